@@ -1,0 +1,50 @@
+"""Tracer particles and a divergence-free 3D flow, from the images of three or more cameras.
+
+The names in `__all__` are the public API. They load on first use, so importing jointpiv is instant.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jointpiv.api import flow_from_particles, project_divergence_free, propose, solve
+    from jointpiv.cameras.camera import Camera
+    from jointpiv.cameras.fitting import Calibration, fit_camera
+    from jointpiv.cameras.formats import read_calibration
+    from jointpiv.cameras.formats.saved import save_camera
+    from jointpiv.cameras.pinhole import PinholeCamera
+    from jointpiv.cameras.polynomial import PolynomialCamera
+    from jointpiv.errors import Cancelled, InputError, JointPivError, ReconstructionError
+    from jointpiv.outputs import Grid, Particles, Report, Result
+    from jointpiv.recording.frames import Frames
+    from jointpiv.recording.recording import Recording, open_recording
+    from jointpiv.settings import Settings
+    from jointpiv.volume import Volume
+
+__all__ = [
+    "Calibration", "Camera", "Cancelled", "Frames", "Grid", "InputError", "JointPivError", "Particles", "PinholeCamera",
+    "PolynomialCamera", "ReconstructionError", "Recording", "Report", "Result", "Settings", "Volume", "fit_camera",
+    "flow_from_particles", "open_recording", "project_divergence_free", "propose", "read_calibration", "save_camera",
+    "solve",
+]  # fmt: skip
+
+# Lightest first: a name is taken from the first module that has it.
+_MODULES = (
+    "errors", "settings", "volume", "cameras.camera", "cameras.pinhole", "cameras.polynomial", "outputs",
+    "cameras.fitting", "cameras.formats", "cameras.formats.saved", "recording.frames", "recording.recording", "api",
+)  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'jointpiv' has no attribute {name!r}")
+    modules = (importlib.import_module(f"jointpiv.{module}") for module in _MODULES)
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,48 @@
+"""The interface that every camera model has."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class Camera(ABC):
+    """A map from world points (X, Y, Z) to pixels (x, y).
+
+    x is the column and y the row; (0, 0) is the centre of the top left pixel.
+    """
+
+    @abstractmethod
+    def project(self, points: ArrayLike) -> np.ndarray:
+        """(n, 3) world points -> (n, 2) pixels."""
+
+    def jacobian(self, points: ArrayLike) -> np.ndarray:
+        """(n, 3) world points -> (n, 2, 3) derivatives of the pixel by the point.
+
+        A model need not override this: central differences over a tenth of a pixel serve.
+        """
+        world = np.atleast_2d(np.asarray(points, float))
+        step = 1e-6 * (np.abs(world).max(initial=0) or 1.0)
+        for _ in range(2):
+            slopes = np.stack([self.project(world + move) - self.project(world - move) for move in step * np.eye(3)], -1)
+            slopes, step = slopes / (2 * step), 0.2 * step / max(np.abs(slopes).mean() if len(world) else 1, 1e-12)
+        return slopes
+
+    def line_of_sight(self, pixels: ArrayLike, near: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """For (n, 2) pixels: (n, 3) points that project onto them, and (n, 3) unit directions there.
+
+        The points are found from `near`, a world point in the calibrated region: a polynomial's lines
+        of sight are curved, and mean nothing far from it. The directions' sign is arbitrary.
+        """
+        targets = np.atleast_2d(np.asarray(pixels, float))
+        points = np.broadcast_to(np.asarray(near, float), (len(targets), 3)).copy()
+        for _ in range(20):
+            miss = targets - self.project(points)
+            if np.abs(miss).max(initial=0) < 1e-9:
+                break
+            points += np.einsum("nij,nj->ni", np.linalg.pinv(self.jacobian(points)), miss)
+        slopes = self.jacobian(points)
+        directions = np.cross(slopes[:, 0], slopes[:, 1])
+        return points, directions / np.linalg.norm(directions, axis=1, keepdims=True)

@@ -1,0 +1,22 @@
+"""A camera with a smooth correction in the image, as self-calibration finds it."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jointpiv.cameras.camera import Camera
+from jointpiv.cameras.polynomial import PolynomialCamera
+
+
+class CorrectedCamera(Camera):
+    """pixel = base(point) + correction(point)."""
+
+    def __init__(self, base: Camera, correction: PolynomialCamera) -> None:
+        self.base, self.correction = base, correction
+
+    def project(self, points: ArrayLike) -> np.ndarray:
+        return self.base.project(points) + self.correction.project(points)
+
+    def jacobian(self, points: ArrayLike) -> np.ndarray:
+        return self.base.jacobian(points) + self.correction.jacobian(points)

@@ -1,0 +1,39 @@
+"""OpenLPT's camera files: PINHOLE, POLYNOMIAL and PINPLATE."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jointpiv.cameras.fitting import Calibration
+from jointpiv.cameras.formats.file import CalibrationFile
+from jointpiv.cameras.lens import LensCamera
+from jointpiv.cameras.polynomial import PolynomialCamera
+from jointpiv.cameras.refraction import RefractedCamera
+from jointpiv.files.text import content_lines, numbers_in
+
+
+def recognises(file: CalibrationFile) -> bool:
+    return "".join(content_lines(file.text[:1000])[:1]).upper() in ("PINHOLE", "POLYNOMIAL", "PINPLATE")
+
+
+def read(file: CalibrationFile) -> Calibration:
+    lines = content_lines(file.text)
+    kind = lines[0].upper()
+    if kind == "POLYNOMIAL":
+        file.check_sensor(*numbers_in(lines[2], 2))
+        count = int(lines[4])
+        rows = numbers_in(" ".join(lines[5:]), 8 * count).reshape(2 * count, 4)
+        return Calibration(PolynomialCamera(rows[:, 1:], rows[:, :1] * np.eye(2).repeat(count, axis=0)), "OpenLPT polynomial")
+
+    file.check_sensor(*numbers_in(lines[3], 2))
+    values = [numbers_in(line) for line in lines[4:]]
+    intrinsics = np.array(values[0:3]) * [[1, 0, 1], [0, 1, 1], [0, 0, 1]]  # OpenLPT ignores the skew
+    lens = LensCamera(intrinsics, values[3], np.array(values[5:8]), values[11])
+    if values[12].shape != (3,):
+        raise ValueError
+    if kind == "PINHOLE":
+        return Calibration(lens, "OpenLPT pinhole")
+    wall_point, normal, indices, thicknesses = values[13:17]
+    if len(indices) != len(thicknesses) + 2:
+        raise ValueError
+    return Calibration(RefractedCamera(lens, lens.centre, wall_point, normal, indices, thicknesses), "OpenLPT plate")

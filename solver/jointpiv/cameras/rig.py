@@ -1,0 +1,146 @@
+"""All cameras in the one form that kernels evaluate: a polynomial over a linear denominator.
+
+A pinhole is exact at degree 1 and Soloff's model at degree 3. Any other model is fitted once, over
+the domain, so that adding a model never touches a kernel.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jointpiv.cameras.pinhole import fit_pinhole
+from jointpiv.cameras.polynomial import all_exponents, monomials
+from jointpiv.compute.jit import inline, kernel, span
+from jointpiv.compute.simd import LANES, filled, load, store
+from jointpiv.compute.threads import in_pieces
+from jointpiv.volume import Volume
+
+_TOLERANCE = 0.005  # pixels
+_HIGHEST_DEGREE = 6
+_SAMPLES = 9  # per axis
+
+
+class Rig(NamedTuple):
+    """Cameras from voxels to pixels.
+
+    coefficients  (terms, 3, cameras padded to a multiple of 8) float32: x w, y w and w
+    matrices      (cameras, 3, 4) the nearest pinholes, to start lines of sight from
+    scale         1 / voxels: positions are multiplied by it before they are raised to powers
+    """
+
+    coefficients: np.ndarray
+    degree: int
+    scale: np.float32
+    matrices: np.ndarray
+
+
+def rig_samples(domain: Volume) -> np.ndarray:
+    """The (n, 3) points at which `fit_rig` wants to know each camera."""
+    return domain.lattice(_SAMPLES)
+
+
+def fit_rig(points: np.ndarray, pixels: Sequence[np.ndarray]) -> Rig:
+    """The rig of lowest degree that maps (n, 3) points to each camera's (n, 2) pixels."""
+    scale = np.float32(1 / np.abs(points).max())
+    matrices = np.array([fit_pinhole(points, each).matrix for each in pixels])
+    for degree in range(1, _HIGHEST_DEGREE + 1):
+        terms = monomials(points * float(scale), all_exponents(degree))
+        inverse = np.linalg.pinv(terms)
+        coefficients = np.zeros((terms.shape[1], 3, -(-len(pixels) // LANES) * LANES))
+        coefficients[0, 2] = 1
+        worst = 0.0
+        for k, (matrix, target) in enumerate(zip(matrices, pixels, strict=True)):
+            depths = (points @ matrix[2, :3] + matrix[2, 3], np.ones(len(points)))
+            fits = [inverse @ np.c_[target * depth[:, None], depth] for depth in depths]
+            errors = [np.abs(terms @ fit[:, :2] / (terms @ fit[:, 2:]) - target).max() for fit in fits]
+            coefficients[:, :, k], worst = fits[int(np.argmin(errors))], max(worst, min(errors))
+        if worst < _TOLERANCE:
+            break
+    return Rig(coefficients.astype(np.float32), degree, scale, matrices)
+
+
+def shifted(rig: Rig, offsets: np.ndarray) -> Rig:
+    """The rig whose pixels lie further by (cameras, 2) offsets."""
+    coefficients, matrices, count = rig.coefficients.copy(), rig.matrices.copy(), len(rig.matrices)
+    coefficients[:, :2, :count] += (offsets.T * coefficients[:, 2:, :count]).astype(np.float32)
+    matrices[:, :2] += offsets[:, :, None] * matrices[:, 2:]
+    return Rig(coefficients, rig.degree, rig.scale, matrices)
+
+
+@inline
+def project_into(rig: Rig, x: float, y: float, z: float, out: np.ndarray, slot: int) -> None:
+    """Write a point's pixel in every camera to `out[slot]`, where `out` is (slots, 2, padded cameras)."""
+    width = rig.coefficients.shape[2]
+    sx, sy, sz = np.float32(x) * rig.scale, np.float32(y) * rig.scale, np.float32(z) * rig.scale
+    for group in range(0, width, LANES):
+        column = row = depth = filled(0)
+        at, x_power = group, np.float32(1)
+        for i in range(rig.degree + 1):
+            xy_power = x_power
+            for j in range(rig.degree + 1 - i):
+                term = xy_power
+                for _ in range(rig.degree + 1 - i - j):
+                    column += term * load(rig.coefficients, at)
+                    row += term * load(rig.coefficients, at + width)
+                    depth += term * load(rig.coefficients, at + 2 * width)
+                    at += 3 * width
+                    term *= sz
+                xy_power *= sy
+            x_power *= sx
+        store(out, 2 * slot * width + group, column / depth)
+        store(out, (2 * slot + 1) * width + group, row / depth)
+
+
+@inline
+def project_with_slopes(rig: Rig, x: float, y: float, z: float, out: np.ndarray) -> None:
+    """Write the pixels to `out[3]`, and their derivatives by x, y and z to `out[0]`, `out[1]` and `out[2]`."""
+    project_into(rig, x + 1, y, z, out, 0)
+    project_into(rig, x, y + 1, z, out, 1)
+    project_into(rig, x, y, z + 1, out, 2)
+    project_into(rig, x, y, z, out, 3)
+    size = 2 * rig.coefficients.shape[2]
+    for axis in range(3):
+        for at in range(0, size, LANES):
+            store(out, axis * size + at, load(out, axis * size + at) - load(out, 3 * size + at))
+
+
+def project(rig: Rig, positions: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """(n, exposures, 3 or more) float32 positions -> (exposures * cameras, n, 2) pixels."""
+    if out is None:
+        out = np.empty((positions.shape[1] * len(rig.matrices), len(positions), 2), np.float32)
+    in_pieces(_project, len(positions), rig, positions, out)
+    return out
+
+
+def jacobians(rig: Rig, positions: np.ndarray) -> np.ndarray:
+    """(n, cameras, 2, 3) derivatives of pixels by position, midway between a particle's exposures."""
+    out = np.empty((len(positions), len(rig.matrices), 2, 3), np.float32)
+    in_pieces(_jacobians, len(positions), rig, positions, out)
+    return out
+
+
+@kernel
+def _project(start: int, stop: int, rig: Rig, positions: np.ndarray, out: np.ndarray) -> None:
+    cameras = len(rig.matrices)
+    pixels = np.zeros((1, 2, rig.coefficients.shape[2]), np.float32)
+    for n in span(start, stop):
+        for t in range(positions.shape[1]):
+            project_into(rig, positions[n, t, 0], positions[n, t, 1], positions[n, t, 2], pixels, 0)
+            for k in range(cameras):
+                out[t * cameras + k, n, 0], out[t * cameras + k, n, 1] = pixels[0, 0, k], pixels[0, 1, k]
+
+
+@kernel
+def _jacobians(start: int, stop: int, rig: Rig, positions: np.ndarray, out: np.ndarray) -> None:
+    slopes = np.zeros((4, 2, rig.coefficients.shape[2]), np.float32)
+    for n in span(start, stop):
+        x = (positions[n, 0, 0] + positions[n, -1, 0]) / 2
+        y = (positions[n, 0, 1] + positions[n, -1, 1]) / 2
+        z = (positions[n, 0, 2] + positions[n, -1, 2]) / 2
+        project_with_slopes(rig, x, y, z, slopes)
+        for k in range(out.shape[1]):
+            for axis in range(3):
+                out[n, k, 0, axis], out[n, k, 1, axis] = slopes[axis, 0, k], slopes[axis, 1, k]

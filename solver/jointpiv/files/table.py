@@ -1,0 +1,91 @@
+"""Tables of numbers, as programs and spreadsheets save them."""
+
+from __future__ import annotations
+
+import csv
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from jointpiv.errors import InputError
+
+_SEPARATORS = (";", "\t", "|", " ", ",")
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|[.,]\d+)([eE][+-]?\d+)?")
+_COMMENT = ("#", "%", "//")
+
+
+@dataclass(frozen=True)
+class Table:
+    """values is (rows, columns), with NaN for text. `lines` holds each row's line number.
+
+    `headers` are the lines above the data that have one word per column, nearest first.
+    """
+
+    values: np.ndarray
+    lines: list[int]
+    headers: list[list[str]]
+
+    def columns(self, which: list[int]) -> np.ndarray:
+        chosen = self.values[:, which]
+        for row, column in np.argwhere(~np.isfinite(chosen))[:1]:
+            raise InputError(f"line {self.lines[row]} has no number in column {which[column] + 1}. Mend or remove that line.")
+        return chosen
+
+
+def parse_table(text: str, fewest_columns: int) -> Table:
+    """Title, comment and empty rows are skipped. Any other row that does not fit is an error."""
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,|"')]
+    plain = [line for _, line in lines if not line.lstrip(' \t"').startswith(_COMMENT)]
+    separator = max(_SEPARATORS, key=lambda each: sum(_count_numbers(_cells(line, each)) for line in plain[:100]))
+    rows: list[list[str]] = []
+    numbers: list[int] = []
+    above: list[str] = []
+    for number, line in lines:
+        cells = [] if line.lstrip(' \t"').startswith(_COMMENT) else _cells(line.partition(" #")[0], separator)
+        count = _count_numbers(cells)
+        if count >= fewest_columns and 2 * count > len(cells) and len(cells) == len(rows[0] if rows else cells):
+            rows.append(cells)
+            numbers.append(number)
+        elif count and (rows or count == fewest_columns - 1) and 2 * count > len(cells):
+            raise InputError(
+                f"line {number} ({line.strip()[:60]!r}) does not have the {max(len(rows[0]) if rows else 0, fewest_columns)} "
+                "numbers that a row needs. The file may be cut off: mend or remove that line."
+            )
+        elif not rows:
+            above.insert(0, line)
+    if not rows:
+        raise InputError(f"there are no rows of {fewest_columns} or more numbers. Give a table with one point per row.")
+    _refuse_mixed_marks(rows, numbers)
+    values = np.array([[float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan for cell in row] for row in rows])
+    return Table(values, numbers, [names for line in above for names in _names(line) if len(names) == values.shape[1]])
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return line.replace('"', "").split()
+    cells = [cell.strip() for cell in (next(csv.reader([line], delimiter=separator)) if '"' in line else line.split(separator))]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(1 for cell in cells if _NUMBER.fullmatch(cell))
+
+
+def _names(line: str) -> list[list[str]]:
+    """A header may use another separator than its rows, and may give units in brackets."""
+    line = re.sub(r"\s+(?=[\[(])", "", line.lstrip("#%/ "))
+    return [_cells(line, separator) for separator in _SEPARATORS]
+
+
+def _refuse_mixed_marks(rows: list[list[str]], numbers: list[int]) -> None:
+    """1,234 beside 1.5 may be a thousand, or may be one."""
+    cells = [(number, cell) for number, row in zip(numbers, rows, strict=True) for cell in row]
+    commas = [(number, cell) for number, cell in cells if "," in cell and _NUMBER.fullmatch(cell)]
+    if commas and any("." in cell and _NUMBER.fullmatch(cell) for _, cell in cells):
+        raise InputError(
+            f"line {commas[0][0]} has {commas[0][1]!r}, but other numbers have decimal points. "
+            "Use one decimal mark throughout, and no thousands separators."
+        )

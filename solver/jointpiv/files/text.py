@@ -1,0 +1,78 @@
+"""The one place where text files are decoded."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jointpiv import limits
+from jointpiv.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
+
+
+def read_bytes(path: Path, most: int = -1) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            return file.read(most)
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file. Check its name and its folder.") from None
+    except (OSError, ValueError) as error:
+        reason = "it is a folder" if path.is_dir() else getattr(error, "strerror", error)
+        raise InputError(f"{path}: cannot be read ({reason}). Give a file that you may read.") from None
+
+
+def read_text(path: Path) -> str:
+    """A file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    read_bytes(path, 0)
+    limits.refuse_above(path.stat().st_size, limits.MOST_TEXT_BYTES, f"bytes in {path}", "Is it the right file?")
+    data = read_bytes(path)
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text.rstrip("\0") or not text.strip("\0 \r\n\t"):
+        cause = "is empty" if not data.strip() else "is not a text file, or is damaged"
+        raise InputError(f"{path}: the file {cause}. Save it again as plain text.")
+    return re.sub(r"\r+\n|\r", "\n", text.rstrip("\0").translate(_TYPOGRAPHY))
+
+
+def _encoding(data: bytes) -> str:
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    start = data[:2000]
+    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > 0.7 * len(high_bytes):
+            return name
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def content_lines(text: str) -> list[str]:
+    """The lines that are neither empty nor comments, stripped."""
+    return [line for each in text.split("\n") if (line := each.partition("#")[0].strip())]
+
+
+def numbers_in(text: str, fewest: int = 0) -> np.ndarray:
+    """The numbers of a file that a program wrote, separated by spaces, commas or semicolons."""
+    words = re.findall(r"[^\s,;\[\]]+", text)
+    try:
+        values = np.array([float(word) for word in words])
+    except ValueError as error:
+        raise InputError(f"a number was expected ({error}). Restore the file from its source.") from None
+    if len(values) < fewest or not np.isfinite(values).all():
+        raise InputError(f"{fewest} finite numbers were expected, but the file is cut off or damaged. Restore it from its source.")
+    return values

@@ -1,0 +1,97 @@
+"""A run of particle steps, with the weights that the residual calls for, and what it leaves to read off."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jointpiv.model import residual
+from jointpiv.model.cloud import Cloud
+from jointpiv.model.data_term import DataTerm, Slope
+from jointpiv.model.flow import Flow
+from jointpiv.model.scene import Scene
+from jointpiv.model.sparsity import NORMS
+from jointpiv.optimize.ipalm import ParticleSteps, Penalties, Point
+from jointpiv.knobs import K
+
+_HIGHEST_LEVEL = K("top", 0.2)  # before anything is explained, the residual is all signal
+_LOWEST_LEVEL = 1e-3
+_SPARSITY = {"log": K("shrink", 1.0), "l1": 0.35, "l0": 0.35}  # the threshold, in residual levels
+_TIE_LOOSENESS = K("loose", 5.0)  # voxels^2 per squared residual level: the flow is as unsure as the particles
+_TIE_TAIL = K("tail", 0.05)  # a particle far from the flow is held by a log, not a square
+
+
+def outlier_variances(misses: np.ndarray) -> np.ndarray:
+    """(n,) what (n, 3) differences from the flow add to a tie's variance."""
+    return _TIE_TAIL * np.einsum("ij,ij->i", misses, misses)
+
+
+@dataclass(frozen=True)
+class Tie:
+    """Particles stray from the flow by about `scatter` voxels, or not at all if it is None."""
+
+    flow: Flow
+    scatter: float | None
+
+    def variances(self, misses: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """(n,) for (n, 3) differences between particles and flow: the tangent of the robust tie."""
+        if self.scatter is None:
+            return np.zeros_like(levels)
+        return self.scatter**2 + _TIE_LOOSENESS * levels**2 + outlier_variances(misses)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A cloud, with the data term evaluated exactly there."""
+
+    cloud: Cloud
+    data: DataTerm
+    slope: Slope
+    tiles: np.ndarray
+    lipschitz: float
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """(n,) the residual's root mean square around each particle."""
+        return np.maximum(residual.levels_at(self.tiles, self.data.centres, self.data.seen), _LOWEST_LEVEL)
+
+    @cached_property
+    def level(self) -> float:
+        return float(np.median(self.levels)) if len(self.cloud) else _LOWEST_LEVEL
+
+    def position_variances(self, which: np.ndarray) -> np.ndarray:
+        """(m,) the variance that the residual leaves in some particles' position, per axis and exposure."""
+        stiffness = self.data.curvature[which, :3].mean(axis=1) * self.cloud.intensities[which] ** 2
+        return self.levels[which] ** 2 / stiffness
+
+    def untying(self, which: np.ndarray) -> np.ndarray:
+        """(m, 3) the change to some displacements that the images alone ask for, by one Gauss-Newton step."""
+        pull = self.slope.by_position[which]
+        metric = K("untie", 1.5) * self.data.curvature[which, :3] * self.cloud.intensities[which, None]
+        return np.clip((pull[:, -1] - pull[:, 0]) / metric, -0.5, 0.5)
+
+    def blob_norms(self, which: np.ndarray) -> np.ndarray:
+        """(views, m) the squared norm of some particles' blobs, at an intensity of 1."""
+        gain, sharp_x, sharp_y = np.moveaxis(self.data.shapes[:, which], -1, 0)
+        return np.float32(np.pi / 2) * gain * gain / np.sqrt(sharp_x * sharp_y)
+
+
+def descend(
+    scene: Scene, cloud: Cloud, tie: Tie | None, norm: str, steps: int, tiles: np.ndarray, previous: Fit | None = None
+) -> Fit:
+    """Take iPALM steps from `cloud`. `tiles` is the last residual's local mean square; `previous` gives up its memory."""
+    data = DataTerm(scene, cloud, previous.data.residual if previous else None)
+    levels = np.clip(residual.levels_at(tiles, data.centres, data.seen), _LOWEST_LEVEL, _HIGHEST_LEVEL)
+    guide, slack = cloud.displacements, np.zeros_like(levels)
+    if tie is not None:
+        guide = tie.flow(cloud.starts)
+        slack = tie.variances(cloud.displacements - guide, levels) / levels**2
+    bounds = np.array([scene.domain.min, scene.domain.max], np.float32)
+    penalties = Penalties(NORMS.index(norm), _SPARSITY[norm] * levels, guide, slack.astype(np.float32), bounds)
+    solver = ParticleSteps(data, penalties, Point(cloud.positions, cloud.intensities), previous.lipschitz if previous else 2.0)
+    for remaining in range(steps, 0, -1):
+        solver.step(*([0.0] if remaining == 1 else []))
+    tiles = residual.mean_squares(data.residual)
+    return Fit(Cloud(*solver.current, cloud.flicker), data, solver.slope, tiles, solver.lipschitz)

@@ -1,0 +1,90 @@
+"""What the stages return: plain numpy arrays, in world units. A velocity is a displacement divided by dt."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from jointpiv.cameras.camera import Camera
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Particles at the first exposure.
+
+    positions      (n, 3)
+    velocities     (n, 3), or None where there was one exposure only
+    intensities    (n,) a blob's peak, where a typical particle has about 1
+    uncertainties  (n,) the expected error of a position, in world units
+    support        (n,) the number of cameras that show the particle at every exposure
+    """
+
+    positions: np.ndarray
+    velocities: np.ndarray | None = None
+    intensities: np.ndarray | None = None
+    uncertainties: np.ndarray | None = None
+    support: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __getitem__(self, which: np.ndarray | slice) -> Particles:
+        arrays = {name: array if array is None else np.asarray(array)[which] for name, array in vars(self).items()}
+        return Particles(**arrays)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Values on a regular grid, where node (i, j, k) lies at `origin + (i, j, k) * spacing`.
+
+    values   (nx, ny, nz, 3) velocities, or (nx, ny, nz) intensities
+    support  (nx, ny, nz) or None: the particles near a node, as a share of the usual number; 0 where there are none
+    """
+
+    values: np.ndarray
+    origin: np.ndarray
+    spacing: np.ndarray
+    support: np.ndarray | None = None
+
+    def at(self, points: ArrayLike) -> np.ndarray:
+        """Trilinear values at (n, 3) points, as ParaView would probe them."""
+        index = ((np.atleast_2d(np.asarray(points, float)) - self.origin) / self.spacing).T
+        channels = np.moveaxis(self.values.reshape(*self.values.shape[:3], -1), -1, 0)
+        values = np.stack([ndimage.map_coordinates(each, index, order=1, mode="nearest") for each in channels], axis=1)
+        return values if self.values.ndim == 4 else values[:, 0]
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a solve went.
+
+    explained  the share of the cleaned images' energy that the particles account for, from 0 to 1
+    chosen     the value used for each estimated setting, by its name and in its unit
+    energies   the data term after each round, as a share of its value with no particles
+    disparity  the cameras' median disagreement before and after self-calibration, in pixels, if measured
+    reliable   False if the images do not support the result; `warnings` then says why
+    """
+
+    explained: float
+    chosen: dict[str, float]
+    energies: list[float] = field(default_factory=list)
+    disparity: tuple[float, float] | None = None
+    reliable: bool = True
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Result:
+    """`flow` is None for a single exposure. `cameras` are the ones used, with any self-calibration.
+
+    `tomogram` is the first exposure's intensity volume, which only the tomographic methods have.
+    """
+
+    particles: Particles
+    flow: Grid | None
+    report: Report
+    cameras: list[Camera]
+    tomogram: Grid | None = None

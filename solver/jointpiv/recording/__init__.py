@@ -1,0 +1,1 @@
+"""What was recorded: experiment files, images, and their cleaning."""

@@ -1,0 +1,167 @@
+"""From one camera's grey values to blobs on a ground of zero, with a typical peak near 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from jointpiv.errors import InputError
+from jointpiv.model.blobs import BLIND, SATURATED, SEEING
+from jointpiv.recording import statistics
+
+Window = tuple[slice, slice]
+
+_TYPICAL_PEAK = 0.95
+_HAZIEST = 0.07  # of a typical peak: if the ordinary pixel varies more, that is particles and not haze
+_GLARE = 0.7  # of a typical peak
+_OPENING = 7.0  # blob sigmas: whatever is wider than this is background
+_FEWEST_SATURATED = 4
+
+
+@dataclass(frozen=True)
+class CleanImages:
+    """images and state are (exposures, rows, columns), float32 and uint8.
+
+    noise     a dark pixel's standard deviation
+    sigmas    a blob's (sigma_x, sigma_y) in pixels
+    peaks     the number of distinct blobs per exposure in the window
+    grounded  whether the images came without background, so that none is left to learn
+    """
+
+    images: np.ndarray
+    state: np.ndarray
+    noise: float
+    sigmas: np.ndarray
+    peaks: float
+    grounded: bool
+
+
+def clean(
+    raw: np.ndarray, window: Window, background: np.ndarray | None = None, mask: np.ndarray | None = None
+) -> CleanImages:
+    """Clean (exposures, rows, columns) images. Statistics come from `window`, where the volume is seen."""
+    images = raw.astype(np.float32)
+    state = np.full(images.shape, SEEING, np.uint8)
+    usable = np.isfinite(images).all(axis=0) if raw.dtype.kind == "f" else np.ones(images.shape[1:], bool)
+    if mask is not None:
+        usable &= np.asarray(mask) != 0
+    if not usable[window].any():
+        raise InputError("its mask hides the whole volume. A mask is white where pixels count, and black elsewhere.")
+    if not usable.all():
+        images[:, ~usable] = np.median(images[0][usable][::7])
+    _refuse_blank(images, window)
+
+    moving = images[0][window] - (0 if background is None else np.nan_to_num(np.asarray(background, np.float32)[window]))
+    sign = -1 if statistics.is_dark_on_bright(moving) else 1
+    images *= sign
+    brightest = images == images.max()
+    if np.count_nonzero(brightest) >= _FEWEST_SATURATED:
+        state[brightest] = SATURATED
+    images -= (darkest := images[0][window].min())
+    sigmas, noise = statistics.blob_sigmas(images[0][window]), statistics.dark_noise(images[0][window], usable[window])
+    grounded = _is_grounded(images, window, float(sigmas.mean()), noise)
+    if not grounded:
+        if background is not None:
+            static = np.nan_to_num(sign * np.asarray(background, np.float32) - darkest)
+            images -= static
+            images[:, ~usable] = np.median(images[0][usable][::7])
+            sigmas, noise = statistics.blob_sigmas(images[0][window]), statistics.dark_noise(images[0][window], usable[window])
+        images -= _opened(images, float(sigmas.mean()))
+        for image in images:
+            image -= statistics.dark_level(image[window], usable[window], noise)
+        usable &= ~_hot_pixels(images, float(sigmas.min()), noise)
+        if background is not None:
+            usable &= ~_glare(static, window, statistics.typical_peak(images[0][window], noise)[0])
+    images *= usable
+    state[:, ~usable] = BLIND
+    if not grounded:
+        sigmas = statistics.blob_sigmas(images[0][window])
+        haze = statistics.clutter(images[0][window], usable[window])
+        if haze < _HAZIEST * statistics.typical_peak(images[0][window], haze)[0]:
+            noise = max(noise, haze)
+
+    heights, counts = np.array([statistics.typical_peak(image[window], noise) for image in images]).T
+    if not counts.all():
+        raise InputError(
+            "its images show no particles where the volume is, only background and noise. "
+            "Check the light, the seeding, and that these are the right files."
+        )
+    images *= (_TYPICAL_PEAK / heights).astype(np.float32)[:, None, None]
+    return CleanImages(images, state, noise * _TYPICAL_PEAK / heights.mean(), sigmas, counts.mean(), bool(grounded))
+
+
+def temporal_background(images: np.ndarray) -> np.ndarray:
+    """From (frames, rows, columns): each pixel's value that few frames pass, on the side away from the particles."""
+    rank = len(images) // 6
+    if statistics.is_dark_on_bright(images[0] - images.mean(axis=0, dtype=np.float32)):
+        rank = len(images) - 1 - rank
+    ranked = list(images)
+    for last in range(len(ranked) - 1, 0, -1):  # whole-image exchanges are far faster than sorting every pixel
+        for n in range(last):
+            ranked[n], ranked[n + 1] = np.minimum(ranked[n], ranked[n + 1]), np.maximum(ranked[n], ranked[n + 1])
+    return ranked[rank]
+
+
+def binned(cleaned: CleanImages, factor: int) -> CleanImages:
+    """Means of `factor` x `factor` pixels, for blobs that are too wide to draw."""
+    if factor == 1:
+        return cleaned
+    exposures, rows, columns = cleaned.images.shape
+    shape = (exposures, rows // factor, factor, columns // factor, factor)
+    images, state = (each[:, : shape[1] * factor, : shape[3] * factor].reshape(shape) for each in (cleaned.images, cleaned.state))
+    state = np.where(state.min(axis=(2, 4)) == BLIND, BLIND, state.max(axis=(2, 4))).astype(np.uint8)
+    sigmas = np.sqrt(cleaned.sigmas**2 + (factor**2 - 1) / 6) / factor
+    return CleanImages(images.mean(axis=(2, 4)), state, cleaned.noise / factor, sigmas, cleaned.peaks, cleaned.grounded)
+
+
+def _refuse_blank(images: np.ndarray, window: Window) -> None:
+    for exposure, image in zip(("first", "second"), images, strict=False):
+        if image[window].min() == image[window].max():
+            raise InputError(
+                f"its {exposure} image is blank where the volume is: every pixel is {image[window].min():g}. "
+                "Check the light, the lens cap, and that these are the right files."
+            )
+
+
+def _opened(images: np.ndarray, sigma: float, streaks: bool = True) -> np.ndarray:
+    """The surface that lies under all exposures and is too stiff to enter a blob."""
+    step = max(2, round(sigma * 1.5))
+    lowest = images.min(axis=0)
+    rows, columns = lowest.shape
+    lowest = np.pad(lowest, ((0, -rows % step), (0, -columns % step)), mode="edge")
+    coarse = sum(lowest[j::step, i::step] for j in range(step) for i in range(step)) / np.float32(step**2)
+    side = max(3, round(_OPENING * sigma / step))
+    line, slope = np.ones((1, 2 * side + 1), bool), np.eye(3 * side // 2, dtype=bool)
+    shapes = (np.ones((side, side), bool), line, line.T, slope, slope[::-1])  # reflections are often thin streaks
+    coarse = np.maximum.reduce([ndimage.grey_opening(coarse, footprint=shape) for shape in shapes[: None if streaks else 1]])
+    return ndimage.uniform_filter(coarse.repeat(step, 0).repeat(step, 1), 2 * (step // 2) + 1)[:rows, :columns]
+
+
+def _is_grounded(images: np.ndarray, window: Window, sigma: float, noise: float) -> bool:
+    """Whether the images are blobs on exact black, as synthetic or already cleaned ones are."""
+    inside = images[:, window[0], window[1]]
+    peak = statistics.typical_peak(inside[0], noise)[0]
+    if noise > 0.01 * peak or np.mean(inside[0] == 0) < 0.02:
+        return False
+    # Dense particles lift the opening too, but to a small part of the mean grey value only.
+    ground = _opened(inside, sigma, streaks=False)
+    high = ground > 0.35 * peak
+    return not high.any() or np.mean(ground[high] > 0.75 * ndimage.uniform_filter(inside[0], 9)[high]) < 0.15
+
+
+def _glare(background: np.ndarray, window: Window, peak: float) -> np.ndarray:
+    """In and near reflections as bright as a particle. They shimmer, so subtracting them leaves false particles."""
+    excess = ndimage.uniform_filter(background, 5) - np.median(background[window][::4, ::4])
+    glare = ndimage.maximum_filter(excess > _GLARE * peak, 13)
+    return glare & (glare[window].mean() < 0.3)  # more than that is uneven light, not a reflection
+
+
+def _hot_pixels(images: np.ndarray, sigma: float, noise: float) -> np.ndarray:
+    """Pixels that, in every exposure, stand higher above their neighbours than any blob can."""
+    hot = np.zeros(images.shape[1:], bool)
+    centre = images[:, 1:-1, 1:-1]
+    around = (images[:, :-2, 1:-1] + images[:, 2:, 1:-1] + images[:, 1:-1, :-2] + images[:, 1:-1, 2:]) / 4
+    hot[1:-1, 1:-1] = (np.maximum(around, 0) + 3 * noise < 0.5 * np.exp(-1 / sigma**2) * centre).all(axis=0)
+    return hot

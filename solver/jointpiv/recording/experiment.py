@@ -1,0 +1,38 @@
+"""What an experiment's description says, whichever tool's file it came from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from jointpiv.settings import Settings
+from jointpiv.volume import Volume
+
+SEQUENCES = ("auto", "time-resolved", "double-frame", "stacked")
+
+
+@dataclass(frozen=True)
+class CameraFiles:
+    """`second_images` holds the second exposures, where they are listed apart. `pages` picks from each file."""
+
+    images: list[Path]
+    calibration: Path
+    second_images: list[Path] | None = None
+    pages: list[int] | None = None
+    mask: Path | None = None
+    background: Path | None = None
+    model: str = "auto"
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """docs/experiment.md explains each field."""
+
+    path: Path
+    cameras: list[CameraFiles]
+    volume: Volume
+    dt: float
+    sequence: str = "auto"
+    stride: int = 1
+    pair_interval: float | None = None
+    settings: Settings = field(default_factory=Settings)

@@ -1,0 +1,40 @@
+"""MyPTV's params_file.yml. It names one camera's image folder; the others' are found by their cameras' names."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import yaml
+
+from jointpiv.errors import InputError
+from jointpiv.files.paths import find_file, find_files
+from jointpiv.files.text import numbers_in
+from jointpiv.recording.experiment import CameraFiles, Experiment
+from jointpiv.volume import Volume
+
+
+def recognises(path: Path, text: str) -> bool:
+    return path.suffix.lower() in (".yml", ".yaml")
+
+
+def read(path: Path, text: str) -> Experiment:
+    """MyPTV stores no time step, so velocities are per frame."""
+    try:
+        steps = {name: step for each in yaml.load(text, yaml.BaseLoader) for name, step in each.items()}
+        names = [name.strip() for name in steps["matching"]["camera_names"].split(",")]
+        bounds, segmentation = numbers_in(steps["matching"]["ROI"], 6), steps["segmentation"]
+        given, extension = segmentation["images_folder"], segmentation["image_extension"]
+    except (yaml.YAMLError, KeyError, TypeError, AttributeError):
+        raise InputError(
+            "it is not a whole MyPTV parameter file: it needs 'matching' with camera_names and ROI, and 'segmentation' "
+            "with images_folder and image_extension. Restore those, or draft an experiment file with 'jointpiv init'."
+        ) from None
+    owner = max((name for name in names if name in given), key=len, default=None)
+    cameras = []
+    for name in names:
+        pattern = f"{given.replace(owner, name) if owner else f'*{name}'}/*{extension}"
+        images = find_files(path.parent, pattern)
+        if not images:
+            raise InputError(f"no image of {name} matches '{pattern}'. Name each camera's folder after its camera, or use 'jointpiv init'.")
+        cameras.append(CameraFiles(images, find_file(path.parent, name)))
+    return Experiment(path, cameras, Volume(bounds[0:6:2], bounds[1:6:2]), 1.0, "time-resolved")

@@ -1,0 +1,61 @@
+"""An OpenPTV working folder, known by its parameters/ptv.par."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jointpiv import limits
+from jointpiv.cameras.formats import read_calibration
+from jointpiv.cameras.formats.openptv import MainParameters
+from jointpiv.errors import InputError, blaming
+from jointpiv.files.paths import find_file, find_moved
+from jointpiv.files.text import content_lines, numbers_in, read_text
+from jointpiv.recording.experiment import CameraFiles, Experiment
+from jointpiv.volume import Volume
+
+_MOST_FRAMES = 10_000_000
+
+
+def recognises(path: Path, text: str) -> bool:
+    return path.name.lower() == "ptv.par"
+
+
+def read(path: Path, text: str) -> Experiment:
+    """OpenPTV stores no time step, so velocities are per frame."""
+    main, folder = MainParameters.read(path), path.absolute().parent.parent
+    calibrations = [find_moved(folder, name + ".ori") for name in main.calibrations]
+    with blaming(sequence := find_file(path.parent, "sequence.par")):
+        lines = content_lines(read_text(sequence))
+        first, last = numbers_in(" ".join(lines[max(len(calibrations), len(lines) - 2) :]), 2).astype(int)
+        if last < first:
+            raise InputError(f"its last frame, {last}, comes before its first. Mend its last two lines.")
+        limits.refuse_above(last - first, _MOST_FRAMES, "frames", "Mend its last two lines.")
+    cameras = [CameraFiles(_frames(folder, name, range(first, last + 1)), each) for name, each in zip(lines, calibrations, strict=False)]
+    return Experiment(path, cameras, _volume(find_file(path.parent, "criteria.par"), calibrations, main), 1.0)
+
+
+def _frames(folder: Path, name: str, numbers: range) -> list[Path]:
+    """A name holds a printf field for the frame number, or else the number is appended."""
+    start, field, end = (*re.split(r"(%0?\d*d)", name.replace("\\", "/"), maxsplit=1), "%d", "")[:3]
+    first = find_moved(folder, start + field % numbers[0] + end)
+    return [first.with_name((start + field % number + end).rpartition("/")[2]) for number in numbers]
+
+
+def _volume(criteria: Path, calibrations: list[Path], main: MainParameters) -> Volume:
+    """criteria.par bounds X and Z. Y reaches as far as three cameras see."""
+    with blaming(criteria):
+        layers = numbers_in(read_text(criteria), 6)[:6].reshape(2, 3)
+    low, high = np.array([layers[:, 0].min(), 0, layers[:, 1:].min()]), np.array([layers[:, 0].max(), 0, layers[:, 1:].max()])
+    cameras, centre = [read_calibration(each).camera for each in calibrations], (low + high) / 2
+    rows = main.sensor * [[0.5, 0], [0.5, 1], [0, 0.5], [1, 0.5]]
+    spans = []
+    for camera in cameras:
+        points, directions = camera.line_of_sight(rows, centre)
+        nearest = points + directions * ((centre - points) * directions).sum(axis=1, keepdims=True)
+        spans.append((nearest[:, 1].min(), nearest[:, 1].max()))
+    third = min(limits.FEWEST_CAMERAS, len(spans)) - 1
+    low[1], high[1] = sorted(span[0] for span in spans)[third], sorted(span[1] for span in spans)[-1 - third]
+    return Volume(low.round(3), high.round(3))

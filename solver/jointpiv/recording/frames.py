@@ -1,0 +1,79 @@
+"""The input of one solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from jointpiv import limits
+from jointpiv.cameras.camera import Camera
+from jointpiv.errors import InputError, blaming
+from jointpiv.volume import Volume
+
+_SMALLEST_SIDE = 16
+
+
+@dataclass(frozen=True)
+class Frames:
+    """One or two exposures from three or more cameras. Every sequence has one entry per camera.
+
+    images       (exposures, rows, columns) grey values of any scale; cameras may differ in size
+    dt           the time between the exposures
+    backgrounds  (rows, columns) what each camera sees without particles, if known
+    masks        (rows, columns) true or non-zero where pixels count, or None for all
+    source       the file or other name that messages should mention
+    """
+
+    images: Sequence[np.ndarray]
+    cameras: Sequence[Camera]
+    volume: Volume
+    dt: float = 1.0
+    _: KW_ONLY
+    backgrounds: Sequence[np.ndarray | None] | None = None
+    masks: Sequence[np.ndarray | None] | None = None
+    source: str = ""
+
+    def __post_init__(self) -> None:
+        with blaming(self.source):
+            limits.check_camera_count(len(self.cameras))
+            for name in ("images", "backgrounds", "masks"):
+                given = getattr(self, name)
+                if given is not None and len(given) != len(self.cameras):
+                    raise InputError(f"there are {len(self.cameras)} cameras but {len(given)} {name}. Give one each.")
+            if not (math.isfinite(self.dt) and self.dt > 0):
+                raise InputError(f"dt is {self.dt}. Give the time between the exposures, a number above 0.")
+            object.__setattr__(self, "images", [_stacked(k, each) for k, each in enumerate(self.images, 1)])
+            if len({len(each) for each in self.images}) > 1:
+                raise InputError("the cameras have unequal numbers of exposures. Give one each, or two each.")
+            self._check_sizes("background", self.backgrounds)
+            self._check_sizes("mask", self.masks)
+
+    @property
+    def exposures(self) -> int:
+        return len(self.images[0])
+
+    def _check_sizes(self, name: str, extras: Sequence[np.ndarray | None] | None) -> None:
+        for k, extra in enumerate(extras or ()):
+            if extra is not None and np.shape(extra) != self.images[k].shape[1:]:
+                raise InputError(
+                    f"camera {k + 1}'s {name} has shape {np.shape(extra)}, but its images have "
+                    f"{self.images[k].shape[1:]}. Give a {name} of the images' size."
+                )
+
+
+def _stacked(number: int, images: np.ndarray) -> np.ndarray:
+    try:
+        stack = np.asarray(images)
+    except ValueError:
+        raise InputError(f"camera {number}'s two exposures differ in size. Give images of one size.") from None
+    stack = stack[None] if stack.ndim == 2 else stack
+    if stack.ndim != 3 or len(stack) not in (1, 2) or min(stack.shape[1:]) < _SMALLEST_SIDE or stack.dtype.kind not in "uif":
+        raise InputError(
+            f"camera {number}'s images have shape {stack.shape} and type {stack.dtype}. Give grey values of shape "
+            f"(exposures, rows, columns), with 1 or 2 exposures and at least {_SMALLEST_SIDE} rows and columns."
+        )
+    limits.refuse_above(stack[0].size, limits.MOST_PIXELS, "pixels", f"Crop or bin camera {number}'s images.")
+    return stack

@@ -1,0 +1,119 @@
+"""An opened experiment, which reads its images pair by pair."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from jointpiv import limits
+from jointpiv.cameras.formats import read_calibration
+from jointpiv.errors import InputError, blaming
+from jointpiv.recording.cleaning import temporal_background
+from jointpiv.recording.experiment import Experiment
+from jointpiv.recording.formats import read_experiment
+from jointpiv.recording.frames import Frames
+from jointpiv.recording.geometry import seen_share
+from jointpiv.recording.images import read_image
+from jointpiv.recording.sequence import ImageRef, list_images
+
+_FEWEST_FOR_BACKGROUND = 4
+_MOST_FOR_BACKGROUND = 16
+
+
+def open_recording(path: str | Path) -> Recording:
+    """Open an experiment file, an OpenPTV folder, OpenLPT's config.txt or MyPTV's params_file.yml."""
+    return Recording(read_experiment(Path(path)))
+
+
+class Recording:
+    """`len(recording)` pairs, of which `recording[n]` reads one. A recording of one image has one "pair" of one exposure.
+
+    calibrations  one per camera
+    dt            the time between a pair's exposures
+    times         the time of each pair's first exposure
+    settings      the overrides that the experiment file gives
+    """
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.path, self.volume, self.settings = experiment.path, experiment.volume, experiment.settings
+        self._files = experiment.cameras
+        with blaming(self.path):
+            limits.check_camera_count(len(self._files))
+            listed = [self._list(k, experiment.sequence) for k in range(len(self._files))]
+            self._images, double = [images for images, _ in listed], all(double for _, double in listed)
+            self._check_counts()
+            self._pairs, self.dt, interval = _pairing(len(self._images[0]), double, experiment)
+        self.times = [n * interval for n in range(len(self._pairs))]
+        self._shapes = [images[0].read().shape for images in self._images]
+        self.calibrations = [
+            read_calibration(files.calibration, k, volume=self.volume, image_shape=(shape[0], shape[1]), model=files.model)
+            for k, (files, shape) in enumerate(zip(self._files, self._shapes, strict=True))
+        ]
+        with blaming(self.path):
+            seen_share([each.camera for each in self.calibrations], self._shapes, self.volume)
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def __getitem__(self, pair: int) -> Frames:
+        images = [np.stack([self._read(k, images[n]) for n in self._pairs[pair]]) for k, images in enumerate(self._images)]
+        cameras = [each.camera for each in self.calibrations]
+        return Frames(images, cameras, self.volume, self.dt, backgrounds=self._backgrounds, masks=self._masks, source=str(self.path))
+
+    def _list(self, camera: int, sequence: str) -> tuple[list[ImageRef], bool]:
+        try:
+            return list_images(self._files[camera], sequence)
+        except InputError as error:
+            raise InputError(f"camera {camera + 1}: {error}") from None
+
+    def _check_counts(self) -> None:
+        counts = [len(images) for images in self._images]
+        if len(set(counts)) > 1:
+            listing = ", ".join(f"camera {k} has {count}" for k, count in enumerate(counts, 1))
+            raise InputError(f"the cameras have unequal numbers of frames: {listing}. Restore the missing images, or narrow the patterns.")
+        firsts = [images[0] for images in self._images]
+        for k, first in enumerate(firsts):
+            if first in firsts[:k]:
+                raise InputError(f"cameras {firsts.index(first) + 1} and {k + 1} both have the image {first.path}. Give each its own.")
+
+    def _read(self, camera: int, image: ImageRef) -> np.ndarray:
+        pixels, (rows, columns) = image.read(), self._shapes[camera]
+        if pixels.shape != (rows, columns):
+            raise InputError(
+                f"{image.path}: it has {pixels.shape[1]} x {pixels.shape[0]} pixels, but camera {camera + 1}'s first image has "
+                f"{columns} x {rows}. Give files of one size."
+            )
+        return pixels
+
+    @cached_property
+    def _masks(self) -> list[np.ndarray | None]:
+        return [self._read(k, ImageRef(files.mask)) > 0 if files.mask else None for k, files in enumerate(self._files)]
+
+    @cached_property
+    def _backgrounds(self) -> list[np.ndarray | None]:
+        return [read_image(files.background) if files.background else self._background(k) for k, files in enumerate(self._files)]
+
+    def _background(self, camera: int) -> np.ndarray | None:
+        """Nearly the extreme of each pixel over time, away from the particles. A median would swallow slow ones."""
+        images, samples = self._images[camera], []
+        for n in np.unique(np.linspace(0, len(images) - 1, _MOST_FOR_BACKGROUND).round().astype(int)):
+            try:
+                samples.append(self._read(camera, images[n]))
+            except InputError:
+                continue  # it is reported when its own pair is read
+        samples = [each for each in samples if each.min() < each.max()]
+        return temporal_background(np.stack(samples)) if len(samples) >= _FEWEST_FOR_BACKGROUND else None
+
+
+def _pairing(count: int, double: bool, experiment: Experiment) -> tuple[list[tuple[int, ...]], float, float]:
+    """The pairs' image numbers, the time within a pair, and the time between pairs."""
+    stride, dt = experiment.stride, experiment.dt
+    if count == 1:
+        return [(0,)], dt, dt
+    if double:
+        return [(n, n + 1) for n in range(0, count, 2 * stride)], dt, stride * (experiment.pair_interval or 1.0)
+    if stride >= count:
+        raise InputError(f"a stride of {stride} leaves no pair of its {count} images. Give a smaller stride.")
+    return [(n, n + stride) for n in range(0, count - stride, stride)], stride * dt, stride * dt

@@ -1,0 +1,66 @@
+"""Which two images of a camera make pair N."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jointpiv.errors import InputError
+from jointpiv.recording.experiment import CameraFiles
+from jointpiv.recording.images import count_pages, read_image
+
+_MOST_FILES_TO_OPEN = 100  # beyond this, every file is taken to have as many pages as the first
+
+
+class ImageRef(NamedTuple):
+    """A page of a file or, where two exposures are stacked in it, its upper (0) or lower (1) half."""
+
+    path: Path
+    page: int = 0
+    half: int | None = None
+
+    def read(self) -> np.ndarray:
+        image = read_image(self.path, self.page)
+        if self.half is None:
+            return image
+        if len(image) % 2:
+            raise InputError(f"{self.path}: its {len(image)} rows cannot be two stacked frames. Check the key 'sequence'.")
+        return np.split(image, 2)[self.half]
+
+
+def list_images(files: CameraFiles, sequence: str) -> tuple[list[ImageRef], bool]:
+    """A camera's images in order, and whether they come as separate pairs."""
+    images = _pages_of(files.images, files.pages)
+    if files.second_images is not None:
+        seconds = _pages_of(files.second_images, files.pages)
+        if len(seconds) != len(images):
+            raise InputError(f"it has {len(images)} first exposures but {len(seconds)} second ones. Restore the missing files.")
+        return [image for pair in zip(images, seconds, strict=True) for image in pair], True
+    if sequence == "stacked":
+        return [image._replace(half=half) for image in images for half in (0, 1)], True
+    two_per_file = len(images) == 2 * len(files.images) and all(image.page == images[n % 2].page for n, image in enumerate(images))
+    double = sequence == "double-frame" or (sequence == "auto" and (two_per_file or _named_a_and_b(files.images)))
+    if double and len(images) % 2:
+        raise InputError(f"its {len(images)} images cannot be double frames. Restore the missing file, or check the key 'sequence'.")
+    return images, double
+
+
+def _pages_of(paths: list[Path], chosen: list[int] | None) -> list[ImageRef]:
+    if chosen is not None:
+        if max(chosen) >= (count := count_pages(paths[0])):
+            raise InputError(f"{paths[0]} has {count} pages, so no page {max(chosen)}. Count 'pages' from 0.")
+        return [ImageRef(path, page) for path in paths for page in chosen]
+    first = count_pages(paths[0])
+    counted = first > 2 and len(paths) <= _MOST_FILES_TO_OPEN
+    return [ImageRef(path, page) for path in paths for page in range(count_pages(path) if counted else first)]
+
+
+def _named_a_and_b(paths: list[Path]) -> bool:
+    """Whether the files go 1a, 1b, 2a, 2b, and so on."""
+    names = [path.name.lower() for path in paths]
+    return len(names) > 1 and all(
+        len(a) == len(b) and [pair for pair in zip(a, b, strict=True) if pair[0] != pair[1]] == [("a", "b")]
+        for a, b in zip(names[::2], names[1::2], strict=False)
+    )

@@ -1,0 +1,116 @@
+"""The flow and its prior while they are being estimated from particles, and their way out to a grid."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from jointpiv import limits
+from jointpiv.model.flow import Flow
+from jointpiv.model.prior import Prior
+from jointpiv.optimize.flow_step import fit_flow
+from jointpiv.optimize.projection import project_field
+from jointpiv.optimize.smoothness import Smoothness, assumed_smoothness, choose_smoothness
+from jointpiv.outputs import Grid
+from jointpiv.settings import Settings
+from jointpiv.stages.units import Units
+from jointpiv.volume import Volume
+from jointpiv.knobs import K
+
+# Lengths in particle spacings.
+COARSE, FINE = 1.0, 0.62  # the spline's grid
+_COARSEST = 2.0  # also sets the periodic box's padding, across which opposite faces must be free to differ
+_OUTPUT = 0.36
+_OUTER = 8.0
+
+_ALPHA = 64.0  # the paper's weight of the soft divergence
+_COMPRESSIBLE = {"hard": 0.0, "soft": 1 / (1 + _ALPHA), "none": 1.0}
+_LEAST_SCATTER = 0.015  # voxels; a closer fit gains nothing, and conjugate gradients crawl
+_FEWEST_NODES = 12  # along the volume's longest side, so that streamlines are smooth
+_FINEST = 1.5  # voxels
+
+
+class FlowEstimate:
+    """`spacing` is the distance between particles in voxels, as far as it is known."""
+
+    def __init__(self, settings: Settings, units: Units, volume: Volume, domain: Volume, spacing: float) -> None:
+        self.settings, self.units, self.volume, self.domain = settings, units, volume, domain
+        self.spacing = spacing = min(max(spacing, _FINEST), float(domain.size.max()))
+        self._output_shape()
+        self.flow = Flow.at_rest(domain, _COARSEST * spacing).regridded(1.2 * spacing)
+        inner = settings.smoothness / units.voxel if settings.smoothness else spacing / 2
+        prior = Prior(settings.prior, _COMPRESSIBLE[settings.divergence], _OUTER * spacing, inner)
+        self.smoothness = assumed_smoothness(prior, spacing, K("sv", 0.4))
+        self._stiffness = 1.0
+
+    def longest(self, box: Volume) -> float:
+        """The largest displacement in a box, in voxels."""
+        return float(np.linalg.norm(self.flow(box.lattice(24)), axis=1).max())
+
+    def choose(self, points: np.ndarray, displacements: np.ndarray, keep_length: bool = False) -> None:
+        """Choose the prior and the scatter for these particles."""
+        grid = FINE * self._spacing_of(points)
+        chosen = choose_smoothness(self.smoothness.prior, points, displacements, grid, keep_length or bool(self.settings.smoothness))
+        self.smoothness = Smoothness(chosen.prior, max(chosen.scatter, _LEAST_SCATTER))
+
+    def fit(self, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, grid: float, iterations: int) -> None:
+        """Step towards (n, 3) displacements of (n,) variance, on a grid of about `grid` particle spacings."""
+        if not len(points):
+            return
+        self.spacing = self._spacing_of(points)
+        if abs(np.log(grid * self.spacing / self.flow.spacing.max())) > 0.12:
+            self.flow = self.flow.regridded(grid * self.spacing)
+        # Under |grad u|^2, data of this weight per voxel are smoothed over sqrt(1 / (weight * strength)).
+        self._stiffness = float(np.median(variances)) * self.spacing**3
+        prior = self.smoothness.prior
+        if prior.kind == "gradient" and self.settings.smoothness:
+            prior = replace(prior, strength=self._stiffness / prior.inner**2)
+        self.flow = fit_flow(self.flow, prior, points, displacements, 1 / variances, iterations)
+
+    def chosen(self) -> dict[str, float]:
+        prior = self.smoothness.prior
+        length = prior.inner if prior.kind == "spectral" or self.settings.smoothness else np.sqrt(self._stiffness / prior.strength)
+        spacing = (self.volume.size / (np.array(self._output_shape()) - 1)).max()
+        return {"grid_spacing": float(spacing * self.units.voxel), "smoothness": float(length * self.units.voxel)}
+
+    def on_grid(self, points: np.ndarray) -> Grid:
+        """The flow in world units, with the support that the particles at (n, 3) `points` give it."""
+        shape = self._output_shape()
+        step = self.volume.size / (np.array(shape) - 1)
+        field = self.flow.on_grid(self.volume, shape)
+        if self.settings.divergence == "hard":
+            field = project_field(field, step)
+        field *= np.float32(self.units.speed)
+        return Grid(field, self.units.to_world(self.volume.min), step * self.units.voxel, self._support(points, shape))
+
+    def _spacing_of(self, points: np.ndarray) -> float:
+        """The mean distance between particles, leaving out the parts of the domain that have none."""
+        if not len(points):
+            return self.spacing
+        filled = np.prod(self.domain.size) * np.mean(self._counts(points, self.domain, 2.0) > 0)
+        return max(float(filled / len(points)) ** (1 / 3), _FINEST)
+
+    @staticmethod
+    def _counts(points: np.ndarray, box: Volume, side: float) -> np.ndarray:
+        """Particles per cell, in cells of about `side` mean spacings."""
+        shape = np.maximum(np.round(box.size / (side * (np.prod(box.size) / max(len(points), 1)) ** (1 / 3))), 1).astype(int)
+        index = np.clip(((points - box.min) * (shape / box.size)).astype(int), 0, shape - 1)
+        return np.bincount(np.ravel_multi_index(index.T, shape), minlength=shape.prod()).reshape(shape)
+
+    def _support(self, points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        counts = self._counts(points[self.volume.contains(points)], self.volume, 1.0)
+        near = np.maximum(ndimage.uniform_filter(counts.astype(np.float32), 3, mode="reflect"), 0)
+        near[near < 0.01] = 0
+        near /= np.median(near[near > 0]) if near.any() else 1
+        for axis, count in enumerate(shape):
+            near = near.take(np.minimum(np.arange(count) * near.shape[axis] // (count - 1), near.shape[axis] - 1), axis)
+        return near
+
+    def _output_shape(self) -> tuple[int, ...]:
+        given = self.settings.grid_spacing
+        step = given / self.units.voxel if given else min(_OUTPUT * self.spacing, self.volume.size.max() / _FEWEST_NODES)
+        counts = np.maximum(np.ceil(self.volume.size / step - 1e-3), 1) + 1
+        limits.refuse_above(counts.prod(), limits.MOST_GRID_POINTS, "grid points", "Give a larger grid_spacing.")
+        return tuple(int(count) for count in counts)

@@ -1,0 +1,104 @@
+"""From the solver's last state to a result in world units, with an honest verdict."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from jointpiv.cameras.camera import Camera
+from jointpiv.errors import ReconstructionError
+from jointpiv.model.misalignment import observable
+from jointpiv.optimize import imaging_step
+from jointpiv.optimize.descent import Fit
+from jointpiv.outputs import Grid, Particles, Report, Result
+from jointpiv.recording.frames import Frames
+from jointpiv.recording.geometry import seen_share
+from jointpiv.stages import selection
+from jointpiv.stages.aligning import refuse_swapped
+from jointpiv.stages.flow_estimate import FlowEstimate
+from jointpiv.stages.prepare import Setup
+from jointpiv.stages.rounds import Rounds
+
+_FEWEST_PARTICLES = 5
+_FEW_PARTICLES = 200
+_RESTLESS = 0.03  # share of the particles that the last round still changed
+_MOST_GHOSTS = 0.15
+_MOSTLY_SEEN = 0.9
+_MOSTLY_FILLED = 0.8
+
+
+def particles_result(frames: Frames, setup: Setup, rounds: Rounds, fit: Fit) -> Result:
+    """The particles and their report, without a flow."""
+    particles, which, threshold = selection.select(fit, rounds.bodies(fit), setup.units, rounds.settings.threshold)
+    doubts = _doubts(setup, rounds, fit, which)
+    if doubts or len(which) < _FEWEST_PARTICLES:
+        refuse_swapped(setup)
+    if len(which) < _FEWEST_PARTICLES:
+        raise ReconstructionError(
+            f"the cameras agree on {len(which)} particles in the volume, which support no result. Check that each camera "
+            "has its own calibration, that the images were taken at the same moments, and that the volume is the lit one."
+        )
+    corrected = setup.corrected_cameras(rounds.misalignment)
+    chosen = {"blob_size": rounds.scene.optics.sigma * setup.binning, "threshold": threshold}
+    explained = 1 - float(fit.tiles.sum(dtype=float)) / rounds.whole_energy()
+    disparity = _disparity(frames, corrected, setup, fit, which, particles)
+    report = Report(max(explained, 0.0), chosen, rounds.energies, disparity, not doubts, doubts + _remarks(frames))
+    return Result(particles, None, report, corrected)
+
+
+def with_flow(result: Result, estimate: FlowEstimate, particles: Particles | None = None) -> Result:
+    """Add the flow, and what it adds to the report."""
+    particles = result.particles if particles is None else particles
+    flow = estimate.on_grid(estimate.units.to_voxels(particles.positions))
+    longest = estimate.longest(estimate.volume) * estimate.units.voxel
+    if particles.velocities is not None and len(particles):
+        longest = max(longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), 0.999)) * estimate.units.dt)
+    chosen = {**result.report.chosen, **estimate.chosen(), "max_displacement": estimate.settings.max_displacement or longest}
+    report = replace(result.report, chosen=chosen, warnings=result.report.warnings + _flow_remarks(flow, len(particles)))
+    return replace(result, particles=particles, flow=flow, report=report)
+
+
+def _doubts(setup: Setup, rounds: Rounds, fit: Fit, which: np.ndarray) -> list[str]:
+    ghosts = selection.ghost_share(fit, which)
+    if os.environ.get("dbg"): print("doubt", ghosts, rounds.changes[-3:], setup.agreed, len(which), rounds.energies[-1])
+    if ghosts > _MOST_GHOSTS:
+        return [
+            f"The result is unreliable: {ghosts:.0%} of the particles could be chance matches between the cameras. "
+            "The seeding is too dense for this rig, or the calibration does not fit these images."
+        ]
+    if min(rounds.changes[-2:]) > max(_RESTLESS, 3 / np.sqrt(len(which) + 1)):
+        return [
+            f"The result is unreliable: the last round still changed {rounds.changes[-1]:.0%} of the particles. "
+            "The seeding is too dense for this rig, the calibration is off, or max_rounds is too low."
+        ]
+    return []
+
+
+def _remarks(frames: Frames) -> list[str]:
+    seen = seen_share(frames.cameras, [each.shape for each in frames.images], frames.volume)
+    return [f"Only {seen:.0%} of the volume is in view of three cameras."] if seen < _MOSTLY_SEEN else []
+
+
+def _flow_remarks(flow: Grid, count: int) -> list[str]:
+    remarks = []
+    if count < _FEW_PARTICLES:
+        remarks.append(f"With {count} particles, the flow shows only the largest scales. Trust the particles' own velocities.")
+    filled = 1.0 if flow.support is None else float(np.mean(flow.support[::3, ::3, ::3] > 0))
+    if filled < _MOSTLY_FILLED:
+        remarks.append(f"{1 - filled:.0%} of the volume has no particles. The flow is a guess there, where 'support' is 0.")
+    return remarks
+
+
+def _disparity(
+    frames: Frames, corrected: list[Camera], setup: Setup, fit: Fit, which: np.ndarray, particles: Particles
+) -> tuple[float, float]:
+    """The median distance from a blob to where its triangulated particle projects, before and after correction."""
+    some = slice(None, None, 1 + len(which) // 2000)
+    rows, points = which[some], particles.positions[some]
+    after = setup.binning * imaging_step.image_offsets(fit, rows).swapaxes(0, 1)
+    moved = np.stack([new.project(points) - old.project(points) for old, new in zip(frames.cameras, corrected, strict=True)], axis=1)
+    seen = fit.data.seen[rows, : len(corrected)]
+    before, now = (np.linalg.norm(observable(each, fit.data.jacobians[rows]), axis=2)[seen] for each in (after + moved, after))
+    return float(np.median(before)), float(np.median(now))

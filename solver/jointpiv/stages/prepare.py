@@ -1,0 +1,148 @@
+"""From frames in world units and grey values, to the solver's scene."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from jointpiv import limits
+from jointpiv.cameras.camera import Camera
+from jointpiv.cameras.corrected import CorrectedCamera
+from jointpiv.cameras.polynomial import PolynomialCamera
+from jointpiv.cameras.rig import fit_rig, rig_samples
+from jointpiv.compute.threads import thread_map
+from jointpiv.errors import blaming
+from jointpiv.model.blobs import BORDER
+from jointpiv.model.misalignment import EXPONENTS, Misalignment
+from jointpiv.model.optics import NARROWEST, Optics
+from jointpiv.model.scene import Scene
+from jointpiv.recording import geometry
+from jointpiv.recording.cleaning import CleanImages, binned, clean
+from jointpiv.recording.frames import Frames
+from jointpiv.settings import Settings
+
+from jointpiv.stages.units import Units
+from jointpiv.volume import Volume
+
+_WIDEST_UNBINNED = 1.7  # sigma, in pixels
+_SKIN = 0.5  # voxels around the volume, so that a particle on a face is not pinned to it
+_TRAVEL = 32.0  # voxels that a particle may leave the domain by and still be seen
+_LIT_TILE = 16  # pixels
+_WIDEST_MARGIN = 0.5  # of the volume's thinnest side
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A scene, and the way back from it to the world.
+
+    shifts   (cameras, 2) what cropping added to each camera's pixels
+    binning  sensor pixels per scene pixel, along each axis
+    spacing  a first guess of the distance between particles, in voxels
+    agreed   whether the cameras were seen to agree about the particles
+    """
+
+    scene: Scene
+    units: Units
+    cameras: list[Camera]
+    shifts: np.ndarray
+    binning: int
+    spacing: float
+    agreed: bool = False
+
+    def corrected_cameras(self, misalignment: Misalignment) -> list[Camera]:
+        """The world's cameras, with a correction that was found in this scene."""
+        if not misalignment.coefficients.any():
+            return self.cameras
+        frame = self.units.to_world(self.scene.volume.centre), self.scene.volume.size / 2 * self.units.voxel
+        corrections = [PolynomialCamera(EXPONENTS, self.binning * each, *frame) for each in misalignment.coefficients.swapaxes(0, 1)]
+        return [CorrectedCamera(*pair) for pair in zip(self.cameras, corrections, strict=True)]
+
+
+def clean_frames(frames: Frames) -> list[CleanImages]:
+    geometry.seen_share(frames.cameras, [each.shape for each in frames.images], frames.volume)
+    outline = frames.volume.lattice(5)
+
+    def one(k: int) -> CleanImages:
+        window = geometry.footprint(frames.cameras[k].project(outline), frames.images[k].shape)
+        background, mask = (None if each is None else each[k] for each in (frames.backgrounds, frames.masks))
+        with blaming(f"camera {k + 1}"):
+            return clean(frames.images[k], window, background, mask)
+
+    return thread_map(one, range(len(frames.cameras)))
+
+
+def build_setup(
+    cleaned: Sequence[CleanImages], cameras: Sequence[Camera], world: Volume, dt: float, settings: Settings
+) -> Setup:
+    sigma = settings.blob_size or float(np.median([each.sigmas for each in cleaned]))
+    binning = int(np.ceil(sigma / _WIDEST_UNBINNED))
+    cleaned = [binned(each, binning) for each in cleaned]
+    units = Units(world.centre, binning * geometry.pixel_size(cameras, world), dt)
+    volume = units.box(world)
+    peaks = float(np.median([each.peaks for each in cleaned]))
+    limits.refuse_above(peaks, limits.MOST_PARTICLES, "particles", "Solve the volume in parts.")
+
+    def pixels(points: np.ndarray) -> list[np.ndarray]:
+        return [(camera.project(units.to_world(points)) - (binning - 1) / 2) / binning for camera in cameras]
+
+    domain = _lit_domain(volume, cleaned, pixels).grown(_SKIN)
+    samples = rig_samples(domain.grown(min(_TRAVEL, 0.1 * domain.size.max())))
+    windows = [geometry.footprint(p, each.images.shape, 4) for p, each in zip(pixels(samples), cleaned, strict=True)]
+    shifts = [BORDER - np.array([columns.start, rows.start]) for rows, columns in windows]
+    rig = fit_rig(samples, [np.round(p + shift, 6) for p, shift in zip(pixels(samples), shifts, strict=True)])
+    images = _stacked([each.images[:, rows, columns] for each, (rows, columns) in zip(cleaned, windows, strict=True)])
+    state = _stacked([each.state[:, rows, columns] for each, (rows, columns) in zip(cleaned, windows, strict=True)])
+
+    exposures = len(cleaned[0].images)
+    sigmas = np.array([np.full(2, sigma / binning) if settings.blob_size else each.sigmas for each in cleaned] * exposures)
+    optics = Optics.uniform(volume, np.maximum(sigmas, NARROWEST))
+    noise = np.array([each.noise for each in cleaned] * exposures)
+    scene = Scene(images, state, rig, optics, volume, domain, noise, all(each.grounded for each in cleaned))
+    return Setup(scene, units, list(cameras), np.array(shifts), binning, float(np.prod(volume.size) / peaks) ** (1 / 3))
+
+
+def _stacked(cameras: Sequence[np.ndarray]) -> np.ndarray:
+    """Each camera's (exposures, rows, columns) -> (views, rows, columns), padded with zeros to one size."""
+    rows, columns = np.max([each.shape[1:] for each in cameras], axis=0) + 2 * BORDER
+    stack = np.zeros((len(cameras[0]), len(cameras), rows, columns), cameras[0].dtype)
+    for k, each in enumerate(cameras):
+        stack[:, k, BORDER : BORDER + each.shape[1], BORDER : BORDER + each.shape[2]] = each
+    return stack.reshape(-1, rows, columns)
+
+
+def _lit_domain(volume: Volume, cleaned: Sequence[CleanImages], pixels: Callable[[np.ndarray], list[np.ndarray]]) -> Volume:
+    """The volume, with each face pushed out for as long as every camera sees particles beyond it.
+
+    Lit particles outside the volume are in the images too. Left out, they would be explained by ghosts inside.
+    """
+    lit = thread_map(_lit_tiles, cleaned)
+    lattice, corners = volume.lattice(8), [volume.min.copy(), volume.max.copy()]
+    pushes = _WIDEST_MARGIN * volume.size.min() * np.linspace(0, 1, 13)[1:]
+
+    def lit_share(points: np.ndarray) -> float:
+        bright = np.ones(len(points), bool)
+        for each, tiles, images in zip(pixels(points), lit, cleaned, strict=True):
+            columns, rows = np.clip(each // _LIT_TILE, 0, np.array(tiles.shape[::-1]) - 1).astype(int).T
+            bright &= tiles[rows, columns] | ~geometry.in_image(each, images.images.shape)
+        return float(bright.mean())
+
+    for axis in range(3):
+        for side, sign in enumerate((-1, 1)):
+            face = lattice[np.isclose(lattice[:, axis], (volume.min, volume.max)[side][axis])]
+            dark = (push for push in pushes if lit_share(face + sign * push * np.eye(3)[axis]) < 0.93)
+            edge = next(dark, pushes[-1])
+            corners[side][axis] += sign * edge if edge > _LIT_TILE * 1.5 else 0.0  # less is the tiles' own coarseness
+    return Volume(*corners)
+
+
+def _lit_tiles(cleaned: CleanImages) -> np.ndarray:
+    """Which tiles of a camera's image have particles in or, where the seeding is thin, near them."""
+    image = cleaned.images[0]
+    image = np.pad(image, [(0, -count % _LIT_TILE) for count in image.shape])
+    highest = image.reshape(-1, _LIT_TILE, image.shape[1]).max(axis=1).reshape(len(image) // _LIT_TILE, -1, _LIT_TILE).max(axis=2)
+    lit = highest > max(0.2, 6 * cleaned.noise)
+    inside = ndimage.binary_closing(np.pad(lit, 16), np.ones((3, 3)), iterations=12)[16:-16, 16:-16]
+    return inside | lit

@@ -1,0 +1,64 @@
+"""Which of the solver's particles are reported, and how sure each is."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jointpiv import limits
+from jointpiv.optimize.descent import Fit
+from jointpiv.outputs import Particles
+from jointpiv.recording import statistics
+from jointpiv.search.bodies import Bodies
+from jointpiv.stages.units import Units
+from jointpiv.knobs import K
+
+_LOWEST_THRESHOLD, _HIGHEST_THRESHOLD = 0.15, 0.45  # of a typical particle
+_CAUTIOUS_THRESHOLD = 1 / 3
+_FEWEST_FOR_HISTOGRAM = 500
+_SIGNIFICANCE = K("sig", 3.0)  # noise standard deviations, of one blob's brightness
+_LEAST_SHARE = 0.1  # of its particle's intensity, that a blob must show
+_SKIN = 0.5  # voxels
+
+
+def support(fit: Fit) -> np.ndarray:
+    """(n,) the number of cameras in which a particle stands out at every exposure."""
+    cloud, scene = fit.cloud, fit.data.scene
+    norms = fit.blob_norms(np.arange(len(cloud))).T
+    brightness = cloud.intensities[:, None] + fit.data.moments[:, :, 0].T / norms
+    shown = (brightness > _SIGNIFICANCE * scene.noise / np.sqrt(norms)) & fit.data.seen
+    shown &= brightness * cloud.flicker > _LEAST_SHARE * cloud.intensities[:, None]
+    return shown.reshape(len(cloud), scene.exposures, scene.cameras).all(axis=1).sum(axis=1)
+
+
+def ghost_threshold(relative: np.ndarray) -> float:
+    """The valley between faint ghosts and true particles, in a histogram of intensities relative to a typical one."""
+    if len(relative) < _FEWEST_FOR_HISTOGRAM:
+        return _CAUTIOUS_THRESHOLD
+    trials = np.arange(_LOWEST_THRESHOLD, _HIGHEST_THRESHOLD, 0.02)
+    ranked = np.sort(relative)
+    counts = np.searchsorted(ranked, trials + 0.04) - np.searchsorted(ranked, trials - 0.04)
+    return float(trials[np.argmax(counts <= counts.min() + np.sqrt(counts.min()))])
+
+
+def select(fit: Fit, bodies: Bodies, units: Units, threshold: float | None) -> tuple[Particles, np.ndarray, float]:
+    """The particles to report, the index in the fit of each one's brightest part, and the threshold that was used."""
+    scene, cameras = fit.data.scene, support(fit)[bodies.leaders]
+    wanted = scene.volume.grown(_SKIN).contains(bodies.cloud.starts) & (cameras >= limits.FEWEST_CAMERAS)
+    relative = bodies.cloud.intensities / np.float32(statistics.typical(bodies.cloud.intensities[wanted]) or 1)
+    threshold = threshold or ghost_threshold(relative[wanted & (relative > 0)])
+    wanted &= relative > threshold
+    cloud, which = bodies.cloud[wanted], bodies.leaders[wanted]
+    velocities = cloud.displacements.astype(float) * units.speed if scene.exposures == 2 else None
+    uncertainties = np.sqrt(3 * fit.position_variances(which)) * np.float32(units.voxel)
+    return Particles(units.to_world(cloud.starts), velocities, relative[wanted], uncertainties, cameras[wanted].astype(np.int32)), which, threshold
+
+
+def ghost_share(fit: Fit, which: np.ndarray) -> float:
+    """The share of these particles that own a blob in no view.
+
+    A ghost borrows each of its blobs from another particle, or shares it with other ghosts, and differs from
+    every one of them in position or size. So the residual under a ghost stays large beside its own intensity.
+    """
+    if not len(which):
+        return 0.0
+    return float(np.mean(fit.levels[which] > K("gs", 0.15) * fit.cloud.intensities[which]))
