@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from jointpiv import limits
+from jointpiv.compute.jit import is_compiled
 from jointpiv.compute.threads import serial_blas
 from jointpiv.errors import InputError, blaming
 from jointpiv.methods import METHODS
@@ -26,6 +27,8 @@ from jointpiv.volume import Volume
 @contextmanager
 def _stage(source: str, callback: ProgressCallback | None) -> Iterator[Progress]:
     progress = Progress(callback)
+    if callback is not None and not is_compiled():
+        progress = Progress(lambda share, message: callback(share, f"{message} (first run: compiling, up to a minute)"))
     with serial_blas(), blaming(source):
         yield progress
     progress(1.0, "done")
@@ -65,8 +68,8 @@ def flow_from_particles(
 def project_divergence_free(flow: Grid) -> Grid:
     """The nearest field on the same grid whose trilinear interpolation has no divergence in any cell."""
     values, spacing = np.asarray(flow.values), np.asarray(flow.spacing, float)
-    if values.ndim != 4 or values.shape[3] != 3 or min(values.shape[:3]) < 2:
-        raise InputError(f"the field has shape {values.shape}. Give 3 components on at least 2 points along x, y and z.")
+    if values.ndim != 4 or values.shape[3] != 3 or sorted(values.shape[:3])[1] < 2:
+        raise InputError(f"the field has shape {values.shape}. Give 3 components on a plane or a volume of points.")
     limits.refuse_above(values.size // 3, limits.MOST_GRID_POINTS, "grid points", "Resample the field on a coarser grid.")
     if spacing.shape != (3,) or not (np.isfinite(spacing).all() and spacing.all()):
         raise InputError(f"the grid's spacing is {spacing.tolist()}. Give three finite numbers that are not 0.")

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import Field, dataclass, field, fields, replace
+from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
 from jointpiv.errors import InputError, suggestion
+
+PAPER: dict[str, Any] = {"sparsity": "l0", "prior": "gradient", "tie": "rigid", "pyramid_levels": 3}
 
 
 def _estimated(help: str, low: float = 0.0, high: float = math.inf) -> Any:
@@ -50,7 +52,7 @@ class Settings:
     @classmethod
     def paper(cls, **overrides: Any) -> Settings:
         """The energy of Lasinger et al.: L0 sparsity, |grad u|^2, particles that follow the flow exactly."""
-        return replace(cls(sparsity="l0", prior="gradient", tie="rigid", pyramid_levels=3), **overrides)
+        return cls(**{**PAPER, **overrides})
 
 
 def _checked(setting: Field[Any], value: Any) -> Any:

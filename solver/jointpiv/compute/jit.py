@@ -36,6 +36,11 @@ def cache_folder() -> Path:
     return folder
 
 
+def is_compiled() -> bool:
+    """Whether a solve has run before, so that its kernels are in the cache."""
+    return any(cache_folder().glob("*/ipalm.*.nbi"))
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It is cached on disk and releases the GIL."""
     config: Any = numba.config

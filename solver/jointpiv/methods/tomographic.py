@@ -20,11 +20,11 @@ from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
 from jointpiv.stages.flow_estimate import COARSE, FINE, FlowEstimate
 from jointpiv.stages.gridding import fit_through
+from jointpiv.stages.layout import tomogram_layout
 from jointpiv.stages.outcome import with_flow
 from jointpiv.stages.prepare import Setup
 from jointpiv.stages.proposing import new_estimate, vote_for_flow
 
-_STEP = 1.2  # voxels between nodes, unless that would be too many
 _THRESHOLD = 0.35  # of a typical particle
 _WINDOW = 2.0  # particle spacings
 _WARPS = 6
@@ -63,11 +63,15 @@ def solve_variationally(frames: Frames, setup: Setup, settings: Settings, start:
 
 def _reconstruct(frames: Frames, setup: Setup, settings: Settings, progress: Progress) -> tuple[Result, list[Tomogram], FlowEstimate | None]:
     scene, units, exposures = setup.scene, setup.units, frames.exposures
-    box = scene.domain.grown(2 * _STEP)
-    step = max(_STEP, 1.01 * (np.prod(box.size + 8) / limits.MOST_GRID_POINTS) ** (1 / 3))
-    shape = tuple(int(count) for count in np.ceil(box.size / step) + 1)
+    layout = tomogram_layout(frames.cameras, frames.volume)
+    step, corner = float(layout.spacing[0] / units.voxel), units.to_voxels(layout.volume.min)
+    # Lit fluid around the volume is reconstructed too, as far as memory allows, and cut off afterwards.
+    margins = np.maximum(np.ceil([corner - scene.domain.min, scene.domain.max - units.to_voxels(layout.volume.max)] / np.float64(step)), 0)
+    while np.prod(layout.shape + margins.sum(axis=0)) > limits.MOST_GRID_POINTS:
+        margins = np.floor(0.9 * margins)
+    origin, shape = corner - margins[0] * step, tuple(int(count) for count in layout.shape + margins.sum(axis=0))
     volumes = [
-        mart.reconstruct(scene.at_exposure(t), box.min, shape, step, progress.part(t / exposures, (t + 1) / exposures)) for t in range(exposures)
+        mart.reconstruct(scene.at_exposure(t), origin, shape, step, progress.part(t / exposures, (t + 1) / exposures)) for t in range(exposures)
     ]
     images, seeing = scene.images[: scene.cameras], scene.state[: scene.cameras] != BLIND
     drawn = np.stack([mart.project(volumes[0], scene.rig, k, images.shape[1:]) for k in range(scene.cameras)])
@@ -84,7 +88,7 @@ def _reconstruct(frames: Frames, setup: Setup, settings: Settings, progress: Pro
         clouds.append(found[found[:, 3] > threshold])
     inside = clouds[0][scene.volume.grown(0.5).contains(clouds[0][:, :3])]
     report = Report(max(explained, 0.0), {"blob_size": scene.optics.sigma * setup.binning, "threshold": threshold}, warnings=[_GHOSTS])
-    tomogram = Grid(volumes[0].values, units.to_world(box.min), np.full(3, step * units.voxel))
+    tomogram = Grid(volumes[0].values[tuple(slice(int(n), int(n) + count) for n, count in zip(margins[0], layout.shape, strict=True))], layout.volume.min, layout.spacing)
     result = Result(Particles(units.to_world(inside[:, :3]), None, inside[:, 3].copy()), None, report, setup.cameras, tomogram)
     if exposures == 1:
         return result, volumes, None

@@ -24,6 +24,7 @@ class Frames:
     dt           the time between the exposures
     backgrounds  (rows, columns) what each camera sees without particles, if known
     masks        (rows, columns) true or non-zero where pixels count, or None for all
+    particle_count  about how many particles there are; frames that share this figure share the flow's grid
     source       the file or other name that messages should mention
     """
 
@@ -34,6 +35,7 @@ class Frames:
     _: KW_ONLY
     backgrounds: Sequence[np.ndarray | None] | None = None
     masks: Sequence[np.ndarray | None] | None = None
+    particle_count: float | None = None
     source: str = ""
 
     def __post_init__(self) -> None:

@@ -56,3 +56,18 @@ def seen_share(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], volum
             "all cameras look from the same direction, so they cannot see depth. Give each camera its own calibration."
         )
     return share
+
+
+def common_view(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]]) -> Volume:
+    """A box that fills most of what all cameras see, around the point nearest to their central lines of sight."""
+    middles, centre = np.array([(shape[-1] / 2, shape[-2] / 2) for shape in shapes]), np.zeros(3)
+    for _ in range(10):
+        slopes = np.concatenate([camera.jacobian(centre)[0] for camera in cameras])
+        centre = centre + np.linalg.lstsq(slopes, (middles - [camera.project(centre)[0] for camera in cameras]).ravel(), rcond=None)[0]
+    half = np.full(3, 0.02 * middles.min() / np.abs(slopes).max())
+    for axis in list(range(3)) * 60:
+        trial = half * np.where(np.arange(3) == axis, 1.1, 1)
+        points = Volume(centre - trial, centre + trial).lattice(6)
+        if np.all([in_image(camera.project(points), shape) for camera, shape in zip(cameras, shapes, strict=True)], axis=0).mean() > 0.95:
+            half = trial
+    return Volume(centre - half, centre + half)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -17,7 +19,10 @@ from jointpiv.recording.frames import Frames
 from jointpiv.recording.geometry import seen_share
 from jointpiv.recording.images import read_image
 from jointpiv.recording.sequence import ImageRef, list_images
+from jointpiv.recording.survey import particle_count
 
+_PAIRS_TO_TRY = 5
+_SMALLEST_TO_OPEN = 3
 _FEWEST_FOR_BACKGROUND = 4
 _MOST_FOR_BACKGROUND = 16
 
@@ -39,6 +44,7 @@ class Recording:
     def __init__(self, experiment: Experiment) -> None:
         self.path, self.volume, self.settings = experiment.path, experiment.volume, experiment.settings
         self._files = experiment.cameras
+        self.calibration_files = [files.calibration for files in self._files]
         with blaming(self.path):
             limits.check_camera_count(len(self._files))
             listed = [self._list(k, experiment.sequence) for k in range(len(self._files))]
@@ -58,9 +64,27 @@ class Recording:
         return len(self._pairs)
 
     def __getitem__(self, pair: int) -> Frames:
+        return replace(self._frames(pair), particle_count=self._particle_count)
+
+    @cached_property
+    def _particle_count(self) -> float | None:
+        """From the first usable pair, so that all pairs get the same grid."""
+        for pair in range(min(len(self), _PAIRS_TO_TRY) if len(self) > 1 else 0):
+            with suppress(InputError):  # it is reported when that pair is solved
+                return particle_count(self._frames(pair))
+        return None
+
+    def _frames(self, pair: int) -> Frames:
         images = [np.stack([self._read(k, images[n]) for n in self._pairs[pair]]) for k, images in enumerate(self._images)]
         cameras = [each.camera for each in self.calibrations]
         return Frames(images, cameras, self.volume, self.dt, backgrounds=self._backgrounds, masks=self._masks, source=str(self.path))
+
+    def check_files(self) -> None:
+        """Look for missing or cut-off images without reading them all: only the smallest are opened."""
+        for camera, images in enumerate(self._images):
+            sizes = np.array([image.path.stat().st_size if image.path.exists() else 0 for image in images])
+            for n in np.argsort(sizes, kind="stable")[:_SMALLEST_TO_OPEN]:
+                self._read(camera, images[n])
 
     def _list(self, camera: int, sequence: str) -> tuple[list[ImageRef], bool]:
         try:

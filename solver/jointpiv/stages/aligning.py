@@ -7,10 +7,11 @@ from dataclasses import replace
 from jointpiv.errors import InputError
 from jointpiv.progress import Progress
 from jointpiv.recording.frames import Frames
+from jointpiv.recording.survey import clean_frames
 from jointpiv.search.alignment import Alignment
 from jointpiv.search.disparity import find_misalignment
 from jointpiv.settings import Settings
-from jointpiv.stages.prepare import Setup, build_setup, clean_frames
+from jointpiv.stages.prepare import Setup, build_setup
 
 _SOLVER_COPES = 0.5  # pixels: smaller errors are left to the solve, which measures them better
 
@@ -18,7 +19,7 @@ _SOLVER_COPES = 0.5  # pixels: smaller errors are left to the solve, which measu
 def aligned_setup(frames: Frames, settings: Settings, progress: Progress) -> Setup:
     progress(0.0, "cleaning the images")
     cleaned = clean_frames(frames)
-    setup = build_setup(cleaned, frames.cameras, frames.volume, frames.dt, settings)
+    setup = build_setup(frames, cleaned, frames.cameras, settings)
     progress(0.5, "checking the cameras")
     if Alignment(setup.scene).is_aligned():
         return replace(setup, agreed=True)
@@ -30,7 +31,7 @@ def aligned_setup(frames: Frames, settings: Settings, progress: Progress) -> Set
     if misalignment is None:
         return setup
     if abs(misalignment.at(setup.scene.volume.lattice(3))).mean(axis=0).max() > _SOLVER_COPES:
-        setup = build_setup(cleaned, setup.corrected_cameras(misalignment), frames.volume, frames.dt, settings)
+        setup = build_setup(frames, cleaned, setup.corrected_cameras(misalignment), settings)
     return replace(setup, agreed=True)
 
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from jointpiv import limits
 from jointpiv.model.flow import Flow
 from jointpiv.model.prior import Prior
 from jointpiv.optimize.flow_step import fit_flow
@@ -15,6 +14,7 @@ from jointpiv.optimize.projection import project_field
 from jointpiv.optimize.smoothness import Smoothness, assumed_smoothness, choose_smoothness
 from jointpiv.outputs import Grid
 from jointpiv.settings import Settings
+from jointpiv.stages.layout import Layout
 from jointpiv.stages.units import Units
 from jointpiv.volume import Volume
 from jointpiv.knobs import K
@@ -22,23 +22,21 @@ from jointpiv.knobs import K
 # Lengths in particle spacings.
 COARSE, FINE = 1.0, 0.62  # the spline's grid
 _COARSEST = 2.0  # also sets the periodic box's padding, across which opposite faces must be free to differ
-_OUTPUT = 0.36
 _OUTER = 8.0
 
 _ALPHA = 64.0  # the paper's weight of the soft divergence
 _COMPRESSIBLE = {"hard": 0.0, "soft": 1 / (1 + _ALPHA), "none": 1.0}
 _LEAST_SCATTER = 0.015  # voxels; a closer fit gains nothing, and conjugate gradients crawl
-_FEWEST_NODES = 12  # along the volume's longest side, so that streamlines are smooth
 _FINEST = 1.5  # voxels
 
 
 class FlowEstimate:
     """`spacing` is the distance between particles in voxels, as far as it is known."""
 
-    def __init__(self, settings: Settings, units: Units, volume: Volume, domain: Volume, spacing: float) -> None:
-        self.settings, self.units, self.volume, self.domain = settings, units, volume, domain
+    def __init__(self, settings: Settings, units: Units, layout: Layout, domain: Volume, spacing: float) -> None:
+        self.settings, self.units, self.layout, self.domain = settings, units, layout, domain
+        self.volume = units.box(layout.volume)
         self.spacing = spacing = min(max(spacing, _FINEST), float(domain.size.max()))
-        self._output_shape()
         self.flow = Flow.at_rest(domain, _COARSEST * spacing).regridded(1.2 * spacing)
         inner = settings.smoothness / units.voxel if settings.smoothness else spacing / 2
         prior = Prior(settings.prior, _COMPRESSIBLE[settings.divergence], _OUTER * spacing, inner)
@@ -72,18 +70,17 @@ class FlowEstimate:
     def chosen(self) -> dict[str, float]:
         prior = self.smoothness.prior
         length = prior.inner if prior.kind == "spectral" or self.settings.smoothness else np.sqrt(self._stiffness / prior.strength)
-        spacing = (self.volume.size / (np.array(self._output_shape()) - 1)).max()
-        return {"grid_spacing": float(spacing * self.units.voxel), "smoothness": float(length * self.units.voxel)}
+        return {"grid_spacing": float(self.layout.spacing.max()), "smoothness": float(length * self.units.voxel)}
 
     def on_grid(self, points: np.ndarray) -> Grid:
         """The flow in world units, with the support that the particles at (n, 3) `points` give it."""
-        shape = self._output_shape()
+        shape = self.layout.shape
         step = self.volume.size / (np.array(shape) - 1)
         field = self.flow.on_grid(self.volume, shape)
         if self.settings.divergence == "hard":
             field = project_field(field, step)
         field *= np.float32(self.units.speed)
-        return Grid(field, self.units.to_world(self.volume.min), step * self.units.voxel, self._support(points, shape))
+        return Grid(field, self.layout.volume.min, self.layout.spacing, self._support(points, shape))
 
     def _spacing_of(self, points: np.ndarray) -> float:
         """The mean distance between particles, leaving out the parts of the domain that have none."""
@@ -107,10 +104,3 @@ class FlowEstimate:
         for axis, count in enumerate(shape):
             near = near.take(np.minimum(np.arange(count) * near.shape[axis] // (count - 1), near.shape[axis] - 1), axis)
         return near
-
-    def _output_shape(self) -> tuple[int, ...]:
-        given = self.settings.grid_spacing
-        step = given / self.units.voxel if given else min(_OUTPUT * self.spacing, self.volume.size.max() / _FEWEST_NODES)
-        counts = np.maximum(np.ceil(self.volume.size / step - 1e-3), 1) + 1
-        limits.refuse_above(counts.prod(), limits.MOST_GRID_POINTS, "grid points", "Give a larger grid_spacing.")
-        return tuple(int(count) for count in counts)

@@ -12,6 +12,7 @@ from jointpiv.progress import Progress
 from jointpiv.search.neighbours import unshared
 from jointpiv.settings import Settings
 from jointpiv.stages.flow_estimate import COARSE, FINE, FlowEstimate
+from jointpiv.stages.layout import Layout, flow_layout
 from jointpiv.stages.units import Units
 from jointpiv.volume import Volume
 
@@ -22,15 +23,21 @@ _SPACING, _CHANGE = 16.0, 0.5  # the units are chosen so that any data look like
 _PASSES = ((COARSE, 0.5, 25), (FINE, 0.12, 15), (FINE, 0.0, 45))
 
 
-def flow_through(particles: Particles, volume: Volume | None, settings: Settings, progress: Progress) -> Grid:
-    positions, velocities = np.asarray(particles.positions, float), np.asarray(particles.velocities, float)
+def layout_around(positions: np.ndarray, volume: Volume | None, settings: Settings) -> Layout:
+    """The grid for (n, 3) positions, over `volume` or else their bounds."""
     if len(positions) >= _FEWEST and volume is None:
         if not np.ptp(positions, axis=0).min() > 1e-6 * np.ptp(positions, axis=0).max():
             raise InputError("the particles lie in one plane, so they span no volume. Give particles in 3D.")
         volume = Volume(positions.min(axis=0), positions.max(axis=0))
     if volume is None or np.count_nonzero(volume.contains(positions)) < _FEWEST:
         raise InputError(f"fewer than {_FEWEST} particles lie in the volume, which support no flow. Give more, or a wider volume.")
+    return flow_layout(volume, np.count_nonzero(volume.contains(positions)) / 2, settings)
 
+
+def flow_through(particles: Particles, volume: Volume | None, settings: Settings, progress: Progress) -> Grid:
+    positions, velocities = np.asarray(particles.positions, float), np.asarray(particles.velocities, float)
+    layout = layout_around(positions, volume, settings)
+    volume = layout.volume
     voxel = (np.prod(volume.size) / np.count_nonzero(volume.contains(positions))) ** (1 / 3) / _SPACING
     near = volume.grown(2 * _SPACING * voxel).contains(positions)
     points = ((positions[near] - volume.centre) / voxel).astype(np.float32)
@@ -40,7 +47,7 @@ def flow_through(particles: Particles, volume: Volume | None, settings: Settings
     units = Units(volume.centre, voxel, voxel * _CHANGE / change)
     box = units.box(volume)
     domain = Volume(np.minimum(box.min, points.min(axis=0)), np.maximum(box.max, points.max(axis=0)))
-    estimate = FlowEstimate(settings, units, box, domain, _SPACING)
+    estimate = FlowEstimate(settings, units, layout, domain, _SPACING)
     fit_through(estimate, points, (velocities / units.speed).astype(np.float32), progress)
     return estimate.on_grid(points)
 

@@ -14,16 +14,17 @@ from jointpiv.cameras.corrected import CorrectedCamera
 from jointpiv.cameras.polynomial import PolynomialCamera
 from jointpiv.cameras.rig import fit_rig, rig_samples
 from jointpiv.compute.threads import thread_map
-from jointpiv.errors import blaming
 from jointpiv.model.blobs import BORDER
 from jointpiv.model.misalignment import EXPONENTS, Misalignment
 from jointpiv.model.optics import NARROWEST, Optics
 from jointpiv.model.scene import Scene
 from jointpiv.recording import geometry
-from jointpiv.recording.cleaning import CleanImages, binned, clean
+from jointpiv.recording.cleaning import CleanImages, binned
 from jointpiv.recording.frames import Frames
+from jointpiv.recording.survey import particle_count
 from jointpiv.settings import Settings
 
+from jointpiv.stages.layout import Layout, flow_layout
 from jointpiv.stages.units import Units
 from jointpiv.volume import Volume
 
@@ -41,6 +42,7 @@ class Setup:
     shifts   (cameras, 2) what cropping added to each camera's pixels
     binning  sensor pixels per scene pixel, along each axis
     spacing  a first guess of the distance between particles, in voxels
+    layout   the grid on which the flow is wanted
     agreed   whether the cameras were seen to agree about the particles
     """
 
@@ -50,6 +52,7 @@ class Setup:
     shifts: np.ndarray
     binning: int
     spacing: float
+    layout: Layout
     agreed: bool = False
 
     def corrected_cameras(self, misalignment: Misalignment) -> list[Camera]:
@@ -61,26 +64,12 @@ class Setup:
         return [CorrectedCamera(*pair) for pair in zip(self.cameras, corrections, strict=True)]
 
 
-def clean_frames(frames: Frames) -> list[CleanImages]:
-    geometry.seen_share(frames.cameras, [each.shape for each in frames.images], frames.volume)
-    outline = frames.volume.lattice(5)
-
-    def one(k: int) -> CleanImages:
-        window = geometry.footprint(frames.cameras[k].project(outline), frames.images[k].shape)
-        background, mask = (None if each is None else each[k] for each in (frames.backgrounds, frames.masks))
-        with blaming(f"camera {k + 1}"):
-            return clean(frames.images[k], window, background, mask)
-
-    return thread_map(one, range(len(frames.cameras)))
-
-
-def build_setup(
-    cleaned: Sequence[CleanImages], cameras: Sequence[Camera], world: Volume, dt: float, settings: Settings
-) -> Setup:
+def build_setup(frames: Frames, cleaned: Sequence[CleanImages], cameras: Sequence[Camera], settings: Settings) -> Setup:
+    world, layout = frames.volume, flow_layout(frames.volume, particle_count(frames, cleaned), settings)
     sigma = settings.blob_size or float(np.median([each.sigmas for each in cleaned]))
     binning = int(np.ceil(sigma / _WIDEST_UNBINNED))
     cleaned = [binned(each, binning) for each in cleaned]
-    units = Units(world.centre, binning * geometry.pixel_size(cameras, world), dt)
+    units = Units(world.centre, binning * geometry.pixel_size(cameras, world), frames.dt)
     volume = units.box(world)
     peaks = float(np.median([each.peaks for each in cleaned]))
     limits.refuse_above(peaks, limits.MOST_PARTICLES, "particles", "Solve the volume in parts.")
@@ -101,7 +90,7 @@ def build_setup(
     optics = Optics.uniform(volume, np.maximum(sigmas, NARROWEST))
     noise = np.array([each.noise for each in cleaned] * exposures)
     scene = Scene(images, state, rig, optics, volume, domain, noise, all(each.grounded for each in cleaned))
-    return Setup(scene, units, list(cameras), np.array(shifts), binning, float(np.prod(volume.size) / peaks) ** (1 / 3))
+    return Setup(scene, units, list(cameras), np.array(shifts), binning, float(np.prod(volume.size) / peaks) ** (1 / 3), layout)
 
 
 def _stacked(cameras: Sequence[np.ndarray]) -> np.ndarray:

@@ -21,7 +21,7 @@ _FIRST_LEVEL = K("first", 2.0)  # nothing is explained yet
 
 
 def new_estimate(setup: Setup, settings: Settings) -> FlowEstimate:
-    return FlowEstimate(settings, setup.units, setup.scene.volume, setup.scene.domain, setup.spacing)
+    return FlowEstimate(settings, setup.units, setup.layout, setup.scene.domain, setup.spacing)
 
 
 def vote_for_flow(estimate: FlowEstimate, first: np.ndarray, second: np.ndarray) -> None:

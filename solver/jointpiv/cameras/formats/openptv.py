@@ -45,12 +45,12 @@ class SensorCamera(Camera):
     """A pinhole onto the sensor in millimetres, Brown's distortion there, a scale and a shear."""
 
     def __init__(self, pinhole: PinholeCamera, added: np.ndarray, main: MainParameters) -> None:
-        self.pinhole, self.added, self.main = pinhole, added, main
+        self.pinhole, self.added, self.pixel_size, self.sensor = pinhole, added, main.pixel_size, main.sensor
 
     def project(self, points: ArrayLike) -> np.ndarray:
         k1, k2, k3, p1, p2, scale, shear = self.added
         x, y = distorted(self.pinhole.project(points), np.array([k1, k2, p2, p1, k3])).T
-        return scale * np.c_[x - np.sin(shear) * y, -np.cos(shear) * y] / self.main.pixel_size + self.main.sensor / 2
+        return scale * np.c_[x - np.sin(shear) * y, -np.cos(shear) * y] / self.pixel_size + self.sensor / 2
 
 
 def recognises(file: CalibrationFile) -> bool:

@@ -1,0 +1,143 @@
+"""What all filters share: properties, progress, and errors that reach the user as one message."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from vtkmodules.util.vtkAlgorithm import VTKPythonAlgorithmBase
+from vtkmodules.vtkCommonCore import vtkOutputWindow
+from vtkmodules.vtkCommonDataModel import vtkDataObject
+from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
+
+from jointpiv.errors import Cancelled, JointPivError
+from jointpiv.settings import Settings
+from jointpiv_paraview.properties import Port, Property
+
+
+class Algorithm(VTKPythonAlgorithmBase):
+    """A subclass declares its ports and properties, and implements `execute`, and `layout` if it makes a grid."""
+
+    label: ClassVar[str]
+    inputs: ClassVar[tuple[Port, ...]] = ()
+    outputs: ClassVar[tuple[Port, ...]] = ()
+    properties: ClassVar[tuple[Property, ...]] = ()
+    chooses_vectors: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        for each in cls.properties:
+            setattr(cls, f"Set{each.name}", _setter(each))
+            setattr(cls, f"Get{each.name}", lambda self, name=each.name: self.values[name])
+
+    def __init__(self) -> None:
+        super().__init__(nInputPorts=len(self.inputs), nOutputPorts=len(self.outputs))
+        self.values: dict[str, Any] = {each.name: each.default for each in self.properties}
+        self._complaint = ""
+
+    def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
+        """One data object, or None, for each output."""
+        raise NotImplementedError
+
+    def layout(self, source: Any) -> Any:
+        """The Layout of the grid that `execute` will make from such a first input, or None to pass on the input's."""
+        return None
+
+    def settings(self, base: Settings) -> Settings:
+        changed = (each for each in self.properties if each.setting and self.values[each.name] != each.default)
+        return replace(base, **{str(each.setting): self.values[each.name] for each in changed})
+
+    def vectors(self) -> tuple[str | None, bool | None]:
+        """The name of the array that was chosen, if any, and whether it is on cells."""
+        chosen = self.GetInputArrayInformation(0)
+        name = chosen.Get(vtkDataObject.FIELD_NAME()) if chosen.Has(vtkDataObject.FIELD_NAME()) else None
+        return (name, chosen.Get(vtkDataObject.FIELD_ASSOCIATION()) == vtkDataObject.FIELD_ASSOCIATION_CELLS) if name else (None, None)
+
+    def report_progress(self, share: float, message: str) -> bool:
+        self.SetProgressText(f"jointpiv: {message}")
+        self.UpdateProgress(share)
+        return not self.GetAbortExecute()
+
+    def warn(self, message: str) -> None:
+        vtkOutputWindow.GetInstance().DisplayWarningText(f"{self.label}: {message}\n")
+
+    def guarded(self, work: Callable[[], Any]) -> Any:
+        """The work's result or, after telling the user why not, None. The pipeline asks often; they are told once."""
+        try:
+            return work()
+        except Cancelled:
+            self.warn("cancelled, so its output is empty.")
+        except (JointPivError, MemoryError) as error:
+            message = str(error) if isinstance(error, JointPivError) else "there is not enough memory. Give a smaller volume."
+            if message != self._complaint:
+                vtkOutputWindow.GetInstance().DisplayErrorText(f"{self.label}: {message}\n")
+            self._complaint = message
+        return None
+
+    def FillInputPortInformation(self, port: int, info: Any) -> int:
+        info.Set(self.INPUT_REQUIRED_DATA_TYPE(), self.inputs[port].data_type)
+        info.Set(self.INPUT_IS_OPTIONAL(), self.inputs[port].optional)
+        return 1
+
+    def FillOutputPortInformation(self, port: int, info: Any) -> int:
+        info.Set(vtkDataObject.DATA_TYPE_NAME(), self.outputs[port].data_type)
+        return 1
+
+    def RequestDataObject(self, request: Any, inputs: Any, outputs: Any) -> int:
+        return 1  # the pipeline makes them from the ports' types
+
+    def RequestInformation(self, request: Any, inputs: Any, outputs: Any) -> int:
+        """VTK must know a grid's extent before it is made, and ours follows from the data: so those are fetched now."""
+        if type(self).layout is Algorithm.layout:
+            return 1
+        connection = self.GetInputConnection(0, 0)
+        connection.GetProducer().Update(connection.GetIndex())
+        source = self.GetInputDataObject(0, 0)
+        layout = None if _is_empty(source) else self.guarded(lambda: self.layout(source))
+        for port in (port for port, each in enumerate(self.outputs) if each.data_type == "vtkImageData"):
+            info = outputs.GetInformationObject(port)
+            info.Set(Pipeline.WHOLE_EXTENT(), [bound for count in (layout.shape if layout else (0, 0, 0)) for bound in (0, count - 1)], 6)
+            if layout:
+                info.Set(vtkDataObject.ORIGIN(), layout.volume.min.tolist(), 3)
+                info.Set(vtkDataObject.SPACING(), layout.spacing.tolist(), 3)
+        return 1
+
+    def RequestUpdateExtent(self, request: Any, inputs: Any, outputs: Any) -> int:
+        """Every stage needs the whole of its input."""
+        for info in (each.GetInformationObject(0) for each in inputs if each.GetNumberOfInformationObjects()):
+            info.Set(Pipeline.UPDATE_PIECE_NUMBER(), 0)
+            info.Set(Pipeline.UPDATE_NUMBER_OF_PIECES(), 1)
+            if info.Has(Pipeline.WHOLE_EXTENT()):
+                info.Set(Pipeline.UPDATE_EXTENT(), info.Get(Pipeline.WHOLE_EXTENT()), 6)
+        return 1
+
+    def RequestData(self, request: Any, inputs: Any, outputs: Any) -> int:
+        data = [vtkDataObject.GetData(each) if each.GetNumberOfInformationObjects() else None for each in inputs]
+        asked = outputs.GetInformationObject(0)
+        time = asked.Get(Pipeline.UPDATE_TIME_STEP()) if asked.Has(Pipeline.UPDATE_TIME_STEP()) else None
+        # An empty input has failed, and has said why.
+        results = None if data and _is_empty(data[0]) else self.guarded(lambda: self.execute(data, time))
+        if results is not None:
+            self._complaint = ""
+        for port, result in enumerate(results or [None] * len(self.outputs)):
+            output = vtkDataObject.GetData(outputs, port)
+            if result is None:
+                output.Initialize()
+            else:
+                output.ShallowCopy(result)
+        return 1
+
+
+def _is_empty(data: Any) -> bool:
+    return data is None or not data.GetNumberOfPoints()
+
+
+def _setter(declared: Property) -> Callable[[Algorithm, Any], None]:
+    def set_value(self: Algorithm, value: Any) -> None:
+        value = declared.default if value is None else type(declared.default)(value)
+        if value != self.values[declared.name]:  # a solve is too costly to repeat for nothing
+            self.values[declared.name], self._complaint = value, ""
+            self.Modified()
+
+    set_value.__doc__ = declared.help
+    return set_value

@@ -1,0 +1,83 @@
+"""Describing the filters to ParaView. The XML is built as a tree, because ParaView's decorators do not escape text."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+from paraview.util.vtkAlgorithm import smhint, smproperty, smproxy
+
+from jointpiv_paraview.algorithm import Algorithm
+from jointpiv_paraview.properties import Port, Property
+
+_VECTOR_TAGS = {str: "StringVectorProperty", int: "IntVectorProperty", float: "DoubleVectorProperty"}
+_EXTENSIONS = "toml"
+_OTHER_TOOLS = "ptv.par config.txt params_file.yml"
+
+
+def declare(algorithm: type[Algorithm], module: str) -> Any:
+    """A ParaView proxy for an algorithm, as a class of the plugin's module."""
+    proxy: Any = type(algorithm.__name__, (algorithm,), {"__module__": module})
+    parts = [_documentation(str(algorithm.__doc__)), *(_input(n, port, algorithm) for n, port in enumerate(algorithm.inputs))]
+    parts += [Element("OutputPort", index=str(n), name=port.name) for n, port in enumerate(algorithm.outputs)]
+    parts += [_vectors()] if algorithm.chooses_vectors else []
+    parts += map(_property, algorithm.properties)
+    parts += [] if algorithm.inputs else [_time_steps()]
+    proxy = smproperty.xml("\n".join(tostring(part, "unicode") for part in parts))(proxy)
+    names = {"name": algorithm.__name__, "label": algorithm.label, "support_reload": False}
+    if algorithm.inputs:
+        return smproxy.filter(**names)(smhint.xml('<ShowInMenu category="JointPIV"/>')(proxy))
+    return smproxy.reader("jointpiv experiments", extensions=_EXTENSIONS, filename_patterns=_OTHER_TOOLS, **names)(proxy)
+
+
+def _documentation(text: str) -> Element:
+    element = Element("Documentation", short_help=text.partition(". ")[0])
+    element.text = text
+    return element
+
+
+def _input(index: int, port: Port, algorithm: type[Algorithm]) -> Element:
+    element = Element("InputProperty", name=port.name, command="SetInputConnection", port_index=str(index))
+    groups = SubElement(element, "ProxyGroupDomain", name="groups")
+    for name in ("sources", "filters"):
+        SubElement(groups, "Group", name=name)
+    SubElement(SubElement(element, "DataTypeDomain", name="input_type", composite_data_supported="0"), "DataType", value=port.data_type)
+    if algorithm.chooses_vectors:
+        where = "any" if port.data_type == "vtkImageData" else "point"
+        SubElement(element, "InputArrayDomain", name="input_array", attribute_type=where, number_of_components="3")
+    if port.optional:
+        element.set("null_on_empty", "1")
+        SubElement(SubElement(element, "Hints"), "Optional")
+    element.append(_documentation(port.help))
+    return element
+
+
+def _vectors() -> Element:
+    element = Element("StringVectorProperty", name="Vectors", command="SetInputArrayToProcess", number_of_elements="5", element_types="0 0 0 0 2")
+    domain = SubElement(element, "ArrayListDomain", name="array_list", attribute_type="Vectors", input_domain_name="input_array")
+    SubElement(SubElement(domain, "RequiredProperties"), "Property", name="Input", function="Input")
+    element.append(_documentation("The array that holds the velocity."))
+    return element
+
+
+def _time_steps() -> Element:
+    return Element("DoubleVectorProperty", name="TimestepValues", command="GetTimestepValues", information_only="1", repeatable="1", si_class="vtkSITimeStepsProperty")
+
+
+def _property(declared: Property) -> Element:
+    kind = type(declared.default)
+    element = Element(_VECTOR_TAGS[kind], name=declared.name, command=f"Set{declared.name}", number_of_elements="1")
+    element.attrib.update(default_values=str(declared.default), panel_visibility="advanced" if declared.advanced else "default")
+    if declared.is_file:
+        SubElement(element, "FileListDomain", name="files")
+    elif declared.choices:
+        menu = SubElement(element, "StringListDomain", name="list")
+        for choice in declared.choices:
+            SubElement(menu, "String", value=choice)
+    else:
+        bounds = SubElement(element, "IntRangeDomain" if kind is int else "DoubleRangeDomain", name="range", min="0")
+        if declared.most < math.inf:
+            bounds.set("max", str(declared.most))
+    element.append(_documentation(declared.help))
+    return element

@@ -1,0 +1,5 @@
+import sys
+
+from jointpiv.cli.main import main
+
+sys.exit(main())

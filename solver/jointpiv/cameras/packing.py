@@ -1,0 +1,29 @@
+"""Cameras as plain JSON values, exactly, so that they can travel inside a VTK data object."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+import jointpiv.cameras.corrected
+import jointpiv.cameras.formats  # noqa: F401 (defines the remaining models)
+from jointpiv.cameras.camera import Camera
+from jointpiv.errors import InputError
+
+
+def _models() -> dict[str, type[Camera]]:
+    return {model.__name__: model for model in Camera.__subclasses__() if model.__module__.startswith("jointpiv.")}
+
+
+def pack(camera: Camera) -> dict[str, Any]:
+    if type(camera) not in _models().values():
+        raise InputError(f"a {type(camera).__name__} cannot be passed through VTK. Save it with save_camera, and read that.")
+    parts = {name: pack(part) if isinstance(part, Camera) else np.asarray(part).tolist() for name, part in vars(camera).items()}
+    return {"model": type(camera).__name__, "parts": parts}
+
+
+def unpack(packed: dict[str, Any]) -> Camera:
+    camera = object.__new__(_models()[packed["model"]])
+    vars(camera).update({name: unpack(part) if isinstance(part, dict) else np.array(part) for name, part in packed["parts"].items()})
+    return camera

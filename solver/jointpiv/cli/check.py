@@ -1,0 +1,21 @@
+"""jointpiv check."""
+
+from __future__ import annotations
+
+import argparse
+
+from jointpiv.cli.main import FAILED
+from jointpiv.cli.progress_bar import progress_bar
+from jointpiv.recording.recording import open_recording
+from jointpiv.results.summary import describe_recording
+from jointpiv.stages.checking import check_recording
+
+
+def main(arguments: argparse.Namespace) -> int:
+    recording = open_recording(arguments.experiment)
+    print(*describe_recording(recording), sep="\n", flush=True)
+    with progress_bar("checking") as progress:
+        findings = check_recording(recording, progress)
+    print(*findings.facts, *(f"note: {each}" for each in findings.notes), *(f"to mend: {each}" for each in findings.faults), sep="\n")
+    print("This experiment is unlikely to work as it is." if findings.faults else "This experiment should work.")
+    return FAILED if findings.faults else 0

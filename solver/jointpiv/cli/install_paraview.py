@@ -1,0 +1,24 @@
+"""jointpiv install-paraview."""
+
+from __future__ import annotations
+
+import argparse
+
+from jointpiv.paraview_setup.installation import Installation
+from jointpiv.paraview_setup.programs import ParaView
+
+
+def main(arguments: argparse.Namespace) -> None:
+    installation = Installation(ParaView.find(arguments.paraview))
+    if arguments.remove:
+        installation.remove()
+        print(f"The plugin is removed from ParaView {installation.facts['version']}.")
+        return
+    print(f"Installing for ParaView {installation.facts['version']} into {installation.folder}", flush=True)
+    installation.install()
+    print(
+        "Done. Restart ParaView, then use File > Open on an experiment file.",
+        "In pvbatch and pvpython: import jointpiv_paraview; jointpiv_paraview.load()",
+        f"To load it by hand, the plugin is {installation.plugin}",
+        sep="\n",
+    )

@@ -1,0 +1,112 @@
+"""The command line's grammar, and its one place for reporting errors."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import re
+import sys
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from jointpiv import __version__
+from jointpiv.errors import JointPivError
+from jointpiv.settings import Settings
+
+FAILED, UNRELIABLE, INTERRUPTED = 1, 3, 130  # exit codes; 2 is argparse's
+_FLOW_SETTINGS = ("grid_spacing", "smoothness", "divergence", "prior")
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    parser = build_parser()
+    joined = re.sub(r"(^|\0)--pairs\0(?=-\d)", r"\1--pairs=", "\0".join(sys.argv[1:] if words is None else words))  # --pairs -2:
+    arguments = parser.parse_args(joined.split("\0") if joined else ["--help"])
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        return int(importlib.import_module(f"jointpiv.cli.{arguments.command.replace('-', '_')}").main(arguments) or 0)
+    except JointPivError as error:
+        complain(error)
+    except MemoryError:
+        complain("there is not enough memory for this job. Give a smaller volume or a larger grid_spacing.")
+    except OSError as error:
+        complain(f"{error.filename or 'a file'}: {error.strerror}. Check the name, the permissions and the free space.")
+    except KeyboardInterrupt:
+        complain("interrupted. The files written so far are whole.")
+        return INTERRUPTED
+    return FAILED
+
+
+def complain(message: object) -> None:
+    print(f"jointpiv: error: {message}", file=sys.stderr)
+
+
+def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The settings that were given as flags."""
+    return {each.name: value for each in fields(Settings) if (value := getattr(arguments, each.name, None)) is not None}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("jointpiv", description="Particles and a divergence-free 3D flow, from camera images.")
+    parser.add_argument("--version", action="version", version=f"jointpiv {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    experiment = "an experiment file, an OpenPTV folder, OpenLPT's config.txt or MyPTV's params_file.yml"
+    run = command("run", "Solve a recording, and write particles and flow for each pair.")
+    run.add_argument("experiment", type=Path, help=experiment)
+    run.add_argument("-o", "--output", type=Path, default=Path("jointpiv-results"), help="the folder to write to (default: %(default)s)")
+    run.add_argument("--pairs", type=_slice, default=slice(None), help="which pairs, as a Python slice such as 0:10 or ::5")
+    run.add_argument("--format", action="append", default=[], type=str.lower, choices=("csv", "tecplot"), help="also write this; may be repeated")
+    run.add_argument("--paper", action="store_true", help="use the energy of Lasinger et al. as published")
+    run.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    _add_settings(run, [each.name for each in fields(Settings)])
+
+    check = command("check", "Say within seconds whether an experiment will work, and what to mend.")
+    check.add_argument("experiment", type=Path, help=experiment)
+
+    init = command("init", "Draft an experiment file from the images and calibrations in a folder.")
+    init.add_argument("folder", type=Path)
+
+    grid = command("grid", "Fit a divergence-free flow to your own particles with velocities.")
+    grid.add_argument("particles", type=Path, help="a .vtp or .vtu file, or a table with the columns x y z u v w")
+    grid.add_argument("-o", "--output", type=Path, required=True, help="a .vti, .csv or .dat (Tecplot) file")
+    grid.add_argument("--volume", type=float, nargs=6, metavar=("X0", "Y0", "Z0", "X1", "Y1", "Z1"), help="default: the particles' bounds")
+    _add_settings(grid, _FLOW_SETTINGS)
+
+    demo = command("demo", "Make a small experiment of a vortex ring, solve it, score it and draw it.")
+    demo.add_argument("-o", "--output", type=Path, default=Path("demo"), help="the folder to write to (default: %(default)s)")
+
+    benchmark = command("benchmark", "Rebuild the paper's tables on synthetic recordings, with all methods side by side.")
+    benchmark.add_argument("-o", "--output", type=Path, default=Path("benchmark"), help="the folder to write to (default: %(default)s)")
+    benchmark.add_argument("--size", choices=("tiny", "small", "full"), default="small", help="of the volume; full is the paper's")
+    benchmark.add_argument("--table", action="append", help="only this table; may be repeated")
+    benchmark.add_argument("--seed", type=int, default=0)
+
+    install = command("install-paraview", "Make the plugin load in your ParaView. ParaView's own files are not touched.")
+    install.add_argument("--paraview", type=Path, help="ParaView's folder or one of its programs (default: the one on PATH)")
+    install.add_argument("--remove", action="store_true", help="undo it")
+    return parser
+
+
+def _add_settings(parser: argparse.ArgumentParser, names: Sequence[str]) -> None:
+    group = parser.add_argument_group("settings (none is needed; numbers are estimated from the data)")
+    for setting in (each for each in fields(Settings) if each.name in names):
+        choices = setting.metadata.get("choices")
+        kind, placeholder = (str.lower, None) if choices else (setting.metadata["kind"], "N")
+        group.add_argument(f"--{setting.name.replace('_', '-')}", type=kind, choices=choices, metavar=placeholder, help=setting.metadata["help"])
+
+
+def _slice(text: str) -> slice:
+    try:
+        bounds = [int(part) if part.strip() else None for part in text.split(":")]
+        chosen = slice(int(text), int(text) + 1 or None) if len(bounds) == 1 else slice(*bounds)
+        chosen.indices(1)
+    except (ValueError, TypeError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a slice. Write it as START:STOP or START:STOP:STEP.") from None
+    return chosen

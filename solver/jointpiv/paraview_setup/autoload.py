@@ -1,0 +1,49 @@
+"""The GUI's list of plugins to load at start: the entry that Tools > Manage Plugins > Auto Load would make."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+from urllib.parse import quote
+from xml.sax.saxutils import quoteattr
+
+from jointpiv.files.atomic import replacing
+from jointpiv.paraview_setup.programs import ParaView
+
+_SECTION = "[PluginsList]"
+_OURS = re.compile(r'<Plugin name=\\"JointPIV\\".*?/>')
+_PROGRAMS = ("paraview", "paraview-real", "paraview.exe", "../MacOS/paraview")
+
+
+def register(paraview: ParaView, version: str, plugin: Path | None) -> None:
+    """List `plugin` in ParaView's settings, or with None take ours off. Every other line stays as it is."""
+    home = os.environ.get("APPDATA") or os.environ.get("XDG_CONFIG_HOME") or "~/.config"
+    path = Path(home).expanduser() / "ParaView" / f"ParaView{version}.ini"
+    if plugin is None and not path.exists():
+        return
+    text = _OURS.sub("", path.read_bytes().decode("latin-1") if path.exists() else "")
+    if plugin is not None:
+        entry = _escaped(f'<Plugin name="JointPIV" filename={quoteattr(plugin.as_posix())} auto_load="1" />')
+        for program in {found.resolve() for name in _PROGRAMS if (found := paraview.folder / name).is_file()}:
+            text = _with_entry(text, _key(program), entry)
+    with replacing(path) as draft:
+        draft.write_bytes(text.encode("latin-1"))
+
+
+def _with_entry(text: str, key: str, entry: str) -> str:
+    listed = re.search(rf"(?m)^{re.escape(key)}=.*?(?=</Plugins>)", text)
+    if listed:
+        return text[: listed.end()] + entry + text[listed.end() :]
+    line = f'{key}="' + _escaped('<?xml version="1.0" ?><Plugins>') + f'{entry}</Plugins>"'
+    return text.replace(_SECTION, f"{_SECTION}\n{line}", 1) if _SECTION in text else f"{text}\n{_SECTION}\n{line}\n"
+
+
+def _key(program: Path) -> str:
+    """Qt's spelling of "Local:" and a path, as a key."""
+    return quote(f"Local:{program.as_posix()}", safe="/", encoding="latin-1", errors="replace").replace("/", "\\")
+
+
+def _escaped(value: str) -> str:
+    """Qt's spelling of XML inside a quoted value."""
+    return value.encode("ascii", "xmlcharrefreplace").decode().replace("\\", "\\\\").replace('"', '\\"')

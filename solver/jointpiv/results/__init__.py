@@ -1,0 +1,1 @@
+"""Results on their way out: VTK objects and files, tables, and the summary."""
