@@ -3,7 +3,7 @@
     pvbatch chain.py EXPERIMENT OUTPUT_FOLDER
 
 It writes the first pair's particles, flow, slice and streamlines, a picture, and the pipeline as a state.
-Without a screen, put `xvfb-run -a` in front.
+Without a screen, put `xvfb-run -a -s "-screen 0 1600x1000x24 -noreset"` in front.
 """
 
 import sys
@@ -30,7 +30,12 @@ cut, lines = scene.slice_and_streamlines(flow)
 view = scene.show(solve, flow, cut, lines)
 
 folder.mkdir(parents=True, exist_ok=True)
-for name, source in {"particles_0000.vtp": solve, "flow_0000.vti": flow, "slice.vtp": cut, "streamlines.vtp": lines}.items():
+for name, source in {
+    "particles_0000.vtp": solve,
+    "flow_0000.vti": flow,
+    "slice.vtp": cut,
+    "streamlines.vtp": lines,
+}.items():
     simple.SaveData(str(folder / name), proxy=source)
 simple.SaveScreenshot(str(folder / "chain.png"), view, ImageResolution=view.ViewSize)
 simple.SaveState(str(folder / "chain.pvsm"))

@@ -10,8 +10,9 @@ __all__ = ["load"]
 
 def load(namespace: dict[str, Any] | None = None) -> None:
     """Load the plugin. Its filters appear in `paraview.simple`, and in `namespace` or else the running script."""
-    import __main__
     from paraview import servermanager, simple
+
+    import __main__
 
     here = Path(__file__).parent
     installed = here.parent.parent / "plugin" / "JointPIV.py"

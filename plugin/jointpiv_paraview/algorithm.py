@@ -51,7 +51,11 @@ class Algorithm(VTKPythonAlgorithmBase):
         """The name of the array that was chosen, if any, and whether it is on cells."""
         chosen = self.GetInputArrayInformation(0)
         name = chosen.Get(vtkDataObject.FIELD_NAME()) if chosen.Has(vtkDataObject.FIELD_NAME()) else None
-        return (name, chosen.Get(vtkDataObject.FIELD_ASSOCIATION()) == vtkDataObject.FIELD_ASSOCIATION_CELLS) if name else (None, None)
+        return (
+            (name, chosen.Get(vtkDataObject.FIELD_ASSOCIATION()) == vtkDataObject.FIELD_ASSOCIATION_CELLS)
+            if name
+            else (None, None)
+        )
 
     def report_progress(self, share: float, message: str) -> bool:
         self.SetProgressText(f"jointpiv: {message}")
@@ -68,7 +72,9 @@ class Algorithm(VTKPythonAlgorithmBase):
         except Cancelled:
             self.warn("cancelled, so its output is empty.")
         except (JointPivError, MemoryError) as error:
-            message = str(error) if isinstance(error, JointPivError) else "there is not enough memory. Give a smaller volume."
+            message = (
+                str(error) if isinstance(error, JointPivError) else "there is not enough memory. Give a smaller volume."
+            )
             if message != self._complaint:
                 vtkOutputWindow.GetInstance().DisplayErrorText(f"{self.label}: {message}\n")
             self._complaint = message
@@ -96,7 +102,11 @@ class Algorithm(VTKPythonAlgorithmBase):
         layout = None if _is_empty(source) else self.guarded(lambda: self.layout(source))
         for port in (port for port, each in enumerate(self.outputs) if each.data_type == "vtkImageData"):
             info = outputs.GetInformationObject(port)
-            info.Set(Pipeline.WHOLE_EXTENT(), [bound for count in (layout.shape if layout else (0, 0, 0)) for bound in (0, count - 1)], 6)
+            info.Set(
+                Pipeline.WHOLE_EXTENT(),
+                [bound for count in (layout.shape if layout else (0, 0, 0)) for bound in (0, count - 1)],
+                6,
+            )
             if layout:
                 info.Set(vtkDataObject.ORIGIN(), layout.volume.min.tolist(), 3)
                 info.Set(vtkDataObject.SPACING(), layout.spacing.tolist(), 3)

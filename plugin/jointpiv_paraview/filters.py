@@ -32,7 +32,12 @@ class JointPIVReader(Algorithm):
     label = "JointPIV Reader"
     outputs = (Port("Recording", "vtkMultiBlockDataSet"),)
     properties = (
-        Property("FileName", "", "An experiment file, OpenPTV's ptv.par, OpenLPT's config.txt or MyPTV's params_file.yml.", is_file=True),
+        Property(
+            "FileName",
+            "",
+            "An experiment file, OpenPTV's ptv.par, OpenLPT's config.txt or MyPTV's params_file.yml.",
+            is_file=True,
+        ),
     )
 
     def __init__(self) -> None:
@@ -107,7 +112,10 @@ class JointPIVSolve(_OnRecording):
     """Finds the particles and the divergence-free flow. The values that it chose are in the outputs' field data."""
 
     label = "JointPIV Solve"
-    inputs = (_RECORDING, Port("StartingParticles", "vtkPointSet", "Particles to start from, in place of proposals.", optional=True))
+    inputs = (
+        _RECORDING,
+        Port("StartingParticles", "vtkPointSet", "Particles to start from, in place of proposals.", optional=True),
+    )
     outputs = (Port("Particles", "vtkPolyData"), Port("Flow", "vtkImageData"))
     properties = setting_properties()
 
@@ -123,7 +131,9 @@ class JointPIVSolve(_OnRecording):
         result = jointpiv.solve(frames, settings, start=start, progress=self.report_progress)
         for warning in result.report.warnings:
             self.warn(warning)
-        return particles_to_vtk(result.particles, result.report), result.flow and grid_to_vtk(result.flow, result.report)
+        return particles_to_vtk(result.particles, result.report), result.flow and grid_to_vtk(
+            result.flow, result.report
+        )
 
 
 class JointPIVTomography(_OnRecording):
@@ -174,7 +184,11 @@ class JointPIVFlowFromParticles(Algorithm):
         # Every time step gets the grid that was announced.
         settings = replace(self.settings(jointpiv.Settings()), grid_spacing=float(self._layout.spacing.max()))
         particles = particles_from_vtk(inputs[0], self.vectors()[0])
-        return [grid_to_vtk(jointpiv.flow_from_particles(particles, self._layout.volume, settings, progress=self.report_progress))]
+        return [
+            grid_to_vtk(
+                jointpiv.flow_from_particles(particles, self._layout.volume, settings, progress=self.report_progress)
+            )
+        ]
 
 
 class JointPIVDivergenceFree(Algorithm):

@@ -26,7 +26,9 @@ class Memory:
         return outputs
 
     def _size(self) -> int:
-        return sum(each.GetActualMemorySize() for outputs in self._kept.values() for each in outputs if each is not None)
+        return sum(
+            each.GetActualMemorySize() for outputs in self._kept.values() for each in outputs if each is not None
+        )
 
 
 def _add(digest: Any, data: Any) -> None:

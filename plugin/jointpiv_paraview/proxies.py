@@ -19,7 +19,10 @@ _OTHER_TOOLS = "ptv.par config.txt params_file.yml"
 def declare(algorithm: type[Algorithm], module: str) -> Any:
     """A ParaView proxy for an algorithm, as a class of the plugin's module."""
     proxy: Any = type(algorithm.__name__, (algorithm,), {"__module__": module})
-    parts = [_documentation(str(algorithm.__doc__)), *(_input(n, port, algorithm) for n, port in enumerate(algorithm.inputs))]
+    parts = [
+        _documentation(str(algorithm.__doc__)),
+        *(_input(n, port, algorithm) for n, port in enumerate(algorithm.inputs)),
+    ]
     parts += [Element("OutputPort", index=str(n), name=port.name) for n, port in enumerate(algorithm.outputs)]
     parts += [_vectors()] if algorithm.chooses_vectors else []
     parts += map(_property, algorithm.properties)
@@ -28,7 +31,9 @@ def declare(algorithm: type[Algorithm], module: str) -> Any:
     names = {"name": algorithm.__name__, "label": algorithm.label, "support_reload": False}
     if algorithm.inputs:
         return smproxy.filter(**names)(smhint.xml('<ShowInMenu category="JointPIV"/>')(proxy))
-    return smproxy.reader("jointpiv experiments", extensions=_EXTENSIONS, filename_patterns=_OTHER_TOOLS, **names)(proxy)
+    return smproxy.reader("jointpiv experiments", extensions=_EXTENSIONS, filename_patterns=_OTHER_TOOLS, **names)(
+        proxy
+    )
 
 
 def _documentation(text: str) -> Element:
@@ -42,7 +47,11 @@ def _input(index: int, port: Port, algorithm: type[Algorithm]) -> Element:
     groups = SubElement(element, "ProxyGroupDomain", name="groups")
     for name in ("sources", "filters"):
         SubElement(groups, "Group", name=name)
-    SubElement(SubElement(element, "DataTypeDomain", name="input_type", composite_data_supported="0"), "DataType", value=port.data_type)
+    SubElement(
+        SubElement(element, "DataTypeDomain", name="input_type", composite_data_supported="0"),
+        "DataType",
+        value=port.data_type,
+    )
     if algorithm.chooses_vectors:
         where = "any" if port.data_type == "vtkImageData" else "point"
         SubElement(element, "InputArrayDomain", name="input_array", attribute_type=where, number_of_components="3")
@@ -54,21 +63,38 @@ def _input(index: int, port: Port, algorithm: type[Algorithm]) -> Element:
 
 
 def _vectors() -> Element:
-    element = Element("StringVectorProperty", name="Vectors", command="SetInputArrayToProcess", number_of_elements="5", element_types="0 0 0 0 2")
-    domain = SubElement(element, "ArrayListDomain", name="array_list", attribute_type="Vectors", input_domain_name="input_array")
+    element = Element(
+        "StringVectorProperty",
+        name="Vectors",
+        command="SetInputArrayToProcess",
+        number_of_elements="5",
+        element_types="0 0 0 0 2",
+    )
+    domain = SubElement(
+        element, "ArrayListDomain", name="array_list", attribute_type="Vectors", input_domain_name="input_array"
+    )
     SubElement(SubElement(domain, "RequiredProperties"), "Property", name="Input", function="Input")
     element.append(_documentation("The array that holds the velocity."))
     return element
 
 
 def _time_steps() -> Element:
-    return Element("DoubleVectorProperty", name="TimestepValues", command="GetTimestepValues", information_only="1", repeatable="1", si_class="vtkSITimeStepsProperty")
+    return Element(
+        "DoubleVectorProperty",
+        name="TimestepValues",
+        command="GetTimestepValues",
+        information_only="1",
+        repeatable="1",
+        si_class="vtkSITimeStepsProperty",
+    )
 
 
 def _property(declared: Property) -> Element:
     kind = type(declared.default)
     element = Element(_VECTOR_TAGS[kind], name=declared.name, command=f"Set{declared.name}", number_of_elements="1")
-    element.attrib.update(default_values=str(declared.default), panel_visibility="advanced" if declared.advanced else "default")
+    element.attrib.update(
+        default_values=str(declared.default), panel_visibility="advanced" if declared.advanced else "default"
+    )
     if declared.is_file:
         SubElement(element, "FileListDomain", name="files")
     elif declared.choices:

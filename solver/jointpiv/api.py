@@ -42,7 +42,11 @@ def propose(frames: Frames, settings: Settings | None = None, *, progress: Progr
 
 
 def solve(
-    frames: Frames, settings: Settings | None = None, *, start: Particles | None = None, progress: ProgressCallback | None = None
+    frames: Frames,
+    settings: Settings | None = None,
+    *,
+    start: Particles | None = None,
+    progress: ProgressCallback | None = None,
 ) -> Result:
     """Particles and flow from two exposures, or particles alone from one.
 
@@ -57,7 +61,11 @@ def solve(
 
 
 def flow_from_particles(
-    particles: Particles, volume: Volume | None = None, settings: Settings | None = None, *, progress: ProgressCallback | None = None
+    particles: Particles,
+    volume: Volume | None = None,
+    settings: Settings | None = None,
+    *,
+    progress: ProgressCallback | None = None,
 ) -> Grid:
     """The smooth, divergence-free flow through any points with velocities, over `volume` or else their bounds."""
     _check(particles, needs_velocities=True)
@@ -70,13 +78,17 @@ def project_divergence_free(flow: Grid) -> Grid:
     values, spacing = np.asarray(flow.values), np.asarray(flow.spacing, float)
     if values.ndim != 4 or values.shape[3] != 3 or sorted(values.shape[:3])[1] < 2:
         raise InputError(f"the field has shape {values.shape}. Give 3 components on a plane or a volume of points.")
-    limits.refuse_above(values.size // 3, limits.MOST_GRID_POINTS, "grid points", "Resample the field on a coarser grid.")
+    limits.refuse_above(
+        values.size // 3, limits.MOST_GRID_POINTS, "grid points", "Resample the field on a coarser grid."
+    )
     if spacing.shape != (3,) or not (np.isfinite(spacing).all() and spacing.all()):
         raise InputError(f"the grid's spacing is {spacing.tolist()}. Give three finite numbers that are not 0.")
     if not np.isfinite(values).all():
         raise InputError("the field has values that are not finite. Replace them first, for example by 0.")
     with serial_blas():
-        projected = project_field(values if values.dtype == np.float32 else values.astype(float), spacing / np.abs(spacing).max())
+        projected = project_field(
+            values if values.dtype == np.float32 else values.astype(float), spacing / np.abs(spacing).max()
+        )
     return replace(flow, values=projected)
 
 
@@ -88,4 +100,6 @@ def _check(particles: Particles, needs_velocities: bool) -> None:
     for name, shape in (("positions", (count, 3)), ("velocities", (count, 3)), ("intensities", (count,))):
         values = getattr(particles, name)
         if values is not None and (np.shape(values) != shape or not np.isfinite(values).all()):
-            raise InputError(f"the particles' {name} must be finite numbers of shape {shape}. Remove the particles that lack them.")
+            raise InputError(
+                f"the particles' {name} must be finite numbers of shape {shape}. Remove the particles that lack them."
+            )

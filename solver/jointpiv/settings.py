@@ -40,10 +40,14 @@ class Settings:
     sparsity: str = _choice("The penalty on intensities: concave (log), or the paper's norms.", "log", "l0", "l1")
     divergence: str = _choice("How the flow is kept free of divergence.", "hard", "soft", "none")
     prior: str = _choice("The flow's smoothness term: a turbulent spectrum, or the paper's.", "spectral", "gradient")
-    tie: str = _choice("Whether a particle may differ from the flow, or follows it as in the paper.", "elastic", "rigid")
+    tie: str = _choice(
+        "Whether a particle may differ from the flow, or follows it as in the paper.", "elastic", "rigid"
+    )
     pyramid_levels: int = _count(1, "The number of blob sizes, from blurred to sharp, in the first rounds.", 1, 20)
     max_rounds: int = _count(60, "The most rounds of proposing and minimising.", 1, 1000)
-    self_calibration: str = _choice("Whether the cameras are corrected from the particles, if they need it.", "auto", "off")
+    self_calibration: str = _choice(
+        "Whether the cameras are corrected from the particles, if they need it.", "auto", "off"
+    )
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -68,5 +72,7 @@ def _checked(setting: Field[Any], value: Any) -> Any:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if not (is_number and low <= value <= high and value > 0 and kind(value) == value):
         wanted = "above 0" if high == math.inf else f"from {low:g} to {high:g}" if low else f"above 0, up to {high:g}"
-        raise InputError(f"{name} cannot be {value!r}. Give a {'whole ' * (kind is int)}number {wanted}, or leave it out.")
+        raise InputError(
+            f"{name} cannot be {value!r}. Give a {'whole ' * (kind is int)}number {wanted}, or leave it out."
+        )
     return kind(value)

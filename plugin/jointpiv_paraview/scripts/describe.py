@@ -8,7 +8,13 @@ import sys
 import paraview
 
 libraries = {}
-for name, module in {"numpy": "numpy", "scipy": "scipy", "pyyaml": "yaml", "numba": "numba", "llvmlite": "llvmlite"}.items():
+for name, module in {
+    "numpy": "numpy",
+    "scipy": "scipy",
+    "pyyaml": "yaml",
+    "numba": "numba",
+    "llvmlite": "llvmlite",
+}.items():
     try:
         libraries[name] = importlib.import_module(module).__version__
     except ImportError:

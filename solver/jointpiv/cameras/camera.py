@@ -26,7 +26,9 @@ class Camera(ABC):
         world = np.atleast_2d(np.asarray(points, float))
         step = 1e-6 * (np.abs(world).max(initial=0) or 1.0)
         for _ in range(2):
-            slopes = np.stack([self.project(world + move) - self.project(world - move) for move in step * np.eye(3)], -1)
+            slopes = np.stack(
+                [self.project(world + move) - self.project(world - move) for move in step * np.eye(3)], -1
+            )
             slopes, step = slopes / (2 * step), 0.2 * step / max(np.abs(slopes).mean() if len(world) else 1, 1e-12)
         return slopes
 

@@ -117,6 +117,7 @@ def _cross_validated(fit: Callable[[np.ndarray, np.ndarray], Camera], points: np
     fold = np.empty(len(points), int)
     fold[np.lexsort(np.round(pixels, 2).T)] = np.random.default_rng(0).permutation(len(points)) % _FOLDS
     errors = [
-        rms_error(fit(points[fold != n], pixels[fold != n]), points[fold == n], pixels[fold == n]) for n in range(_FOLDS)
+        rms_error(fit(points[fold != n], pixels[fold != n]), points[fold == n], pixels[fold == n])
+        for n in range(_FOLDS)
     ]
     return float(np.sqrt(np.mean(np.square(errors))))

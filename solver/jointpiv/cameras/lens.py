@@ -25,12 +25,18 @@ def distorted(ideal: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 class LensCamera(Camera):
     """pixel = intrinsics @ distorted(rotation @ point + translation), after division by depth."""
 
-    def __init__(self, intrinsics: np.ndarray, distortion: np.ndarray, rotation: np.ndarray, translation: np.ndarray) -> None:
+    def __init__(
+        self, intrinsics: np.ndarray, distortion: np.ndarray, rotation: np.ndarray, translation: np.ndarray
+    ) -> None:
         if distortion[12:].any():
-            raise InputError("the lens model has a tilted sensor, which is not read. Give the camera's markers instead.")
+            raise InputError(
+                "the lens model has a tilted sensor, which is not read. Give the camera's markers instead."
+            )
         self.intrinsics, self.distortion = intrinsics, distortion
         self.ideal = PinholeCamera(np.c_[rotation, translation])
         self.centre = -np.linalg.solve(rotation, translation)
 
     def project(self, points: ArrayLike) -> np.ndarray:
-        return distorted(self.ideal.project(points), self.distortion) @ self.intrinsics[:2, :2].T + self.intrinsics[:2, 2]
+        return (
+            distorted(self.ideal.project(points), self.distortion) @ self.intrinsics[:2, :2].T + self.intrinsics[:2, 2]
+        )

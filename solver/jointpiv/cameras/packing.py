@@ -18,12 +18,19 @@ def _models() -> dict[str, type[Camera]]:
 
 def pack(camera: Camera) -> dict[str, Any]:
     if type(camera) not in _models().values():
-        raise InputError(f"a {type(camera).__name__} cannot be passed through VTK. Save it with save_camera, and read that.")
-    parts = {name: pack(part) if isinstance(part, Camera) else np.asarray(part).tolist() for name, part in vars(camera).items()}
+        raise InputError(
+            f"a {type(camera).__name__} cannot be passed through VTK. Save it with save_camera, and read that."
+        )
+    parts = {
+        name: pack(part) if isinstance(part, Camera) else np.asarray(part).tolist()
+        for name, part in vars(camera).items()
+    }
     return {"model": type(camera).__name__, "parts": parts}
 
 
 def unpack(packed: dict[str, Any]) -> Camera:
     camera = object.__new__(_models()[packed["model"]])
-    vars(camera).update({name: unpack(part) if isinstance(part, dict) else np.array(part) for name, part in packed["parts"].items()})
+    vars(camera).update(
+        {name: unpack(part) if isinstance(part, dict) else np.array(part) for name, part in packed["parts"].items()}
+    )
     return camera

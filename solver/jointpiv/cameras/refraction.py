@@ -36,4 +36,6 @@ class RefractedCamera(Camera):
             root = np.sqrt(np.maximum(1 + slope**2 * (1 - ratios**2), 1e-9))
             miss = (depths * ratios * slope / root).sum(axis=1, keepdims=True) - wanted
             slope = slope - miss / (depths * ratios / root**3).sum(axis=1, keepdims=True)
-        return self.dry.project(self.centre + self.wet_distance * (self.normal + slope * sideways / np.maximum(wanted, 1e-300)))
+        return self.dry.project(
+            self.centre + self.wet_distance * (self.normal + slope * sideways / np.maximum(wanted, 1e-300))
+        )

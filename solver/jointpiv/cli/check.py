@@ -16,6 +16,11 @@ def main(arguments: argparse.Namespace) -> int:
     print(*describe_recording(recording), sep="\n", flush=True)
     with progress_bar("checking") as progress:
         findings = check_recording(recording, progress)
-    print(*findings.facts, *(f"note: {each}" for each in findings.notes), *(f"to mend: {each}" for each in findings.faults), sep="\n")
+    print(
+        *findings.facts,
+        *(f"note: {each}" for each in findings.notes),
+        *(f"to mend: {each}" for each in findings.faults),
+        sep="\n",
+    )
     print("This experiment is unlikely to work as it is." if findings.faults else "This experiment should work.")
     return FAILED if findings.faults else 0

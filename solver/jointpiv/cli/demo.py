@@ -23,7 +23,9 @@ def main(arguments: argparse.Namespace) -> int:
     folder = arguments.output
     check_writable(folder)
     if folder.exists() and any(folder.iterdir()) and not (folder / _MARK).exists():
-        raise InputError(f"{folder}: the folder holds other files, which the demo might replace. Give an empty one with -o.")
+        raise InputError(
+            f"{folder}: the folder holds other files, which the demo might replace. Give an empty one with -o."
+        )
     write_text(folder / _MARK, "Everything here was made by 'jointpiv demo', which may replace it.\n")
     recording = open_recording(DEMO.write(folder))
     run = Run(recording, recording.settings, folder / "result")

@@ -21,7 +21,9 @@ _FLOW_SETTINGS = ("grid_spacing", "smoothness", "divergence", "prior")
 
 def main(words: Sequence[str] | None = None) -> int:
     parser = build_parser()
-    joined = re.sub(r"(^|\0)--pairs\0(?=-\d)", r"\1--pairs=", "\0".join(sys.argv[1:] if words is None else words))  # --pairs -2:
+    joined = re.sub(
+        r"(^|\0)--pairs\0(?=-\d)", r"\1--pairs=", "\0".join(sys.argv[1:] if words is None else words)
+    )  # --pairs -2:
     arguments = parser.parse_args(joined.split("\0") if joined else ["--help"])
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -50,7 +52,9 @@ def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("jointpiv", description="Particles and a divergence-free 3D flow, from camera images.")
+    parser = argparse.ArgumentParser(
+        "jointpiv", description="Particles and a divergence-free 3D flow, from camera images."
+    )
     parser.add_argument("--version", action="version", version=f"jointpiv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -60,9 +64,24 @@ def build_parser() -> argparse.ArgumentParser:
     experiment = "an experiment file, an OpenPTV folder, OpenLPT's config.txt or MyPTV's params_file.yml"
     run = command("run", "Solve a recording, and write particles and flow for each pair.")
     run.add_argument("experiment", type=Path, help=experiment)
-    run.add_argument("-o", "--output", type=Path, default=Path("jointpiv-results"), help="the folder to write to (default: %(default)s)")
-    run.add_argument("--pairs", type=_slice, default=slice(None), help="which pairs, as a Python slice such as 0:10 or ::5")
-    run.add_argument("--format", action="append", default=[], type=str.lower, choices=("csv", "tecplot"), help="also write this; may be repeated")
+    run.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("jointpiv-results"),
+        help="the folder to write to (default: %(default)s)",
+    )
+    run.add_argument(
+        "--pairs", type=_slice, default=slice(None), help="which pairs, as a Python slice such as 0:10 or ::5"
+    )
+    run.add_argument(
+        "--format",
+        action="append",
+        default=[],
+        type=str.lower,
+        choices=("csv", "tecplot"),
+        help="also write this; may be repeated",
+    )
     run.add_argument("--paper", action="store_true", help="use the energy of Lasinger et al. as published")
     run.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     _add_settings(run, [each.name for each in fields(Settings)])
@@ -76,20 +95,38 @@ def build_parser() -> argparse.ArgumentParser:
     grid = command("grid", "Fit a divergence-free flow to your own particles with velocities.")
     grid.add_argument("particles", type=Path, help="a .vtp or .vtu file, or a table with the columns x y z u v w")
     grid.add_argument("-o", "--output", type=Path, required=True, help="a .vti, .csv or .dat (Tecplot) file")
-    grid.add_argument("--volume", type=float, nargs=6, metavar=("X0", "Y0", "Z0", "X1", "Y1", "Z1"), help="default: the particles' bounds")
+    grid.add_argument(
+        "--volume",
+        type=float,
+        nargs=6,
+        metavar=("X0", "Y0", "Z0", "X1", "Y1", "Z1"),
+        help="default: the particles' bounds",
+    )
     _add_settings(grid, _FLOW_SETTINGS)
 
     demo = command("demo", "Make a small experiment of a vortex ring, solve it, score it and draw it.")
-    demo.add_argument("-o", "--output", type=Path, default=Path("demo"), help="the folder to write to (default: %(default)s)")
+    demo.add_argument(
+        "-o", "--output", type=Path, default=Path("demo"), help="the folder to write to (default: %(default)s)"
+    )
 
-    benchmark = command("benchmark", "Rebuild the paper's tables on synthetic recordings, with all methods side by side.")
-    benchmark.add_argument("-o", "--output", type=Path, default=Path("benchmark"), help="the folder to write to (default: %(default)s)")
-    benchmark.add_argument("--size", choices=("tiny", "small", "full"), default="small", help="of the volume; full is the paper's")
+    benchmark = command(
+        "benchmark", "Rebuild the paper's tables on synthetic recordings, with all methods side by side."
+    )
+    benchmark.add_argument(
+        "-o", "--output", type=Path, default=Path("benchmark"), help="the folder to write to (default: %(default)s)"
+    )
+    benchmark.add_argument(
+        "--size", choices=("tiny", "small", "full"), default="small", help="of the volume; full is the paper's"
+    )
     benchmark.add_argument("--table", action="append", help="only this table; may be repeated")
     benchmark.add_argument("--seed", type=int, default=0)
 
-    install = command("install-paraview", "Make the plugin load in your ParaView. ParaView's own files are not touched.")
-    install.add_argument("--paraview", type=Path, help="ParaView's folder or one of its programs (default: the one on PATH)")
+    install = command(
+        "install-paraview", "Make the plugin load in your ParaView. ParaView's own files are not touched."
+    )
+    install.add_argument(
+        "--paraview", type=Path, help="ParaView's folder or one of its programs (default: the one on PATH)"
+    )
     install.add_argument("--remove", action="store_true", help="undo it")
     return parser
 
@@ -99,7 +136,13 @@ def _add_settings(parser: argparse.ArgumentParser, names: Sequence[str]) -> None
     for setting in (each for each in fields(Settings) if each.name in names):
         choices = setting.metadata.get("choices")
         kind, placeholder = (str.lower, None) if choices else (setting.metadata["kind"], "N")
-        group.add_argument(f"--{setting.name.replace('_', '-')}", type=kind, choices=choices, metavar=placeholder, help=setting.metadata["help"])
+        group.add_argument(
+            f"--{setting.name.replace('_', '-')}",
+            type=kind,
+            choices=choices,
+            metavar=placeholder,
+            help=setting.metadata["help"],
+        )
 
 
 def _slice(text: str) -> slice:
@@ -108,5 +151,7 @@ def _slice(text: str) -> slice:
         chosen = slice(int(text), int(text) + 1 or None) if len(bounds) == 1 else slice(*bounds)
         chosen.indices(1)
     except (ValueError, TypeError):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a slice. Write it as START:STOP or START:STOP:STEP.") from None
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a slice. Write it as START:STOP or START:STOP:STEP."
+        ) from None
     return chosen

@@ -17,7 +17,10 @@ _FORMAT = "{percentage:3.0f}%|{bar:24}| {elapsed} {desc}"
 @contextmanager
 def progress_bar(label: str, quiet: bool = False) -> Iterator[ProgressCallback]:
     if not quiet and not is_compiled():
-        print("First run: compiling the kernels, which takes up to a minute. They are kept for later runs.", file=sys.stderr)
+        print(
+            "First run: compiling the kernels, which takes up to a minute. They are kept for later runs.",
+            file=sys.stderr,
+        )
     terminal = sys.stderr.isatty()
     with tqdm(total=1.0, bar_format=_FORMAT, leave=False, disable=quiet or not terminal) as bar:
         logged = -1

@@ -49,8 +49,16 @@ def main(arguments: argparse.Namespace) -> int:
 class Run:
     """Solves and writes pairs, says what happened, and keeps the exit status."""
 
-    def __init__(self, recording: Recording, settings: Settings, folder: Path, formats: Sequence[str] = (), quiet: bool = False) -> None:
-        self.recording, self.settings, self.folder, self.formats, self.quiet = recording, settings, folder, formats, quiet
+    def __init__(
+        self, recording: Recording, settings: Settings, folder: Path, formats: Sequence[str] = (), quiet: bool = False
+    ) -> None:
+        self.recording, self.settings, self.folder, self.formats, self.quiet = (
+            recording,
+            settings,
+            folder,
+            formats,
+            quiet,
+        )
         self.status, self._said, self._written, self._cameras_saved = 0, set[str](), False, False
 
     def say(self, *lines: str) -> None:
@@ -71,7 +79,9 @@ class Run:
         self._written = True
         first, *rest = describe_result(result, self.settings)
         self.say(f"pair {pair}: {first}", *rest)
-        for warning in filter(self._is_news, result.report.warnings) if result.report.reliable else result.report.warnings:
+        for warning in (
+            filter(self._is_news, result.report.warnings) if result.report.reliable else result.report.warnings
+        ):
             print(f"jointpiv: warning: pair {pair}: {warning}", file=sys.stderr)
         if result.report.reliable:
             self._save_cameras(result)
@@ -81,7 +91,9 @@ class Run:
     def finish(self) -> None:
         if self._written:
             write_series(self.folder, self.recording.times)
-            series = [path for kind in ("flow", "particles") if (path := find_file(self.folder, f"{kind}.pvd")).exists()]
+            series = [
+                path for kind in ("flow", "particles") if (path := find_file(self.folder, f"{kind}.pvd")).exists()
+            ]
             self.say(f"Open {' and '.join(map(str, series))} in ParaView.")
 
     def _is_news(self, message: str) -> bool:

@@ -16,7 +16,14 @@ import numba
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy", "nogil": True}
 
 # numba notices a change only in a kernel's own file, so files that others inline name the cache.
-_INLINED = ("compute/jit.py", "compute/simd.py", "compute/cells.py", "cameras/rig.py", "model/spline.py", "model/sparsity.py")
+_INLINED = (
+    "compute/jit.py",
+    "compute/simd.py",
+    "compute/cells.py",
+    "cameras/rig.py",
+    "model/spline.py",
+    "model/sparsity.py",
+)
 
 
 @functools.cache

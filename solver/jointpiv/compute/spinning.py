@@ -24,7 +24,9 @@ def _peek(typing: Any, counter: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if os.name == "posix":
-            builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.IntType(32), []), "sched_yield"), [])
+            builder.call(
+                cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.IntType(32), []), "sched_yield"), []
+            )
         return builder.load_atomic(context.make_array(counter)(context, builder, arguments[0]).data, "acquire", 8)
 
     return types.int64(counter), build

@@ -29,7 +29,9 @@ class Table:
     def columns(self, which: list[int]) -> np.ndarray:
         chosen = self.values[:, which]
         for row, column in np.argwhere(~np.isfinite(chosen))[:1]:
-            raise InputError(f"line {self.lines[row]} has no number in column {which[column] + 1}. Mend or remove that line.")
+            raise InputError(
+                f"line {self.lines[row]} has no number in column {which[column] + 1}. Mend or remove that line."
+            )
         return chosen
 
 
@@ -57,14 +59,19 @@ def parse_table(text: str, fewest_columns: int) -> Table:
     if not rows:
         raise InputError(f"there are no rows of {fewest_columns} or more numbers. Give a table with one point per row.")
     _refuse_mixed_marks(rows, numbers)
-    values = np.array([[float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan for cell in row] for row in rows])
+    values = np.array(
+        [[float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan for cell in row] for row in rows]
+    )
     return Table(values, numbers, [names for line in above for names in _names(line) if len(names) == values.shape[1]])
 
 
 def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
         return line.replace('"', "").split()
-    cells = [cell.strip() for cell in (next(csv.reader([line], delimiter=separator)) if '"' in line else line.split(separator))]
+    cells = [
+        cell.strip()
+        for cell in (next(csv.reader([line], delimiter=separator)) if '"' in line else line.split(separator))
+    ]
     while cells and not cells[-1]:
         cells.pop()
     return cells

@@ -74,5 +74,7 @@ def numbers_in(text: str, fewest: int = 0) -> np.ndarray:
     except ValueError as error:
         raise InputError(f"a number was expected ({error}). Restore the file from its source.") from None
     if len(values) < fewest or not np.isfinite(values).all():
-        raise InputError(f"{fewest} finite numbers were expected, but the file is cut off or damaged. Restore it from its source.")
+        raise InputError(
+            f"{fewest} finite numbers were expected, but the file is cut off or damaged. Restore it from its source."
+        )
     return values

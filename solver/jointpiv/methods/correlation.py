@@ -42,5 +42,8 @@ def _peak(correlation: np.ndarray) -> np.ndarray:
     height = correlation[tuple(top)]
     if height <= 0:
         return np.full(3, np.nan)
-    low, high = (np.log(np.maximum(correlation[tuple(((top + sign * np.eye(3, dtype=int)) % shape).T)] / height, 1e-3)) for sign in (-1, 1))
+    low, high = (
+        np.log(np.maximum(correlation[tuple(((top + sign * np.eye(3, dtype=int)) % shape).T)] / height, 1e-3))
+        for sign in (-1, 1)
+    )
     return (top + shape // 2) % shape - shape // 2 + (low - high) / (2 * (low + high) - 1e-9)

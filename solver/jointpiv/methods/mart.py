@@ -121,14 +121,34 @@ def _sweep(start: int, stop: int, tomogram: Tomogram, rig: Rig, camera: int, ima
                     lit[count] = k
                     count += np.uint64(values[i, j, k] > 0)
                 for end in range(2 if count else 0):
-                    project_into(rig, origin[0] + i * step, origin[1] + j * step, origin[2] + (first + 32 * end) * step, ends, end)
+                    project_into(
+                        rig,
+                        origin[0] + i * step,
+                        origin[1] + j * step,
+                        origin[2] + (first + 32 * end) * step,
+                        ends,
+                        end,
+                    )
                 for n in range(count):
                     k = lit[n]
                     share = (np.float32(k) - np.float32(first)) / np.float32(32)
-                    x = clamp(ends[0, 0, camera] + share * (ends[1, 0, camera] - ends[0, 0, camera]), one, np.float32(image.shape[1] - 2))
-                    y = clamp(ends[0, 1, camera] + share * (ends[1, 1, camera] - ends[0, 1, camera]), one, np.float32(image.shape[0] - 2))
+                    x = clamp(
+                        ends[0, 0, camera] + share * (ends[1, 0, camera] - ends[0, 0, camera]),
+                        one,
+                        np.float32(image.shape[1] - 2),
+                    )
+                    y = clamp(
+                        ends[0, 1, camera] + share * (ends[1, 1, camera] - ends[0, 1, camera]),
+                        one,
+                        np.float32(image.shape[0] - 2),
+                    )
                     left, top = np.uint32(x), np.uint32(y)
-                    right, bottom, dx, dy = left + np.uint32(1), top + np.uint32(1), x - np.float32(left), y - np.float32(top)
+                    right, bottom, dx, dy = (
+                        left + np.uint32(1),
+                        top + np.uint32(1),
+                        x - np.float32(left),
+                        y - np.float32(top),
+                    )
                     value = values[i, j, k]
                     if backward:
                         upper = image[top, left] + dx * (image[top, right] - image[top, left])

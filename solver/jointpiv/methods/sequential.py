@@ -27,7 +27,9 @@ _MATCH_RADII = (0.25, 0.2, 0.2, 0.15)  # particle spacings
 _ROUGH_VARIANCE = 0.04  # voxels^2
 
 
-def solve_sequentially(frames: Frames, setup: Setup, settings: Settings, start: Particles | None, progress: Progress) -> Result:
+def solve_sequentially(
+    frames: Frames, setup: Setup, settings: Settings, start: Particles | None, progress: Progress
+) -> Result:
     """The paper's "IPR sequential": the first exposure's particles are fixed, and the flow moves them onto the second."""
     first, result = _reconstruct(frames, setup, 0, settings, start, progress.part(0, 0.4))
     if frames.exposures == 1:
@@ -50,7 +52,9 @@ def solve_sequentially(frames: Frames, setup: Setup, settings: Settings, start: 
     return with_flow(result, estimate, replace(result.particles, velocities=velocities))
 
 
-def solve_by_matching(frames: Frames, setup: Setup, settings: Settings, start: Particles | None, progress: Progress) -> Result:
+def solve_by_matching(
+    frames: Frames, setup: Setup, settings: Settings, start: Particles | None, progress: Progress
+) -> Result:
     """Two-frame 3D-PTV: only particles that find a partner in the second exposure's cloud are reported."""
     _, result = _reconstruct(frames, setup, 0, settings, start, progress.part(0, 0.45))
     if frames.exposures == 1:
@@ -80,5 +84,7 @@ def _reconstruct(
 
 def _voted(setup: Setup, settings: Settings, first: Particles, second: Particles) -> FlowEstimate:
     estimate = new_estimate(setup, settings)
-    vote_for_flow(estimate, *(np.c_[setup.units.to_voxels(each.positions), np.ones(len(each))] for each in (first, second)))
+    vote_for_flow(
+        estimate, *(np.c_[setup.units.to_voxels(each.positions), np.ones(len(each))] for each in (first, second))
+    )
     return estimate

@@ -31,7 +31,9 @@ _WARPS = 6
 _GHOSTS = "Tomography does not remove ghosts, so some of these particles are not real. The joint method removes them."
 
 
-def solve_by_correlation(frames: Frames, setup: Setup, settings: Settings, start: Particles | None, progress: Progress) -> Result:
+def solve_by_correlation(
+    frames: Frames, setup: Setup, settings: Settings, start: Particles | None, progress: Progress
+) -> Result:
     """Classic tomographic PIV: MART, then correlation in windows that overlap by half."""
     result, volumes, estimate = _reconstruct(frames, setup, settings, progress.part(0, 0.8))
     if estimate is None:
@@ -43,7 +45,9 @@ def solve_by_correlation(frames: Frames, setup: Setup, settings: Settings, start
     return _moving(result, estimate)
 
 
-def solve_variationally(frames: Frames, setup: Setup, settings: Settings, start: Particles | None, progress: Progress) -> Result:
+def solve_variationally(
+    frames: Frames, setup: Setup, settings: Settings, start: Particles | None, progress: Progress
+) -> Result:
     """MART, then the flow that best warps one volume onto the other, under the joint method's regulariser."""
     result, volumes, estimate = _reconstruct(frames, setup, settings, progress.part(0, 0.8))
     if estimate is None:
@@ -61,17 +65,23 @@ def solve_variationally(frames: Frames, setup: Setup, settings: Settings, start:
     return _moving(result, estimate)
 
 
-def _reconstruct(frames: Frames, setup: Setup, settings: Settings, progress: Progress) -> tuple[Result, list[Tomogram], FlowEstimate | None]:
+def _reconstruct(
+    frames: Frames, setup: Setup, settings: Settings, progress: Progress
+) -> tuple[Result, list[Tomogram], FlowEstimate | None]:
     scene, units, exposures = setup.scene, setup.units, frames.exposures
     layout = tomogram_layout(frames.cameras, frames.volume)
     step, corner = float(layout.spacing[0] / units.voxel), units.to_voxels(layout.volume.min)
     # Lit fluid around the volume is reconstructed too, as far as memory allows, and cut off afterwards.
-    margins = np.maximum(np.ceil([corner - scene.domain.min, scene.domain.max - units.to_voxels(layout.volume.max)] / np.float64(step)), 0)
+    margins = np.maximum(
+        np.ceil([corner - scene.domain.min, scene.domain.max - units.to_voxels(layout.volume.max)] / np.float64(step)),
+        0,
+    )
     while np.prod(layout.shape + margins.sum(axis=0)) > limits.MOST_GRID_POINTS:
         margins = np.floor(0.9 * margins)
     origin, shape = corner - margins[0] * step, tuple(int(count) for count in layout.shape + margins.sum(axis=0))
     volumes = [
-        mart.reconstruct(scene.at_exposure(t), origin, shape, step, progress.part(t / exposures, (t + 1) / exposures)) for t in range(exposures)
+        mart.reconstruct(scene.at_exposure(t), origin, shape, step, progress.part(t / exposures, (t + 1) / exposures))
+        for t in range(exposures)
     ]
     images, seeing = scene.images[: scene.cameras], scene.state[: scene.cameras] != BLIND
     drawn = np.stack([mart.project(volumes[0], scene.rig, k, images.shape[1:]) for k in range(scene.cameras)])
@@ -81,15 +91,29 @@ def _reconstruct(frames: Frames, setup: Setup, settings: Settings, progress: Pro
     for volume in volumes:
         found = mart.find_particles(mart.smoothed(volume), 1e-3)
         if len(found) < 5:
-            raise ReconstructionError("the intensity volume is empty. Check the calibration, and that the volume is the lit one.")
+            raise ReconstructionError(
+                "the intensity volume is empty. Check the calibration, and that the volume is the lit one."
+            )
         expected = int(np.prod(scene.domain.size) / setup.spacing**3)
         found[:, 3] /= (typical := statistics.typical(np.sort(found[:, 3])[-2 * expected - 1 :]))
         np.divide(volume.values, np.float32(typical), out=volume.values)
         clouds.append(found[found[:, 3] > threshold])
     inside = clouds[0][scene.volume.grown(0.5).contains(clouds[0][:, :3])]
-    report = Report(max(explained, 0.0), {"blob_size": scene.optics.sigma * setup.binning, "threshold": threshold}, warnings=[_GHOSTS])
-    tomogram = Grid(volumes[0].values[tuple(slice(int(n), int(n) + count) for n, count in zip(margins[0], layout.shape, strict=True))], layout.volume.min, layout.spacing)
-    result = Result(Particles(units.to_world(inside[:, :3]), None, inside[:, 3].copy()), None, report, setup.cameras, tomogram)
+    report = Report(
+        max(explained, 0.0),
+        {"blob_size": scene.optics.sigma * setup.binning, "threshold": threshold},
+        warnings=[_GHOSTS],
+    )
+    tomogram = Grid(
+        volumes[0].values[
+            tuple(slice(int(n), int(n) + count) for n, count in zip(margins[0], layout.shape, strict=True))
+        ],
+        layout.volume.min,
+        layout.spacing,
+    )
+    result = Result(
+        Particles(units.to_world(inside[:, :3]), None, inside[:, 3].copy()), None, report, setup.cameras, tomogram
+    )
     if exposures == 1:
         return result, volumes, None
     estimate = new_estimate(setup, settings)
@@ -98,5 +122,7 @@ def _reconstruct(frames: Frames, setup: Setup, settings: Settings, progress: Pro
 
 
 def _moving(result: Result, estimate: FlowEstimate) -> Result:
-    velocities = estimate.flow(estimate.units.to_voxels(result.particles.positions)).astype(float) * estimate.units.speed
+    velocities = (
+        estimate.flow(estimate.units.to_voxels(result.particles.positions)).astype(float) * estimate.units.speed
+    )
     return with_flow(result, estimate, replace(result.particles, velocities=velocities))

@@ -12,11 +12,15 @@ _RADIUS = 2  # nodes
 _LONGEST_STEP = 1.0
 
 
-def linearise(first: Tomogram, second: Tomogram, points: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def linearise(
+    first: Tomogram, second: Tomogram, points: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """For windows at (n, 3) points and their (n, 3) displacements: a Gauss-Newton step, and its (n,) variance."""
     nodes = np.rint((points - first.origin) / first.step).astype(np.int64)
     out = np.empty((len(points), 4))
-    in_pieces(_linearise, len(points), first.values, second.values, nodes, moves.astype(float) / first.step, out, grain=1024)
+    in_pieces(
+        _linearise, len(points), first.values, second.values, nodes, moves.astype(float) / first.step, out, grain=1024
+    )
     return np.clip(out[:, :3], -_LONGEST_STEP, _LONGEST_STEP) * first.step, out[:, 3] * first.step**2
 
 
@@ -27,7 +31,9 @@ def _at(values: np.ndarray, i: int, j: int, k: int) -> float:
 
 
 @kernel
-def _linearise(start: int, stop: int, first: np.ndarray, second: np.ndarray, nodes: np.ndarray, moves: np.ndarray, out: np.ndarray) -> None:
+def _linearise(
+    start: int, stop: int, first: np.ndarray, second: np.ndarray, nodes: np.ndarray, moves: np.ndarray, out: np.ndarray
+) -> None:
     side = 2 * _RADIUS + 3
     here, there = np.zeros((side, side, side)), np.zeros((side, side, side))
     for n in span(start, stop):

@@ -50,7 +50,11 @@ def _weigh(
 @kernel
 def subtract_blobs(image: np.ndarray, centres: np.ndarray, shapes: np.ndarray, intensities: np.ndarray) -> None:
     """Take every particle's blob out of a float32 image."""
-    table, corners, members = np.empty(_BATCH * _STRIDE, np.float32), np.empty(_BATCH, np.int64), np.empty(_BATCH, np.uint64)
+    table, corners, members = (
+        np.empty(_BATCH * _STRIDE, np.float32),
+        np.empty(_BATCH, np.int64),
+        np.empty(_BATCH, np.uint64),
+    )
     width = image.shape[1]
     for first in range(0, len(intensities), _BATCH):
         for b in range(_weigh(image, centres, shapes, intensities, first, table, corners, members)):
@@ -84,7 +88,11 @@ def correlate_blobs(
 
     For `order` 1 these are by the centre's column and row; for 2, by log sigma_x and log sigma_y.
     """
-    table, corners, members = np.empty(_BATCH * _STRIDE, np.float32), np.empty(_BATCH, np.int64), np.empty(_BATCH, np.uint64)
+    table, corners, members = (
+        np.empty(_BATCH * _STRIDE, np.float32),
+        np.empty(_BATCH, np.int64),
+        np.empty(_BATCH, np.uint64),
+    )
     width = residual.shape[1]
     for first in range(0, len(intensities), _BATCH):
         for n in range(np.uint64(first), np.uint64(min(first + _BATCH, len(intensities)))):

@@ -43,7 +43,16 @@ class DataTerm:
         self.moments = np.empty((len(scene.images), len(cloud), 3), np.float32)
         self.curvature = np.empty((len(cloud), 4), np.float32)
         self.seen = np.empty((len(cloud), len(scene.images)), bool)
-        in_pieces(_curvature, len(cloud), scene.state, self.centres, self.shapes, self.jacobians, self.curvature, self.seen)
+        in_pieces(
+            _curvature, len(cloud), scene.state, self.centres, self.shapes, self.jacobians, self.curvature, self.seen
+        )
+
+    def keep(self, rows: np.ndarray) -> None:
+        """Forget all particles but these."""
+        by_view = [(each, 1) for each in (self.shapes, self.centres, self.moments)]
+        by_particle = [(each, 0) for each in (self.jacobians, self.curvature, self.seen)]
+        kept = thread_map(lambda pair: pair[0].take(rows, pair[1]), by_view + by_particle)
+        self.shapes, self.centres, self.moments, self.jacobians, self.curvature, self.seen = kept
 
     def __call__(self, positions: np.ndarray, intensities: np.ndarray) -> Slope:
         rig.project(self.scene.rig, positions, self.centres)
@@ -100,5 +109,7 @@ def _curvature(
             norm = np.float32(np.pi / 2 if seen[n, view] else np.pi / 8) * gain * gain / np.sqrt(sharp_x * sharp_y)
             k, share = view % cameras, norm * np.float32(cameras / views)
             for axis in range(3):
-                out[n, axis] += share * (sharp_x * jacobians[n, k, 0, axis] ** 2 + sharp_y * jacobians[n, k, 1, axis] ** 2)
+                out[n, axis] += share * (
+                    sharp_x * jacobians[n, k, 0, axis] ** 2 + sharp_y * jacobians[n, k, 1, axis] ** 2
+                )
             out[n, 3] += norm

@@ -64,9 +64,14 @@ class Flow:
         self.spline = spline.Spline(coefficients, box.min.astype(np.float32), (1 / self.spacing).astype(np.float32))
 
     @classmethod
-    def at_rest(cls, domain: Volume, coarsest: float) -> Flow:
-        """No motion, on a box that covers `domain` at any grid spacing up to `coarsest`."""
-        box = Volume(domain.min - coarsest, domain.max + (_PADDING - 1) * coarsest)
+    def at_rest(cls, domain: Volume, coarsest: float, padding: float) -> Flow:
+        """No motion, on a box that covers `domain` at any grid spacing up to `coarsest`.
+
+        The box is periodic, so opposite faces can only differ across its padding: at least this share of the domain.
+        """
+        box = Volume(
+            domain.min - coarsest, domain.max - coarsest + np.maximum(_PADDING * coarsest, padding * domain.size)
+        )
         return cls(box, np.zeros((3, *_grid_shape(box, coarsest)), np.float32), coarsest)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
@@ -74,6 +79,10 @@ class Flow:
 
     def with_coefficients(self, coefficients: np.ndarray) -> Flow:
         return Flow(self.box, coefficients, self.coarsest)
+
+    def coarse_rest(self) -> Flow:
+        """No motion, on this box's coarsest grid."""
+        return self.with_coefficients(np.zeros((3, *_grid_shape(self.box, self.coarsest)), np.float32))
 
     def wavenumbers(self) -> list[np.ndarray]:
         """Radians per voxel along each axis of `to_modes`."""
@@ -87,7 +96,9 @@ class Flow:
 
     def regridded(self, spacing: float) -> Flow:
         """The same field on a grid of about this spacing."""
-        shape = _grid_shape(self.box, min(spacing, self.coarsest))
+        return self.reshaped(_grid_shape(self.box, min(spacing, self.coarsest)))
+
+    def reshaped(self, shape: tuple[int, ...]) -> Flow:
         if shape == self.shape:
             return self
         other = self.with_coefficients(np.zeros((3, *shape), np.float32))

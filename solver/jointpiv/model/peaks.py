@@ -20,7 +20,9 @@ def _find_peaks(image: np.ndarray, floor: float, out: np.ndarray) -> int:
         above, row, below = image[j - 1], image[j], image[j + 1]
         for i in range(image.shape[1] - 2):
             top = row[i + 1]
-            tops[i + 1] = (top > floor) & (top > row[i]) & (top >= row[i + 2]) & (top > above[i + 1]) & (top >= below[i + 1])
+            tops[i + 1] = (
+                (top > floor) & (top > row[i]) & (top >= row[i + 2]) & (top > above[i + 1]) & (top >= below[i + 1])
+            )
         for i in range(1, image.shape[1] - 1):
             if tops[i]:
                 out[count, 0] = i + (row[i - 1] - row[i + 1]) / (2 * ((row[i - 1] - row[i]) + (row[i + 1] - row[i])))

@@ -39,7 +39,9 @@ def _tile_squares(image: np.ndarray, tiles: np.ndarray) -> None:
 
 
 @kernel
-def _levels_at(start: int, stop: int, tiles: np.ndarray, centres: np.ndarray, seen: np.ndarray, out: np.ndarray) -> None:
+def _levels_at(
+    start: int, stop: int, tiles: np.ndarray, centres: np.ndarray, seen: np.ndarray, out: np.ndarray
+) -> None:
     for n in span(start, stop):
         square, count = 0.0, 1e-6
         for view in range(len(tiles)):

@@ -33,7 +33,12 @@ def _stencil(spline: Spline, axis: int, position: float) -> tuple[int, tuple[flo
     t = place - np.float32(node)
     s, sixth, half = np.float32(1) - t, np.float32(1 / 6), np.float32(0.5)
     inner = np.float32(2 / 3)
-    return node - 1, (s * s * s * sixth, inner - t * t + half * t * t * t, inner - s * s + half * s * s * s, t * t * t * sixth)
+    return node - 1, (
+        s * s * s * sixth,
+        inner - t * t + half * t * t * t,
+        inner - s * s + half * s * s * s,
+        t * t * t * sixth,
+    )
 
 
 @inline

@@ -14,13 +14,14 @@ from jointpiv.model.flow import Flow
 from jointpiv.model.scene import Scene
 from jointpiv.model.sparsity import NORMS
 from jointpiv.optimize.ipalm import ParticleSteps, Penalties, Point
-from jointpiv.knobs import K
 
-_HIGHEST_LEVEL = K("top", 0.2)  # before anything is explained, the residual is all signal
+_HIGHEST_LEVEL = 0.2  # before anything is explained, the residual is all signal
 _LOWEST_LEVEL = 1e-3
-_SPARSITY = {"log": K("shrink", 1.0), "l1": 0.35, "l0": 0.35}  # the threshold, in residual levels
-_TIE_LOOSENESS = K("loose", 5.0)  # voxels^2 per squared residual level: the flow is as unsure as the particles
-_TIE_TAIL = K("tail", 0.05)  # a particle far from the flow is held by a log, not a square
+_LEAST_SPARSE = 0.008  # a residual level: on perfect images too, three particles must not stand in for two
+_SPARSITY = {"log": 1.0, "l1": 0.35, "l0": 0.35}  # the threshold, in residual levels
+_OVERLAP = 1.5  # by how much overlapping blobs stiffen the data term beyond its diagonal
+_TIE_LOOSENESS = 5.0  # voxels^2 per squared residual level: the flow is as unsure as the particles
+_TIE_TAIL = 0.05  # a particle far from the flow is held by a log, not a square
 
 
 def outlier_variances(misses: np.ndarray) -> np.ndarray:
@@ -69,7 +70,7 @@ class Fit:
     def untying(self, which: np.ndarray) -> np.ndarray:
         """(m, 3) the change to some displacements that the images alone ask for, by one Gauss-Newton step."""
         pull = self.slope.by_position[which]
-        metric = K("untie", 1.5) * self.data.curvature[which, :3] * self.cloud.intensities[which, None]
+        metric = _OVERLAP * self.data.curvature[which, :3] * self.cloud.intensities[which, None]
         return np.clip((pull[:, -1] - pull[:, 0]) / metric, -0.5, 0.5)
 
     def blob_norms(self, which: np.ndarray) -> np.ndarray:
@@ -89,9 +90,17 @@ def descend(
         guide = tie.flow(cloud.starts)
         slack = tie.variances(cloud.displacements - guide, levels) / levels**2
     bounds = np.array([scene.domain.min, scene.domain.max], np.float32)
-    penalties = Penalties(NORMS.index(norm), _SPARSITY[norm] * levels, guide, slack.astype(np.float32), bounds)
-    solver = ParticleSteps(data, penalties, Point(cloud.positions, cloud.intensities), previous.lipschitz if previous else 2.0)
-    for remaining in range(steps, 0, -1):
-        solver.step(*([0.0] if remaining == 1 else []))
+    penalties = Penalties(
+        NORMS.index(norm), _SPARSITY[norm] * np.maximum(levels, _LEAST_SPARSE), guide, slack.astype(np.float32), bounds
+    )
+    solver = ParticleSteps(
+        data, penalties, Point(cloud.positions, cloud.intensities), previous.lipschitz if previous else 2.0
+    )
+    flicker = cloud.flicker
+    for _ in range(steps - 1):
+        solver.step()
+        if (rows := solver.drop_dead()) is not None:
+            flicker = flicker.take(rows, 0)
+    solver.step(inertia=0.0)
     tiles = residual.mean_squares(data.residual)
-    return Fit(Cloud(*solver.current, cloud.flicker), data, solver.slope, tiles, solver.lipschitz)
+    return Fit(Cloud(*solver.current, flicker), data, solver.slope, tiles, solver.lipschitz)

@@ -18,8 +18,9 @@ from jointpiv.model import spline
 from jointpiv.model.flow import Flow, from_modes, to_modes
 from jointpiv.model.prior import Prior
 
-from jointpiv.knobs import K
-_DAMPING = K("damp", 0.02)  # scattered points pin a mode down less than their total weight suggests
+_DAMPING = 0.02  # scattered points pin a mode down less than their total weight suggests
+_SETTLING_LENGTHS = (8.0, 3.0, 1.3)  # coarsest cells: the shortest half wave that the data pin down, step by step
+_SETTLING_ITERATIONS = 12
 _LEAST_POWER = 1e-4  # relative to what the data can resolve; keeps G invertible in float32
 
 
@@ -70,6 +71,23 @@ def fit_flow(
         size = sum(in_pieces(_advance, rows, size / curvature, solution, direction, residual, response, grain=grain))
         in_pieces(_turn, rows, size / before, direction, residual, grain=grain)
     return field(solution)
+
+
+def fresh_flow(flow: Flow, prior: Prior, points: np.ndarray, displacements: np.ndarray, weights: np.ndarray) -> Flow:
+    """A start for `fit_flow` on the same grid that forgets `flow`, and has the large scales right.
+
+    The preconditioner expects data everywhere, so under strong data the box's padding hardly moves, and holds
+    the faces back. Weak data, made stronger in steps, let it settle first.
+    """
+    fresh = flow.coarse_rest()
+    some = slice(None, None, 1 + len(points) // int(np.prod(fresh.shape)))
+    density = weights[some].sum(dtype=float) / np.prod(flow.box.size)
+    for length in _SETTLING_LENGTHS:
+        share = min(
+            1 / (density * prior.power(np.array(np.pi / (length * flow.coarsest)))), len(points) / len(points[some])
+        )
+        fresh = fit_flow(fresh, prior, points[some], displacements[some], share * weights[some], _SETTLING_ITERATIONS)
+    return fresh.reshaped(flow.shape)
 
 
 def _preconditioned(flow: Flow, prior: Prior, total_weight: float) -> tuple[_Scaling, np.ndarray]:

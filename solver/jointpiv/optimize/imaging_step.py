@@ -17,7 +17,6 @@ from jointpiv.model.cloud import Cloud
 from jointpiv.model.misalignment import Misalignment
 from jointpiv.model.optics import Optics
 from jointpiv.optimize.descent import Fit
-from jointpiv.knobs import K
 
 _MOST_SAMPLES = 12_000
 _FEWEST_SAMPLES = 10
@@ -25,9 +24,10 @@ _SAMPLES_FOR_CAMERAS = 100
 _SAMPLES_FOR_VARIATION = 300
 _NOTICEABLE = 0.02  # pixels
 _SIGNIFICANT = 6.0  # chi-square per term, for a variation over the volume to be believed
+_DAMPING = 0.75
 _LEAST_FLICKER = 0.02
 _DARK = 0.1  # of a typical peak: pixels where less is drawn show the background
-_BACKGROUND_WIDTH = K("bgw", 2.0)  # blob sigmas
+_BACKGROUND_WIDTH = 2.0  # blob sigmas
 
 # Products of a blob's derivatives by log gain, log sigma_x and log sigma_y, per unit of its squared norm.
 _SHAPE_NORMAL = np.array([[1, 0.5, 0.5], [0.5, 0.75, 0.25], [0.5, 0.25, 0.75]])
@@ -43,11 +43,18 @@ def improved_optics(fit: Fit, which: np.ndarray, keep_widths: bool) -> Optics:
     optics, data = fit.data.scene.optics, fit.data
     if len(which) < _FEWEST_SAMPLES:
         return optics
-    terms, norms, intensities = optics.terms(fit.cloud.starts[which]), fit.blob_norms(which), fit.cloud.intensities[which]
+    terms, norms, intensities = (
+        optics.terms(fit.cloud.starts[which]),
+        fit.blob_norms(which),
+        fit.cloud.intensities[which],
+    )
     flicker = np.log(fit.cloud.flicker[which])
 
     def change(view: int) -> np.ndarray:
-        drawn, moments = (data.centres[view, which], data.shapes[view, which], intensities), np.empty((len(which), 3), np.float32)
+        drawn, moments = (
+            (data.centres[view, which], data.shapes[view, which], intensities),
+            np.empty((len(which), 3), np.float32),
+        )
         # Neighbours change together, and each of the three derivatives adds a blob's whole flux to them.
         blobs.correlate_blobs(data.scene.images[view], *drawn, 1, moments)
         normal = _SHAPE_NORMAL + max(moments[:, 0].sum() / (norms[view] * intensities).sum() - 1, 0)
@@ -55,11 +62,13 @@ def improved_optics(fit: Fit, which: np.ndarray, keep_widths: bool) -> Optics:
         errors = moments / (norms[view] * intensities)[:, None]
         errors = errors * (1 / normal[0, 0], 0, 0) if keep_widths else errors @ np.linalg.inv(normal)
         errors[:, 0] += flicker[:, view]
-        return _smooth_part(terms, np.clip(errors, -0.5, 0.5), _weights(fit, which, view), optics.coefficients[1:].any())
+        return _smooth_part(
+            terms, np.clip(errors, -0.5, 0.5), _weights(fit, which, view), optics.coefficients[1:].any()
+        )
 
     changes = np.stack(thread_map(change, range(len(norms))), axis=1)
     changes[:, :, 0] -= changes[:, :, 0].mean(axis=1, keepdims=True)  # a gain common to all views is an intensity
-    return replace(optics, coefficients=optics.coefficients + K("od", 0.8) * changes)
+    return replace(optics, coefficients=optics.coefficients + _DAMPING * changes)
 
 
 def image_offsets(fit: Fit, which: np.ndarray) -> np.ndarray:
@@ -75,7 +84,9 @@ def corrected_rig(fit: Fit, which: np.ndarray, misalignment: Misalignment) -> Ri
     if len(which) < _SAMPLES_FOR_CAMERAS:
         return fit.data.scene.rig
     terms, offsets = misalignment.terms(fit.cloud.starts[which]), image_offsets(fit, which)
-    errors = np.stack([_smooth_part(terms, each, _weights(fit, which, k), False) for k, each in enumerate(offsets)], axis=1)
+    errors = np.stack(
+        [_smooth_part(terms, each, _weights(fit, which, k), False) for k, each in enumerate(offsets)], axis=1
+    )
     largest = np.abs(misalignment.disagreement(errors)).mean(axis=0).max()
     if not misalignment.coefficients.any() and largest < max(_NOTICEABLE, 1 / np.sqrt(len(which))):
         return fit.data.scene.rig
@@ -95,12 +106,12 @@ def with_flicker(fit: Fit, which: np.ndarray) -> Cloud:
         return factors / np.maximum(factors.mean(axis=1, keepdims=True), 0.1) - 1, noise
 
     deviations, noise = (each[fit.data.seen[which]] for each in measured(which))
-    variance = (1.4826 * np.median(np.abs(deviations))) ** 2 - K("fn", 1.0) * np.median(noise)
+    variance = (1.4826 * np.median(np.abs(deviations))) ** 2 - np.median(noise)
     if variance < _LEAST_FLICKER**2:
         return replace(cloud, flicker=np.ones_like(cloud.flicker))
     deviations, noise = measured(np.arange(len(cloud)))
     wanted = 1 + fit.data.seen * deviations * variance / (variance + noise)
-    flicker = np.clip(cloud.flicker + 0.7 * (wanted - cloud.flicker), 0.1, 5)
+    flicker = np.clip(cloud.flicker + _DAMPING * (wanted - cloud.flicker), 0.1, 5)
     return replace(cloud, flicker=np.ascontiguousarray(flicker, np.float32))
 
 

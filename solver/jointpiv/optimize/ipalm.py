@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jointpiv.compute.jit import kernel, span
-from jointpiv.compute.threads import in_pieces
+from jointpiv.compute.threads import in_pieces, thread_map
 from jointpiv.model.data_term import DataTerm, Slope
 from jointpiv.model.sparsity import shrink
 
@@ -22,6 +22,7 @@ _RELAXATION = 0.95
 _FAINT = 0.1  # particles below this intensity move as if they were this bright
 _LONGEST_MOVE = 0.3  # voxels per step: a blob is only linear that far
 _MOST_TRIALS = 12
+_WORTH_DROPPING = 0.75  # share still alive
 
 
 class Point(NamedTuple):
@@ -54,6 +55,27 @@ class ParticleSteps:
         self.current = self.ahead = start
         self.slope = data(*start)
 
+    def drop_dead(self) -> np.ndarray | None:
+        """If many particles have faded to zero, stop paying for them. Returns the rows that remain."""
+        alive = self.ahead.intensities > 0
+        if np.count_nonzero(alive) >= _WORTH_DROPPING * len(alive):
+            return None
+        rows, slope, terms = np.flatnonzero(alive), self.slope, self.penalties
+        self.data.keep(rows)
+        arrays = (
+            *self.current,
+            *self.ahead,
+            slope.by_position,
+            slope.by_intensity,
+            terms.threshold,
+            terms.guide,
+            terms.slack,
+        )
+        kept = thread_map(lambda array: array.take(rows, 0), arrays)
+        self.current, self.ahead, self.slope = Point(*kept[:2]), Point(*kept[2:4]), Slope(slope.value, *kept[4:6])
+        self.penalties = Penalties(terms.norm, kept[6], kept[7], kept[8], terms.bounds)
+        return rows
+
     def step(self, inertia: float = INERTIA) -> None:
         """With no inertia, the data term is left evaluated at `current`."""
         count = len(self.current.intensities)
@@ -75,7 +97,13 @@ def _step(
     lipschitz: float, inertia: float, new: Point, new_ahead: Point,
 ) -> float:  # fmt: skip
     """Returns the most that the descent lemma lets the data term change between the inertial points."""
-    zero, half, two, faint, longest = np.float32(0), np.float32(0.5), np.float32(2), np.float32(_FAINT), np.float32(_LONGEST_MOVE)
+    zero, half, two, faint, longest = (
+        np.float32(0),
+        np.float32(0.5),
+        np.float32(2),
+        np.float32(_FAINT),
+        np.float32(_LONGEST_MOVE),
+    )
     stiffness, step, carry = np.float32(lipschitz), np.float32(1 / lipschitz), np.float32(inertia)
     allowed, moving = 0.0, current.positions.shape[1] == 2
     last = np.uint64(1 if moving else 0)
@@ -90,8 +118,15 @@ def _step(
             metric = stiffness * max(c, faint) * curvature[n, axis]  # per unit of intensity, as the slope is
             p, pull_p = ahead.positions[n, 0, axis], slope.by_position[n, 0, axis]
             q, pull_q = ahead.positions[n, last, axis], slope.by_position[n, last, axis]
-            first, second = p + min(max(pull_p / metric, -longest), longest), q + min(max(pull_q / metric, -longest), longest)
-            tie = (second - first - penalties.guide[n, axis]) / (two + c * metric * penalties.slack[n]) if moving else zero
+            first, second = (
+                p + min(max(pull_p / metric, -longest), longest),
+                q + min(max(pull_q / metric, -longest), longest),
+            )
+            tie = (
+                (second - first - penalties.guide[n, axis]) / (two + c * metric * penalties.slack[n])
+                if moving
+                else zero
+            )
             inside = min(max(first + tie, penalties.bounds[0, axis]), penalties.bounds[1, axis]) - (first + tie)
             first, second = first + tie + inside, second - tie + inside
             move_p = first + carry * (first - current.positions[n, 0, axis]) - p

@@ -50,7 +50,9 @@ def choose_smoothness(
         unit = plain[0] - np.interp(max(typical, table.distances[1]), table.distances, plain)
         scores = np.empty((len(places), 2))
         covariance = np.c_[plain - plain[0], radial] / unit
-        in_pieces(_judge, len(places), places, values, covariance, table.distances[1], np.exp(logs[0]), scores, grain=24)
+        in_pieces(
+            _judge, len(places), places, values, covariance, table.distances[1], np.exp(logs[0]), scores, grain=24
+        )
         freedom = 3 * size - 3
         amplitude = np.exp(np.log(scores[:, 1] / freedom).mean())
         cost = (scores[:, 0] + freedom * np.log(scores[:, 1])).mean()
@@ -60,7 +62,9 @@ def choose_smoothness(
     start = np.array([[-3.0, -0.3], [-1.5, -0.3], [-3.0, -1.0]])[: count + 1, :count]
     options = {"initial_simplex": start, "xatol": 0.1, "fatol": 0.05, "maxfev": 50}
     bounds = [(-9.0, 4.0), (-3.0, 2.0)][:count]
-    best = optimize.minimize(lambda logs: judged(logs)[0], start[0], method="Nelder-Mead", bounds=bounds, options=options)
+    best = optimize.minimize(
+        lambda logs: judged(logs)[0], start[0], method="Nelder-Mead", bounds=bounds, options=options
+    )
     return judged(best.x)[1]
 
 

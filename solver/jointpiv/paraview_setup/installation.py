@@ -40,7 +40,9 @@ class Installation:
 
     def install(self) -> None:
         if tuple(self.facts["python"]) < _OLDEST_PYTHON:
-            raise InputError(f"this ParaView has Python {self.python}, and jointpiv needs 3.10. Use a later ParaView, such as 5.12 or above.")
+            raise InputError(
+                f"this ParaView has Python {self.python}, and jointpiv needs 3.10. Use a later ParaView, such as 5.12 or above."
+            )
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=self.folder.parent) as scratch:
             draft = Path(scratch) / "new"
@@ -54,7 +56,9 @@ class Installation:
         problem = self.paraview.ask("try_plugin.py", self.plugin)["problem"]
         if problem:
             self.remove()
-            raise JointPivError(f"the plugin does not load in this ParaView ({problem}), so it was removed again. See docs/paraview.md.")
+            raise JointPivError(
+                f"the plugin does not load in this ParaView ({problem}), so it was removed again. See docs/paraview.md."
+            )
         autoload.register(self.paraview, self.facts["version"], self.plugin)
 
     def remove(self) -> None:
@@ -73,19 +77,40 @@ class Installation:
 
     def _fetch_libraries(self, site: Path, scratch: Path) -> None:
         own = self.facts["libraries"]
-        wanted = [each.partition(";")[0] for each in importlib.metadata.requires("jointpiv") or () if "extra" not in each.partition(";")[2]]
-        wanted = [each for each in wanted if _name(each) not in _SHELL_ONLY and (_name(each) != "tomli" or self.python == "3.10")]
+        wanted = [
+            each.partition(";")[0]
+            for each in importlib.metadata.requires("jointpiv") or ()
+            if "extra" not in each.partition(";")[2]
+        ]
+        wanted = [
+            each
+            for each in wanted
+            if _name(each) not in _SHELL_ONLY and (_name(each) != "tomli" or self.python == "3.10")
+        ]
         pins, report = [f"{name}=={version}" for name, version in own.items()], scratch / "report.json"
         self._pip(site, "--dry-run", "--ignore-installed", "--report", str(report), *wanted, *pins)
         chosen = [each["metadata"] for each in json.loads(report.read_text("utf-8"))["install"]]
-        self._pip(site, "--no-deps", *(f"{each['name']}=={each['version']}" for each in chosen if _name(each["name"]) not in own))
+        self._pip(
+            site,
+            "--no-deps",
+            *(f"{each['name']}=={each['version']}" for each in chosen if _name(each["name"]) not in own),
+        )
 
     def _pip(self, site: Path, *arguments: str) -> None:
         target = ["--target", str(site), "--python-version", self.python, "--only-binary", ":all:"]
-        done = subprocess.run([sys.executable, "-m", "pip", "install", "--quiet", *target, *arguments], capture_output=True, text=True, check=False)
+        done = subprocess.run(
+            [sys.executable, "-m", "pip", "install", "--quiet", *target, *arguments],
+            capture_output=True,
+            text=True,
+            check=False,
+        )
         if done.returncode:
-            cause = next((line for line in done.stderr.splitlines() if line.startswith("ERROR")), done.stderr.strip()[-200:])
-            raise JointPivError(f"pip could not fetch the libraries for ParaView's Python ({cause}). It needs pip 22.2 or later, and a network.")
+            cause = next(
+                (line for line in done.stderr.splitlines() if line.startswith("ERROR")), done.stderr.strip()[-200:]
+            )
+            raise JointPivError(
+                f"pip could not fetch the libraries for ParaView's Python ({cause}). It needs pip 22.2 or later, and a network."
+            )
 
 
 def _name(requirement: str) -> str:

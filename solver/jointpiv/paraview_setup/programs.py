@@ -19,6 +19,9 @@ from jointpiv.files.paths import find_files
 _USUAL_PLACES = ("/Applications/ParaView*.app/Contents/bin", "C:/Program Files/ParaView*/bin", "/opt/ParaView*/bin")
 _ANSWER = "jointpiv:"
 
+# Without -noreset, Xvfb restarts between the several connections that ParaView makes, and ParaView aborts.
+VIRTUAL_SCREEN = ("xvfb-run", "-a", "-s", "-screen 0 1600x1000x24 -noreset")
+
 
 def plugin_package() -> Path:
     """The folder of the plugin's own Python package, found without importing it."""
@@ -37,7 +40,11 @@ class ParaView:
     @classmethod
     def find(cls, hint: Path | None = None) -> ParaView:
         if hint is not None:
-            places = [hint, hint / "bin", hint / "Contents" / "bin", hint.parent, hint.parent.parent / "bin"] if hint.exists() else []
+            places = (
+                [hint, hint / "bin", hint / "Contents" / "bin", hint.parent, hint.parent.parent / "bin"]
+                if hint.exists()
+                else []
+            )
         else:
             places = [Path(found).parent for name in ("pvpython", "paraview") if (found := shutil.which(name))]
             places += [path.resolve().parent for place in places if (path := place / "paraview").exists()]
@@ -54,12 +61,14 @@ class ParaView:
         """Run one of the plugin's scripts, and return what it printed."""
         command = [str(shutil.which(program, path=str(self.folder)) or program), str(script), *map(str, arguments)]
         if draws and sys.platform == "linux" and not os.environ.get("DISPLAY") and shutil.which("xvfb-run"):
-            command = ["xvfb-run", "--auto-servernum", *command]
+            command = [*VIRTUAL_SCREEN, *command]
         environment = {name: value for name, value in os.environ.items() if name not in ("PYTHONPATH", "PYTHONHOME")}
         done = subprocess.run(command, capture_output=True, text=True, errors="replace", env=environment, check=False)
         if done.returncode:
             last = " ".join((done.stderr or done.stdout).strip().splitlines()[-2:])
-            raise JointPivError(f"{program} failed ({last}). Check that it runs by itself; without a screen it needs xvfb-run.")
+            raise JointPivError(
+                f"{program} failed ({last}). Check that it runs by itself; without a screen it needs xvfb-run."
+            )
         return done.stdout
 
     def ask(self, script: str, *arguments: object) -> dict[str, Any]:
@@ -75,4 +84,6 @@ def draw_result(folder: Path, picture: Path) -> None:
     """Streamlines, a slice and the particles of a run's first pair."""
     paraview = ParaView.find()
     with replacing(picture) as draft:
-        paraview.run("pvbatch", plugin_package() / "scripts" / "draw_result.py", folder.absolute(), draft.absolute(), draws=True)
+        paraview.run(
+            "pvbatch", plugin_package() / "scripts" / "draw_result.py", folder.absolute(), draft.absolute(), draws=True
+        )

@@ -53,7 +53,9 @@ def clean(
         images[:, ~usable] = np.median(images[0][usable][::7])
     _refuse_blank(images, window)
 
-    moving = images[0][window] - (0 if background is None else np.nan_to_num(np.asarray(background, np.float32)[window]))
+    moving = images[0][window] - (
+        0 if background is None else np.nan_to_num(np.asarray(background, np.float32)[window])
+    )
     sign = -1 if statistics.is_dark_on_bright(moving) else 1
     images *= sign
     brightest = images == images.max()
@@ -67,7 +69,10 @@ def clean(
             static = np.nan_to_num(sign * np.asarray(background, np.float32) - darkest)
             images -= static
             images[:, ~usable] = np.median(images[0][usable][::7])
-            sigmas, noise = statistics.blob_sigmas(images[0][window]), statistics.dark_noise(images[0][window], usable[window])
+            sigmas, noise = (
+                statistics.blob_sigmas(images[0][window]),
+                statistics.dark_noise(images[0][window], usable[window]),
+            )
         images -= _opened(images, float(sigmas.mean()))
         for image in images:
             image -= statistics.dark_level(image[window], usable[window], noise)
@@ -110,7 +115,9 @@ def binned(cleaned: CleanImages, factor: int) -> CleanImages:
         return cleaned
     exposures, rows, columns = cleaned.images.shape
     shape = (exposures, rows // factor, factor, columns // factor, factor)
-    images, state = (each[:, : shape[1] * factor, : shape[3] * factor].reshape(shape) for each in (cleaned.images, cleaned.state))
+    images, state = (
+        each[:, : shape[1] * factor, : shape[3] * factor].reshape(shape) for each in (cleaned.images, cleaned.state)
+    )
     state = np.where(state.min(axis=(2, 4)) == BLIND, BLIND, state.max(axis=(2, 4))).astype(np.uint8)
     sigmas = np.sqrt(cleaned.sigmas**2 + (factor**2 - 1) / 6) / factor
     return CleanImages(images.mean(axis=(2, 4)), state, cleaned.noise / factor, sigmas, cleaned.peaks, cleaned.grounded)
@@ -135,7 +142,9 @@ def _opened(images: np.ndarray, sigma: float, streaks: bool = True) -> np.ndarra
     side = max(3, round(_OPENING * sigma / step))
     line, slope = np.ones((1, 2 * side + 1), bool), np.eye(3 * side // 2, dtype=bool)
     shapes = (np.ones((side, side), bool), line, line.T, slope, slope[::-1])  # reflections are often thin streaks
-    coarse = np.maximum.reduce([ndimage.grey_opening(coarse, footprint=shape) for shape in shapes[: None if streaks else 1]])
+    coarse = np.maximum.reduce(
+        [ndimage.grey_opening(coarse, footprint=shape) for shape in shapes[: None if streaks else 1]]
+    )
     return ndimage.uniform_filter(coarse.repeat(step, 0).repeat(step, 1), 2 * (step // 2) + 1)[:rows, :columns]
 
 

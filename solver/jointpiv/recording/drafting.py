@@ -44,7 +44,9 @@ def draft_experiment(folder: Path) -> str:
         f"[volume]  # in the calibration's units. {how}", f"min = {corners[0]}", f"max = {corners[1]}",
     ]  # fmt: skip
     for k, (pattern, _) in enumerate(series):
-        calibration = _quoted(calibrations[k][0]) if calibrations else f'"markers_cam{k + 1}.txt"  # CHECK: columns X Y Z x y'
+        calibration = (
+            _quoted(calibrations[k][0]) if calibrations else f'"markers_cam{k + 1}.txt"  # CHECK: columns X Y Z x y'
+        )
         lines += ["", "[[camera]]", f"images = {_quoted(pattern)}", f"calibration = {calibration}"]
         lines.append(f'# mask = "mask_cam{k + 1}.png"  # white where pixels count')
     return "\n".join([*lines, ""])
@@ -106,7 +108,9 @@ def _calibrations(folder: Path, names: list[str], count: int) -> list[tuple[str,
     for name in names:
         if (folder / name).is_file() and (folder / name).stat().st_size < _LARGEST_CALIBRATION:
             groups[re.sub(r"\d+", "0", name)].append(name)
-    trials = [group for group in groups.values() if len(group) == count] + [group * count for group in groups.values() if len(group) == 1]
+    trials = [group for group in groups.values() if len(group) == count] + [
+        group * count for group in groups.values() if len(group) == 1
+    ]
     for group in trials[:_MOST_TEXT_FILES]:
         with suppress(InputError):
             cameras = [read_calibration(folder / name, k).camera for k, name in enumerate(group)]

@@ -72,7 +72,12 @@ def _stacked(number: int, images: np.ndarray) -> np.ndarray:
     except ValueError:
         raise InputError(f"camera {number}'s two exposures differ in size. Give images of one size.") from None
     stack = stack[None] if stack.ndim == 2 else stack
-    if stack.ndim != 3 or len(stack) not in (1, 2) or min(stack.shape[1:]) < _SMALLEST_SIDE or stack.dtype.kind not in "uif":
+    if (
+        stack.ndim != 3
+        or len(stack) not in (1, 2)
+        or min(stack.shape[1:]) < _SMALLEST_SIDE
+        or stack.dtype.kind not in "uif"
+    ):
         raise InputError(
             f"camera {number}'s images have shape {stack.shape} and type {stack.dtype}. Give grey values of shape "
             f"(exposures, rows, columns), with 1 or 2 exposures and at least {_SMALLEST_SIDE} rows and columns."

@@ -31,14 +31,18 @@ def footprint(pixels: np.ndarray, shape: Sequence[int], margin: float = 0.0) -> 
 
 def pixel_size(cameras: Sequence[Camera], volume: Volume) -> float:
     """The world length that the cameras see as one pixel, on average, at the volume's centre."""
-    return float(1 / np.mean([np.linalg.svd(camera.jacobian(volume.centre)[0], compute_uv=False) for camera in cameras]))
+    return float(
+        1 / np.mean([np.linalg.svd(camera.jacobian(volume.centre)[0], compute_uv=False) for camera in cameras])
+    )
 
 
 def seen_share(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], volume: Volume) -> float:
     """The share of the volume that three or more cameras see. Raises if it is too little to work with."""
     points = volume.lattice(16)
     with np.errstate(all="ignore"):
-        seen = np.array([in_image(camera.project(points), shape) for camera, shape in zip(cameras, shapes, strict=True)])
+        seen = np.array(
+            [in_image(camera.project(points), shape) for camera, shape in zip(cameras, shapes, strict=True)]
+        )
     remedy = "Give the volume's min and max in the calibration's own units and coordinates."
     box = f"the volume from {volume.min.tolist()} to {volume.max.tolist()}"
     blind = [str(k) for k, each in enumerate(seen, 1) if not each.any()]
@@ -50,7 +54,9 @@ def seen_share(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], volum
         raise InputError(f"the cameras do not see most of {box}: only {share:.1%} is in view of three. {remedy}")
     if volume.size.min() < _THINNEST * pixel_size(cameras, volume):
         raise InputError(f"the cameras see {box} as less than {_THINNEST:g} pixels thick. {remedy}")
-    strengths = np.linalg.svd(np.concatenate([camera.jacobian(volume.centre)[0] for camera in cameras]), compute_uv=False)
+    strengths = np.linalg.svd(
+        np.concatenate([camera.jacobian(volume.centre)[0] for camera in cameras]), compute_uv=False
+    )
     if strengths[2] < _LEAST_PARALLAX * strengths[0]:
         raise InputError(
             "all cameras look from the same direction, so they cannot see depth. Give each camera its own calibration."
@@ -63,11 +69,21 @@ def common_view(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]]) -> V
     middles, centre = np.array([(shape[-1] / 2, shape[-2] / 2) for shape in shapes]), np.zeros(3)
     for _ in range(10):
         slopes = np.concatenate([camera.jacobian(centre)[0] for camera in cameras])
-        centre = centre + np.linalg.lstsq(slopes, (middles - [camera.project(centre)[0] for camera in cameras]).ravel(), rcond=None)[0]
+        centre = (
+            centre
+            + np.linalg.lstsq(
+                slopes, (middles - [camera.project(centre)[0] for camera in cameras]).ravel(), rcond=None
+            )[0]
+        )
     half = np.full(3, 0.02 * middles.min() / np.abs(slopes).max())
     for axis in list(range(3)) * 60:
         trial = half * np.where(np.arange(3) == axis, 1.1, 1)
         points = Volume(centre - trial, centre + trial).lattice(6)
-        if np.all([in_image(camera.project(points), shape) for camera, shape in zip(cameras, shapes, strict=True)], axis=0).mean() > 0.95:
+        if (
+            np.all(
+                [in_image(camera.project(points), shape) for camera, shape in zip(cameras, shapes, strict=True)], axis=0
+            ).mean()
+            > 0.95
+        ):
             half = trial
     return Volume(centre - half, centre + half)

@@ -85,7 +85,9 @@ def _read_bitmap(path: Path, kind: str) -> np.ndarray:
     import imagecodecs  # slow to load, and plain TIFF files do not need it
 
     header = read_bytes(path, 26)
-    _check_size(*(struct.unpack(">II", header[16:24]) if kind == "png" else np.abs(struct.unpack("<ii", header[18:26]))))
+    _check_size(
+        *(struct.unpack(">II", header[16:24]) if kind == "png" else np.abs(struct.unpack("<ii", header[18:26])))
+    )
     data = read_bytes(path)
     if (b"IEND" not in data[-4096:]) if kind == "png" else (len(data) < struct.unpack("<I", header[2:6])[0]):
         raise ValueError("it ends before its last pixel")
@@ -96,7 +98,9 @@ def _davis_frames(path: Path) -> Any:
     try:
         import lvpyio
     except ImportError:
-        raise InputError("DaVis images need LaVision's own library. Run 'pip install lvpyio', or export TIFF files.") from None
+        raise InputError(
+            "DaVis images need LaVision's own library. Run 'pip install lvpyio', or export TIFF files."
+        ) from None
     return lvpyio.read_buffer(str(path)).frames
 
 

@@ -54,7 +54,9 @@ class Recording:
         self.times = [n * interval for n in range(len(self._pairs))]
         self._shapes = [images[0].read().shape for images in self._images]
         self.calibrations = [
-            read_calibration(files.calibration, k, volume=self.volume, image_shape=(shape[0], shape[1]), model=files.model)
+            read_calibration(
+                files.calibration, k, volume=self.volume, image_shape=(shape[0], shape[1]), model=files.model
+            )
             for k, (files, shape) in enumerate(zip(self._files, self._shapes, strict=True))
         ]
         with blaming(self.path):
@@ -75,9 +77,19 @@ class Recording:
         return None
 
     def _frames(self, pair: int) -> Frames:
-        images = [np.stack([self._read(k, images[n]) for n in self._pairs[pair]]) for k, images in enumerate(self._images)]
+        images = [
+            np.stack([self._read(k, images[n]) for n in self._pairs[pair]]) for k, images in enumerate(self._images)
+        ]
         cameras = [each.camera for each in self.calibrations]
-        return Frames(images, cameras, self.volume, self.dt, backgrounds=self._backgrounds, masks=self._masks, source=str(self.path))
+        return Frames(
+            images,
+            cameras,
+            self.volume,
+            self.dt,
+            backgrounds=self._backgrounds,
+            masks=self._masks,
+            source=str(self.path),
+        )
 
     def check_files(self) -> None:
         """Look for missing or cut-off images without reading them all: only the smallest are opened."""
@@ -96,11 +108,15 @@ class Recording:
         counts = [len(images) for images in self._images]
         if len(set(counts)) > 1:
             listing = ", ".join(f"camera {k} has {count}" for k, count in enumerate(counts, 1))
-            raise InputError(f"the cameras have unequal numbers of frames: {listing}. Restore the missing images, or narrow the patterns.")
+            raise InputError(
+                f"the cameras have unequal numbers of frames: {listing}. Restore the missing images, or narrow the patterns."
+            )
         firsts = [images[0] for images in self._images]
         for k, first in enumerate(firsts):
             if first in firsts[:k]:
-                raise InputError(f"cameras {firsts.index(first) + 1} and {k + 1} both have the image {first.path}. Give each its own.")
+                raise InputError(
+                    f"cameras {firsts.index(first) + 1} and {k + 1} both have the image {first.path}. Give each its own."
+                )
 
     def _read(self, camera: int, image: ImageRef) -> np.ndarray:
         pixels, (rows, columns) = image.read(), self._shapes[camera]
@@ -117,7 +133,10 @@ class Recording:
 
     @cached_property
     def _backgrounds(self) -> list[np.ndarray | None]:
-        return [read_image(files.background) if files.background else self._background(k) for k, files in enumerate(self._files)]
+        return [
+            read_image(files.background) if files.background else self._background(k)
+            for k, files in enumerate(self._files)
+        ]
 
     def _background(self, camera: int) -> np.ndarray | None:
         """Nearly the extreme of each pixel over time, away from the particles. A median would swallow slow ones."""

@@ -26,7 +26,9 @@ class ImageRef(NamedTuple):
         if self.half is None:
             return image
         if len(image) % 2:
-            raise InputError(f"{self.path}: its {len(image)} rows cannot be two stacked frames. Check the key 'sequence'.")
+            raise InputError(
+                f"{self.path}: its {len(image)} rows cannot be two stacked frames. Check the key 'sequence'."
+            )
         return np.split(image, 2)[self.half]
 
 
@@ -36,14 +38,20 @@ def list_images(files: CameraFiles, sequence: str) -> tuple[list[ImageRef], bool
     if files.second_images is not None:
         seconds = _pages_of(files.second_images, files.pages)
         if len(seconds) != len(images):
-            raise InputError(f"it has {len(images)} first exposures but {len(seconds)} second ones. Restore the missing files.")
+            raise InputError(
+                f"it has {len(images)} first exposures but {len(seconds)} second ones. Restore the missing files."
+            )
         return [image for pair in zip(images, seconds, strict=True) for image in pair], True
     if sequence == "stacked":
         return [image._replace(half=half) for image in images for half in (0, 1)], True
-    two_per_file = len(images) == 2 * len(files.images) and all(image.page == images[n % 2].page for n, image in enumerate(images))
+    two_per_file = len(images) == 2 * len(files.images) and all(
+        image.page == images[n % 2].page for n, image in enumerate(images)
+    )
     double = sequence == "double-frame" or (sequence == "auto" and (two_per_file or _named_a_and_b(files.images)))
     if double and len(images) % 2:
-        raise InputError(f"its {len(images)} images cannot be double frames. Restore the missing file, or check the key 'sequence'.")
+        raise InputError(
+            f"its {len(images)} images cannot be double frames. Restore the missing file, or check the key 'sequence'."
+        )
     return images, double
 
 

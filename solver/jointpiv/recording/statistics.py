@@ -27,7 +27,9 @@ def is_dark_on_bright(image: np.ndarray) -> bool:
 def _bands(image: np.ndarray) -> np.ndarray:
     """(bands, rows, columns): strips from all over an image, with a quarter of a million pixels in all."""
     rows = min(16, len(image))
-    tops = np.linspace(0, len(image) - rows, min(len(image) // rows, 2 + _SAMPLE_SIDE**2 // image[:rows].size)).astype(int)
+    tops = np.linspace(0, len(image) - rows, min(len(image) // rows, 2 + _SAMPLE_SIDE**2 // image[:rows].size)).astype(
+        int
+    )
     return np.stack([image[top : top + rows] for top in tops])
 
 

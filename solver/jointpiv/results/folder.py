@@ -31,7 +31,9 @@ def write_data(path: Path, data: Particles | Grid, report: Report | None = None,
     if path.suffix.lower() in writers:
         writers[path.suffix.lower()](path, data, time)
     elif path.suffix.lower() == native:
-        write_dataset(path, particles_to_vtk(data, report) if isinstance(data, Particles) else grid_to_vtk(data, report))
+        write_dataset(
+            path, particles_to_vtk(data, report) if isinstance(data, Particles) else grid_to_vtk(data, report)
+        )
     else:
         raise InputError(f"{path}: the ending names no known format. Use {native}, {' or '.join(writers)}.")
 

@@ -11,18 +11,32 @@ _NOTICEABLE = 0.02  # pixels
 
 
 def describe_recording(recording: Recording) -> list[str]:
-    lines = [f"{recording.path}: {len(recording.calibrations)} cameras, {len(recording)} pair{'s' * (len(recording) != 1)}, dt {recording.dt:g}"]
+    lines = [
+        f"{recording.path}: {len(recording.calibrations)} cameras, {len(recording)} pair{'s' * (len(recording) != 1)}, dt {recording.dt:g}"
+    ]
     for k, each in enumerate(recording.calibrations, 1):
-        lines.append(f"  camera {k}: {each.model}" + ("" if each.residual is None else f", residual {each.residual:.3f} px"))
+        lines.append(
+            f"  camera {k}: {each.model}" + ("" if each.residual is None else f", residual {each.residual:.3f} px")
+        )
     return lines
 
 
 def describe_result(result: Result, settings: Settings) -> list[str]:
     report = result.report
-    chosen = (f"{name} {value:.3g}{_UNITS.get(name, '')}{' (given)' * bool(getattr(settings, name))}" for name, value in report.chosen.items())
-    lines = [f"{len(result.particles):,} particles, {report.explained:.1%} of the image energy explained", f"  settings: {', '.join(chosen)}"]
+    chosen = (
+        f"{name} {value:.3g}{_UNITS.get(name, '')}{' (given)' * bool(getattr(settings, name))}"
+        for name, value in report.chosen.items()
+    )
+    lines = [
+        f"{len(result.particles):,} particles, {report.explained:.1%} of the image energy explained",
+        f"  settings: {', '.join(chosen)}",
+    ]
     if report.disparity is not None:
         before, after = report.disparity
-        change = f"{before:.2f} px before self-calibration, {after:.2f} px after" if before > after + _NOTICEABLE else f"{after:.2f} px"
+        change = (
+            f"{before:.2f} px before self-calibration, {after:.2f} px after"
+            if before > after + _NOTICEABLE
+            else f"{after:.2f} px"
+        )
         lines.append(f"  median disparity: {change}")
     return lines

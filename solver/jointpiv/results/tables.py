@@ -18,7 +18,10 @@ _ROWS_AT_ONCE = 20_000
 # A table's column names, without units and punctuation, for x, y, z, u, v and w.
 _SPELLINGS = (
     *({axis, f"points{n}", f"position{axis}", f"pos{axis}"} for n, axis in enumerate("xyz")),
-    *({own, f"v{axis}", f"u{axis}", f"velocity{n}", f"velocity{axis}"} for n, (axis, own) in enumerate(zip("xyz", "uvw", strict=True))),
+    *(
+        {own, f"v{axis}", f"u{axis}", f"velocity{n}", f"velocity{axis}"}
+        for n, (axis, own) in enumerate(zip("xyz", "uvw", strict=True))
+    ),
 )
 
 
@@ -47,7 +50,12 @@ def write_tecplot(path: Path, data: Particles | Grid, time: float) -> None:
     size = f"I={len(data)}" if isinstance(data, Particles) else "I={}, J={}, K={}".format(*data.values.shape)
     names = ", ".join(f'"{name.upper() if len(name) == 1 else name}"' for name in columns)
     kind = "particles" if isinstance(data, Particles) else "flow"
-    _write_rows(path, f'TITLE = "jointpiv"\nVARIABLES = {names}\nZONE T="{kind}", {size}, DATAPACKING=POINT, SOLUTIONTIME={time:.12g}', columns, " ")
+    _write_rows(
+        path,
+        f'TITLE = "jointpiv"\nVARIABLES = {names}\nZONE T="{kind}", {size}, DATAPACKING=POINT, SOLUTIONTIME={time:.12g}',
+        columns,
+        " ",
+    )
 
 
 def _write_rows(path: Path, header: str, columns: dict[str, np.ndarray], separator: str) -> None:
@@ -65,7 +73,9 @@ def read_particle_table(path: Path) -> Particles:
     with blaming(path):
         table = parse_table(text, 6)
         order = next(filter(None, map(_named_order, table.headers)), None)
-        if order is None and (table.values.shape[1] != 6 or any(set(map(str.lower, each)) & set("xyz") for each in table.headers)):
+        if order is None and (
+            table.values.shape[1] != 6 or any(set(map(str.lower, each)) & set("xyz") for each in table.headers)
+        ):
             raise InputError("its columns are not named x, y, z, u, v and w, once each. Name them so in a first line.")
         values = table.columns(order or list(range(6)))
     return Particles(values[:, :3], values[:, 3:])

@@ -24,7 +24,18 @@ _ACROSS, _AROUND = 22, 32  # pixels searched across an epipolar line, and around
 _SIGNIFICANT = 7.0
 _FEWEST_MATCHES = 25
 _MATCHES_PER_TERM = 12
-_SCHEDULE = ((3.0, 1), (3.0, 1), (2.5, 1), (2.5, 2), (2.0, 2), (2.0, 2), (2.0, 2), (1.5, 2), (1.5, 2), (1.2, 2))  # pixels, degree
+_SCHEDULE = (
+    (3.0, 1),
+    (3.0, 1),
+    (2.5, 1),
+    (2.5, 2),
+    (2.0, 2),
+    (2.0, 2),
+    (2.0, 2),
+    (1.5, 2),
+    (1.5, 2),
+    (1.2, 2),
+)  # pixels, degree
 
 
 class _Pairs(NamedTuple):
@@ -46,7 +57,10 @@ def find_misalignment(scene: Scene) -> Misalignment | None:
     if min(map(len, peaks)) < _FEWEST_MATCHES:
         return None
     slopes = rigs.jacobians(scene.rig, np.zeros((1, 1, 3), np.float32))[0]
-    lead = max(itertools.combinations(range(scene.cameras), 2), key=lambda pair: np.linalg.svd(np.vstack(slopes[list(pair)]))[1][2])
+    lead = max(
+        itertools.combinations(range(scene.cameras), 2),
+        key=lambda pair: np.linalg.svd(np.vstack(slopes[list(pair)]))[1][2],
+    )
     offsets = _coarse_offsets(scene, by_exposure, lead, slopes)
     if offsets is None:
         return None
@@ -55,7 +69,9 @@ def find_misalignment(scene: Scene) -> Misalignment | None:
     change[0] = offsets
     rig = misalignment.add(change)
     for tolerance, degree in _SCHEDULE:
-        points, errors = map(np.concatenate, zip(*(_matches(scene, rig, each, lead, tolerance) for each in by_exposure), strict=True))
+        points, errors = map(
+            np.concatenate, zip(*(_matches(scene, rig, each, lead, tolerance) for each in by_exposure), strict=True)
+        )
         if len(points) < _FEWEST_MATCHES:
             return None
         supported = sum(len(points) >= _MATCHES_PER_TERM * terms for terms in (4, 10))
@@ -63,14 +79,18 @@ def find_misalignment(scene: Scene) -> Misalignment | None:
         terms = misalignment.terms(points) * used
         weighted = terms / (1 + (errors**2).sum(axis=(1, 2)) / (tolerance / 2) ** 2)[:, None]
         normal = weighted.T @ terms + 0.002 * weighted[:, 0].sum() * np.eye(len(used))
-        rig = misalignment.add(np.linalg.solve(normal, weighted.T @ errors.reshape(len(points), -1)).reshape(change.shape))
+        rig = misalignment.add(
+            np.linalg.solve(normal, weighted.T @ errors.reshape(len(points), -1)).reshape(change.shape)
+        )
     return misalignment
 
 
 def _bright_peaks(scene: Scene, view: int) -> np.ndarray:
     image = scene.images[view]
     peaks = find_peaks(ndimage.gaussian_filter(image, 0.6), max(3 * scene.noise[view], 0.05))
-    return peaks[np.argsort(-peaks[:, 2], kind="stable")[: min(_MOST_PEAKS, int(_PEAKS_PER_PIXEL * image.size))], :2].astype(float)
+    return peaks[
+        np.argsort(-peaks[:, 2], kind="stable")[: min(_MOST_PEAKS, int(_PEAKS_PER_PIXEL * image.size))], :2
+    ].astype(float)
 
 
 def _linearised(rig: rigs.Rig, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +116,9 @@ def _pairs(scene: Scene, rig: rigs.Rig, peaks: list[np.ndarray], lead: tuple[int
     along = lines / (lines**2).sum(axis=1, keepdims=True)
     normals = lines[:, ::-1] * (-1, 1) / np.linalg.norm(lines, axis=1, keepdims=True)
     # The straight line is only a sieve; what passes is measured on the curved one.
-    i, j = np.nonzero(np.abs(normals @ peaks[b].T - (normals * pixels[:, b]).sum(axis=1, keepdims=True)) < tolerance + 2)
+    i, j = np.nonzero(
+        np.abs(normals @ peaks[b].T - (normals * pixels[:, b]).sum(axis=1, keepdims=True)) < tolerance + 2
+    )
     points = middles[i] + rays[i] * ((peaks[b][j] - pixels[i, b]) * along[i]).sum(axis=1, keepdims=True)
     inside = scene.domain.grown(_AROUND).contains(points)
     i, j, points = i[inside], j[inside], points[inside]
@@ -109,7 +131,9 @@ def _pairs(scene: Scene, rig: rigs.Rig, peaks: list[np.ndarray], lead: tuple[int
     return _Pairs(points[near], pixels[near], np.stack([peaks[a][i], peaks[b][j]], axis=1)[near], across[near])
 
 
-def _coarse_offsets(scene: Scene, by_exposure: list[list[np.ndarray]], lead: tuple[int, int], slopes: np.ndarray) -> np.ndarray | None:
+def _coarse_offsets(
+    scene: Scene, by_exposure: list[list[np.ndarray]], lead: tuple[int, int], slopes: np.ndarray
+) -> np.ndarray | None:
     """(cameras, 2) constant offsets, from histograms over (across, x, y), one for each further camera."""
     pairs = [_pairs(scene, scene.rig, peaks, lead, _ACROSS) for peaks in by_exposure]
     shape, others = (2 * _ACROSS, 2 * _AROUND, 2 * _AROUND), [k for k in range(scene.cameras) if k not in lead]
@@ -117,7 +141,9 @@ def _coarse_offsets(scene: Scene, by_exposure: list[list[np.ndarray]], lead: tup
     for k in others:
         counts = np.zeros(np.prod(shape))
         for each, peaks in zip(pairs, by_exposure, strict=True):
-            near = spatial.KDTree(each.pixels[:, k]).sparse_distance_matrix(spatial.KDTree(peaks[k]), _AROUND - 1e-3, np.inf, "ndarray")
+            near = spatial.KDTree(each.pixels[:, k]).sparse_distance_matrix(
+                spatial.KDTree(peaks[k]), _AROUND - 1e-3, np.inf, "ndarray"
+            )
             votes = np.c_[each.across[near["i"]] + _ACROSS, peaks[k][near["j"]] - each.pixels[near["i"], k] + _AROUND]
             counts += np.bincount(np.ravel_multi_index(votes.astype(int).T, shape, mode="clip"), minlength=len(counts))
         # Two cameras that agree make a ridge on their own. Only a spot counts, so the ground is taken per row.
@@ -137,7 +163,9 @@ def _coarse_offsets(scene: Scene, by_exposure: list[list[np.ndarray]], lead: tup
     return offsets
 
 
-def _matches(scene: Scene, rig: rigs.Rig, peaks: list[np.ndarray], lead: tuple[int, int], tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+def _matches(
+    scene: Scene, rig: rigs.Rig, peaks: list[np.ndarray], lead: tuple[int, int], tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The (n, 3) points that have a peak in every camera, and their (n, cameras, 2) disparities."""
     pairs = _pairs(scene, rig, peaks, lead, tolerance)
     seen, matched = pairs.pixels.copy(), np.ones(len(pairs.points), bool)

@@ -9,6 +9,9 @@ from jointpiv.compute.jit import kernel
 from jointpiv.compute.threads import in_pieces
 from jointpiv.model.cloud import Cloud
 
+_FLANK = 2.2  # blob sigmas
+_CLOSEST_TWINS = 0.3
+
 
 def nearest(queries: np.ndarray, points: np.ndarray, radius: float, others: bool = False) -> np.ndarray:
     """For (m, 3) queries, the index of the nearest of (n, 3) points within `radius`, or -1.
@@ -19,7 +22,9 @@ def nearest(queries: np.ndarray, points: np.ndarray, radius: float, others: bool
     out = np.full(len(queries), -1)
     if len(points):
         crowded = (np.prod(np.ptp(points[:: 1 + len(points) // 512], axis=0) + 1.0) / len(points)) ** (1 / 3)
-        in_pieces(_nearest, len(queries), queries, points, sort_into_cells(points, max(radius, crowded)), radius, others, out)
+        in_pieces(
+            _nearest, len(queries), queries, points, sort_into_cells(points, max(radius, crowded)), radius, others, out
+        )
     return out
 
 
@@ -64,6 +69,28 @@ def merged(cloud: Cloud, radius: float, tolerance: np.ndarray | None = None) -> 
     return Cloud(positions, intensities, cloud.flicker)[intensities > 0]
 
 
+def split(cloud: Cloud, hints: np.ndarray, heights: np.ndarray, sigma: float) -> tuple[Cloud, np.ndarray]:
+    """Halve the particles that have one of the (m, 3) residual peaks on their flank. Also returns which peaks those were.
+
+    Two particles a distance d apart, drawn as one of intensity c, leave lobes about 0.07 c d^2 / sigma^2 high.
+    A faint proposal there would take hundreds of steps to grow into the second particle.
+    """
+    owner = nearest(hints, cloud.starts, _FLANK * sigma)
+    flanking = np.flatnonzero(owner >= 0)
+    flanking = flanking[np.argsort(-heights[flanking], kind="stable")]
+    parents, first = np.unique(owner[flanking], return_index=True)
+    towards = hints[flanking[first]] - cloud.starts[parents]
+    distances = np.linalg.norm(towards, axis=1)
+    apart = sigma * np.sqrt(heights[flanking[first]] / (0.07 * cloud.intensities[parents]))
+    twin = (distances > 0.7 * sigma) & (apart > _CLOSEST_TWINS * sigma) & (apart < 1.3 * sigma)
+    parents, shifts = parents[twin], (towards * (apart / 2 / np.maximum(distances, 1e-6))[:, None])[twin, None]
+    positions, intensities = cloud.positions.copy(), cloud.intensities.copy()
+    positions[parents] -= shifts
+    intensities[parents] /= 2
+    twins = Cloud((cloud.positions[parents] + shifts).astype(np.float32), intensities[parents], cloud.flicker[parents])
+    return Cloud(positions, intensities, cloud.flicker) + twins, np.isin(owner, parents)
+
+
 @kernel
 def _nearest(
     start: int, stop: int, queries: np.ndarray, points: np.ndarray, cells: Cells, radius: float, others: bool,
@@ -71,7 +98,11 @@ def _nearest(
 ) -> None:  # fmt: skip
     for n in range(start, stop):
         x, y, z, best = queries[n, 0], queries[n, 1], queries[n, 2], radius * radius
-        across, along, depths = cell_span(cells, 0, x, radius), cell_span(cells, 1, y, radius), cell_span(cells, 2, z, radius)
+        across, along, depths = (
+            cell_span(cells, 0, x, radius),
+            cell_span(cells, 1, y, radius),
+            cell_span(cells, 2, z, radius),
+        )
         for i in range(across[0], across[1]):
             for j in range(along[0], along[1]):
                 first, last = column_span(cells, i, j, depths)

@@ -76,7 +76,9 @@ def candidates(
     exposure, camera = divmod(view, len(rig.matrices))
     reach = domain.grown(longest * exposure)
     boxes = np.array([reach.min, reach.max]), np.array([domain.min, domain.max])
-    search = _Search(evidence, rig, camera, exposure, np.float32(floor), *boxes, bool(flow), flow.spline if flow else _NO_FLOW)
+    search = _Search(
+        evidence, rig, camera, exposure, np.float32(floor), *boxes, bool(flow), flow.spline if flow else _NO_FLOW
+    )
     found = np.zeros((len(peaks), depths, 7), np.float32)
     in_pieces(_march, len(peaks), search, peaks, found, grain=256)
     return found
@@ -99,7 +101,9 @@ def _cubic(curves: np.ndarray, which: int, s: float) -> float:
 
 
 @inline
-def _trace(search: _Search, column: float, row: float, line: np.ndarray, slopes: np.ndarray, curves: np.ndarray) -> bool:
+def _trace(
+    search: _Search, column: float, row: float, line: np.ndarray, slopes: np.ndarray, curves: np.ndarray
+) -> bool:
     """Fill `curves` with cubics for x, y, z and each camera's column and row. False if the line misses the box."""
     m, k = search.rig.matrices[search.camera], search.camera
     for axis in range(3):  # the line on which the nearest pinhole's two planes meet
@@ -134,9 +138,14 @@ def _trace(search: _Search, column: float, row: float, line: np.ndarray, slopes:
                 xx += slopes[axis, 0, k] ** 2
                 xy += slopes[axis, 0, k] * slopes[axis, 1, k]
                 yy += slopes[axis, 1, k] ** 2
-            right, down = (column - slopes[3, 0, k]) / (xx * yy - xy * xy), (row - slopes[3, 1, k]) / (xx * yy - xy * xy)
+            right, down = (
+                (column - slopes[3, 0, k]) / (xx * yy - xy * xy),
+                (row - slopes[3, 1, k]) / (xx * yy - xy * xy),
+            )
             for axis in range(3):
-                line[1, axis] += slopes[axis, 0, k] * (yy * right - xy * down) + slopes[axis, 1, k] * (xx * down - xy * right)
+                line[1, axis] += slopes[axis, 0, k] * (yy * right - xy * down) + slopes[axis, 1, k] * (
+                    xx * down - xy * right
+                )
         project_into(search.rig, line[1, 0], line[1, 1], line[1, 2], slopes, 0)
         for which in range(len(curves)):
             value = line[1, which] if which < 3 else slopes[0, (which - 3) % 2, (which - 3) // 2]
@@ -179,7 +188,9 @@ def _march(start: int, stop: int, search: _Search, peaks: np.ndarray, found: np.
             k, kept = (search.camera + other) % cameras, np.uint64(0)
             for n in range(np.uint64(count)):
                 s = np.float32(alive[n]) * stride
-                value = _sample(evidence, search.exposure * cameras + k, _cubic(curves, 3 + 2 * k, s), _cubic(curves, 4 + 2 * k, s))
+                value = _sample(
+                    evidence, search.exposure * cameras + k, _cubic(curves, 3 + 2 * k, s), _cubic(curves, 4 + 2 * k, s)
+                )
                 blind = unseen[n] + (value > _ANY_UNSEEN)
                 alive[kept], least[kept], unseen[kept] = alive[n], min(least[n], value), blind
                 kept += np.uint64((value >= floor) & (blind <= cameras - _FEWEST_CAMERAS))

@@ -40,7 +40,9 @@ def vote(
     out = np.zeros((len(centres), 7))
     voters = _sorted(first, window / 4), _sorted(second, max(bins * bin_size * 0.75, window / 8))
     in_pieces(_vote, len(centres), *voters, centres, window / 2, bin_size, bins, out, grain=2)
-    sure = passes_median_test(out[:, 3:6].reshape(*shape, 3), (out[:, 6] > _SIGNIFICANT).reshape(shape), bin_size).ravel()
+    sure = passes_median_test(
+        out[:, 3:6].reshape(*shape, 3), (out[:, 6] > _SIGNIFICANT).reshape(shape), bin_size
+    ).ravel()
     return out[sure, :3], out[sure, 3:6], float(sure.mean())
 
 
@@ -120,7 +122,12 @@ def _cast(
             for b in range(begin, end):
                 u, v, w = rows[b, 0] - x, rows[b, 1] - y, rows[b, 2] - z
                 if max(abs(u), abs(v), abs(w)) < reach:
-                    u, v, w, size = (u + reach) * per_bin, (v + reach) * per_bin, (w + reach) * per_bin, weight * rows[b, 3]
+                    u, v, w, size = (
+                        (u + reach) * per_bin,
+                        (v + reach) * per_bin,
+                        (w + reach) * per_bin,
+                        weight * rows[b, 3],
+                    )
                     at = (int(u) * side + int(v)) * side + int(w)
                     u, v, w = u - int(u), v - int(v), w - int(w)
                     squares += size * size

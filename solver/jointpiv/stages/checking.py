@@ -36,19 +36,30 @@ def check_recording(recording: Recording, callback: ProgressCallback | None = No
         setup = aligned_setup(frames, recording.settings, progress.part(0, 0.6))
         scene = setup.scene
         count = np.prod(scene.volume.size) / setup.spacing**3
-        findings.facts.append(f"  images: about {count:,.0f} distinct blobs of {scene.optics.sigma * setup.binning:.2f} px, noise {scene.noise.max():.1%} of a peak")
-        findings.facts.append(f"  grid: {' x '.join(map(str, setup.layout.shape))} points, {setup.layout.spacing.max():.3g} apart")
+        findings.facts.append(
+            f"  images: about {count:,.0f} distinct blobs of {scene.optics.sigma * setup.binning:.2f} px, noise {scene.noise.max():.1%} of a peak"
+        )
+        findings.facts.append(
+            f"  grid: {' x '.join(map(str, setup.layout.shape))} points, {setup.layout.spacing.max():.3g} apart"
+        )
         if frames.exposures == 2:
             progress(0.6, "finding a first flow")
             longest = voted_estimate(setup, recording.settings).longest(scene.volume) * setup.binning
             findings.facts.append(f"  motion: up to about {longest:.1f} px")
             if longest < _STILL:
-                findings.notes.append("little common motion was found. If the particles hardly move, set 'stride' above 1.")
+                findings.notes.append(
+                    "little common motion was found. If the particles hardly move, set 'stride' above 1."
+                )
 
     centre = frames.volume.centre
-    moved = max(float(np.linalg.norm(new.project(centre) - old.project(centre))) for old, new in zip(frames.cameras, setup.cameras, strict=True))
+    moved = max(
+        float(np.linalg.norm(new.project(centre) - old.project(centre)))
+        for old, new in zip(frames.cameras, setup.cameras, strict=True)
+    )
     if moved:
-        findings.notes.append(f"the cameras have moved by up to {moved:.1f} px since their calibration. Self-calibration will correct that.")
+        findings.notes.append(
+            f"the cameras have moved by up to {moved:.1f} px since their calibration. Self-calibration will correct that."
+        )
     if not setup.agreed:
         findings.faults.append(
             "the cameras do not visibly agree about the particles. Check that each has its own calibration and that "
@@ -56,9 +67,15 @@ def check_recording(recording: Recording, callback: ProgressCallback | None = No
         )
     for k, calibration in enumerate(recording.calibrations, 1):
         if (calibration.residual or 0) > _POOR_RESIDUAL:
-            findings.notes.append(f"camera {k}'s markers leave {calibration.residual:.1f} px. Look for wrongly numbered markers.")
+            findings.notes.append(
+                f"camera {k}'s markers leave {calibration.residual:.1f} px. Look for wrongly numbered markers."
+            )
     if scene.noise.max() > _NOISY:
-        findings.notes.append("the particles are faint beside the noise, so some will be missed. More light would help.")
+        findings.notes.append(
+            "the particles are faint beside the noise, so some will be missed. More light would help."
+        )
     if (seen := seen_share(frames.cameras, [each.shape for each in frames.images], frames.volume)) < _MOSTLY_SEEN:
-        findings.notes.append(f"only {seen:.0%} of the volume is in view of three cameras. The rest will have no particles.")
+        findings.notes.append(
+            f"only {seen:.0%} of the volume is in view of three cameras. The rest will have no particles."
+        )
     return findings

@@ -9,12 +9,13 @@ import numpy as np
 from jointpiv.errors import ReconstructionError
 from jointpiv.model.flow import Flow
 from jointpiv.model.prior import Prior
-from jointpiv.optimize.flow_step import fit_flow
+from jointpiv.optimize.flow_step import fresh_flow
 from jointpiv.optimize.smoothness import assumed_smoothness
 from jointpiv.search.votes import vote
 from jointpiv.volume import Volume
 
 REACHES = (32.0, 96.0)  # voxels: the first is tried, and then the second
+_PADDING = 0.7  # votes are weak, and must not feel the opposite face
 _COARSE_BINS = 8
 _COARSE_VOTERS = 1 / 3  # the brightest share; large windows have votes to spare
 _LEAST_AGREEMENT = 0.3  # of the coarse windows
@@ -25,23 +26,27 @@ _FINER_LEVELS = ((6.0, 4.0, 2.0, 5), (4.5, 2.5, 1.2, 4), (4.0, 2.0, 1.0, 3))
 
 
 def first_flow(
-    first: np.ndarray, second: np.ndarray, rest: Flow, prior: Prior, domain: Volume, spacing: float, reach: float | None
+    first: np.ndarray, second: np.ndarray, prior: Prior, domain: Volume, spacing: float, reach: float | None
 ) -> Flow:
-    """From each exposure's (n, 4) rows of x, y, z and intensity. `rest` is a zero flow on the grid to use."""
+    """From each exposure's (n, 4) rows of x, y, z and intensity."""
     first, second = _capped(first), _capped(second)
+    rest = Flow.at_rest(domain, 2 * spacing, _PADDING)
     plain = replace(prior, kind="spectral", inner=spacing)
 
     def refined(flow: Flow, centres: np.ndarray, shifts: np.ndarray, bin_size: float) -> Flow:
         if not len(centres):
             return flow
         assumed = assumed_smoothness(plain, spacing, 0.2 * bin_size).prior
-        change = fit_flow(rest, assumed, centres - flow(centres), shifts, np.full(len(centres), (4 / bin_size) ** 2), 12)
+        data = centres - flow(centres), shifts, np.full(len(centres), (4 / bin_size) ** 2)
+        change = fresh_flow(rest, assumed, *data)
         return flow.with_coefficients(flow.spline.coefficients + change.spline.coefficients)
 
     for trial in (max(reach, 4.0),) if reach else REACHES:
         bin_size = trial / _COARSE_BINS
         window = 8 * spacing * max(1, np.sqrt(bin_size / 4))
-        centres, shifts, agreement = vote(_brightest(first), _brightest(second), domain, window, window, bin_size, _COARSE_BINS)
+        centres, shifts, agreement = vote(
+            _brightest(first), _brightest(second), domain, window, window, bin_size, _COARSE_BINS
+        )
         if agreement >= _LEAST_AGREEMENT:
             break
     else:
@@ -67,4 +72,6 @@ def _capped(rows: np.ndarray) -> np.ndarray:
 
 
 def _brightest(rows: np.ndarray) -> np.ndarray:
-    return rows[rows[:, 3] >= np.quantile(rows[:, 3], 1 - _COARSE_VOTERS)] if len(rows) > 10 * _TOO_FEW_TO_VOTE else rows
+    return (
+        rows[rows[:, 3] >= np.quantile(rows[:, 3], 1 - _COARSE_VOTERS)] if len(rows) > 10 * _TOO_FEW_TO_VOTE else rows
+    )

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from jointpiv.model.flow import Flow
 from jointpiv.model.prior import Prior
-from jointpiv.optimize.flow_step import fit_flow
+from jointpiv.optimize.flow_step import fit_flow, fresh_flow
 from jointpiv.optimize.projection import project_field
 from jointpiv.optimize.smoothness import Smoothness, assumed_smoothness, choose_smoothness
 from jointpiv.outputs import Grid
@@ -17,12 +17,12 @@ from jointpiv.settings import Settings
 from jointpiv.stages.layout import Layout
 from jointpiv.stages.units import Units
 from jointpiv.volume import Volume
-from jointpiv.knobs import K
 
 # Lengths in particle spacings.
-COARSE, FINE = 1.0, 0.62  # the spline's grid
-_COARSEST = 2.0  # also sets the periodic box's padding, across which opposite faces must be free to differ
-_OUTER = 8.0
+COARSE, MEDIUM, FINE = 1.1, 0.85, 0.68  # the spline's grid
+_COARSEST = 2.0
+_OUTER = 16.0
+_PADDING = 0.3  # of the domain
 
 _ALPHA = 64.0  # the paper's weight of the soft divergence
 _COMPRESSIBLE = {"hard": 0.0, "soft": 1 / (1 + _ALPHA), "none": 1.0}
@@ -37,27 +37,44 @@ class FlowEstimate:
         self.settings, self.units, self.layout, self.domain = settings, units, layout, domain
         self.volume = units.box(layout.volume)
         self.spacing = spacing = min(max(spacing, _FINEST), float(domain.size.max()))
-        self.flow = Flow.at_rest(domain, _COARSEST * spacing).regridded(1.2 * spacing)
+        self.flow = Flow.at_rest(domain, _COARSEST * spacing, _PADDING)
         inner = settings.smoothness / units.voxel if settings.smoothness else spacing / 2
         prior = Prior(settings.prior, _COMPRESSIBLE[settings.divergence], _OUTER * spacing, inner)
-        self.smoothness = assumed_smoothness(prior, spacing, K("sv", 0.4))
+        self.smoothness = assumed_smoothness(prior, spacing, 0.4)
         self._stiffness = 1.0
+        self._home: Flow | None = None
 
     def longest(self, box: Volume) -> float:
         """The largest displacement in a box, in voxels."""
         return float(np.linalg.norm(self.flow(box.lattice(24)), axis=1).max())
 
+    def follow(self, flow: Flow) -> None:
+        """Take over a flow that may live on another box. The next fit starts afresh on our own."""
+        self._home, self.flow = self._home or self.flow, flow
+
     def choose(self, points: np.ndarray, displacements: np.ndarray, keep_length: bool = False) -> None:
         """Choose the prior and the scatter for these particles."""
         grid = FINE * self._spacing_of(points)
-        chosen = choose_smoothness(self.smoothness.prior, points, displacements, grid, keep_length or bool(self.settings.smoothness))
+        chosen = choose_smoothness(
+            self.smoothness.prior, points, displacements, grid, keep_length or bool(self.settings.smoothness)
+        )
         self.smoothness = Smoothness(chosen.prior, max(chosen.scatter, _LEAST_SCATTER))
 
-    def fit(self, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, grid: float, iterations: int) -> None:
+    def fit(
+        self,
+        points: np.ndarray,
+        displacements: np.ndarray,
+        variances: np.ndarray,
+        grid: float,
+        iterations: int,
+        afresh: bool = False,
+    ) -> None:
         """Step towards (n, 3) displacements of (n,) variance, on a grid of about `grid` particle spacings."""
         if not len(points):
             return
         self.spacing = self._spacing_of(points)
+        if self._home is not None:
+            self.flow, self._home, afresh = self._home, None, True
         if abs(np.log(grid * self.spacing / self.flow.spacing.max())) > 0.12:
             self.flow = self.flow.regridded(grid * self.spacing)
         # Under |grad u|^2, data of this weight per voxel are smoothed over sqrt(1 / (weight * strength)).
@@ -65,11 +82,17 @@ class FlowEstimate:
         prior = self.smoothness.prior
         if prior.kind == "gradient" and self.settings.smoothness:
             prior = replace(prior, strength=self._stiffness / prior.inner**2)
+        if afresh:
+            self.flow = fresh_flow(self.flow, prior, points, displacements, 1 / variances)
         self.flow = fit_flow(self.flow, prior, points, displacements, 1 / variances, iterations)
 
     def chosen(self) -> dict[str, float]:
         prior = self.smoothness.prior
-        length = prior.inner if prior.kind == "spectral" or self.settings.smoothness else np.sqrt(self._stiffness / prior.strength)
+        length = (
+            prior.inner
+            if prior.kind == "spectral" or self.settings.smoothness
+            else np.sqrt(self._stiffness / prior.strength)
+        )
         return {"grid_spacing": float(self.layout.spacing.max()), "smoothness": float(length * self.units.voxel)}
 
     def on_grid(self, points: np.ndarray) -> Grid:
@@ -92,7 +115,9 @@ class FlowEstimate:
     @staticmethod
     def _counts(points: np.ndarray, box: Volume, side: float) -> np.ndarray:
         """Particles per cell, in cells of about `side` mean spacings."""
-        shape = np.maximum(np.round(box.size / (side * (np.prod(box.size) / max(len(points), 1)) ** (1 / 3))), 1).astype(int)
+        shape = np.maximum(
+            np.round(box.size / (side * (np.prod(box.size) / max(len(points), 1)) ** (1 / 3))), 1
+        ).astype(int)
         index = np.clip(((points - box.min) * (shape / box.size)).astype(int), 0, shape - 1)
         return np.bincount(np.ravel_multi_index(index.T, shape), minlength=shape.prod()).reshape(shape)
 

@@ -30,7 +30,9 @@ def layout_around(positions: np.ndarray, volume: Volume | None, settings: Settin
             raise InputError("the particles lie in one plane, so they span no volume. Give particles in 3D.")
         volume = Volume(positions.min(axis=0), positions.max(axis=0))
     if volume is None or np.count_nonzero(volume.contains(positions)) < _FEWEST:
-        raise InputError(f"fewer than {_FEWEST} particles lie in the volume, which support no flow. Give more, or a wider volume.")
+        raise InputError(
+            f"fewer than {_FEWEST} particles lie in the volume, which support no flow. Give more, or a wider volume."
+        )
     return flow_layout(volume, np.count_nonzero(volume.contains(positions)) / 2, settings)
 
 
@@ -59,5 +61,5 @@ def fit_through(estimate: FlowEstimate, points: np.ndarray, displacements: np.nd
     for number, (grid, looseness, iterations) in enumerate(_PASSES):
         progress(number / len(_PASSES), "fitting the flow")
         variances = estimate.smoothness.scatter**2 + (looseness * _CHANGE) ** 2 + outlying
-        estimate.fit(points, displacements, variances, grid, iterations)
+        estimate.fit(points, displacements, variances, grid, iterations, afresh=number == 0)
         outlying = outlier_variances(unshared(points, displacements - estimate.flow(points), 2 * estimate.spacing))

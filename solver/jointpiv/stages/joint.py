@@ -20,7 +20,9 @@ _UNKNOWN_INTENSITY = 0.3
 _START_VARIANCE = 0.1  # voxels^2
 
 
-def solve_jointly(frames: Frames, setup: Setup, settings: Settings, start: Particles | None, progress: Progress) -> Result:
+def solve_jointly(
+    frames: Frames, setup: Setup, settings: Settings, start: Particles | None, progress: Progress
+) -> Result:
     rounds = start_rounds(setup, settings, start, progress.part(0.0, 0.15))
     result = particles_result(frames, setup, rounds, rounds.run(progress.part(0.15, 1.0)))
     return result if rounds.estimate is None else with_flow(result, rounds.estimate)
@@ -36,7 +38,9 @@ def start_rounds(setup: Setup, settings: Settings, start: Particles | None, prog
     if len(points) and not inside.any():
         raise InputError("none of the starting particles lies in the volume. Give them in the calibration's units.")
     points = points[inside]
-    intensities = np.full(len(points), _UNKNOWN_INTENSITY) if start.intensities is None else np.asarray(start.intensities)[inside]
+    intensities = (
+        np.full(len(points), _UNKNOWN_INTENSITY) if start.intensities is None else np.asarray(start.intensities)[inside]
+    )
     if len(points) and not 0.02 < np.median(intensities) < 5:  # another tool's scale says nothing here
         intensities = np.full(len(points), _UNKNOWN_INTENSITY)
     if scene.exposures == 1:
@@ -46,7 +50,18 @@ def start_rounds(setup: Setup, settings: Settings, start: Particles | None, prog
         estimate = voted_estimate(setup, settings)
         moves = estimate.flow(points)
     else:
-        estimate, moves = new_estimate(setup, settings), (np.asarray(start.velocities)[inside] / setup.units.speed).astype(np.float32)
+        estimate, moves = (
+            new_estimate(setup, settings),
+            (np.asarray(start.velocities)[inside] / setup.units.speed).astype(np.float32),
+        )
         some = slice(None, None, 1 + int(len(points) * setup.spacing**3 / np.prod(scene.domain.size)))
-        estimate.fit(points[some], moves[some], np.full(len(points[some]), _START_VARIANCE), flow_estimate.COARSE, 12)
-    return Rounds(scene, Cloud.of(np.stack([points, points + moves], axis=1), intensities, scene.cameras), estimate, settings, setup.spacing)
+        estimate.fit(
+            points[some], moves[some], np.full(len(points[some]), _START_VARIANCE), flow_estimate.COARSE, 3, afresh=True
+        )
+    return Rounds(
+        scene,
+        Cloud.of(np.stack([points, points + moves], axis=1), intensities, scene.cameras),
+        estimate,
+        settings,
+        setup.spacing,
+    )

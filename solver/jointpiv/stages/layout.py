@@ -34,7 +34,9 @@ class Layout:
 
 
 def flow_layout(volume: Volume, particles: float, settings: Settings) -> Layout:
-    step = settings.grid_spacing or min(_STEP * (np.prod(volume.size) / particles) ** (1 / 3), volume.size.max() / _FEWEST_CELLS)
+    step = settings.grid_spacing or min(
+        _STEP * (np.prod(volume.size) / particles) ** (1 / 3), volume.size.max() / _FEWEST_CELLS
+    )
     counts = np.maximum(np.ceil(volume.size / step - 1e-3), 1) + 1
     limits.refuse_above(counts.prod(), limits.MOST_GRID_POINTS, "grid points", "Give a larger grid_spacing.")
     return Layout(volume, tuple(int(count) for count in counts))
@@ -45,7 +47,9 @@ def tomogram_layout(cameras: Sequence[Camera], volume: Volume) -> Layout:
     step = _TOMOGRAM_STEP * pixel_size(cameras, volume)
     while np.prod(cells := np.ceil(volume.size / step) + 4) > 0.95 * limits.MOST_GRID_POINTS:
         step *= 1.02
-    return Layout(Volume(volume.centre - cells * step / 2, volume.centre + cells * step / 2), tuple(int(n) + 1 for n in cells))
+    return Layout(
+        Volume(volume.centre - cells * step / 2, volume.centre + cells * step / 2), tuple(int(n) + 1 for n in cells)
+    )
 
 
 def layout_of(frames: Frames, settings: Settings) -> Layout | None:

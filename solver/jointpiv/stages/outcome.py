@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +24,8 @@ _FEWEST_PARTICLES = 5
 _FEW_PARTICLES = 200
 _RESTLESS = 0.03  # share of the particles that the last round still changed
 _MOST_GHOSTS = 0.15
+_CROWDED = 0.2  # particles per lit pixel, at a blob size of 1
+_MOST_FAINT = 0.08  # faint particles per bright one; a crowded solve that has worked leaves next to none
 _MOSTLY_SEEN = 0.9
 _MOSTLY_FILLED = 0.8
 
@@ -54,15 +55,29 @@ def with_flow(result: Result, estimate: FlowEstimate, particles: Particles | Non
     flow = estimate.on_grid(estimate.units.to_voxels(particles.positions))
     longest = estimate.longest(estimate.volume) * estimate.units.voxel
     if particles.velocities is not None and len(particles):
-        longest = max(longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), 0.999)) * estimate.units.dt)
-    chosen = {**result.report.chosen, **estimate.chosen(), "max_displacement": estimate.settings.max_displacement or longest}
-    report = replace(result.report, chosen=chosen, warnings=result.report.warnings + _flow_remarks(flow, len(particles)))
+        longest = max(
+            longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), 0.999)) * estimate.units.dt
+        )
+    chosen = {
+        **result.report.chosen,
+        **estimate.chosen(),
+        "max_displacement": estimate.settings.max_displacement or longest,
+    }
+    report = replace(
+        result.report, chosen=chosen, warnings=result.report.warnings + _flow_remarks(flow, len(particles))
+    )
     return replace(result, particles=particles, flow=flow, report=report)
 
 
 def _doubts(setup: Setup, rounds: Rounds, fit: Fit, which: np.ndarray) -> list[str]:
     ghosts = selection.ghost_share(fit, which)
-    if os.environ.get("dbg"): print("doubt", ghosts, rounds.changes[-3:], setup.agreed, len(which), rounds.energies[-1])
+    scene = rounds.scene
+    crowding = len(fit.cloud) * scene.optics.sigma**2 / max(np.count_nonzero(scene.images[0] > 0.05), 1)
+    if crowding > _CROWDED and rounds.faint > _MOST_FAINT:
+        return [
+            "The result is unreliable: the images are so crowded that many sets of particles explain them, and true "
+            "ones cannot be told from ghosts. Seed more thinly, light a thinner volume, or add cameras."
+        ]
     if ghosts > _MOST_GHOSTS:
         return [
             f"The result is unreliable: {ghosts:.0%} of the particles could be chance matches between the cameras. "
@@ -84,10 +99,14 @@ def _remarks(frames: Frames) -> list[str]:
 def _flow_remarks(flow: Grid, count: int) -> list[str]:
     remarks = []
     if count < _FEW_PARTICLES:
-        remarks.append(f"With {count} particles, the flow shows only the largest scales. Trust the particles' own velocities.")
+        remarks.append(
+            f"With {count} particles, the flow shows only the largest scales. Trust the particles' own velocities."
+        )
     filled = 1.0 if flow.support is None else float(np.mean(flow.support[::3, ::3, ::3] > 0))
     if filled < _MOSTLY_FILLED:
-        remarks.append(f"{1 - filled:.0%} of the volume has no particles. The flow is a guess there, where 'support' is 0.")
+        remarks.append(
+            f"{1 - filled:.0%} of the volume has no particles. The flow is a guess there, where 'support' is 0."
+        )
     return remarks
 
 
@@ -98,7 +117,11 @@ def _disparity(
     some = slice(None, None, 1 + len(which) // 2000)
     rows, points = which[some], particles.positions[some]
     after = setup.binning * imaging_step.image_offsets(fit, rows).swapaxes(0, 1)
-    moved = np.stack([new.project(points) - old.project(points) for old, new in zip(frames.cameras, corrected, strict=True)], axis=1)
+    moved = np.stack(
+        [new.project(points) - old.project(points) for old, new in zip(frames.cameras, corrected, strict=True)], axis=1
+    )
     seen = fit.data.seen[rows, : len(corrected)]
-    before, now = (np.linalg.norm(observable(each, fit.data.jacobians[rows]), axis=2)[seen] for each in (after + moved, after))
+    before, now = (
+        np.linalg.norm(observable(each, fit.data.jacobians[rows]), axis=2)[seen] for each in (after + moved, after)
+    )
     return float(np.median(before)), float(np.median(now))

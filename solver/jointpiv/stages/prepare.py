@@ -23,7 +23,6 @@ from jointpiv.recording.cleaning import CleanImages, binned
 from jointpiv.recording.frames import Frames
 from jointpiv.recording.survey import particle_count
 from jointpiv.settings import Settings
-
 from jointpiv.stages.layout import Layout, flow_layout
 from jointpiv.stages.units import Units
 from jointpiv.volume import Volume
@@ -60,7 +59,10 @@ class Setup:
         if not misalignment.coefficients.any():
             return self.cameras
         frame = self.units.to_world(self.scene.volume.centre), self.scene.volume.size / 2 * self.units.voxel
-        corrections = [PolynomialCamera(EXPONENTS, self.binning * each, *frame) for each in misalignment.coefficients.swapaxes(0, 1)]
+        corrections = [
+            PolynomialCamera(EXPONENTS, self.binning * each, *frame)
+            for each in misalignment.coefficients.swapaxes(0, 1)
+        ]
         return [CorrectedCamera(*pair) for pair in zip(self.cameras, corrections, strict=True)]
 
 
@@ -86,11 +88,15 @@ def build_setup(frames: Frames, cleaned: Sequence[CleanImages], cameras: Sequenc
     state = _stacked([each.state[:, rows, columns] for each, (rows, columns) in zip(cleaned, windows, strict=True)])
 
     exposures = len(cleaned[0].images)
-    sigmas = np.array([np.full(2, sigma / binning) if settings.blob_size else each.sigmas for each in cleaned] * exposures)
+    sigmas = np.array(
+        [np.full(2, sigma / binning) if settings.blob_size else each.sigmas for each in cleaned] * exposures
+    )
     optics = Optics.uniform(volume, np.maximum(sigmas, NARROWEST))
     noise = np.array([each.noise for each in cleaned] * exposures)
     scene = Scene(images, state, rig, optics, volume, domain, noise, all(each.grounded for each in cleaned))
-    return Setup(scene, units, list(cameras), np.array(shifts), binning, float(np.prod(volume.size) / peaks) ** (1 / 3), layout)
+    return Setup(
+        scene, units, list(cameras), np.array(shifts), binning, float(np.prod(volume.size) / peaks) ** (1 / 3), layout
+    )
 
 
 def _stacked(cameras: Sequence[np.ndarray]) -> np.ndarray:
@@ -102,7 +108,9 @@ def _stacked(cameras: Sequence[np.ndarray]) -> np.ndarray:
     return stack.reshape(-1, rows, columns)
 
 
-def _lit_domain(volume: Volume, cleaned: Sequence[CleanImages], pixels: Callable[[np.ndarray], list[np.ndarray]]) -> Volume:
+def _lit_domain(
+    volume: Volume, cleaned: Sequence[CleanImages], pixels: Callable[[np.ndarray], list[np.ndarray]]
+) -> Volume:
     """The volume, with each face pushed out for as long as every camera sees particles beyond it.
 
     Lit particles outside the volume are in the images too. Left out, they would be explained by ghosts inside.
@@ -131,7 +139,12 @@ def _lit_tiles(cleaned: CleanImages) -> np.ndarray:
     """Which tiles of a camera's image have particles in or, where the seeding is thin, near them."""
     image = cleaned.images[0]
     image = np.pad(image, [(0, -count % _LIT_TILE) for count in image.shape])
-    highest = image.reshape(-1, _LIT_TILE, image.shape[1]).max(axis=1).reshape(len(image) // _LIT_TILE, -1, _LIT_TILE).max(axis=2)
+    highest = (
+        image.reshape(-1, _LIT_TILE, image.shape[1])
+        .max(axis=1)
+        .reshape(len(image) // _LIT_TILE, -1, _LIT_TILE)
+        .max(axis=2)
+    )
     lit = highest > max(0.2, 6 * cleaned.noise)
     inside = ndimage.binary_closing(np.pad(lit, 16), np.ones((3, 3)), iterations=12)[16:-16, 16:-16]
     return inside | lit

@@ -13,11 +13,10 @@ from jointpiv.stages import rounds
 from jointpiv.stages.first_flow import first_flow
 from jointpiv.stages.flow_estimate import FlowEstimate
 from jointpiv.stages.prepare import Setup
-from jointpiv.knobs import K
 
 _VOTER_FLOOR = 0.25
 _VOTER_DEPTHS = 3
-_FIRST_LEVEL = K("first", 2.0)  # nothing is explained yet
+_FIRST_LEVEL = 2.5  # nothing is explained yet
 
 
 def new_estimate(setup: Setup, settings: Settings) -> FlowEstimate:
@@ -27,7 +26,8 @@ def new_estimate(setup: Setup, settings: Settings) -> FlowEstimate:
 def vote_for_flow(estimate: FlowEstimate, first: np.ndarray, second: np.ndarray) -> None:
     given = estimate.settings.max_displacement
     reach = given / estimate.units.voxel if given else None
-    estimate.flow = first_flow(first, second, estimate.flow, estimate.smoothness.prior, estimate.domain, estimate.spacing, reach)
+    voted = first_flow(first, second, estimate.smoothness.prior, estimate.domain, estimate.spacing, reach)
+    estimate.follow(voted)
 
 
 def voted_estimate(setup: Setup, settings: Settings) -> FlowEstimate:
@@ -42,7 +42,7 @@ def first_proposals(setup: Setup, settings: Settings, progress: Progress) -> Par
         progress(0.0, "finding a first flow")
         estimate = voted_estimate(setup, settings)
     progress(0.7, "proposing particles")
-    cloud = rounds.propose(scene, scene.images, _FIRST_LEVEL, 0, estimate)
+    cloud = rounds.propose(scene, scene.images, _FIRST_LEVEL, 0, True, estimate)
     return as_particles(setup, cloud)
 
 

@@ -10,13 +10,13 @@ from jointpiv.outputs import Particles
 from jointpiv.recording import statistics
 from jointpiv.search.bodies import Bodies
 from jointpiv.stages.units import Units
-from jointpiv.knobs import K
 
 _LOWEST_THRESHOLD, _HIGHEST_THRESHOLD = 0.15, 0.45  # of a typical particle
 _CAUTIOUS_THRESHOLD = 1 / 3
 _FEWEST_FOR_HISTOGRAM = 500
-_SIGNIFICANCE = K("sig", 3.0)  # noise standard deviations, of one blob's brightness
+_SIGNIFICANCE = 3.0  # noise standard deviations, of one blob's brightness
 _LEAST_SHARE = 0.1  # of its particle's intensity, that a blob must show
+_CLEAR_OF_RESIDUAL = 0.15
 _SKIN = 0.5  # voxels
 
 
@@ -37,7 +37,8 @@ def ghost_threshold(relative: np.ndarray) -> float:
     trials = np.arange(_LOWEST_THRESHOLD, _HIGHEST_THRESHOLD, 0.02)
     ranked = np.sort(relative)
     counts = np.searchsorted(ranked, trials + 0.04) - np.searchsorted(ranked, trials - 0.04)
-    return float(trials[np.argmax(counts <= counts.min() + np.sqrt(counts.min()))])
+    valley = trials[counts <= counts.min() + 2 * np.sqrt(counts.min()) + 1e-4 * len(ranked)]
+    return float(np.median(valley))
 
 
 def select(fit: Fit, bodies: Bodies, units: Units, threshold: float | None) -> tuple[Particles, np.ndarray, float]:
@@ -50,15 +51,17 @@ def select(fit: Fit, bodies: Bodies, units: Units, threshold: float | None) -> t
     cloud, which = bodies.cloud[wanted], bodies.leaders[wanted]
     velocities = cloud.displacements.astype(float) * units.speed if scene.exposures == 2 else None
     uncertainties = np.sqrt(3 * fit.position_variances(which)) * np.float32(units.voxel)
-    return Particles(units.to_world(cloud.starts), velocities, relative[wanted], uncertainties, cameras[wanted].astype(np.int32)), which, threshold
+    return (
+        Particles(
+            units.to_world(cloud.starts), velocities, relative[wanted], uncertainties, cameras[wanted].astype(np.int32)
+        ),
+        which,
+        threshold,
+    )
 
 
 def ghost_share(fit: Fit, which: np.ndarray) -> float:
-    """The share of these particles that own a blob in no view.
-
-    A ghost borrows each of its blobs from another particle, or shares it with other ghosts, and differs from
-    every one of them in position or size. So the residual under a ghost stays large beside its own intensity.
-    """
+    """The share of these particles that do not stand clear of the residual around them, as ghosts do not."""
     if not len(which):
         return 0.0
-    return float(np.mean(fit.levels[which] > K("gs", 0.15) * fit.cloud.intensities[which]))
+    return float(np.mean(fit.levels[which] > _CLEAR_OF_RESIDUAL * fit.cloud.intensities[which]))

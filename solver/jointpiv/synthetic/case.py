@@ -104,7 +104,9 @@ class Case:
 
     def frames(self) -> Frames:
         """The first pair, with the true cameras."""
-        return Frames([self.images(k)[:2] for k in range(self.cameras)], [model for model, _ in self.views], self.volume, self.dt)
+        return Frames(
+            [self.images(k)[:2] for k in range(self.cameras)], [model for model, _ in self.views], self.volume, self.dt
+        )
 
     def write(self, folder: Path) -> Path:
         """Write images, markers and the experiment file, whose path is returned."""
@@ -127,7 +129,9 @@ def render(pixels: np.ndarray, peaks: np.ndarray, sigma: float, shape: tuple[int
     for part in np.array_split(np.arange(len(pixels)), 1 + len(pixels) // 100_000):
         columns, rows = np.rint(pixels[part]).astype(int).T[..., None] + offsets
         across = np.exp(-(((columns - pixels[part, :1]) / sigma) ** 2)) * ((columns >= 0) & (columns < shape[1]))
-        down = np.exp(-(((rows - pixels[part, 1:]) / sigma) ** 2)) * ((rows >= 0) & (rows < shape[0])) * peaks[part, None]
+        down = (
+            np.exp(-(((rows - pixels[part, 1:]) / sigma) ** 2)) * ((rows >= 0) & (rows < shape[0])) * peaks[part, None]
+        )
         index = np.clip(rows[:, :, None] * shape[1] + columns[:, None, :], 0, image.size - 1)
         image += np.bincount(index.ravel(), (down[:, :, None] * across[:, None, :]).ravel(), image.size)
     return image.reshape(shape)

@@ -40,11 +40,17 @@ def score(case: Case, particles: Particles, flow: Grid | None, pair: int = 0) ->
     hits = close[np.unique(nearest[close], return_index=True)[1]]
     moved = aee = spread = np.nan
     if particles.velocities is not None and len(hits):
-        moved = np.linalg.norm(particles.velocities[hits] - case.velocity(truth[nearest[hits]]), axis=1).mean() * case.dt / VOXEL
+        moved = (
+            np.linalg.norm(particles.velocities[hits] - case.velocity(truth[nearest[hits]]), axis=1).mean()
+            * case.dt
+            / VOXEL
+        )
     if flow is not None:
         probes = np.random.default_rng(0).uniform(case.volume.min, case.volume.max, (_PROBES, 3))
         aee = np.linalg.norm(flow.at(probes) - case.velocity(probes), axis=1).mean() * case.dt / VOXEL
         spread = np.abs(divergence(flow.values, flow.spacing)).mean() * case.dt
     inside = case.volume.contains(truth)
     precision, recall = 100 * len(hits) / max(len(particles), 1), 100 * inside[nearest[hits]].sum() / inside.sum()
-    return Score(*map(float, (precision, recall, distances[hits].mean() / VOXEL if len(hits) else np.nan, moved, aee, spread)))
+    return Score(
+        *map(float, (precision, recall, distances[hits].mean() / VOXEL if len(hits) else np.nan, moved, aee, spread))
+    )

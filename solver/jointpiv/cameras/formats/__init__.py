@@ -38,4 +38,6 @@ def read_calibration(
             raise
         except (ValueError, IndexError, KeyError, TypeError, np.linalg.LinAlgError):
             kind = reader.__name__.rpartition(".")[2]
-            raise InputError(f"it starts as a file of the kind '{kind}', but is cut off or damaged. Restore it from its source.") from None
+            raise InputError(
+                f"it starts as a file of the kind '{kind}', but is cut off or damaged. Restore it from its source."
+            ) from None

@@ -25,7 +25,9 @@ def read(file: CalibrationFile) -> Calibration:
         marks.setdefault(int(camera.attrib["CameraNumber"]), []).extend(camera.iter("Mark"))
     numbers = sorted(marks)
     if len(numbers) != 1 and file.camera >= len(numbers):
-        raise InputError(f"it holds {len(numbers)} cameras, so none for camera {file.camera + 1}. Export the marks of all cameras.")
+        raise InputError(
+            f"it holds {len(numbers)} cameras, so none for camera {file.camera + 1}. Export the marks of all cameras."
+        )
     chosen = marks[numbers[file.camera if len(numbers) > 1 else 0]]
 
     def coordinates(tag: str, axes: str) -> np.ndarray:

@@ -35,7 +35,9 @@ def _named_orders(names: list[str], camera: int) -> list[Order]:
         _check_holds(camera, len(numbers))
         parsed = [each if each[2] in (None, numbers[camera]) else ("", "", None) for each in parsed]
     roles = [("x", "world"), ("y", "world"), ("z", "world"), ("x", "pixel"), ("y", "pixel")]
-    choices = [[n for n, (axis, kind, _) in enumerate(parsed) if axis == role[0] and kind in (role[1], "")] for role in roles]
+    choices = [
+        [n for n, (axis, kind, _) in enumerate(parsed) if axis == role[0] and kind in (role[1], "")] for role in roles
+    ]
     orders = [list(order) for order in itertools.product(*choices) if len(set(order)) == 5]
     return [order for order in orders if [names[n] for n in order] == list("XYZxy")] or orders
 
@@ -57,14 +59,18 @@ def _unnamed_orders(table: Table, camera: int) -> list[Order]:
     if count == 5:
         return [[0, 1, 2, 3, 4], [2, 3, 4, 0, 1]]
     if count % 2 == 0 or count < 9:
-        raise InputError(f"its {count} columns have no known names. Add a first line that names five of them X Y Z x y.")
+        raise InputError(
+            f"its {count} columns have no known names. Add a first line that names five of them X Y Z x y."
+        )
     _check_holds(camera, (count - 3) // 2)
     return [[0, 1, 2, 3 + 2 * camera, 4 + 2 * camera]]
 
 
 def _check_holds(camera: int, count: int) -> None:
     if camera >= count:
-        raise InputError(f"it holds {count} cameras, so none for camera {camera + 1}. Give that camera a file of its own.")
+        raise InputError(
+            f"it holds {count} cameras, so none for camera {camera + 1}. Give that camera a file of its own."
+        )
 
 
 def _best(table: Table, orders: list[Order], file: CalibrationFile) -> Order:
@@ -83,7 +89,9 @@ def _best(table: Table, orders: list[Order], file: CalibrationFile) -> Order:
         return orders[fitting[0]]
     if (regular and plainest in fitting) or misfits.min() > 0.02:
         return orders[plainest]
-    raise InputError("its columns fit a camera in more than one order. Add a first line that names them, such as X Y Z x y.")
+    raise InputError(
+        "its columns fit a camera in more than one order. Add a first line that names them, such as X Y Z x y."
+    )
 
 
 def _misfit(markers: np.ndarray, file: CalibrationFile) -> float:

@@ -45,7 +45,9 @@ def read(file: CalibrationFile) -> Calibration:
     if not rotation.size and (both := first(("extrinsicparameters",))).size == 6:
         rotation, translation = both[:3], both[3:]
     if rotation.size not in (3, 9) or translation.size != 3:
-        raise InputError("it does not hold exactly one pose. Add the camera's rvec and tvec in the world's coordinates.")
+        raise InputError(
+            "it does not hold exactly one pose. Add the camera's rvec and tvec in the world's coordinates."
+        )
     matrix = Rotation.from_rotvec(rotation).as_matrix() if rotation.size == 3 else rotation.reshape(3, 3)
     return Calibration(LensCamera(intrinsics.reshape(3, 3), first(_DISTORTION), matrix, translation), "OpenCV")
 

@@ -23,7 +23,9 @@ def read(file: CalibrationFile) -> Calibration:
         file.check_sensor(*numbers_in(lines[2], 2))
         count = int(lines[4])
         rows = numbers_in(" ".join(lines[5:]), 8 * count).reshape(2 * count, 4)
-        return Calibration(PolynomialCamera(rows[:, 1:], rows[:, :1] * np.eye(2).repeat(count, axis=0)), "OpenLPT polynomial")
+        return Calibration(
+            PolynomialCamera(rows[:, 1:], rows[:, :1] * np.eye(2).repeat(count, axis=0)), "OpenLPT polynomial"
+        )
 
     file.check_sensor(*numbers_in(lines[3], 2))
     values = [numbers_in(line) for line in lines[4:]]

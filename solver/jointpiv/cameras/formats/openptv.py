@@ -80,4 +80,6 @@ def _main_parameters(path: Path) -> Path:
         for name in ("parameters/ptv.par", "ptv.par"):
             if (found := find_file(folder, name)).is_file():
                 return found
-    raise InputError("its sensor and refractive indices are in ptv.par, which was not found. Keep the folder 'parameters' beside 'cal'.")
+    raise InputError(
+        "its sensor and refractive indices are in ptv.par, which was not found. Keep the folder 'parameters' beside 'cal'."
+    )

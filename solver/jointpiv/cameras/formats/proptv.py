@@ -27,5 +27,7 @@ def read(file: CalibrationFile) -> Calibration:
         with blaming(path if path != file.path else ""):
             columns.append(numbers_in(" ".join(content_lines(read_text(path)))))
             if len(columns[-1]) != len(_TERMS):
-                raise InputError(f"it has {len(columns[-1])} coefficients, and proPTV writes {len(_TERMS)}. Restore the file.")
+                raise InputError(
+                    f"it has {len(columns[-1])} coefficients, and proPTV writes {len(_TERMS)}. Restore the file."
+                )
     return Calibration(PolynomialCamera(_TERMS, np.stack(columns, axis=1)), "proPTV Soloff")

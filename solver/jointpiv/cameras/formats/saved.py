@@ -29,8 +29,16 @@ def save_camera(path: str | Path, camera: Camera, volume: Volume) -> None:
         coefficients = np.linalg.lstsq(terms, pixels, rcond=None)[0]
         if np.abs(terms @ coefficients - pixels).max() < _TOLERANCE:
             break
-    arrays = {"centre": region.centre, "scale": region.size / 2, "exponents": all_exponents(degree), "coefficients": coefficients}
-    write_text(Path(path), json.dumps({"format": _FORMAT, "version": _VERSION, **{k: v.tolist() for k, v in arrays.items()}}) + "\n")
+    arrays = {
+        "centre": region.centre,
+        "scale": region.size / 2,
+        "exponents": all_exponents(degree),
+        "coefficients": coefficients,
+    }
+    write_text(
+        Path(path),
+        json.dumps({"format": _FORMAT, "version": _VERSION, **{k: v.tolist() for k, v in arrays.items()}}) + "\n",
+    )
 
 
 def recognises(file: CalibrationFile) -> bool:
@@ -41,4 +49,6 @@ def read(file: CalibrationFile) -> Calibration:
     stored = json.loads(file.text)
     if stored["version"] > _VERSION:
         raise InputError(f"it has format version {stored['version']}, from a later jointpiv. Upgrade jointpiv.")
-    return Calibration(PolynomialCamera(*(stored[name] for name in ("exponents", "coefficients", "centre", "scale"))), "saved")
+    return Calibration(
+        PolynomialCamera(*(stored[name] for name in ("exponents", "coefficients", "centre", "scale"))), "saved"
+    )

@@ -19,7 +19,9 @@ def read_experiment(path: Path) -> Experiment:
     if path.is_dir():
         found = [file for name in USUAL_NAMES if (file := find_file(path, name)).is_file()]
         if not found:
-            raise InputError(f"{path}: the folder holds none of {', '.join(USUAL_NAMES)}. Draft one with 'jointpiv init'.")
+            raise InputError(
+                f"{path}: the folder holds none of {', '.join(USUAL_NAMES)}. Draft one with 'jointpiv init'."
+            )
         path = found[0]
     text = read_text(path)
     with blaming(path):

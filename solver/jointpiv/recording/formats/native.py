@@ -26,14 +26,21 @@ TOP_KEYS = ("version", "dt", "sequence", "stride", "pair_interval", "volume", "c
 VOLUME_KEYS = ("min", "max")
 CAMERA_KEYS = ("images", "calibration", "second_images", "pages", "mask", "background", "model")
 SETTING_KEYS = tuple(setting.name for setting in fields(Settings))
-_HOMES = {"at the top of the file": TOP_KEYS, "under [volume]": VOLUME_KEYS, "under [[camera]]": CAMERA_KEYS, "under [settings]": SETTING_KEYS}
+_HOMES = {
+    "at the top of the file": TOP_KEYS,
+    "under [volume]": VOLUME_KEYS,
+    "under [[camera]]": CAMERA_KEYS,
+    "under [settings]": SETTING_KEYS,
+}
 
 
 def read(path: Path, text: str) -> Experiment:
     try:
         tree = tomllib.loads("\n".join(map(_as_toml, text.split("\n"))))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"it is not a valid experiment file: {error}. Mend that line; text and file names go in quotes.") from None
+        raise InputError(
+            f"it is not a valid experiment file: {error}. Mend that line; text and file names go in quotes."
+        ) from None
     if isinstance(tree.get("version"), int) and tree["version"] > VERSION:
         raise InputError(f"it has format version {tree['version']}, from a later jointpiv. Upgrade jointpiv.")
     top = _table(tree, "the file", TOP_KEYS, required=("dt", "volume", "camera"))
@@ -74,7 +81,10 @@ def _table(value: Any, name: str, known: tuple[str, ...], required: tuple[str, .
         key = written.strip().lower().replace("-", "_")
         if key not in known:
             homes = [home for home, keys in _HOMES.items() if key in keys]
-            raise InputError(f"{name} has the unknown key '{written}'. " + (f"It belongs {homes[0]}." if homes else suggestion(key, known)))
+            raise InputError(
+                f"{name} has the unknown key '{written}'. "
+                + (f"It belongs {homes[0]}." if homes else suggestion(key, known))
+            )
         if key in table:
             raise InputError(f"{name} has the key '{key}' in two spellings. Spell it one way.")
         table[key] = entry
@@ -86,7 +96,9 @@ def _table(value: Any, name: str, known: tuple[str, ...], required: tuple[str, .
 
 def _positive(table: dict[str, Any], key: str) -> float | None:
     value = table.get(key)
-    if value is not None and (isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf):
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf
+    ):
         raise InputError(f"{key} is {value!r}. Give a number above 0, without quotes.")
     return None if value is None else float(value)
 
@@ -111,7 +123,9 @@ def _camera(value: Any, name: str, folder: Path) -> CameraFiles:
         for pattern in table[key] if isinstance(table[key], list) and table[key] else [table[key]]:
             matches = [path for path in find_files(folder, named(key, pattern)) if not path.is_dir()]
             if not matches:
-                raise InputError(f"no file matches {name}'s {key} '{pattern}'. Give a pattern such as \"cam1/*.tif\", relative to this file.")
+                raise InputError(
+                    f"no file matches {name}'s {key} '{pattern}'. Give a pattern such as \"cam1/*.tif\", relative to this file."
+                )
             found += matches
         return found
 

@@ -21,7 +21,9 @@ def read(path: Path, text: str) -> Experiment:
     first, last, rate, _, count = numbers_in(" ".join(lines[:4]), 5)[:5]
     cameras = int(count)
     if len(lines) < 5 + 2 * cameras or rate <= 0:
-        raise InputError("it starts as OpenLPT's config.txt, but is cut off or has no frame rate. Restore it from its source.")
+        raise InputError(
+            "it starts as OpenLPT's config.txt, but is cut off or has no frame rate. Restore it from its source."
+        )
     files = []
     for calibration, listing in zip(lines[4 : 4 + cameras], lines[4 + cameras :], strict=False):
         images = _listed(find_moved(path.parent, listing), int(first), int(last))

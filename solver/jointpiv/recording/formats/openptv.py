@@ -33,7 +33,10 @@ def read(path: Path, text: str) -> Experiment:
         if last < first:
             raise InputError(f"its last frame, {last}, comes before its first. Mend its last two lines.")
         limits.refuse_above(last - first, _MOST_FRAMES, "frames", "Mend its last two lines.")
-    cameras = [CameraFiles(_frames(folder, name, range(first, last + 1)), each) for name, each in zip(lines, calibrations, strict=False)]
+    cameras = [
+        CameraFiles(_frames(folder, name, range(first, last + 1)), each)
+        for name, each in zip(lines, calibrations, strict=False)
+    ]
     return Experiment(path, cameras, _volume(find_file(path.parent, "criteria.par"), calibrations, main), 1.0)
 
 
@@ -48,7 +51,10 @@ def _volume(criteria: Path, calibrations: list[Path], main: MainParameters) -> V
     """criteria.par bounds X and Z. Y reaches as far as three cameras see."""
     with blaming(criteria):
         layers = numbers_in(read_text(criteria), 6)[:6].reshape(2, 3)
-    low, high = np.array([layers[:, 0].min(), 0, layers[:, 1:].min()]), np.array([layers[:, 0].max(), 0, layers[:, 1:].max()])
+    low, high = (
+        np.array([layers[:, 0].min(), 0, layers[:, 1:].min()]),
+        np.array([layers[:, 0].max(), 0, layers[:, 1:].max()]),
+    )
     cameras, centre = [read_calibration(each).camera for each in calibrations], (low + high) / 2
     rows = main.sensor * [[0.5, 0], [0.5, 1], [0, 0.5], [1, 0.5]]
     spans = []

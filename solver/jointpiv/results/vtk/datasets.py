@@ -13,7 +13,12 @@ from jointpiv.errors import InputError
 from jointpiv.outputs import Grid, Particles, Report
 from jointpiv.results.vtk.arrays import add_array, add_text, flattened, get_array, unflattened
 
-_POINT_ARRAYS = {"velocity": "velocities", "intensity": "intensities", "uncertainty": "uncertainties", "support": "support"}
+_POINT_ARRAYS = {
+    "velocity": "velocities",
+    "intensity": "intensities",
+    "uncertainty": "uncertainties",
+    "support": "support",
+}
 
 
 def particles_to_vtk(particles: Particles, report: Report | None = None) -> Any:
@@ -76,7 +81,9 @@ class VectorField:
         self.image, self.on_cells = image, on_points is None if on_cells is None else on_cells
         self.name = vector_name(self._container(image), name)
         if self.name is None:
-            raise InputError(f"the image has no array {f'{name!r} ' if name else ''}of 3 components. Choose a vector array.")
+            raise InputError(
+                f"the image has no array {f'{name!r} ' if name else ''}of 3 components. Choose a vector array."
+            )
         self._axes = np.array([image.GetDirectionMatrix().GetElement(*at) for at in np.ndindex(3, 3)]).reshape(3, 3)
 
     def _container(self, image: Any) -> Any:
@@ -94,14 +101,23 @@ class VectorField:
         image = vtkImageData()
         image.ShallowCopy(self.image)
         values = flattened(grid.values)
-        add_array(self._container(image), str(self.name), values if np.array_equal(self._axes, np.eye(3)) else values @ self._axes.T)
+        add_array(
+            self._container(image),
+            str(self.name),
+            values if np.array_equal(self._axes, np.eye(3)) else values @ self._axes.T,
+        )
         self._container(image).SetActiveVectors(self.name)
         return image
 
 
 def _with_report(dataset: Any, report: Report | None) -> Any:
     if report is not None:
-        figures = {"explained": report.explained, "reliable": report.reliable, "disparity": report.disparity, **report.chosen}
+        figures = {
+            "explained": report.explained,
+            "reliable": report.reliable,
+            "disparity": report.disparity,
+            **report.chosen,
+        }
         for name, value in figures.items():
             if value is not None:
                 add_array(dataset.GetFieldData(), name, np.atleast_1d(np.array(value, float)))

@@ -7,7 +7,12 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from vtkmodules.vtkIOXML import vtkXMLImageDataWriter, vtkXMLPolyDataReader, vtkXMLPolyDataWriter, vtkXMLUnstructuredGridReader
+from vtkmodules.vtkIOXML import (
+    vtkXMLImageDataWriter,
+    vtkXMLPolyDataReader,
+    vtkXMLPolyDataWriter,
+    vtkXMLUnstructuredGridReader,
+)
 
 from jointpiv.errors import InputError
 from jointpiv.files.atomic import replacing, write_text

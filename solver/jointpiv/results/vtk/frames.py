@@ -29,20 +29,33 @@ def frames_to_vtk(frames: Frames, settings: Settings) -> Any:
         image = vtkImageData()
         image.SetDimensions(images.shape[2], images.shape[1], 1)
         image.SetSpacing(pixel, pixel, pixel)
-        image.SetOrigin(*(volume.centre[:2] + pixel * (tile * (k % across, -1 - k // across) + extent * (-0.5, 0.5))), volume.centre[2])
+        image.SetOrigin(
+            *(volume.centre[:2] + pixel * (tile * (k % across, -1 - k // across) + extent * (-0.5, 0.5))),
+            volume.centre[2],
+        )
         layers = dict(zip(_EXPOSURES, images, strict=False))
         for name, given in (("background", frames.backgrounds), ("mask", frames.masks)):
             if given is not None and given[k] is not None:
                 layers[name] = np.asarray(given[k])
         for name, layer in layers.items():
-            plain = np.uint8 if layer.dtype == bool else np.float32 if layer.dtype == np.float16 else layer.dtype.newbyteorder("=")
+            plain = (
+                np.uint8
+                if layer.dtype == bool
+                else np.float32
+                if layer.dtype == np.float16
+                else layer.dtype.newbyteorder("=")
+            )
             add_array(image.GetPointData(), name, layer[::-1].astype(plain).ravel())
         image.GetPointData().SetActiveScalars(_EXPOSURES[0])
         add_json(image.GetFieldData(), "calibration", pack(frames.cameras[k]))
         blocks.SetBlock(k, image)
         blocks.GetMetaData(k).Set(vtkCompositeDataSet.NAME(), f"camera {k + 1}")
     facts = {"dt": frames.dt, "particle_count": frames.particle_count, "source": frames.source}
-    add_json(blocks.GetFieldData(), "experiment", {"volume": [volume.min.tolist(), volume.max.tolist()], "facts": facts, "settings": asdict(settings)})
+    add_json(
+        blocks.GetFieldData(),
+        "experiment",
+        {"volume": [volume.min.tolist(), volume.max.tolist()], "facts": facts, "settings": asdict(settings)},
+    )
     return blocks
 
 
@@ -50,8 +63,12 @@ def frames_from_vtk(blocks: Any) -> tuple[Frames, Settings]:
     """The inverse of `frames_to_vtk`."""
     experiment = get_json(blocks.GetFieldData(), "experiment")
     images = [blocks.GetBlock(k) for k in range(blocks.GetNumberOfBlocks())]
-    if experiment is None or not all(isinstance(each, vtkImageData) and get_json(each.GetFieldData(), "calibration") for each in images):
-        raise InputError("the input is not a recording. Apply this filter to an experiment file opened with the JointPIV Reader.")
+    if experiment is None or not all(
+        isinstance(each, vtkImageData) and get_json(each.GetFieldData(), "calibration") for each in images
+    ):
+        raise InputError(
+            "the input is not a recording. Apply this filter to an experiment file opened with the JointPIV Reader."
+        )
 
     def layer(image: Any, name: str) -> Any:
         values = get_array(image.GetPointData(), name)
