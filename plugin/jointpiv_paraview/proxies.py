@@ -31,6 +31,7 @@ def declare(algorithm: type[Algorithm], module: str) -> Any:
     names = {"name": algorithm.__name__, "label": algorithm.label, "support_reload": False}
     if algorithm.inputs:
         return smproxy.filter(**names)(smhint.xml('<ShowInMenu category="JointPIV"/>')(proxy))
+    proxy = smhint.xml('<Representation view="RenderView" type="GeometryRepresentation"/>')(proxy)
     return smproxy.reader("jointpiv experiments", extensions=_EXTENSIONS, filename_patterns=_OTHER_TOOLS, **names)(
         proxy
     )
@@ -44,11 +45,12 @@ def _documentation(text: str) -> Element:
 
 def _input(index: int, port: Port, algorithm: type[Algorithm]) -> Element:
     element = Element("InputProperty", name=port.name, command="SetInputConnection", port_index=str(index))
+    composite = str(int(port.data_type == "vtkMultiBlockDataSet"))
     groups = SubElement(element, "ProxyGroupDomain", name="groups")
     for name in ("sources", "filters"):
         SubElement(groups, "Group", name=name)
     SubElement(
-        SubElement(element, "DataTypeDomain", name="input_type", composite_data_supported="0"),
+        SubElement(element, "DataTypeDomain", name="input_type", composite_data_supported=composite),
         "DataType",
         value=port.data_type,
     )

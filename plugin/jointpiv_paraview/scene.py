@@ -16,7 +16,7 @@ def slice_and_streamlines(flow: Any) -> tuple[Any, Any]:
     cut = simple.Slice(Input=flow, registrationName="Slice")
     cut.SliceType.Origin, cut.SliceType.Normal = centre, [0, 0, 1]
     lines = simple.StreamTracer(Input=flow, SeedType="Point Cloud", registrationName="Streamlines")
-    lines.SeedType.Center, lines.SeedType.Radius, lines.SeedType.NumberOfPoints = centre, 0.36 * min(sides), 130
+    lines.SeedType.Center, lines.SeedType.Radius, lines.SeedType.NumberOfPoints = centre, 0.36 * min(sides), 80
     lines.MaximumStreamlineLength = 1.5 * max(sides)
     return cut, lines
 
@@ -34,12 +34,13 @@ def show(particles: Any, flow: Any, cut: Any, lines: Any) -> Any:
         display = simple.Show(source, view)
         simple.ColorBy(display, ("POINTS", "velocity", "Magnitude"))
     display.LineWidth, display.RenderLinesAsTubes = 2.5, 1
-    simple.GetDisplayProperties(cut, view).Opacity = 0.6
+    plane = simple.GetDisplayProperties(cut, view)
+    plane.Opacity, plane.Ambient, plane.Diffuse = 0.7, 1, 0
     simple.GetColorTransferFunction("velocity").ApplyPreset("Viridis (matplotlib)", True)
     display.RescaleTransferFunctionToDataRange(False, True)
     display.SetScalarBarVisibility(view, True)
     simple.Render(view)
     view.CameraFocalPoint, view.CameraPosition, view.CameraViewUp = [0, 0, 0], [0.62, 0.35, 1], [0, 1, 0]
     simple.ResetCamera(view)
-    simple.GetActiveCamera().Dolly(1.15)
+    simple.GetActiveCamera().Dolly(1.08)
     return view

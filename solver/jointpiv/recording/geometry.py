@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -43,6 +44,9 @@ def seen_share(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], volum
         seen = np.array(
             [in_image(camera.project(points), shape) for camera, shape in zip(cameras, shapes, strict=True)]
         )
+    for a, b in itertools.combinations(range(len(cameras)), 2):
+        if np.array_equal(cameras[a].project(volume.lattice(2)), cameras[b].project(volume.lattice(2))):
+            raise InputError(f"cameras {a + 1} and {b + 1} have the same calibration. Give each camera its own.")
     remedy = "Give the volume's min and max in the calibration's own units and coordinates."
     box = f"the volume from {volume.min.tolist()} to {volume.max.tolist()}"
     blind = [str(k) for k, each in enumerate(seen, 1) if not each.any()]

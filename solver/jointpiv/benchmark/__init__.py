@@ -1,0 +1,1 @@
+"""The paper's tables, rebuilt on our own synthetic recordings with all methods side by side."""

@@ -1,0 +1,74 @@
+"""jointpiv benchmark."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import platform
+import tempfile
+from pathlib import Path
+
+from jointpiv import __version__
+from jointpiv.api import solve
+from jointpiv.benchmark import peer, report
+from jointpiv.benchmark.kernels import kernel_rates
+from jointpiv.benchmark.measure import measure
+from jointpiv.benchmark.tables import PEER, SIZES, TABLES, Table
+from jointpiv.cli.progress_bar import progress_bar
+from jointpiv.compute.threads import thread_count
+from jointpiv.errors import InputError, suggestion
+from jointpiv.files.atomic import check_writable, write_text
+from jointpiv.settings import Settings
+from jointpiv.synthetic.case import Case
+
+_KERNELS = "kernels"
+
+
+def main(arguments: argparse.Namespace) -> None:
+    known, folder, size = [*TABLES, _KERNELS], arguments.output, arguments.size
+    names = arguments.table or known
+    for name in set(names) - set(known):
+        raise InputError(f"there is no table '{name}'. {suggestion(name, known)}")
+    if arguments.seed < 0:
+        raise InputError(f"the seed is {arguments.seed}. Give 0 or more.")
+    check_writable(folder)
+    _compile({each.settings.get("method", "joint") for name in names if name in TABLES for each in TABLES[name].contenders})
+    sections = [
+        f"jointpiv {__version__}, {' x '.join(map(str, SIZES[size]))} voxels, seed {arguments.seed}, {thread_count()} "
+        f"threads on {platform.machine()}. Errors are in voxels. OpenLPT is {'' if peer.is_installed() else 'not '}installed.\n"
+    ]
+    figures = {}
+    for name in names:
+        if name == _KERNELS:
+            figures[name] = rows = kernel_rates(Case(ppp=0.1, size=SIZES[size], seed=arguments.seed))
+            cells = [[value if isinstance(value, str) else f"{value:.0f}" for value in row.values()] for row in rows]
+            sections.append(f"### Kernels\n\n{report.markdown(list(rows[0]), cells)}\n")
+        else:
+            figures[name] = rows = _run_table(TABLES[name], size, arguments.seed)
+            sections.append(report.table_text(TABLES[name], rows))
+            report.plot(folder / f"{name}.png", TABLES[name], rows)
+        print(sections[-1], flush=True)
+        write_text(folder / "benchmark.md", "\n".join(sections))
+        write_text(folder / "benchmark.json", json.dumps(figures, indent=1).replace("NaN", "null"))
+    print(f"The tables and plots are in {folder}.")
+
+
+def _compile(methods: set[str]) -> None:
+    """So that no contender is timed while it compiles."""
+    frames = Case(size=SIZES["tiny"]).frames()
+    for method in sorted(methods):
+        with progress_bar(f"warming up {method}") as progress:
+            solve(frames, Settings(method=method), progress=progress)
+
+
+def _run_table(table: Table, size: str, seed: int) -> list[report.Row]:
+    rows = []
+    for label in table.cases:
+        case = table.case(label, size, seed)
+        with tempfile.TemporaryDirectory() as scratch:
+            experiment = case.write(Path(scratch))
+            for contender in table.contenders:
+                if case.ppp <= contender.densest and (contender.name != PEER or peer.is_installed()):
+                    print(f"{table.title}, {label}: {contender.name}", flush=True)
+                    rows.append({"case": label, "contender": contender.name, **measure(case, experiment, contender)})
+    return rows

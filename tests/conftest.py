@@ -1,0 +1,53 @@
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import jointpiv
+from jointpiv.cli.main import main
+from support import SMALL
+
+settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the public recordings are not beside this clone")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def written(tmp_path_factory):
+    """The small case on disk. Tests that change files take `experiment`."""
+    return SMALL.write(tmp_path_factory.mktemp("small"))
+
+
+@pytest.fixture
+def experiment(written, tmp_path):
+    return Path(shutil.copytree(written.parent, tmp_path / "experiment")) / written.name
+
+
+@pytest.fixture(scope="session")
+def frames():
+    return SMALL.frames()
+
+
+@pytest.fixture(scope="session")
+def solved(frames):
+    return jointpiv.solve(frames)
+
+
+@pytest.fixture
+def cli(capfd):
+    """Runs the command in this process, and returns its exit code, output and error output."""
+
+    def run(*words):
+        code = main([str(word) for word in words])
+        return code, *capfd.readouterr()
+
+    return run

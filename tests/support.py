@@ -1,0 +1,47 @@
+"""Cases and readers that several test files share."""
+
+import numpy as np
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLPolyDataReader
+
+from jointpiv import Grid, Particles, PinholeCamera
+from jointpiv.synthetic.case import Case
+
+SMALL = Case(ppp=0.05, size=(144, 112, 128), seed=1)
+
+
+def read_vtk(path):
+    reader = vtkXMLImageDataReader() if path.suffix == ".vti" else vtkXMLPolyDataReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    return reader.GetOutput()
+
+
+def point_array(data, name="velocity"):
+    return vtk_to_numpy(data.GetPointData().GetArray(name))
+
+
+def points_of(data):
+    return vtk_to_numpy(data.GetPoints().GetData())
+
+
+def read_grid(path):
+    """Through VTK's own reader, and none of jointpiv's conversions."""
+    image = read_vtk(path)
+    values = point_array(image).reshape(*image.GetDimensions()[::-1], 3).transpose(2, 1, 0, 3)
+    return Grid(values, np.array(image.GetOrigin()), np.array(image.GetSpacing()))
+
+
+def read_result(folder, pair=0):
+    cloud = read_vtk(folder / f"particles_{pair:04d}.vtp")
+    return Particles(points_of(cloud), point_array(cloud)), read_grid(folder / f"flow_{pair:04d}.vti")
+
+
+def moved_in_image(camera, right, down):
+    return PinholeCamera(np.array([[1, 0, right], [0, 1, down], [0, 0, 1]]) @ camera.matrix)
+
+
+def edit(path, old, new):
+    text = path.read_text()
+    assert old in text
+    path.write_text(text.replace(old, new, 1))

@@ -1,0 +1,83 @@
+"""Other people's recordings and calibrations, and an independent case maker and scorer. They need ../shared."""
+
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import spatial
+
+from jointpiv import open_recording, read_calibration, solve
+from support import read_result, read_vtk
+
+
+@pytest.mark.parametrize("folder", ["myptv", "openlpt", "openptv-cavity", "convection-cell-markers"])
+def test_calibrations_project_as_their_owners_do(folder, shared):
+    with open(shared / "data" / folder / "projections.csv") as file:
+        rows = list(csv.reader(file))[1:]
+    assert len(rows) >= 120
+    for name in {row[0] for row in rows}:
+        table = np.array([row[1:] for row in rows if row[0] == name], float)
+        camera = read_calibration(shared / "data" / folder / name).camera
+        assert camera.project(table[:, :3]) == pytest.approx(table[:, 3:], abs=0.005), name
+
+
+def test_real_markers_fit_as_well_as_proptvs_own_fit(shared):
+    for k, theirs in enumerate((0.835, 0.729, 0.828, 0.696)):
+        assert read_calibration(shared / "data" / "convection-cell-markers" / f"markers_c{k}.txt").residual < theirs + 1e-3
+        assert read_calibration(shared / "data" / "lasinger-rig" / "calibpoints.txt", k).residual < 0.01
+
+
+def test_myptvs_recording_agrees_with_its_own_tracks(shared, cli, tmp_path):
+    assert cli("run", shared / "data" / "myptv" / "experiment.toml", "-o", tmp_path)[0] == 0
+    tracks = np.loadtxt(shared / "data" / "myptv" / "trajectories")
+    for pair in range(6):
+        now, then = (tracks[(tracks[:, 0] > 0) & (tracks[:, -1] == frame)] for frame in (pair, pair + 1))
+        _, i, j = np.intersect1d(now[:, 0], then[:, 0], return_indices=True)
+        ours = read_result(tmp_path, pair)[0]
+        distances, nearest = spatial.KDTree(ours.positions).query(now[i, 1:4])
+        differences = np.linalg.norm(ours.velocities[nearest] - (then[j, 1:4] - now[i, 1:4]), axis=1)
+        assert np.mean(distances < 1) >= 0.8
+        assert len(ours) <= 2 * len(i)
+        assert np.median(differences[distances < 1]) <= 0.15
+
+
+def test_myptvs_own_parameter_file_runs(shared):
+    assert 20 < len(solve(open_recording(shared / "data" / "myptv" / "params_file.yml")[0]).particles) < 100
+
+
+def test_openlpts_own_config_runs(shared):
+    recording = open_recording(shared / "data" / "openlpt" / "test" / "inputs" / "test_STB" / "config.txt")
+    assert len(recording) == 49
+    assert 11_500 <= len(solve(recording[0]).particles) <= 13_000
+
+
+def test_openptvs_cavity_runs_untouched(shared, cli, tmp_path):
+    assert cli("run", shared / "data" / "openptv-cavity", "-o", tmp_path, "--pairs", "0:2")[0] == 0
+    (particles, first), (_, second) = read_result(tmp_path, 0), read_result(tmp_path, 1)
+    before, after = read_vtk(tmp_path / "flow_0000.vti").GetFieldData().GetArray("disparity").GetRange()[::-1]
+    assert len(particles) >= 250
+    assert after <= 0.5 < before
+    assert np.corrcoef(first.at(particles.positions).ravel(), second.at(particles.positions).ravel())[0, 1] >= 0.8
+
+
+@pytest.mark.parametrize(
+    ("case", "share", "aee"),
+    [
+        ("paper --ppp 0.1", 99.9, 0.118),
+        ("paper --size small --interval 2.5", 99, 0.29),
+        ("lab --size small --sigma 1.2 --ppp 0.05", 97, 0.2),
+    ],
+)
+def test_the_independent_benchmark(case, share, aee, shared, cli, tmp_path):
+    def bench(script, *words):
+        return subprocess.check_output([sys.executable, "-B", shared / "bench" / script, *words])
+
+    bench("make_case.py", *case.split(), "--seed", "11", tmp_path)
+    assert cli("run", tmp_path / "experiment.toml", "-o", tmp_path / "out")[0] == 0
+    scores = json.loads(bench("score.py", tmp_path, tmp_path / "out"))
+    assert min(scores["precision"], scores["recall"]) >= share
+    assert scores["aee"] <= aee
+    assert scores["divergence"] <= 0.001
