@@ -72,18 +72,32 @@ def test_a_plain_matrix(tmp_path):
 
 def test_davis_marks(tmp_path):
     def camera(number, markers):
-        marks = (f'<Mark><RawPos x="{x}" y="{y}"/><WorldPos x="{a}" y="{b}" z="{c}"/></Mark>' for a, b, c, x, y in markers)
+        marks = (
+            f'<Mark><RawPos x="{x}" y="{y}"/><WorldPos x="{a}" y="{b}" z="{c}"/></Mark>' for a, b, c, x, y in markers
+        )
         return f'<Camera CameraNumber="{number}"><View>{"".join(marks)}</View></Camera>'
 
     other = MARKERS + np.array([0, 0, 0, 9, 9])
     content = f'<?xml version="1.0"?><MarkTable>{camera(2, MARKERS)}{camera(1, other)}</MarkTable>'
-    assert read(tmp_path, content, "MarkPositionTable.xml", camera=1).project(POINTS) == pytest.approx(MARKERS[:, 3:], abs=1e-3)
+    assert read(tmp_path, content, "MarkPositionTable.xml", camera=1).project(POINTS) == pytest.approx(
+        MARKERS[:, 3:], abs=1e-3
+    )
 
 
-OPENCV = {"camera_matrix": "1000 0 300 0 1100 200 0 0 1", "dist_coeffs": "0.5 0 0.01 0 0", "rvec": f"0 0 {np.pi / 2}", "tvec": "1 0 10"}
+OPENCV = {
+    "camera_matrix": "1000 0 300 0 1100 200 0 0 1",
+    "dist_coeffs": "0.5 0 0.01 0 0",
+    "rvec": f"0 0 {np.pi / 2}",
+    "tvec": "1 0 10",
+}
 OPENCV_FILES = {
-    "a.yml": "%YAML:1.0\n---\n" + "".join(f"{name}: !!opencv-matrix\n  dt: d\n  data: [{data.replace(' ', ', ')}]\n" for name, data in OPENCV.items()),
-    "a.xml": "<opencv_storage>" + "".join(f"<{name}><dt>d</dt><data>{data}</data></{name}>" for name, data in OPENCV.items()) + "</opencv_storage>",
+    "a.yml": "%YAML:1.0\n---\n"
+    + "".join(
+        f"{name}: !!opencv-matrix\n  dt: d\n  data: [{data.replace(' ', ', ')}]\n" for name, data in OPENCV.items()
+    ),
+    "a.xml": "<opencv_storage>"
+    + "".join(f"<{name}><dt>d</dt><data>{data}</data></{name}>" for name, data in OPENCV.items())
+    + "</opencv_storage>",
 }
 
 
@@ -101,7 +115,9 @@ BAD = {
     "one decimal mark": table("X;Y;Z;x;y", separator=";") + "1,234;0;0;5;5\n",
     "coplanar": table("", markers=MARKERS[MARKERS[:, 2] == MARKERS[0, 2]]),
     "too few": table("", markers=MARKERS[:5]),
-    "no camera fits": table("X Y Z x y", markers=np.column_stack([POINTS, np.random.default_rng(0).permutation(MARKERS[:, 3:])])),
+    "no camera fits": table(
+        "X Y Z x y", markers=np.column_stack([POINTS, np.random.default_rng(0).permutation(MARKERS[:, 3:])])
+    ),
     "no known names": table("", (0, 0, 1, 2, 3, 4)),
     "cut off or damaged": "PINHOLE\nNone\nNone\n10,10\n1,0,5\n",
     "exactly one pose": OPENCV_FILES["a.xml"].replace("tvec", "other"),

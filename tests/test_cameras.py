@@ -18,7 +18,12 @@ from support import SMALL
 
 VOLUME = SMALL.volume
 PINHOLE = SMALL.views[0][0]
-LENS = LensCamera(np.array([[900, 0, 120], [0, 900, 100], [0, 0, 1]]), np.array([-3, 1, 0.01, 0.02]), np.eye(3), np.array([0, 0, 45.0]))
+LENS = LensCamera(
+    np.array([[900, 0, 120], [0, 900, 100], [0, 0, 1]]),
+    np.array([-3, 1, 0.01, 0.02]),
+    np.eye(3),
+    np.array([0, 0, 45.0]),
+)
 WALL = np.array([0, 0, -10.0]), np.array([0.3, 0.1, 1]), np.array([1.33, 1.5, 1]), np.array([2.0])
 WOBBLE = PolynomialCamera(all_exponents(2), np.random.default_rng(0).normal(size=(10, 2)), scale=4)
 MODELS = {
@@ -47,14 +52,20 @@ class TestEveryModel:
     def test_kernels_project_as_it_does(self, camera):
         samples = rig.rig_samples(VOLUME)
         nine = rig.fit_rig(samples, [PINHOLE.project(samples)] * 8 + [camera.project(samples)])
-        assert rig.project(nine, POINTS[:, None].astype(np.float32))[8] == pytest.approx(camera.project(POINTS), abs=0.01)
+        assert rig.project(nine, POINTS[:, None].astype(np.float32))[8] == pytest.approx(
+            camera.project(POINTS), abs=0.01
+        )
 
     def test_travels_as_json_exactly(self, camera):
-        assert unpack(json.loads(json.dumps(pack(camera)))).project(POINTS) == pytest.approx(camera.project(POINTS), abs=1e-11)
+        assert unpack(json.loads(json.dumps(pack(camera)))).project(POINTS) == pytest.approx(
+            camera.project(POINTS), abs=1e-11
+        )
 
     def test_is_saved_and_read_again(self, camera, tmp_path):
         save_camera(tmp_path / "camera.json", camera, VOLUME)
-        assert read_calibration(tmp_path / "camera.json").camera.project(POINTS) == pytest.approx(camera.project(POINTS), abs=0.005)
+        assert read_calibration(tmp_path / "camera.json").camera.project(POINTS) == pytest.approx(
+            camera.project(POINTS), abs=0.005
+        )
 
 
 def test_refraction_follows_fermats_principle():

@@ -106,20 +106,33 @@ FAULTS = {
     "not a valid experiment file": lambda at: edit(at / FILE, 'cam4.txt"\n', "ca"),
     "unequal numbers of frames: camera 1 has 2, camera 2 has 1": lambda at: (at / "cam2" / "0001.tif").unlink(),
     "0001.tif: it has 50 x": lambda at: tifffile.imwrite(at / "cam2" / "0001.tif", np.ones((40, 50), np.uint8)),
-    "markers_cam1.txt: 4 markers are too few": lambda at: rewrite_markers(at / "markers_cam1.txt", lambda rows: rows[:4]),
-    "markers_cam1.txt: the markers are coplanar": lambda at: rewrite_markers(at / "markers_cam1.txt", lambda rows: rows[::5]),
-    "do not see the volume": lambda at: (edit(at / FILE, "[-3.6, -2.8", "[-3.6, 90"), edit(at / FILE, "[3.6, 2.8", "[3.6, 99")),
+    "markers_cam1.txt: 4 markers are too few": lambda at: rewrite_markers(
+        at / "markers_cam1.txt", lambda rows: rows[:4]
+    ),
+    "markers_cam1.txt: the markers are coplanar": lambda at: rewrite_markers(
+        at / "markers_cam1.txt", lambda rows: rows[::5]
+    ),
+    "do not see the volume": lambda at: (
+        edit(at / FILE, "[-3.6, -2.8", "[-3.6, 90"),
+        edit(at / FILE, "[3.6, 2.8", "[3.6, 99"),
+    ),
     "'calibraton'. Did you mean 'calibration'?": lambda at: edit(at / FILE, "calibration", "calibraton"),
     "'smoothness'. It belongs under [settings]": lambda at: edit(at / FILE, "dt =", "smoothness = 1\ndt ="),
     "dt is -0.004": lambda at: edit(at / FILE, "dt = ", "dt = -"),
     "camera 4: its first image is blank": lambda at: rewrite_images(at / "cam4", np.zeros_like),
-    "camera 2: its images show no particles": lambda at: rewrite_images(at / "cam2", lambda each: np.random.default_rng(each.max()).poisson(99, each.shape).astype(np.uint16)),
+    "camera 2: its images show no particles": lambda at: rewrite_images(
+        at / "cam2", lambda each: np.random.default_rng(each.max()).poisson(99, each.shape).astype(np.uint16)
+    ),
     "swapped: camera 1's images fit camera 2's": lambda at: swap(at, "cam1", "cam2"),
     "swapped: camera 2's images fit camera 4's": lambda at: swap(at, "markers_cam2.txt", "markers_cam4.txt"),
     "both have the image": lambda at: edit(at / FILE, "cam2/", "cam1/"),
     "cameras 1 and 2 have the same calibration": lambda at: edit(at / FILE, "markers_cam2", "markers_cam1"),
-    "2 cameras are too few": lambda at: (at / FILE).write_text("[[camera]]".join((at / FILE).read_text().split("[[camera]]")[:3])),
-    "grid points are more than the limit": lambda at: edit(at / FILE, "[volume]", "[settings]\ngrid_spacing = 1e-5\n[volume]"),
+    "2 cameras are too few": lambda at: (at / FILE).write_text(
+        "[[camera]]".join((at / FILE).read_text().split("[[camera]]")[:3])
+    ),
+    "grid points are more than the limit": lambda at: edit(
+        at / FILE, "[volume]", "[settings]\ngrid_spacing = 1e-5\n[volume]"
+    ),
 }
 
 
@@ -142,7 +155,9 @@ def test_check_passes_a_good_experiment_and_fails_cameras_out_of_step(cli, exper
     assert cli("check", experiment)[0] == 1
 
 
-@pytest.mark.parametrize("name", ["cam{k}/{n:04d}.tif", "all/frame{n}_cam{k}.tif", "img/cam{k}.1000{n}", "c{k}/shot_{ab}.tif"])
+@pytest.mark.parametrize(
+    "name", ["cam{k}/{n:04d}.tif", "all/frame{n}_cam{k}.tif", "img/cam{k}.1000{n}", "c{k}/shot_{ab}.tif"]
+)
 def test_init_drafts_a_file_that_opens(name, cli, experiment, frames):
     folder = experiment.parent
     for k, n in np.ndindex(4, 2):

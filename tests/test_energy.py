@@ -90,7 +90,12 @@ def test_a_rigid_tie_holds_exactly(near_truth):
     assert np.diff(solver.current.positions, axis=1)[:, 0] == pytest.approx(solver.penalties.guide, abs=1e-4)
 
 
-@given(norm=st.sampled_from(sparsity.NORMS), value=st.floats(-1, 2), threshold=st.floats(0.01, 0.15), step=st.floats(0.1, 1))
+@given(
+    norm=st.sampled_from(sparsity.NORMS),
+    value=st.floats(-1, 2),
+    threshold=st.floats(0.01, 0.15),
+    step=st.floats(0.1, 1),
+)
 def test_proximal_maps_minimise_their_objective(norm, value, threshold, step):
     def objective(c):
         return step * sparsity.penalty(norm, c, threshold) + (c - value) ** 2 / 2
@@ -105,7 +110,10 @@ def test_proximal_maps_minimise_their_objective(norm, value, threshold, step):
 def test_splines_match_scipy_and_their_adjoint(seed):
     rng = np.random.default_rng(seed)
     grid = rng.normal(size=(3, 11, 9, 10)).astype(np.float32)
-    field, points = spline.Spline(grid, np.zeros(3, np.float32), np.ones(3, np.float32)), rng.uniform(1, 5, (40, 3)).astype(np.float32)
+    field, points = (
+        spline.Spline(grid, np.zeros(3, np.float32), np.ones(3, np.float32)),
+        rng.uniform(1, 5, (40, 3)).astype(np.float32),
+    )
     expected = np.stack([ndimage.map_coordinates(each, points.T, order=3, prefilter=False) for each in grid], axis=1)
     assert spline.evaluate(field, points) == pytest.approx(expected, abs=1e-5)
     values, spread = rng.normal(size=(40, 3)).astype(np.float32), field._replace(coefficients=np.ones_like(grid))
@@ -120,9 +128,11 @@ def test_the_flow_step_keeps_divergence_only_if_the_prior_allows_it(compressible
     source = points * np.exp(-(points**2).sum(axis=1) / 15**2)[:, None] / 10
     swirl = np.cross(source, [0, 0, 1])
     prior, rest = Prior("spectral", compressible, 50.0, 3.0), Flow.at_rest(box, 10, 0.3).regridded(3)
-    flow = fit_flow(rest, prior, points, swirl + source, np.full(3000, 100.0), 60)
+    flow = fit_flow(rest, prior, points, swirl + source, np.full(3000, 10.0), 60)
+    steps = 0.5 * np.eye(3)
+    spreading = sum((flow(step[None]) - flow(-step[None]))[0] @ step for step in steps) / 0.5
     assert np.vdot(flow(points), swirl) / np.vdot(swirl, swirl) == pytest.approx(1, abs=0.15)
-    assert np.vdot(flow(points), source) / np.vdot(source, source) == pytest.approx(kept, abs=0.2)
+    assert spreading / 0.3 == pytest.approx(kept, abs=0.15)  # the source's divergence at its centre is 0.3
     assert flow.regridded(2)(points) == pytest.approx(flow(points), abs=0.01)
 
 

@@ -70,7 +70,9 @@ def test_any_vector_field_is_projected_along_the_images_own_axes(on_cells):
     projection.SetInputDataObject(image)
     projection.Update()
     output = projection.GetOutputDataObject(0)
-    wind = vtk_to_numpy((output.GetCellData() if on_cells else output.GetPointData()).GetVectors()).reshape(values.shape)
+    wind = vtk_to_numpy((output.GetCellData() if on_cells else output.GetPointData()).GetVectors()).reshape(
+        values.shape
+    )
     along_axes = np.stack([wind[..., 1], -wind[..., 0], wind[..., 2]], axis=-1).transpose(2, 1, 0, 3)
     assert np.abs(divergence(along_axes, np.array([1, 2, 3]))).max() < 1e-10
     assert np.abs(wind).mean() > 0.5

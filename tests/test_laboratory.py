@@ -63,7 +63,12 @@ def test_defocus_and_flicker_are_learnt(frames):
         pair = []
         for points in SMALL.tracks:
             peaks = rng.normal(1, 0.15, len(points))
-            pair.append(sum(render(camera.project(points[layers == n]), peaks[layers == n], 0.8 + 0.1 * n, shape) for n in range(8)))
+            pair.append(
+                sum(
+                    render(camera.project(points[layers == n]), peaks[layers == n], 0.8 + 0.1 * n, shape)
+                    for n in range(8)
+                )
+            )
         images.append(np.array(pair))
     result = solve(replace(frames, images=images))
     found = score(SMALL, result.particles, result.flow)
@@ -87,14 +92,18 @@ def test_regions_without_particles_are_marked(frames):
 
 def test_uncertainties_are_of_the_size_of_the_errors():
     result = solve(NOISY.frames())
-    assert result.particles.uncertainties.mean() / VOXEL == pytest.approx(score(NOISY, result.particles, None).position_error, rel=0.5)
+    assert result.particles.uncertainties.mean() / VOXEL == pytest.approx(
+        score(NOISY, result.particles, None).position_error, rel=0.5
+    )
 
 
 @pytest.mark.parametrize("error", [0.8, 3, 10])
 def test_self_calibration(error):
     frames = NOISY.frames()
     slopes = np.array([camera.jacobian([0, 0, 0])[0] for camera in frames.cameras])
-    offsets = observable(np.random.default_rng(3).normal(size=(1, 4, 2)), slopes[None])[0]  # the rest only moves the world
+    offsets = observable(np.random.default_rng(3).normal(size=(1, 4, 2)), slopes[None])[
+        0
+    ]  # the rest only moves the world
     offsets *= error / np.linalg.norm(offsets, axis=1).max()
     moved = [moved_in_image(camera, *offset) for camera, offset in zip(frames.cameras, offsets, strict=True)]
     result = solve(Frames(frames.images, moved, frames.volume, frames.dt))

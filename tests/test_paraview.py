@@ -25,13 +25,17 @@ class User:
         self.home = home
         foreign = ("PYTHON", "XDG_", "PV_", "NUMBA_")
         self.environment = {name: value for name, value in os.environ.items() if not name.startswith(foreign)}
-        self.environment.update(HOME=str(home), XDG_CACHE_HOME=os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache")))
+        self.environment.update(
+            HOME=str(home), XDG_CACHE_HOME=os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache"))
+        )
         for settings in (Path.home() / ".config" / "pip", Path.home() / ".pip"):
             if settings.is_dir():
                 shutil.copytree(settings, home / settings.relative_to(Path.home()))
 
     def run(self, *words):
-        return subprocess.run(list(map(str, words)), capture_output=True, text=True, env=self.environment, cwd=self.home, timeout=400)
+        return subprocess.run(
+            list(map(str, words)), capture_output=True, text=True, env=self.environment, cwd=self.home, timeout=400
+        )
 
     def succeed(self, *words):
         done = self.run(*words)
@@ -44,14 +48,18 @@ class User:
     def pvbatch(self, script, *words):
         """The pipeline swallows errors, so anything on the error stream counts as one."""
         screen = () if "DISPLAY" in os.environ or sys.platform != "linux" else VIRTUAL_SCREEN
-        done = self.succeed(*screen, "sh", "-c", 'exec "$@" 2>errors.txt', "sh", ParaView.find().folder / "pvbatch", script, *words)
+        done = self.succeed(
+            *screen, "sh", "-c", 'exec "$@" 2>errors.txt', "sh", ParaView.find().folder / "pvbatch", script, *words
+        )
         return done.stdout, (self.home / "errors.txt").read_text()
 
 
 @pytest.fixture(scope="module")
 def user(tmp_path_factory):
     user, source = User(tmp_path_factory.mktemp("home")), tmp_path_factory.mktemp("source") / "jointpiv"
-    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "demo", "tests"))
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "demo", "tests")
+    )
     user.succeed(sys.executable, "-m", "build", "--wheel", "--outdir", "wheels", source)
     venv.create(user.home / "venv", with_pip=True)
     user.succeed("venv/bin/python", "-m", "pip", "install", "--no-deps", *(user.home / "wheels").iterdir())
@@ -142,5 +150,9 @@ def test_the_guis_other_settings_survive(tmp_path, monkeypatch):
 def test_installing_can_be_undone(user):
     """Last in the file, as it takes the plugin away."""
     user.jointpiv("install-paraview", "--remove")
-    assert [path for path in (user.home / ".local").rglob("*") if path.is_file() and "jointpiv" in str(path.relative_to(user.home))] == []
+    assert [
+        path
+        for path in (user.home / ".local").rglob("*")
+        if path.is_file() and "jointpiv" in str(path.relative_to(user.home))
+    ] == []
     assert "JointPIV" not in "".join(path.read_text() for path in user.home.glob(".config/ParaView/*.ini"))

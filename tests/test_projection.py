@@ -29,7 +29,9 @@ def test_divergence_is_vtks_own_per_cell():
 @given(spacing=spacings)
 def test_the_adjoint(spacing):
     field, cells = noise((5, 4, 6, 3)), noise((4, 3, 5))
-    assert np.vdot(divergence(field, spacing), cells) == pytest.approx(np.vdot(field, divergence_adjoint(cells, spacing)))
+    assert np.vdot(divergence(field, spacing), cells) == pytest.approx(
+        np.vdot(field, divergence_adjoint(cells, spacing))
+    )
 
 
 @given(shape=shapes, spacing=spacings)
@@ -37,10 +39,14 @@ def test_the_projection_is_the_nearest_field_without_divergence(shape, spacing):
     field = noise((*shape, 3))
     matrix = np.array([divergence(unit.reshape(field.shape), spacing).ravel() for unit in np.eye(field.size)]).T
     expected = field.ravel() - np.linalg.pinv(matrix) @ matrix @ field.ravel()
-    assert project_divergence_free(Grid(field, np.zeros(3), spacing)).values.ravel() == pytest.approx(expected, abs=1e-9)
+    assert project_divergence_free(Grid(field, np.zeros(3), spacing)).values.ravel() == pytest.approx(
+        expected, abs=1e-9
+    )
 
 
-@pytest.mark.parametrize(("values", "cause"), [(np.zeros((4, 4, 4)), "3 components"), (np.full((4, 4, 4, 3), np.nan), "finite")])
+@pytest.mark.parametrize(
+    ("values", "cause"), [(np.zeros((4, 4, 4)), "3 components"), (np.full((4, 4, 4, 3), np.nan), "finite")]
+)
 def test_other_fields_are_refused(values, cause):
     with pytest.raises(InputError, match=cause):
         project_divergence_free(Grid(values, np.zeros(3), np.ones(3)))

@@ -26,7 +26,9 @@ def test_calibrations_project_as_their_owners_do(folder, shared):
 
 def test_real_markers_fit_as_well_as_proptvs_own_fit(shared):
     for k, theirs in enumerate((0.835, 0.729, 0.828, 0.696)):
-        assert read_calibration(shared / "data" / "convection-cell-markers" / f"markers_c{k}.txt").residual < theirs + 1e-3
+        assert (
+            read_calibration(shared / "data" / "convection-cell-markers" / f"markers_c{k}.txt").residual < theirs + 1e-3
+        )
         assert read_calibration(shared / "data" / "lasinger-rig" / "calibpoints.txt", k).residual < 0.01
 
 

@@ -62,7 +62,9 @@ AS_TYPED = {
     "doubled backslashes": lambda text: text.replace("/", "\\\\").encode(),
     "upper case": lambda text: text.upper().encode(),
     "curly quotes": lambda text: text.replace('= "', "= \u201c").replace('"', "\u201d").encode("cp1252"),
-    "decimal commas": lambda text: "\n".join(line if '"' in line else line.replace(",", ";").replace(".", ",") for line in text.split("\n")).encode(),
+    "decimal commas": lambda text: "\n".join(
+        line if '"' in line else line.replace(",", ";").replace(".", ",") for line in text.split("\n")
+    ).encode(),
 }
 
 

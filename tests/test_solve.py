@@ -24,8 +24,13 @@ def scored(case, **settings):
 
 @pytest.mark.parametrize("name", FLOWS)
 def test_the_generators_flows_have_no_divergence(name):
-    field, points = FLOWS[name](np.array([200.0] * 3), np.random.default_rng(0)), np.random.default_rng(1).uniform(-90, 90, (200, 3))
-    terms = np.array([(field(points + step) - field(points - step))[:, axis] for axis, step in enumerate(0.02 * np.eye(3))])
+    field, points = (
+        FLOWS[name](np.array([200.0] * 3), np.random.default_rng(0)),
+        np.random.default_rng(1).uniform(-90, 90, (200, 3)),
+    )
+    terms = np.array(
+        [(field(points + step) - field(points - step))[:, axis] for axis, step in enumerate(0.02 * np.eye(3))]
+    )
     assert np.abs(terms.sum(axis=0)).mean() < 0.01 * np.abs(terms).mean()
 
 
@@ -126,14 +131,22 @@ def test_one_exposure_gives_particles_only(frames):
 def test_flow_from_given_particles_shrugs_off_outliers(unit):
     positions, velocities = MEDIUM.tracks[0], MEDIUM.velocity(MEDIUM.tracks[0])
     velocities[::200] += 60
-    flow = jointpiv.flow_from_particles(Particles(positions * unit, velocities * unit), Volume(MEDIUM.volume.min * unit, MEDIUM.volume.max * unit))
-    found = score(MEDIUM, Particles(positions), jointpiv.Grid(flow.values / unit, flow.origin / unit, flow.spacing / unit))
+    flow = jointpiv.flow_from_particles(
+        Particles(positions * unit, velocities * unit), Volume(MEDIUM.volume.min * unit, MEDIUM.volume.max * unit)
+    )
+    found = score(
+        MEDIUM, Particles(positions), jointpiv.Grid(flow.values / unit, flow.origin / unit, flow.spacing / unit)
+    )
     assert found.aee < 0.15
     assert found.divergence < 1e-5
 
 
 def test_the_thread_count_changes_nothing():
-    frames, results, usual = replace(MEDIUM, ppp=0.15, size=(256, 192, 200), noise=0.01).frames(), [], numba.get_num_threads()
+    frames, results, usual = (
+        replace(MEDIUM, ppp=0.15, size=(256, 192, 200), noise=0.01).frames(),
+        [],
+        numba.get_num_threads(),
+    )
     try:
         for threads in (1, usual):
             numba.set_num_threads(threads)
@@ -144,7 +157,11 @@ def test_the_thread_count_changes_nothing():
     assert np.array_equal(results[0].flow.values, results[1].flow.values)
 
 
-@pytest.mark.parametrize(("scale", "shift"), [((1e-3,) * 3, (0, 0, 0)), ((1, 1, 1), (900, -50, 7)), ((1, 1, -1), (0, 0, 0))], ids=["unit", "origin", "mirror"])
+@pytest.mark.parametrize(
+    ("scale", "shift"),
+    [((1e-3,) * 3, (0, 0, 0)), ((1, 1, 1), (900, -50, 7)), ((1, 1, -1), (0, 0, 0))],
+    ids=["unit", "origin", "mirror"],
+)
 def test_the_worlds_frame_changes_nothing(scale, shift, frames, solved):
     forward = np.vstack([np.column_stack([np.diag(scale), shift]), [0, 0, 0, 1]])
     corners = np.array([frames.volume.min, frames.volume.max]) * scale + shift
@@ -156,7 +173,9 @@ def test_the_worlds_frame_changes_nothing(scale, shift, frames, solved):
     assert np.abs(difference).mean() * SMALL.dt / VOXEL < 0.01
 
 
-@pytest.mark.parametrize("convert", [lambda each: (each // 100).astype(np.uint8), lambda each: each / 65535], ids=["8 bits", "float"])
+@pytest.mark.parametrize(
+    "convert", [lambda each: (each // 100).astype(np.uint8), lambda each: each / 65535], ids=["8 bits", "float"]
+)
 def test_the_bit_depth_changes_next_to_nothing(convert, frames, solved):
     result = solve(replace(frames, images=[convert(each) for each in frames.images]))
     found, usual = (score(SMALL, each.particles, each.flow) for each in (result, solved))
@@ -196,7 +215,9 @@ def test_too_dense_a_seeding_is_called_unreliable():
 @pytest.mark.parametrize("ppp", [0.01, 0.1])
 def test_unrelated_exposures_support_no_flow(ppp):
     first, second = (replace(MEDIUM, ppp=ppp, seed=seed).frames() for seed in (0, 1))
-    assert not verdict(replace(first, images=[np.stack([a[0], b[0]]) for a, b in zip(first.images, second.images, strict=True)]))
+    assert not verdict(
+        replace(first, images=[np.stack([a[0], b[0]]) for a, b in zip(first.images, second.images, strict=True)])
+    )
 
 
 def test_cameras_out_of_step_support_no_flow(frames):
@@ -204,7 +225,11 @@ def test_cameras_out_of_step_support_no_flow(frames):
     assert not verdict(replace(frames, images=[*frames.images[:2], *other.images[2:]]))
 
 
-@pytest.mark.parametrize("wrong", [{"blob_size": -1}, {"threshold": "high"}, {"max_rounds": 2.5}, {"grid_spacing": np.nan}, {"sparsity": "l2"}], ids=str)
+@pytest.mark.parametrize(
+    "wrong",
+    [{"blob_size": -1}, {"threshold": "high"}, {"max_rounds": 2.5}, {"grid_spacing": np.nan}, {"sparsity": "l2"}],
+    ids=str,
+)
 def test_wrong_settings_are_named(wrong):
     with pytest.raises(jointpiv.InputError, match=next(iter(wrong))):
         Settings(**wrong)

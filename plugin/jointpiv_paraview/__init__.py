@@ -1,4 +1,4 @@
-"""jointpiv's ParaView plugin. In pvbatch or pvpython, call `load()`; with plain VTK, use `jointpiv_paraview.filters`."""
+"""jointpiv's ParaView plugin. In a script, call `load()`; with plain VTK, use `jointpiv_paraview.filters`."""
 
 from __future__ import annotations
 

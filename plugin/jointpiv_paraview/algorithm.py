@@ -123,6 +123,7 @@ class Algorithm(VTKPythonAlgorithmBase):
 
     def RequestData(self, request: Any, inputs: Any, outputs: Any) -> int:
         data = [vtkDataObject.GetData(each) if each.GetNumberOfInformationObjects() else None for each in inputs]
+        self.SetAbortExecute(0)  # not every version of VTK forgets an abort
         asked = outputs.GetInformationObject(0)
         time = asked.Get(Pipeline.UPDATE_TIME_STEP()) if asked.Has(Pipeline.UPDATE_TIME_STEP()) else None
         # An empty input has failed, and has said why.

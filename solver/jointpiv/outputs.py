@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,7 +33,9 @@ class Particles:
         return len(self.positions)
 
     def __getitem__(self, which: np.ndarray | slice) -> Particles:
-        arrays = {name: array if array is None else np.asarray(array)[which] for name, array in vars(self).items()}
+        arrays: dict[str, Any] = {
+            name: array if array is None else np.asarray(array)[which] for name, array in vars(self).items()
+        }
         return Particles(**arrays)
 
 

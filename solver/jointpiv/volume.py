@@ -33,7 +33,8 @@ class Volume:
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Which of the (n, 3) points lie in the box."""
-        return ((points >= self.min) & (points <= self.max)).all(axis=-1)
+        within = (points >= self.min) & (points <= self.max)
+        return within[..., 0] & within[..., 1] & within[..., 2]
 
     def grown(self, margin: float | np.ndarray) -> Volume:
         return Volume(self.min - margin, self.max + margin)

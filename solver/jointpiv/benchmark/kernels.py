@@ -23,7 +23,9 @@ _PACKED = re.compile(r"vfn?m(?:add|sub)\d+ps\s.*[yz]mm|fml[as](?:\.4s|\s.*\.4s)"
 
 def packed_multiply_adds(kernel: Any, *arguments: Any) -> int:
     """Their number in a kernel's machine code. Cached code cannot be inspected, so it is compiled again."""
-    fresh = numba.njit(**{name: value for name, value in kernel.targetoptions.items() if name != "nopython"})(kernel.py_func)
+    fresh = numba.njit(**{name: value for name, value in kernel.targetoptions.items() if name != "nopython"})(
+        kernel.py_func
+    )
     fresh(*arguments)
     return len(_PACKED.findall(fresh.inspect_asm(fresh.signatures[0])))
 
@@ -33,8 +35,16 @@ def kernel_rates(case: Case) -> list[dict[str, Any]]:
     setup = aligned_setup(case.frames(), Settings(), Progress())
     scene, points = setup.scene, setup.units.to_voxels(case.tracks[:2].swapaxes(0, 1))
     cloud = Cloud.of(points, np.full(len(points), 0.5), scene.cameras).in_memory_order()
-    common = scene.images[0].copy(), project(scene.rig, cloud.positions)[0], scene.optics.shapes(cloud)[0], cloud.intensities
-    calls = {"drawing": (blobs.subtract_blobs, common), "gradient": (blobs.correlate_blobs, (*common, 1, np.empty((len(cloud), 3), np.float32)))}
+    common = (
+        scene.images[0].copy(),
+        project(scene.rig, cloud.positions)[0],
+        scene.optics.shapes(cloud)[0],
+        cloud.intensities,
+    )
+    calls = {
+        "drawing": (blobs.subtract_blobs, common),
+        "gradient": (blobs.correlate_blobs, (*common, 1, np.empty((len(cloud), 3), np.float32))),
+    }
     return [
         {
             "kernel": name,

@@ -48,7 +48,9 @@ def run_openlpt(case: Case, frames: Frames, folder: Path) -> Particles:
     basic.readConfig(config)
     settings.readConfig(tracer, basic)
     models = [pyopenlpt.Camera(path) for path in cameras]
-    found = [pyopenlpt.IPR(models).runIPR(settings, [pyopenlpt.Image.from_numpy(pair[t]) for pair in images]) for t in (0, 1)]
+    found = [
+        pyopenlpt.IPR(models).runIPR(settings, [pyopenlpt.Image.from_numpy(pair[t]) for pair in images]) for t in (0, 1)
+    ]
     return Particles(np.array([[each._pt_center[axis] for axis in range(3)] for each in found[0]]).reshape(-1, 3))
 
 

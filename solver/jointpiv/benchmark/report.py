@@ -31,7 +31,10 @@ def markdown(header: list[str], rows: list[list[str]]) -> str:
 
 def table_text(table: Table, rows: list[Row]) -> str:
     def cells(row: Row) -> list[str]:
-        figures = ("" if math.isnan(row.get(name, math.nan)) else format(row[name], style) for name, (_, style) in _COLUMNS.items())
+        figures = (
+            "" if math.isnan(row.get(name, math.nan)) else format(row[name], style)
+            for name, (_, style) in _COLUMNS.items()
+        )
         return [str(row["case"]), row["contender"] + (f" ({row['verdict']})" if row["verdict"] else ""), *figures]
 
     header = [table.axis, "method", *(title for title, _ in _COLUMNS.values())]
@@ -50,7 +53,13 @@ def plot(path: Path, table: Table, rows: list[Row]) -> None:
             continue
         for contender in dict.fromkeys(row["contender"] for row in rows):
             own = [row for row in rows if row["contender"] == contender]
-            axes.plot([row["case"] for row in own], [row.get(name, math.nan) for row in own], "o-", label=contender, markersize=4)
+            axes.plot(
+                [row["case"] for row in own],
+                [row.get(name, math.nan) for row in own],
+                "o-",
+                label=contender,
+                markersize=4,
+            )
         axes.set(xlabel=table.axis, yscale="log" if name in ("aee", "seconds") else "linear")
         axes.grid(alpha=0.3, which="both")
     if swept:

@@ -72,7 +72,9 @@ TABLES = {
         tuple(Contender(norm, {"sparsity": norm}) for norm in ("log", "l0", "l1")),
     ),
     "blob": Table("Blob size", "sigma in pixels", _sweep("sigma", 0.6, 1.0, 1.6), (_JOINT, _SEQUENTIAL, _MART)),
-    "interval": Table("Time step", "multiple of the usual step", _sweep("interval", 0.5, 1.5, 2.5), (_JOINT, _SEQUENTIAL, _MART)),
+    "interval": Table(
+        "Time step", "multiple of the usual step", _sweep("interval", 0.5, 1.5, 2.5), (_JOINT, _SEQUENTIAL, _MART)
+    ),
     "rigs": Table(
         "Other rigs and flows",
         "case",

@@ -32,10 +32,13 @@ def main(arguments: argparse.Namespace) -> None:
     if arguments.seed < 0:
         raise InputError(f"the seed is {arguments.seed}. Give 0 or more.")
     check_writable(folder)
-    _compile({each.settings.get("method", "joint") for name in names if name in TABLES for each in TABLES[name].contenders})
+    _compile(
+        {each.settings.get("method", "joint") for name in names if name in TABLES for each in TABLES[name].contenders}
+    )
     sections = [
         f"jointpiv {__version__}, {' x '.join(map(str, SIZES[size]))} voxels, seed {arguments.seed}, {thread_count()} "
-        f"threads on {platform.machine()}. Errors are in voxels. OpenLPT is {'' if peer.is_installed() else 'not '}installed.\n"
+        f"threads on {platform.machine()}. Errors are in voxels. "
+        f"OpenLPT is {'' if peer.is_installed() else 'not '}installed.\n"
     ]
     figures = {}
     for name in names:

@@ -13,6 +13,8 @@ from typing import Any
 
 import numba
 
+Real = Any  # a float32 or float64 inside a kernel; type checkers do not count a float32 as a float
+
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy", "nogil": True}
 
 # numba notices a change only in a kernel's own file, so files that others inline name the cache.

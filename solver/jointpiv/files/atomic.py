@@ -22,7 +22,8 @@ def replacing(path: Path) -> Iterator[Path]:
         os.replace(draft, path)
     except OSError as error:
         raise InputError(
-            f"{path}: cannot be written ({error.strerror or error}). Choose a folder that you may write to, with room on its disk."
+            f"{path}: cannot be written ({error.strerror or error}). Choose a folder that you may write to, "
+            "with room on its disk."
         ) from None
     finally:
         with suppress(OSError):

@@ -51,7 +51,8 @@ def parse_table(text: str, fewest_columns: int) -> Table:
             numbers.append(number)
         elif count and (rows or count == fewest_columns - 1) and 2 * count > len(cells):
             raise InputError(
-                f"line {number} ({line.strip()[:60]!r}) does not have the {max(len(rows[0]) if rows else 0, fewest_columns)} "
+                f"line {number} ({line.strip()[:60]!r}) does not have the "
+                f"{max(len(rows[0]) if rows else 0, fewest_columns)} "
                 "numbers that a row needs. The file may be cut off: mend or remove that line."
             )
         elif not rows:

@@ -30,13 +30,13 @@ _ROUGH_VARIANCE = 0.04  # voxels^2
 def solve_sequentially(
     frames: Frames, setup: Setup, settings: Settings, start: Particles | None, progress: Progress
 ) -> Result:
-    """The paper's "IPR sequential": the first exposure's particles are fixed, and the flow moves them onto the second."""
+    """The paper's "IPR sequential": the first particles are fixed, and the flow moves them onto the second images."""
     first, result = _reconstruct(frames, setup, 0, settings, start, progress.part(0, 0.4))
     if frames.exposures == 1:
         return result
     second, other = _reconstruct(frames, setup, 1, settings, None, progress.part(0.4, 0.8))
     estimate = _voted(setup, settings, result.particles, other.particles)
-    cloud = first.cloud[first.cloud.intensities > result.report.chosen["threshold"] * first.typical]
+    cloud = first.cloud[first.cloud.intensities > result.report.chosen["threshold"] * first.census.typical]
     points, tiles, fit = cloud.starts, residual.mean_squares(second.scene.images) / 100, None
     scene = replace(second.scene, domain=second.scene.domain.grown(estimate.longest(estimate.domain) + 2))
     for warp in range(_WARPS):

@@ -72,10 +72,8 @@ def _reconstruct(
     layout = tomogram_layout(frames.cameras, frames.volume)
     step, corner = float(layout.spacing[0] / units.voxel), units.to_voxels(layout.volume.min)
     # Lit fluid around the volume is reconstructed too, as far as memory allows, and cut off afterwards.
-    margins = np.maximum(
-        np.ceil([corner - scene.domain.min, scene.domain.max - units.to_voxels(layout.volume.max)] / np.float64(step)),
-        0,
-    )
+    beyond = np.array([corner - scene.domain.min, scene.domain.max - units.to_voxels(layout.volume.max)])
+    margins = np.maximum(np.ceil(beyond / step), 0)
     while np.prod(layout.shape + margins.sum(axis=0)) > limits.MOST_GRID_POINTS:
         margins = np.floor(0.9 * margins)
     origin, shape = corner - margins[0] * step, tuple(int(count) for count in layout.shape + margins.sum(axis=0))

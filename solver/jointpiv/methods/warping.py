@@ -1,10 +1,10 @@
-"""The data term of variational flow between two volumes (Lasinger et al. 2017): squared differences in small windows."""
+"""The data term of variational flow between two volumes (Lasinger et al. 2017): squared differences in windows."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from jointpiv.compute.jit import inline, kernel, span
+from jointpiv.compute.jit import Real, inline, kernel, span
 from jointpiv.compute.threads import in_pieces
 from jointpiv.methods.mart import Tomogram
 
@@ -25,7 +25,7 @@ def linearise(
 
 
 @inline
-def _at(values: np.ndarray, i: int, j: int, k: int) -> float:
+def _at(values: np.ndarray, i: int, j: int, k: int) -> Real:
     inside = (0 <= i < values.shape[0]) & (0 <= j < values.shape[1]) & (0 <= k < values.shape[2])
     return values[i, j, k] if inside else np.float32(0)
 

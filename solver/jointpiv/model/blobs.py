@@ -39,11 +39,11 @@ def _weigh(
             store(table, at + _DX, ramp() + (np.float32(left) - column))
             store(table, at + _DY, ramp() + (np.float32(top) - row))
             count += 1
-    for b in range(np.uint64(count)):
-        n, at = members[b], b * np.uint64(_STRIDE)
-        dx, dy = load(table, at + np.uint64(_DX)), load(table, at + np.uint64(_DY))
-        store(table, at + np.uint64(_ACROSS), decay(dx * dx * shapes[n, 1]) * shapes[n, 0])
-        store(table, at + np.uint64(_DOWN), decay(dy * dy * shapes[n, 2]))
+    for b in range(count):
+        n, at = members[b], b * _STRIDE
+        dx, dy = load(table, at + _DX), load(table, at + _DY)
+        store(table, at + _ACROSS, decay(dx * dx * shapes[n, 1]) * shapes[n, 0])
+        store(table, at + _DOWN, decay(dy * dy * shapes[n, 2]))
     return count
 
 
@@ -76,7 +76,7 @@ def mask_and_square(residual: np.ndarray, state: np.ndarray) -> float:
             value = value if counts else np.float32(0)
             residual[j, i] = value
             line += value * value
-        energy += line
+        energy += float(line)
     return energy
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -103,7 +104,7 @@ class Flow:
             return self
         other = self.with_coefficients(np.zeros((3, *shape), np.float32))
         x, y, z = ((min(old, new) - 1) // 2 for old, new in zip(self.shape, shape, strict=True))
-        shared = (slice(None), *np.ix_(np.r_[-x : x + 1], np.r_[-y : y + 1]), slice(z + 1))
+        shared: tuple[Any, ...] = (slice(None), *np.ix_(np.r_[-x : x + 1], np.r_[-y : y + 1]), slice(z + 1))
         modes = np.zeros((3, *shape[:2], shape[2] // 2 + 1), np.complex64)
         modes[shared] = (to_modes(self.spline.coefficients) * self.transfer())[shared]
         modes *= np.float32(np.sqrt(np.prod(shape) / np.prod(self.shape))) / other.transfer()

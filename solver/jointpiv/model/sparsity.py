@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jointpiv.compute.jit import inline
+from jointpiv.compute.jit import Real, inline
 
 NORMS = ("log", "l0", "l1")
 _L0, _L1 = NORMS.index("l0"), NORMS.index("l1")
@@ -19,7 +19,7 @@ KNEE = 0.2
 
 
 @inline
-def shrink(norm: int, value: float, around: float, threshold: float, step: float) -> float:
+def shrink(norm: int, value: float, around: float, threshold: float, step: float) -> Real:
     """argmin over c >= 0 of step * penalty(c) + (c - value)^2 / 2. The log is bounded by its tangent at `around`."""
     if norm == _L0:
         return value if value > threshold * np.sqrt(step) else np.float32(0)

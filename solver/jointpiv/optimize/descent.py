@@ -82,7 +82,7 @@ class Fit:
 def descend(
     scene: Scene, cloud: Cloud, tie: Tie | None, norm: str, steps: int, tiles: np.ndarray, previous: Fit | None = None
 ) -> Fit:
-    """Take iPALM steps from `cloud`. `tiles` is the last residual's local mean square; `previous` gives up its memory."""
+    """Take iPALM steps from `cloud`. `tiles` is the residual's local mean square; `previous` is overwritten."""
     data = DataTerm(scene, cloud, previous.data.residual if previous else None)
     levels = np.clip(residual.levels_at(tiles, data.centres, data.seen), _LOWEST_LEVEL, _HIGHEST_LEVEL)
     guide, slack = cloud.displacements, np.zeros_like(levels)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jointpiv.compute.jit import inline, kernel, span
+from jointpiv.compute.jit import Real, inline, kernel, span
 from jointpiv.compute.threads import in_pieces
 from jointpiv.model import spline
 from jointpiv.model.flow import Flow, from_modes, to_modes
@@ -115,7 +115,7 @@ def _scaled_mode(by: _Scaling, modes: np.ndarray, i: int, j: int, k: int) -> tup
 
 
 @inline
-def _product(a: complex, b: complex, k: int) -> float:
+def _product(a: complex, b: complex, k: int) -> Real:
     """One mode's share of a scalar product: all but those with kz = 0 stand for their mirror image too."""
     return (a.real * b.real + a.imag * b.imag) * np.float32(2 if k else 1)
 

@@ -63,7 +63,7 @@ def improved_optics(fit: Fit, which: np.ndarray, keep_widths: bool) -> Optics:
         errors = errors * (1 / normal[0, 0], 0, 0) if keep_widths else errors @ np.linalg.inv(normal)
         errors[:, 0] += flicker[:, view]
         return _smooth_part(
-            terms, np.clip(errors, -0.5, 0.5), _weights(fit, which, view), optics.coefficients[1:].any()
+            terms, np.clip(errors, -0.5, 0.5), _weights(fit, which, view), bool(optics.coefficients[1:].any())
         )
 
     changes = np.stack(thread_map(change, range(len(norms))), axis=1)

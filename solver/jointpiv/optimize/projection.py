@@ -15,7 +15,7 @@ from jointpiv.compute.threads import thread_map
 
 
 def divergence(field: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """D: an (nx, ny, nz, 3) field -> the divergence in its (nx - 1, ny - 1, nz - 1) cells. A plane keeps its one layer."""
+    """D: an (nx, ny, nz, 3) field -> the divergence in its (nx - 1, ny - 1, nz - 1) cells. A plane stays one."""
     axes = _spanned(field.shape)
     first, *others = thread_map(lambda c: _stencil(field[..., c], axes, c) / float(spacing[c]), axes)
     return sum(others, first)

@@ -41,7 +41,8 @@ class Installation:
     def install(self) -> None:
         if tuple(self.facts["python"]) < _OLDEST_PYTHON:
             raise InputError(
-                f"this ParaView has Python {self.python}, and jointpiv needs 3.10. Use a later ParaView, such as 5.12 or above."
+                f"this ParaView has Python {self.python}, and jointpiv needs 3.10. Use a later ParaView, "
+                "such as 5.12 or above."
             )
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=self.folder.parent) as scratch:
@@ -109,7 +110,8 @@ class Installation:
                 (line for line in done.stderr.splitlines() if line.startswith("ERROR")), done.stderr.strip()[-200:]
             )
             raise JointPivError(
-                f"pip could not fetch the libraries for ParaView's Python ({cause}). It needs pip 22.2 or later, and a network."
+                f"pip could not fetch the libraries for ParaView's Python ({cause}). "
+                "It needs pip 22.2 or later, and a network."
             )
 
 

@@ -53,7 +53,8 @@ class ParaView:
             if shutil.which("pvpython", path=str(place)):
                 return cls(place.absolute())
         raise InputError(
-            f"ParaView's pvpython was not found {f'at {hint}' if hint else 'on PATH'}. Install ParaView with Python (on Debian: "
+            f"ParaView's pvpython was not found {f'at {hint}' if hint else 'on PATH'}. "
+            "Install ParaView with Python (on Debian: "
             "apt-get install paraview python3-paraview), and put it on PATH or name its folder with --paraview."
         )
 

@@ -44,7 +44,9 @@ def clean(
     """Clean (exposures, rows, columns) images. Statistics come from `window`, where the volume is seen."""
     images = raw.astype(np.float32)
     state = np.full(images.shape, SEEING, np.uint8)
-    usable = np.isfinite(images).all(axis=0) if raw.dtype.kind == "f" else np.ones(images.shape[1:], bool)
+    usable = np.ones(images.shape[1:], bool)
+    if raw.dtype.kind == "f":
+        usable &= np.isfinite(images).all(axis=0)
     if mask is not None:
         usable &= np.asarray(mask) != 0
     if not usable[window].any():

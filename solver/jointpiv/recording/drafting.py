@@ -58,7 +58,9 @@ def _quoted(name: str) -> str:
 
 def _survey(folder: Path) -> tuple[list[str], list[str]]:
     """The relative names of the images, and of the other files."""
-    images, others, kinds = [], [], {}
+    images: list[str] = []
+    others: list[str] = []
+    kinds = {}
     for parent, folders, files in os.walk(folder):
         relative = Path(parent).relative_to(folder)
         folders[:] = [name for name in folders if not name.startswith(".") and len(relative.parts) < _DEEPEST]
@@ -71,7 +73,7 @@ def _survey(folder: Path) -> tuple[list[str], list[str]]:
 
 
 def _camera_series(images: list[str]) -> list[tuple[str, str]]:
-    """Each camera's pattern and first image. One number in the names counts frames; the rest tells the cameras apart."""
+    """Each camera's pattern and first image. One number in the names counts frames; the rest names the camera."""
     names = [name for name in images if not _NOT_PARTICLES.search(name)] or images
     options = []
     for from_end in (1, 2, 3, 0):

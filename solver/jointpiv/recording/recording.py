@@ -33,7 +33,7 @@ def open_recording(path: str | Path) -> Recording:
 
 
 class Recording:
-    """`len(recording)` pairs, of which `recording[n]` reads one. A recording of one image has one "pair" of one exposure.
+    """`len(recording)` pairs, of which `recording[n]` reads one. A single image makes one "pair" of one exposure.
 
     calibrations  one per camera
     dt            the time between a pair's exposures
@@ -109,20 +109,23 @@ class Recording:
         if len(set(counts)) > 1:
             listing = ", ".join(f"camera {k} has {count}" for k, count in enumerate(counts, 1))
             raise InputError(
-                f"the cameras have unequal numbers of frames: {listing}. Restore the missing images, or narrow the patterns."
+                f"the cameras have unequal numbers of frames: {listing}. Restore the missing images, "
+                "or narrow the patterns."
             )
         firsts = [images[0] for images in self._images]
         for k, first in enumerate(firsts):
             if first in firsts[:k]:
                 raise InputError(
-                    f"cameras {firsts.index(first) + 1} and {k + 1} both have the image {first.path}. Give each its own."
+                    f"cameras {firsts.index(first) + 1} and {k + 1} both have the image {first.path}. "
+                    "Give each its own."
                 )
 
     def _read(self, camera: int, image: ImageRef) -> np.ndarray:
         pixels, (rows, columns) = image.read(), self._shapes[camera]
         if pixels.shape != (rows, columns):
             raise InputError(
-                f"{image.path}: it has {pixels.shape[1]} x {pixels.shape[0]} pixels, but camera {camera + 1}'s first image has "
+                f"{image.path}: it has {pixels.shape[1]} x {pixels.shape[0]} pixels, "
+                f"but camera {camera + 1}'s first image has "
                 f"{columns} x {rows}. Give files of one size."
             )
         return pixels

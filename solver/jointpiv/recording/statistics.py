@@ -70,7 +70,7 @@ def typical_peak(image: np.ndarray, noise: float) -> tuple[float, int]:
     if len(heights) < 3:
         return 0.0, 0
     height = typical(heights)
-    return height, np.count_nonzero(heights > 0.2 * height)
+    return height, int(np.count_nonzero(heights > 0.2 * height))
 
 
 def clutter(image: np.ndarray, usable: np.ndarray) -> float:
@@ -89,7 +89,7 @@ def blob_sigmas(image: np.ndarray) -> np.ndarray:
     sample = sample - sample.mean()
 
     def correlation(down: int, right: int) -> float:
-        rows, columns, reach = *sample.shape, min(sample.shape) // 2
+        (rows, columns), reach = sample.shape, min(sample.shape) // 2
         down, right = min(down, reach), min(right, reach)
         pairs = [(sample[: rows - down, : columns - right], sample[down:, right:])]
         if down and right:

@@ -12,7 +12,8 @@ _NOTICEABLE = 0.02  # pixels
 
 def describe_recording(recording: Recording) -> list[str]:
     lines = [
-        f"{recording.path}: {len(recording.calibrations)} cameras, {len(recording)} pair{'s' * (len(recording) != 1)}, dt {recording.dt:g}"
+        f"{recording.path}: {len(recording.calibrations)} cameras, "
+        f"{len(recording)} pair{'s' * (len(recording) != 1)}, dt {recording.dt:g}"
     ]
     for k, each in enumerate(recording.calibrations, 1):
         lines.append(

@@ -52,7 +52,8 @@ def write_tecplot(path: Path, data: Particles | Grid, time: float) -> None:
     kind = "particles" if isinstance(data, Particles) else "flow"
     _write_rows(
         path,
-        f'TITLE = "jointpiv"\nVARIABLES = {names}\nZONE T="{kind}", {size}, DATAPACKING=POINT, SOLUTIONTIME={time:.12g}',
+        f'TITLE = "jointpiv"\nVARIABLES = {names}\nZONE T="{kind}", {size}, DATAPACKING=POINT, '
+        f"SOLUTIONTIME={time:.12g}",
         columns,
         " ",
     )

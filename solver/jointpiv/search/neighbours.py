@@ -70,7 +70,7 @@ def merged(cloud: Cloud, radius: float, tolerance: np.ndarray | None = None) -> 
 
 
 def split(cloud: Cloud, hints: np.ndarray, heights: np.ndarray, sigma: float) -> tuple[Cloud, np.ndarray]:
-    """Halve the particles that have one of the (m, 3) residual peaks on their flank. Also returns which peaks those were.
+    """Halve the particles that have one of the (m, 3) residual peaks on their flank. Also returns which those were.
 
     Two particles a distance d apart, drawn as one of intensity c, leave lobes about 0.07 c d^2 / sigma^2 high.
     A faint proposal there would take hundreds of steps to grow into the second particle.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jointpiv.cameras.rig import Rig, project_into, project_with_slopes
-from jointpiv.compute.jit import clamp, inline, kernel
+from jointpiv.compute.jit import Real, clamp, inline, kernel
 from jointpiv.compute.threads import in_pieces, thread_map
 from jointpiv.model.blobs import BLIND
 from jointpiv.model.flow import Flow
@@ -155,7 +155,7 @@ def _trace(
 
 
 @inline
-def _other_exposure(search: _Search, x: float, y: float, z: float, pixels: np.ndarray) -> float:
+def _other_exposure(search: _Search, x: float, y: float, z: float, pixels: np.ndarray) -> Real:
     cameras = len(search.rig.matrices)
     project_into(search.rig, x, y, z, pixels, 0)
     least, seeing = _UNSEEN, 0

@@ -64,8 +64,8 @@ def passes_median_test(shifts: np.ndarray, sure: np.ndarray, bin_size: float) ->
 
 @kernel
 def _vote(
-    start: int, stop: int, first: _Voters, second: _Voters, centres: np.ndarray, half: float, bin_size: float, bins: int,
-    out: np.ndarray,
+    start: int, stop: int, first: _Voters, second: _Voters, centres: np.ndarray, half: float, bin_size: float,
+    bins: int, out: np.ndarray,
 ) -> None:  # fmt: skip
     """out (windows, 7): the voters' centroid, the winning shift, and its significance."""
     side, reach = 2 * bins + 2, bins * bin_size

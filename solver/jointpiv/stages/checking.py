@@ -37,7 +37,8 @@ def check_recording(recording: Recording, callback: ProgressCallback | None = No
         scene = setup.scene
         count = np.prod(scene.volume.size) / setup.spacing**3
         findings.facts.append(
-            f"  images: about {count:,.0f} distinct blobs of {scene.optics.sigma * setup.binning:.2f} px, noise {scene.noise.max():.1%} of a peak"
+            f"  images: about {count:,.0f} distinct blobs of {scene.optics.sigma * setup.binning:.2f} px, "
+            f"noise {scene.noise.max():.1%} of a peak"
         )
         findings.facts.append(
             f"  grid: {' x '.join(map(str, setup.layout.shape))} points, {setup.layout.spacing.max():.3g} apart"
@@ -58,7 +59,8 @@ def check_recording(recording: Recording, callback: ProgressCallback | None = No
     )
     if moved:
         findings.notes.append(
-            f"the cameras have moved by up to {moved:.1f} px since their calibration. Self-calibration will correct that."
+            f"the cameras have moved by up to {moved:.1f} px since their calibration. "
+            "Self-calibration will correct that."
         )
     if not setup.agreed:
         findings.faults.append(

@@ -24,8 +24,7 @@ _FEWEST_PARTICLES = 5
 _FEW_PARTICLES = 200
 _RESTLESS = 0.03  # share of the particles that the last round still changed
 _MOST_GHOSTS = 0.15
-_CROWDED = 0.2  # particles per lit pixel, at a blob size of 1
-_MOST_FAINT = 0.08  # faint particles per bright one; a crowded solve that has worked leaves next to none
+_INCOHERENT = 0.07  # the particles' scatter about the flow, in particle spacings
 _MOSTLY_SEEN = 0.9
 _MOSTLY_FILLED = 0.8
 
@@ -33,19 +32,23 @@ _MOSTLY_FILLED = 0.8
 def particles_result(frames: Frames, setup: Setup, rounds: Rounds, fit: Fit) -> Result:
     """The particles and their report, without a flow."""
     particles, which, threshold = selection.select(fit, rounds.bodies(fit), setup.units, rounds.settings.threshold)
-    doubts = _doubts(setup, rounds, fit, which)
+    doubts = _doubts(rounds, fit, which)
     if doubts or len(which) < _FEWEST_PARTICLES:
         refuse_swapped(setup)
     if len(which) < _FEWEST_PARTICLES:
         raise ReconstructionError(
-            f"the cameras agree on {len(which)} particles in the volume, which support no result. Check that each camera "
-            "has its own calibration, that the images were taken at the same moments, and that the volume is the lit one."
+            f"the cameras agree on {len(which)} particles in the volume, which support no result. "
+            "Check that each camera "
+            "has its own calibration, that the images were taken at the same moments, "
+            "and that the volume is the lit one."
         )
     corrected = setup.corrected_cameras(rounds.misalignment)
     chosen = {"blob_size": rounds.scene.optics.sigma * setup.binning, "threshold": threshold}
-    explained = 1 - float(fit.tiles.sum(dtype=float)) / rounds.whole_energy()
+    explained = 1 - rounds.unexplained(fit)
     disparity = _disparity(frames, corrected, setup, fit, which, particles)
-    report = Report(max(explained, 0.0), chosen, rounds.energies, disparity, not doubts, doubts + _remarks(frames))
+    report = Report(
+        max(explained, 0.0), chosen, rounds.census.energies, disparity, not doubts, doubts + _remarks(frames)
+    )
     return Result(particles, None, report, corrected)
 
 
@@ -69,23 +72,26 @@ def with_flow(result: Result, estimate: FlowEstimate, particles: Particles | Non
     return replace(result, particles=particles, flow=flow, report=report)
 
 
-def _doubts(setup: Setup, rounds: Rounds, fit: Fit, which: np.ndarray) -> list[str]:
+def _doubts(rounds: Rounds, fit: Fit, which: np.ndarray) -> list[str]:
     ghosts = selection.ghost_share(fit, which)
-    scene = rounds.scene
-    crowding = len(fit.cloud) * scene.optics.sigma**2 / max(np.count_nonzero(scene.images[0] > 0.05), 1)
-    if crowding > _CROWDED and rounds.faint > _MOST_FAINT:
+    if rounds.census.overcrowded:
         return [
             "The result is unreliable: the images are so crowded that many sets of particles explain them, and true "
             "ones cannot be told from ghosts. Seed more thinly, light a thinner volume, or add cameras."
+        ]
+    if rounds.estimate is not None and rounds.estimate.smoothness.scatter > _INCOHERENT * rounds.estimate.spacing:
+        return [
+            "The result is unreliable: neighbouring particles do not move alike, so they may be linked by chance. "
+            "Check that the exposures are consecutive, or shorten the time between them."
         ]
     if ghosts > _MOST_GHOSTS:
         return [
             f"The result is unreliable: {ghosts:.0%} of the particles could be chance matches between the cameras. "
             "The seeding is too dense for this rig, or the calibration does not fit these images."
         ]
-    if min(rounds.changes[-2:]) > max(_RESTLESS, 3 / np.sqrt(len(which) + 1)):
+    if min(rounds.census.changes[-2:]) > max(_RESTLESS, 3 / np.sqrt(len(which) + 1)):
         return [
-            f"The result is unreliable: the last round still changed {rounds.changes[-1]:.0%} of the particles. "
+            f"The result is unreliable: the last round still changed {rounds.census.changes[-1]:.0%} of the particles. "
             "The seeding is too dense for this rig, the calibration is off, or max_rounds is too low."
         ]
     return []

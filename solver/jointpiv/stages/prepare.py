@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from jointpiv import limits
 from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.corrected import CorrectedCamera
 from jointpiv.cameras.polynomial import PolynomialCamera
 from jointpiv.cameras.rig import fit_rig, rig_samples
-from jointpiv.compute.threads import thread_map
 from jointpiv.model.blobs import BORDER
 from jointpiv.model.misalignment import EXPONENTS, Misalignment
 from jointpiv.model.optics import NARROWEST, Optics
@@ -23,15 +21,13 @@ from jointpiv.recording.cleaning import CleanImages, binned
 from jointpiv.recording.frames import Frames
 from jointpiv.recording.survey import particle_count
 from jointpiv.settings import Settings
+from jointpiv.stages.domain import lit_domain
 from jointpiv.stages.layout import Layout, flow_layout
 from jointpiv.stages.units import Units
-from jointpiv.volume import Volume
 
 _WIDEST_UNBINNED = 1.7  # sigma, in pixels
 _SKIN = 0.5  # voxels around the volume, so that a particle on a face is not pinned to it
 _TRAVEL = 32.0  # voxels that a particle may leave the domain by and still be seen
-_LIT_TILE = 16  # pixels
-_WIDEST_MARGIN = 0.5  # of the volume's thinnest side
 
 
 @dataclass(frozen=True)
@@ -79,7 +75,7 @@ def build_setup(frames: Frames, cleaned: Sequence[CleanImages], cameras: Sequenc
     def pixels(points: np.ndarray) -> list[np.ndarray]:
         return [(camera.project(units.to_world(points)) - (binning - 1) / 2) / binning for camera in cameras]
 
-    domain = _lit_domain(volume, cleaned, pixels).grown(_SKIN)
+    domain = lit_domain(volume, cleaned, pixels).grown(_SKIN)
     samples = rig_samples(domain.grown(min(_TRAVEL, 0.1 * domain.size.max())))
     windows = [geometry.footprint(p, each.images.shape, 4) for p, each in zip(pixels(samples), cleaned, strict=True)]
     shifts = [BORDER - np.array([columns.start, rows.start]) for rows, columns in windows]
@@ -106,45 +102,3 @@ def _stacked(cameras: Sequence[np.ndarray]) -> np.ndarray:
     for k, each in enumerate(cameras):
         stack[:, k, BORDER : BORDER + each.shape[1], BORDER : BORDER + each.shape[2]] = each
     return stack.reshape(-1, rows, columns)
-
-
-def _lit_domain(
-    volume: Volume, cleaned: Sequence[CleanImages], pixels: Callable[[np.ndarray], list[np.ndarray]]
-) -> Volume:
-    """The volume, with each face pushed out for as long as every camera sees particles beyond it.
-
-    Lit particles outside the volume are in the images too. Left out, they would be explained by ghosts inside.
-    """
-    lit = thread_map(_lit_tiles, cleaned)
-    lattice, corners = volume.lattice(8), [volume.min.copy(), volume.max.copy()]
-    pushes = _WIDEST_MARGIN * volume.size.min() * np.linspace(0, 1, 13)[1:]
-
-    def lit_share(points: np.ndarray) -> float:
-        bright = np.ones(len(points), bool)
-        for each, tiles, images in zip(pixels(points), lit, cleaned, strict=True):
-            columns, rows = np.clip(each // _LIT_TILE, 0, np.array(tiles.shape[::-1]) - 1).astype(int).T
-            bright &= tiles[rows, columns] | ~geometry.in_image(each, images.images.shape)
-        return float(bright.mean())
-
-    for axis in range(3):
-        for side, sign in enumerate((-1, 1)):
-            face = lattice[np.isclose(lattice[:, axis], (volume.min, volume.max)[side][axis])]
-            dark = (push for push in pushes if lit_share(face + sign * push * np.eye(3)[axis]) < 0.93)
-            edge = next(dark, pushes[-1])
-            corners[side][axis] += sign * edge if edge > _LIT_TILE * 1.5 else 0.0  # less is the tiles' own coarseness
-    return Volume(*corners)
-
-
-def _lit_tiles(cleaned: CleanImages) -> np.ndarray:
-    """Which tiles of a camera's image have particles in or, where the seeding is thin, near them."""
-    image = cleaned.images[0]
-    image = np.pad(image, [(0, -count % _LIT_TILE) for count in image.shape])
-    highest = (
-        image.reshape(-1, _LIT_TILE, image.shape[1])
-        .max(axis=1)
-        .reshape(len(image) // _LIT_TILE, -1, _LIT_TILE)
-        .max(axis=2)
-    )
-    lit = highest > max(0.2, 6 * cleaned.noise)
-    inside = ndimage.binary_closing(np.pad(lit, 16), np.ones((3, 3)), iterations=12)[16:-16, 16:-16]
-    return inside | lit

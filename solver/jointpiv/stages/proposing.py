@@ -9,7 +9,7 @@ from jointpiv.outputs import Particles
 from jointpiv.progress import Progress
 from jointpiv.search.proposals import Proposer
 from jointpiv.settings import Settings
-from jointpiv.stages import rounds
+from jointpiv.stages import population
 from jointpiv.stages.first_flow import first_flow
 from jointpiv.stages.flow_estimate import FlowEstimate
 from jointpiv.stages.prepare import Setup
@@ -42,7 +42,7 @@ def first_proposals(setup: Setup, settings: Settings, progress: Progress) -> Par
         progress(0.0, "finding a first flow")
         estimate = voted_estimate(setup, settings)
     progress(0.7, "proposing particles")
-    cloud = rounds.propose(scene, scene.images, _FIRST_LEVEL, 0, True, estimate)
+    cloud = population.propose(scene, scene.images, _FIRST_LEVEL, 0, True, estimate)
     return as_particles(setup, cloud)
 
 

@@ -94,7 +94,7 @@ class Case:
     def images(self, camera: int) -> np.ndarray:
         """(exposures, rows, columns) uint16."""
         model, shape = self.views[camera]
-        peaks = np.random.default_rng([self.seed, 2]).uniform(0.3, 1, self.tracks.shape[1])
+        peaks = np.random.default_rng([self.seed, 2]).uniform(0.3, 1, len(self.tracks[0]))
         images = np.array([render(model.project(points), peaks, self.sigma, shape) for points in self.tracks])
         if self.noise:
             rows, columns = np.indices(shape) / max(shape)
@@ -110,7 +110,8 @@ class Case:
 
     def write(self, folder: Path) -> Path:
         """Write images, markers and the experiment file, whose path is returned."""
-        text = f"dt = {self.dt!r}\n\n[volume]\nmin = {self.volume.min.round(9).tolist()}\nmax = {self.volume.max.round(9).tolist()}\n"
+        low, high = (corner.round(9).tolist() for corner in (self.volume.min, self.volume.max))
+        text = f"dt = {self.dt!r}\n\n[volume]\nmin = {low}\nmax = {high}\n"
         markers = self.volume.lattice(5)
         for k, (model, _) in enumerate(self.views, 1):
             for number, image in enumerate(self.images(k - 1)):

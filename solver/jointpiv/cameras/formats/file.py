@@ -26,7 +26,8 @@ class CalibrationFile:
         if not (calibration.residual or 0) < max(10.0, 0.01 * float(np.ptp(pixels, axis=0).max())):
             worst = int(np.argmax(np.abs(calibration.camera.project(points) - pixels).sum(axis=1)))
             raise InputError(
-                f"no camera fits these markers: {calibration.residual:.0f} pixels are left, most at marker {worst + 1}. "
+                f"no camera fits these markers: {calibration.residual:.0f} pixels are left, "
+                f"most at marker {worst + 1}. "
                 "Check that each row holds one marker's own X Y Z and pixel x y."
             )
         return calibration

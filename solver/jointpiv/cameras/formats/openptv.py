@@ -81,5 +81,6 @@ def _main_parameters(path: Path) -> Path:
             if (found := find_file(folder, name)).is_file():
                 return found
     raise InputError(
-        "its sensor and refractive indices are in ptv.par, which was not found. Keep the folder 'parameters' beside 'cal'."
+        "its sensor and refractive indices are in ptv.par, which was not found. "
+        "Keep the folder 'parameters' beside 'cal'."
     )

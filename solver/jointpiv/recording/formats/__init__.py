@@ -1,4 +1,4 @@
-"""Descriptions of experiments. A format is one module with `recognises(path, text)` and `read(path, text)`, listed here."""
+"""Descriptions of experiments. A format is one module with `recognises` and `read`, listed here."""
 
 from __future__ import annotations
 

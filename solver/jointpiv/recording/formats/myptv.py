@@ -36,7 +36,8 @@ def read(path: Path, text: str) -> Experiment:
         images = find_files(path.parent, pattern)
         if not images:
             raise InputError(
-                f"no image of {name} matches '{pattern}'. Name each camera's folder after its camera, or use 'jointpiv init'."
+                f"no image of {name} matches '{pattern}'. Name each camera's folder after its camera, "
+                "or use 'jointpiv init'."
             )
         cameras.append(CameraFiles(images, find_file(path.parent, name)))
     return Experiment(path, cameras, Volume(bounds[0:6:2], bounds[1:6:2]), 1.0, "time-resolved")

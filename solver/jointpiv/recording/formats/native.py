@@ -124,7 +124,8 @@ def _camera(value: Any, name: str, folder: Path) -> CameraFiles:
             matches = [path for path in find_files(folder, named(key, pattern)) if not path.is_dir()]
             if not matches:
                 raise InputError(
-                    f"no file matches {name}'s {key} '{pattern}'. Give a pattern such as \"cam1/*.tif\", relative to this file."
+                    f"no file matches {name}'s {key} '{pattern}'. Give a pattern such as \"cam1/*.tif\", "
+                    "relative to this file."
                 )
             found += matches
         return found

@@ -1,0 +1,58 @@
+"""Which particles go into the next round: the survivors of the last, and new ones from its residual."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jointpiv.model.cloud import Cloud
+from jointpiv.model.scene import Scene
+from jointpiv.optimize.descent import Fit
+from jointpiv.search.neighbours import merged, split
+from jointpiv.search.proposals import SHARE, Proposer
+from jointpiv.stages.flow_estimate import FlowEstimate
+
+_BOLD, _SPARING = (5, 0.1), (2, 0.4)  # depths per line of sight, and the least evidence in residual levels
+_LOWEST_FLOOR = 0.003
+_LINK_REACH = 32.0  # voxels
+_DEAD = 0.01
+_SAME_PROPOSAL, _WIDEST_MERGE = 1.3, 2.0  # voxels
+_MERGE_TOLERANCE, _LEAST_TOLERANCE = 4.0, 0.015  # in residual levels, and absolute
+_TWIN_SIGNIFICANCE = 3.0  # residual levels
+
+
+def propose(
+    scene: Scene, images: np.ndarray, level: float, turn: int, ambiguous: bool, estimate: FlowEstimate | None
+) -> Cloud:
+    """Proposals from (residual) images whose root mean square is about `level`.
+
+    While the images are `ambiguous`, the true particles are found by offering many, and letting them compete.
+    """
+    depths, floor = _BOLD if ambiguous else _SPARING
+    proposer, floor = Proposer(scene, images, turn), max(floor * level, _LOWEST_FLOOR)
+    if estimate is None:
+        return proposer.supported(floor, depths, None)
+    longest, given = estimate.longest(scene.domain), estimate.settings.max_displacement
+    reach = given / estimate.units.voxel if given else _LINK_REACH
+    cloud = proposer.supported(floor, depths, estimate.flow, longest)
+    if estimate.settings.tie == "elastic":
+        cloud += proposer.linked(level, estimate.flow, longest, reach)
+    return cloud[np.linalg.norm(cloud.displacements, axis=1) <= reach] if given else cloud
+
+
+def distinct(proposals: Cloud) -> Cloud:
+    """A particle that was proposed from both exposures, once."""
+    return merged(proposals.in_memory_order(), _SAME_PROPOSAL)
+
+
+def survivors(cloud: Cloud, fit: Fit, scene: Scene) -> Cloud:
+    """A fit's cloud without the particles that have faded, and with split ones joined."""
+    alive = (cloud.intensities > _DEAD) & scene.domain.grown(1.0).contains(cloud.starts)
+    tolerance = np.maximum(_MERGE_TOLERANCE * fit.levels[alive], _LEAST_TOLERANCE) * scene.optics.sigma**2
+    return merged(cloud[alive], _WIDEST_MERGE, tolerance)
+
+
+def with_twins(cloud: Cloud, proposals: Cloud, level: float, sigma: float) -> tuple[Cloud, Cloud]:
+    """Split the particles that clear proposals show to be two. Returns the cloud, and the other proposals."""
+    clear = np.flatnonzero(proposals.intensities > SHARE * _TWIN_SIGNIFICANCE * level)
+    cloud, used = split(cloud, proposals.starts[clear], proposals.intensities[clear] / SHARE, sigma)
+    return cloud, proposals[np.delete(np.arange(len(proposals)), clear[used])]
