@@ -1,6 +1,6 @@
 import sys
 
-from jointpiv.cli.main import main
+from jointpiv.cli.main import command
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(command())

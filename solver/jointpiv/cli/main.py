@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import re
 import sys
@@ -17,6 +18,15 @@ from jointpiv.settings import Settings
 
 FAILED, UNRELIABLE, INTERRUPTED = 1, 3, 130  # exit codes; 2 is argparse's
 _FLOW_SETTINGS = ("grid_spacing", "smoothness", "divergence", "prior")
+
+
+def command() -> int:
+    """The program. Its imports make many lasting objects, which the garbage collector need not look at."""
+    gc.set_threshold(100_000, 20, 20)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -58,11 +68,11 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jointpiv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+    def subcommand(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     experiment = "an experiment file, an OpenPTV folder, OpenLPT's config.txt or MyPTV's params_file.yml"
-    run = command("run", "Solve a recording, and write particles and flow for each pair.")
+    run = subcommand("run", "Solve a recording, and write particles and flow for each pair.")
     run.add_argument("experiment", type=Path, help=experiment)
     run.add_argument(
         "-o",
@@ -86,13 +96,13 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     _add_settings(run, [each.name for each in fields(Settings)])
 
-    check = command("check", "Say within seconds whether an experiment will work, and what to mend.")
+    check = subcommand("check", "Say within seconds whether an experiment will work, and what to mend.")
     check.add_argument("experiment", type=Path, help=experiment)
 
-    init = command("init", "Draft an experiment file from the images and calibrations in a folder.")
+    init = subcommand("init", "Draft an experiment file from the images and calibrations in a folder.")
     init.add_argument("folder", type=Path)
 
-    grid = command("grid", "Fit a divergence-free flow to your own particles with velocities.")
+    grid = subcommand("grid", "Fit a divergence-free flow to your own particles with velocities.")
     grid.add_argument("particles", type=Path, help="a .vtp or .vtu file, or a table with the columns x y z u v w")
     grid.add_argument("-o", "--output", type=Path, required=True, help="a .vti, .csv or .dat (Tecplot) file")
     grid.add_argument(
@@ -104,12 +114,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_settings(grid, _FLOW_SETTINGS)
 
-    demo = command("demo", "Make a small experiment of a vortex ring, solve it, score it and draw it.")
+    demo = subcommand("demo", "Make a small experiment of a vortex ring, solve it, score it and draw it.")
     demo.add_argument(
         "-o", "--output", type=Path, default=Path("demo"), help="the folder to write to (default: %(default)s)"
     )
 
-    benchmark = command(
+    benchmark = subcommand(
         "benchmark", "Rebuild the paper's tables on synthetic recordings, with all methods side by side."
     )
     benchmark.add_argument(
@@ -121,7 +131,7 @@ def build_parser() -> argparse.ArgumentParser:
     benchmark.add_argument("--table", action="append", help="only this table; may be repeated")
     benchmark.add_argument("--seed", type=int, default=0)
 
-    install = command(
+    install = subcommand(
         "install-paraview", "Make the plugin load in your ParaView. ParaView's own files are not touched."
     )
     install.add_argument(

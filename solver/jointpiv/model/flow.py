@@ -52,7 +52,7 @@ def _along_x(transform: Callable[..., np.ndarray], modes: np.ndarray) -> None:
 
 
 def _grain(array: np.ndarray, axis: int) -> int:
-    return max(1, 100_000 * array.shape[axis] // array.size)
+    return max(1, 150_000 * array.shape[axis] // array.size)
 
 
 class Flow:

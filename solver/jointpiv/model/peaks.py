@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jointpiv.compute.jit import kernel
+from jointpiv.compute.jit import kernel, span
 
 
 def find_peaks(image: np.ndarray, floor: float) -> np.ndarray:
@@ -16,6 +16,7 @@ def find_peaks(image: np.ndarray, floor: float) -> np.ndarray:
 @kernel
 def _find_peaks(image: np.ndarray, floor: float, out: np.ndarray) -> int:
     count, tops = 0, np.zeros(image.shape[1], np.bool_)
+    columns = np.zeros(image.shape[1], np.int64)
     for j in range(1, image.shape[0] - 1):
         above, row, below = image[j - 1], image[j], image[j + 1]
         for i in range(image.shape[1] - 2):
@@ -23,10 +24,13 @@ def _find_peaks(image: np.ndarray, floor: float, out: np.ndarray) -> int:
             tops[i + 1] = (
                 (top > floor) & (top > row[i]) & (top >= row[i + 2]) & (top > above[i + 1]) & (top >= below[i + 1])
             )
-        for i in range(1, image.shape[1] - 1):
-            if tops[i]:
-                out[count, 0] = i + (row[i - 1] - row[i + 1]) / (2 * ((row[i - 1] - row[i]) + (row[i + 1] - row[i])))
-                out[count, 1] = j + (above[i] - below[i]) / (2 * ((above[i] - row[i]) + (below[i] - row[i])))
-                out[count, 2] = row[i]
-                count += 1
+        found = np.uint64(0)
+        for i in span(1, image.shape[1] - 1):  # listed without a branch to mispredict
+            columns[found] = i
+            found += np.uint64(tops[i])
+        for i in columns[:found]:
+            out[count, 0] = i + (row[i - 1] - row[i + 1]) / (2 * ((row[i - 1] - row[i]) + (row[i + 1] - row[i])))
+            out[count, 1] = j + (above[i] - below[i]) / (2 * ((above[i] - row[i]) + (below[i] - row[i])))
+            out[count, 2] = row[i]
+            count += 1
     return count

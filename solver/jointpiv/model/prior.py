@@ -12,7 +12,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 
 def _turbulence(k: np.ndarray, outer: float, inner: float) -> np.ndarray:
@@ -46,13 +45,13 @@ class CovarianceTable:
     """Turns spectra into covariances C(r) = plain(|r|) I + radial(|r|) r r^T / |r|^2, for |r| up to `reach`."""
 
     def __init__(self, reach: float, highest_wavenumber: float) -> None:
-        self.distances = np.linspace(0, reach, 512)
-        edges = highest_wavenumber * np.linspace(0, 1, 385) ** 2
+        self.distances = np.linspace(0, reach, 256)
+        edges = highest_wavenumber * np.linspace(0, 1, 257) ** 2
         self.k = (edges[1:] + edges[:-1]) / 2
-        phase = np.maximum(np.outer(self.distances, self.k), 1e-9)
+        phase = np.maximum(np.outer(self.distances, self.k), 1e-3)
         shell = self.k**2 * np.diff(edges) / (2 * np.pi**2)
-        self._whole = special.spherical_jn(0, phase) * shell
-        self._along = special.spherical_jn(1, phase) / phase * shell
+        self._whole = np.sin(phase) / phase * shell  # the spherical Bessel function j0, and j1 / phase:
+        self._along = (self._whole - np.cos(phase) * shell) / phase**2
 
     def __call__(self, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
         """`plain` and `radial` at `self.distances`."""

@@ -59,7 +59,7 @@ def value_at(spline: Spline, x: float, y: float, z: float) -> tuple[float, float
 def evaluate(spline: Spline, points: np.ndarray) -> np.ndarray:
     """The (n, 3) values at (n, 3) points."""
     out = np.empty((len(points), 3), np.float32)
-    in_pieces(_evaluate, len(points), spline, np.ascontiguousarray(points, np.float32), out)
+    in_pieces(_evaluate, len(points), spline, np.ascontiguousarray(points, np.float32), out, grain=4096)
     return out
 
 

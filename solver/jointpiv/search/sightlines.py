@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jointpiv.cameras.rig import Rig, project_into, project_with_slopes
-from jointpiv.compute.jit import Real, clamp, inline, kernel
+from jointpiv.compute.jit import Real, clamp, inline, kernel, span
 from jointpiv.compute.threads import in_pieces, thread_map
 from jointpiv.model.blobs import BLIND
 from jointpiv.model.flow import Flow
@@ -22,7 +22,7 @@ _ANY_UNSEEN = np.float32(1e3)
 _FEWEST_CAMERAS = 3
 _STRIDE = 1.0  # pixels per step, in the camera where the line is longest
 _LENIENCE = np.float32(1.3)  # the other exposure is reached through an imperfect flow
-_MOST_STEPS = 1 << 15
+_MOST_STEPS = 1 << 14
 
 # A line of sight is a cubic in a parameter from 0 to 1, through four nodes.
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])
@@ -93,6 +93,31 @@ def _sample(evidence: np.ndarray, view: int, column: float, row: float) -> float
     upper = evidence[v, j, i] + right * (evidence[v, j, i + one] - evidence[v, j, i])
     lower = evidence[v, j + one, i] + right * (evidence[v, j + one, i + one] - evidence[v, j + one, i])
     return upper + down * (lower - upper)
+
+
+@inline
+def _sample_along(
+    image: np.ndarray, curves: np.ndarray, steps: np.ndarray, count: int, stride: float,
+    taps: tuple[np.ndarray, np.ndarray, np.ndarray], values: np.ndarray,
+) -> None:  # fmt: skip
+    """`_sample` at some steps of the curve (curves[0], curves[1]). The arithmetic has a loop of its own, to be vectorised."""
+    corners, rights, downs = taps
+    width, zero = np.int32(image.shape[1]), np.float32(0)
+    widest, lowest = np.float32(image.shape[1] - 2), np.float32(image.shape[0] - 2)
+    x0, x1, x2, x3 = curves[0, 0], curves[0, 1], curves[0, 2], curves[0, 3]
+    y0, y1, y2, y3 = curves[1, 0], curves[1, 1], curves[1, 2], curves[1, 3]
+    for n in range(count):
+        s = np.float32(steps[n]) * stride
+        x = clamp(x0 + s * (x1 + s * (x2 + s * x3)), zero, widest)
+        y = clamp(y0 + s * (y1 + s * (y2 + s * y3)), zero, lowest)
+        i, j = np.int32(x), np.int32(y)
+        corners[n], rights[n], downs[n] = j * width + i, x - np.float32(i), y - np.float32(j)
+    row, below, beside = np.uint64(0), np.uint64(width), np.uint64(1)
+    for n in range(count):
+        at = np.uint64(corners[n])  # a flat offset, read through the first row
+        upper = image[row, at] + rights[n] * (image[row, at + beside] - image[row, at])
+        lower = image[row, at + below] + rights[n] * (image[row, at + below + beside] - image[row, at + below])
+        values[n] = upper + downs[n] * (lower - upper)
 
 
 @inline
@@ -171,7 +196,8 @@ def _march(start: int, stop: int, search: _Search, peaks: np.ndarray, found: np.
     line, slopes = np.zeros((3, 3)), np.zeros((4, 2, search.rig.coefficients.shape[2]), np.float32)
     curves = np.zeros((3 + 2 * cameras, 4), np.float32)
     alive, least = np.zeros(_MOST_STEPS + 1, np.int32), np.zeros(_MOST_STEPS + 1, np.float32)
-    unseen = np.zeros(_MOST_STEPS + 1, np.int32)
+    unseen, values = np.zeros(_MOST_STEPS + 1, np.int32), np.zeros(_MOST_STEPS + 1, np.float32)
+    taps = np.zeros(_MOST_STEPS, np.uint32), np.zeros(_MOST_STEPS, np.float32), np.zeros(_MOST_STEPS, np.float32)
     for peak in range(start, stop):
         if not _trace(search, peaks[peak, 0], peaks[peak, 1], line, slopes, curves):
             continue
@@ -186,11 +212,11 @@ def _march(start: int, stop: int, search: _Search, peaks: np.ndarray, found: np.
 
         for other in range(1, cameras):  # each camera thins out the steps, without a branch to mispredict
             k, kept = (search.camera + other) % cameras, np.uint64(0)
-            for n in range(np.uint64(count)):
-                s = np.float32(alive[n]) * stride
-                value = _sample(
-                    evidence, search.exposure * cameras + k, _cubic(curves, 3 + 2 * k, s), _cubic(curves, 4 + 2 * k, s)
-                )
+            _sample_along(
+                evidence[search.exposure * cameras + k], curves[3 + 2 * k :], alive, count, stride, taps, values
+            )
+            for n in span(0, count):
+                value = values[n]
                 blind = unseen[n] + (value > _ANY_UNSEEN)
                 alive[kept], least[kept], unseen[kept] = alive[n], min(least[n], value), blind
                 kept += np.uint64((value >= floor) & (blind <= cameras - _FEWEST_CAMERAS))

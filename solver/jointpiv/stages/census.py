@@ -39,7 +39,7 @@ class Census:
         self.bright = cloud.starts.compress(cloud.intensities > BRIGHT * self.typical, axis=0)
         both = len(self.bright) + len(before)
         kept = np.count_nonzero(nearest(self.bright, before, tolerance) >= 0)
-        self.changes.append(float(both - 2 * kept) / max(both, 1))
+        self.changes.append(float(max(both - 2 * kept, 0)) / max(both, 1))
         self.energies.append(energy)
         visible = np.count_nonzero(cloud.intensities > _FAINT * self.typical)
         self.many_faint = bool(visible > (1 + _MANY_FAINT) * len(self.bright))

@@ -12,6 +12,7 @@ from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.corrected import CorrectedCamera
 from jointpiv.cameras.polynomial import PolynomialCamera
 from jointpiv.cameras.rig import fit_rig, rig_samples
+from jointpiv.compute.threads import thread_map
 from jointpiv.model.blobs import BORDER
 from jointpiv.model.misalignment import EXPONENTS, Misalignment
 from jointpiv.model.optics import NARROWEST, Optics
@@ -99,6 +100,9 @@ def _stacked(cameras: Sequence[np.ndarray]) -> np.ndarray:
     """Each camera's (exposures, rows, columns) -> (views, rows, columns), padded with zeros to one size."""
     rows, columns = np.max([each.shape[1:] for each in cameras], axis=0) + 2 * BORDER
     stack = np.zeros((len(cameras[0]), len(cameras), rows, columns), cameras[0].dtype)
-    for k, each in enumerate(cameras):
-        stack[:, k, BORDER : BORDER + each.shape[1], BORDER : BORDER + each.shape[2]] = each
+
+    def place(k: int) -> None:
+        stack[:, k, BORDER : BORDER + cameras[k].shape[1], BORDER : BORDER + cameras[k].shape[2]] = cameras[k]
+
+    thread_map(place, range(len(cameras)))
     return stack.reshape(-1, rows, columns)
