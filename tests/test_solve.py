@@ -59,7 +59,7 @@ def test_the_estimates_are_reported(solved):
 
 
 def test_the_estimates_can_be_overridden(frames, solved):
-    given = {"blob_size": 1.05, "threshold": 0.8, "grid_spacing": 0.4, "smoothness": 8.0, "max_displacement": 0.6}
+    given = {"blob_size": 1.05, "threshold": 0.8, "grid_spacing": 0.4, "smoothness": 3.0, "max_displacement": 0.6}
     result = solve(frames, Settings(**given))
     assert result.report.chosen == pytest.approx(given)
     assert result.flow.values.shape == (19, 15, 17, 3)
@@ -139,6 +139,25 @@ def test_flow_from_given_particles_shrugs_off_outliers(unit):
     )
     assert found.aee < 0.15
     assert found.divergence < 1e-5
+
+
+@pytest.mark.parametrize("copies", [1, 30])
+def test_a_uniform_stream_is_found_also_from_repeated_points(copies):
+    positions = np.repeat(SMALL.tracks[0, :40], copies, axis=0)
+    flow = jointpiv.flow_from_particles(Particles(positions, np.tile([3.0, -1, 0], (len(positions), 1))))
+    assert np.abs(flow.values - (3, -1, 0)).max() < 1e-3
+
+
+def test_a_uniform_stream_of_many_pixels(monkeypatch):
+    monkeypatch.setitem(FLOWS, "stream", lambda size, rng: lambda points: np.tile([14.0, -5, 3], (len(points), 1)))
+    found = scored(replace(SMALL, flow="stream"))
+    assert found.recall > 99
+    assert found.aee < 0.01
+
+
+@pytest.mark.parametrize("smoothness", [1e-9, 1e6])
+def test_extreme_smoothness_stays_finite(smoothness, frames):
+    assert np.isfinite(solve(frames, Settings(smoothness=smoothness)).flow.values).all()
 
 
 def test_the_thread_count_changes_nothing():

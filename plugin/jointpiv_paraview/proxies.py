@@ -31,7 +31,6 @@ def declare(algorithm: type[Algorithm], module: str) -> Any:
     names = {"name": algorithm.__name__, "label": algorithm.label, "support_reload": False}
     if algorithm.inputs:
         return smproxy.filter(**names)(smhint.xml('<ShowInMenu category="JointPIV"/>')(proxy))
-    proxy = smhint.xml('<Representation view="RenderView" type="GeometryRepresentation"/>')(proxy)
     return smproxy.reader("jointpiv experiments", extensions=_EXTENSIONS, filename_patterns=_OTHER_TOOLS, **names)(
         proxy
     )

@@ -12,7 +12,7 @@ from jointpiv.errors import InputError
 
 _SEPARATORS = (";", "\t", "|", " ", ",")
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|[.,]\d+)([eE][+-]?\d+)?")
-_COMMENT = ("#", "%", "//")
+_COMMENT = re.compile(r'[\s"]*(#(?![A-Z/0]+[!?]|N/?[AV]\b)|%|//)')  # but not a spreadsheet's #N/A or #VALUE!
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,13 @@ class Table:
 def parse_table(text: str, fewest_columns: int) -> Table:
     """Title, comment and empty rows are skipped. Any other row that does not fit is an error."""
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,|"')]
-    plain = [line for _, line in lines if not line.lstrip(' \t"').startswith(_COMMENT)]
+    plain = [line for _, line in lines if not _COMMENT.match(line)]
     separator = max(_SEPARATORS, key=lambda each: sum(_count_numbers(_cells(line, each)) for line in plain[:100]))
     rows: list[list[str]] = []
     numbers: list[int] = []
     above: list[str] = []
     for number, line in lines:
-        cells = [] if line.lstrip(' \t"').startswith(_COMMENT) else _cells(line.partition(" #")[0], separator)
+        cells = [] if _COMMENT.match(line) else _cells(line.partition(" #")[0], separator)
         count = _count_numbers(cells)
         if count >= fewest_columns and 2 * count > len(cells) and len(cells) == len(rows[0] if rows else cells):
             rows.append(cells)
@@ -63,7 +63,11 @@ def parse_table(text: str, fewest_columns: int) -> Table:
     values = np.array(
         [[float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan for cell in row] for row in rows]
     )
-    return Table(values, numbers, [names for line in above for names in _names(line) if len(names) == values.shape[1]])
+    width = values.shape[1]
+    headers = [names for line in above for names in _names(line, _SEPARATORS) if len(names) == width]
+    if separator != " ":  # a header may go on over columns that are empty
+        headers += [names[:width] for line in above for names in _names(line, (separator,)) if len(names) > width]
+    return Table(values, numbers, headers)
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -82,10 +86,10 @@ def _count_numbers(cells: list[str]) -> int:
     return sum(1 for cell in cells if _NUMBER.fullmatch(cell))
 
 
-def _names(line: str) -> list[list[str]]:
+def _names(line: str, separators: tuple[str, ...]) -> list[list[str]]:
     """A header may use another separator than its rows, and may give units in brackets."""
     line = re.sub(r"\s+(?=[\[(])", "", line.lstrip("#%/ "))
-    return [_cells(line, separator) for separator in _SEPARATORS]
+    return [_cells(line, separator) for separator in separators]
 
 
 def _refuse_mixed_marks(rows: list[list[str]], numbers: list[int]) -> None:

@@ -37,7 +37,8 @@ def read_text(path: Path) -> str:
     limits.refuse_above(path.stat().st_size, limits.MOST_TEXT_BYTES, f"bytes in {path}", "Is it the right file?")
     data = read_bytes(path)
     try:
-        text = data.decode(_encoding(data))
+        encoding = _encoding(data)  # another code page garbles only comments, or a path that is then not found
+        text = data.decode(encoding, "replace" if encoding == "cp1252" else "strict")
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text.rstrip("\0") or not text.strip("\0 \r\n\t"):

@@ -95,9 +95,9 @@ def _preconditioned(flow: Flow, prior: Prior, total_weight: float) -> tuple[_Sca
     kx, ky, kz = (k.astype(np.float32) for k in flow.wavenumbers())
     damped = flow.transfer() ** 2
     power = prior.power(np.sqrt(np.add.outer(np.add.outer(kx**2, ky**2), kz**2))) / np.float32(np.prod(flow.spacing))
-    power[0, 0, 0] *= 1e4  # the mean flow is free
     pinned = np.float32(_DAMPING * total_weight / np.prod(flow.shape))
     power = np.maximum(power, _LEAST_POWER / pinned).astype(np.float32)
+    power[0, 0, 0] = 1e9 / pinned  # the mean flow is free
     stiffness = 1 / (1 + pinned * power)
     gain = np.sqrt(power * stiffness / np.maximum(damped, np.float32(0.01)))
     for axis, count in enumerate(flow.shape):

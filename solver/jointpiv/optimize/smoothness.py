@@ -40,8 +40,8 @@ def choose_smoothness(
     members = spatial.KDTree(points, balanced_tree=False, compact_nodes=False).query(seeds, size)[1]
     places, values = points[members].astype(float), displacements[members].astype(float)
     values -= values.mean(axis=1, keepdims=True)
-    table = CovarianceTable(np.linalg.norm(np.ptp(places, axis=1), axis=1).max() + 1e-6, np.pi / grid_spacing)
-    typical = np.median(np.linalg.norm(places[:, 1:4] - places[:, :1], axis=2))
+    table = CovarianceTable(np.linalg.norm(np.ptp(places, axis=1), axis=1).max() + grid_spacing, np.pi / grid_spacing)
+    typical = max(np.median(np.linalg.norm(places[:, 1:4] - places[:, :1], axis=2)), grid_spacing / 2)
     free_inner = prior.kind == "spectral" and not keep_inner
 
     def judged(logs: np.ndarray) -> tuple[float, Smoothness]:

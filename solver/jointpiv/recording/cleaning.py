@@ -16,6 +16,7 @@ Window = tuple[slice, slice]
 _TYPICAL_PEAK = 0.95
 _HAZIEST = 0.07  # of a typical peak: if the ordinary pixel varies more, that is particles and not haze
 _GLARE = 0.7  # of a typical peak
+_SMALLEST_GLARE = 200  # pixels, at a blob size of 1; chance clusters of particles are smaller
 _OPENING = 7.0  # blob sigmas: whatever is wider than this is background
 _FEWEST_SATURATED = 4
 
@@ -154,12 +155,14 @@ def _is_grounded(images: np.ndarray, window: Window, sigma: float, noise: float)
     """Whether the images are blobs on exact black, as synthetic or already cleaned ones are."""
     inside = images[:, window[0], window[1]]
     peak = statistics.typical_peak(inside[0], noise)[0]
-    if noise > 0.01 * peak or np.mean(inside[0] == 0) < 0.02:
+    if noise > 0.01 * peak or np.mean(inside[0] == 0) < 0.005:
         return False
     # Dense particles lift the opening too, but to a small part of the mean grey value only.
     ground = _opened(inside, sigma, streaks=False)
     high = ground > 0.35 * peak
-    return not high.any() or np.mean(ground[high] > 0.75 * ndimage.uniform_filter(inside[0], 9)[high]) < 0.15
+    if np.count_nonzero(high) < _SMALLEST_GLARE * sigma**2:
+        return True
+    return bool(np.mean(ground[high] > 0.75 * ndimage.uniform_filter(inside[0], 9)[high]) < 0.15)
 
 
 def _glare(background: np.ndarray, window: Window, peak: float) -> np.ndarray:

@@ -48,7 +48,7 @@ def seen_share(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], volum
         if np.array_equal(cameras[a].project(volume.lattice(2)), cameras[b].project(volume.lattice(2))):
             raise InputError(f"cameras {a + 1} and {b + 1} have the same calibration. Give each camera its own.")
     remedy = "Give the volume's min and max in the calibration's own units and coordinates."
-    box = f"the volume from {volume.min.tolist()} to {volume.max.tolist()}"
+    box = "the volume from [{:g}, {:g}, {:g}] to [{:g}, {:g}, {:g}]".format(*volume.min, *volume.max)
     blind = [str(k) for k, each in enumerate(seen, 1) if not each.any()]
     if blind:
         subject = f"camera {blind[0]} does" if len(blind) == 1 else f"cameras {', '.join(blind)} do"

@@ -15,6 +15,7 @@ from jointpiv.volume import Volume
 
 _LIT_TILE = 16  # pixels
 _WIDEST_MARGIN = 0.5  # of the volume's thinnest side
+_NARROWEST_MARGIN = 100.0  # voxels that are searched around even a small volume
 _DARK = 0.2  # of the volume's particle density
 
 
@@ -27,7 +28,7 @@ def lit_domain(
     """
     lit = thread_map(_lit_tiles, cleaned)
     lattice, corners = volume.lattice(8), [volume.min.copy(), volume.max.copy()]
-    pushes = _WIDEST_MARGIN * volume.size.min() * np.linspace(0, 1, 13)[1:]
+    pushes = max(_WIDEST_MARGIN * volume.size.min(), _NARROWEST_MARGIN) * np.linspace(0, 1, 13)[1:]
 
     def lit_share(points: np.ndarray) -> float:
         bright = np.ones(len(points), bool)

@@ -38,7 +38,7 @@ class FlowEstimate:
         self.volume = units.box(layout.volume)
         self.spacing = spacing = min(max(spacing, _FINEST), float(domain.size.max()))
         self.flow = Flow.at_rest(domain, _COARSEST * spacing, _PADDING)
-        inner = settings.smoothness / units.voxel if settings.smoothness else spacing / 2
+        inner = min(settings.smoothness / units.voxel, domain.size.max()) if settings.smoothness else spacing / 2
         prior = Prior(settings.prior, _COMPRESSIBLE[settings.divergence], _OUTER * spacing, inner)
         self.smoothness = assumed_smoothness(prior, spacing, 0.4)
         self._stiffness = 1.0

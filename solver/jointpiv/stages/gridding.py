@@ -45,7 +45,7 @@ def flow_through(particles: Particles, volume: Volume | None, settings: Settings
     points = ((positions[near] - volume.centre) / voxel).astype(np.float32)
     order = sort_into_cells(points, 2 * _SPACING).order
     points, velocities = points[order], velocities[near][order]
-    change = np.linalg.norm(np.diff(velocities, axis=0), axis=1).mean() or np.abs(velocities).max() or 1.0
+    change = max(np.linalg.norm(np.diff(velocities, axis=0), axis=1).mean(), 0.01 * np.abs(velocities).mean()) or 1.0
     units = Units(volume.centre, voxel, voxel * _CHANGE / change)
     box = units.box(volume)
     domain = Volume(np.minimum(box.min, points.min(axis=0)), np.maximum(box.max, points.max(axis=0)))

@@ -35,6 +35,10 @@ def particles_result(frames: Frames, setup: Setup, rounds: Rounds, fit: Fit) -> 
     doubts = _doubts(rounds, fit, which)
     if doubts or len(which) < _FEWEST_PARTICLES:
         refuse_swapped(setup)
+    if len(which) < _FEWEST_PARTICLES and rounds.settings.threshold:
+        raise ReconstructionError(
+            f"only {len(which)} particles pass the threshold of {threshold:g}. Leave it out, or lower it."
+        )
     if len(which) < _FEWEST_PARTICLES:
         raise ReconstructionError(
             f"the cameras agree on {len(which)} particles in the volume, which support no result. "
