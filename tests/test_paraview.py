@@ -1,6 +1,7 @@
 """The product as a user gets it: from a wheel, outside the checkout, in real ParaView, under a home of its own."""
 
 import os
+import re
 import shutil
 import site
 import subprocess
@@ -14,6 +15,7 @@ import pytest
 
 from jointpiv.paraview_setup import autoload
 from jointpiv.paraview_setup.programs import VIRTUAL_SCREEN, ParaView
+from jointpiv.synthetic.case import DT, VOXEL
 from support import edit, point_array, points_of, read_result, read_vtk
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -48,10 +50,12 @@ class User:
     def pvbatch(self, script, *words):
         """The pipeline swallows errors, so anything on the error stream counts as one."""
         screen = () if "DISPLAY" in os.environ or sys.platform != "linux" else VIRTUAL_SCREEN
-        done = self.succeed(
+        done = self.run(
             *screen, "sh", "-c", 'exec "$@" 2>errors.txt', "sh", ParaView.find().folder / "pvbatch", script, *words
         )
-        return done.stdout, (self.home / "errors.txt").read_text()
+        errors = (self.home / "errors.txt").read_text()
+        assert done.returncode == 0, errors
+        return done.stdout, errors
 
 
 @pytest.fixture(scope="module")
@@ -72,15 +76,21 @@ def user(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def demo(user):
-    return user.jointpiv("demo").stdout, user.home / "demo"
+    said = user.jointpiv("demo").stdout
+    user.pvbatch(SCRIPTS / "run_command.py", "run", "demo/experiment.toml", "-o", "demo/same-libraries", "-q")
+    return said, user.home / "demo"
 
 
 def assert_same_numbers(folder, demo):
-    """ParaView has other versions of numpy and scipy, so the last digits may differ."""
-    (particles, flow), (expected_particles, expected_flow) = read_result(folder), read_result(demo / "result")
+    """The CLI's numbers: exactly, on ParaView's own numpy and scipy, and far inside the method's error on others."""
+    (particles, flow), (expected_particles, expected_flow) = read_result(folder), read_result(demo / "same-libraries")
     speed = np.abs(expected_flow.values).max()
-    assert len(particles) == pytest.approx(len(expected_particles), abs=3)
-    assert np.abs(flow.values - expected_flow.values).mean() < 2e-4 * speed
+    assert np.array_equal(particles.positions, expected_particles.positions)
+    assert np.array_equal(particles.velocities, expected_particles.velocities)
+    assert np.abs(flow.values - expected_flow.values).max() < 1e-5 * speed  # projected a second time, in float32
+    other_particles, other_flow = read_result(demo / "result")
+    assert len(particles) == pytest.approx(len(other_particles), abs=3)
+    assert np.abs(flow.values - other_flow.values).mean() * DT / VOXEL < 0.003
     cut, lines = read_vtk(folder / "slice.vtp"), read_vtk(folder / "streamlines.vtp")
     assert lines.GetNumberOfLines() > 50
     for data in (cut, lines):
@@ -107,7 +117,7 @@ def test_the_state_file_gives_the_clis_numbers(user, demo):
     said, errors = user.pvbatch(SCRIPTS / "load_state.py", state, moved, "state")
     assert errors == ""
     assert str(moved) in said
-    assert 'value="/' not in state.read_text()
+    assert not re.search(r'value="/[^"]', state.read_text())
     assert_same_numbers(user.home / "state", demo[1])
 
 

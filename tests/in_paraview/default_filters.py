@@ -6,6 +6,14 @@ from paraview import simple
 
 import jointpiv_paraview
 
+
+def on(source, stage, **properties):
+    """As in the GUI: ParaView takes a new filter's defaults from the source that is selected."""
+    source.UpdatePipeline()
+    simple.SetActiveSource(source)
+    return stage(Input=source, **properties)
+
+
 jointpiv_paraview.load()
 recording = simple.OpenDataFile(sys.argv[1])
 solve = simple.JointPIVSolve(Input=recording)
@@ -13,14 +21,14 @@ solve.UpdatePipeline()
 flow = simple.OutputPort(solve, 1)
 foreign = simple.Calculator(Input=simple.Wavelet(), Function="coords*RTData")
 stages = {
-    "slice": simple.Slice(Input=flow),
-    "streamlines": simple.StreamTracer(Input=flow),
-    "arrows": simple.Glyph(Input=flow),
-    "particle_arrows": simple.Glyph(Input=solve),
-    "regridded": simple.Slice(Input=simple.JointPIVFlowFromParticles(Input=solve)),
-    "tomogram": simple.Contour(Input=simple.JointPIVTomography(Input=recording)),
-    "foreign": simple.StreamTracer(Input=simple.JointPIVDivergenceFree(Input=foreign)),
-    "calculator": simple.PythonCalculator(Input=flow, Expression="mag(velocity)"),
+    "slice": on(flow, simple.Slice),
+    "streamlines": on(flow, simple.StreamTracer),
+    "arrows": on(flow, simple.Glyph),
+    "particle_arrows": on(solve, simple.Glyph),
+    "regridded": on(on(solve, simple.JointPIVFlowFromParticles), simple.Slice),
+    "tomogram": on(on(recording, simple.JointPIVTomography), simple.Contour),
+    "foreign": on(on(foreign, simple.JointPIVDivergenceFree), simple.StreamTracer),
+    "calculator": on(flow, simple.PythonCalculator, Expression="mag(velocity)"),
 }
 assert stages["arrows"].OrientationArray[1] == stages["particle_arrows"].OrientationArray[1] == "velocity"
 for name, stage in stages.items():

@@ -53,9 +53,10 @@ def grid_to_vtk(grid: Grid, report: Report | None = None) -> Any:
     image.SetOrigin(*grid.origin)
     image.SetSpacing(*grid.spacing)
     if grid.values.ndim == 4:
-        add_array(image.GetPointData(), "velocity", flattened(grid.values))
+        add_array(image.GetPointData(), "velocity", velocities := flattened(grid.values))
+        add_array(image.GetPointData(), "speed", _lengths(velocities))
         image.GetPointData().SetActiveVectors("velocity")
-        image.GetPointData().SetActiveScalars("velocity")  # so that ParaView colours by speed at once
+        image.GetPointData().SetActiveScalars("speed")  # so that ParaView colours and scales at once
     else:
         add_array(image.GetPointData(), "intensity", flattened(grid.values))
         image.GetPointData().SetActiveScalars("intensity")
@@ -100,14 +101,18 @@ class VectorField:
         """A shallow copy of the image, with this array replaced and active."""
         image = vtkImageData()
         image.ShallowCopy(self.image)
-        values = flattened(grid.values)
-        add_array(
-            self._container(image),
-            str(self.name),
-            values if np.array_equal(self._axes, np.eye(3)) else values @ self._axes.T,
-        )
-        self._container(image).SetActiveVectors(self.name)
+        container, values = self._container(image), flattened(grid.values)
+        values = values if np.array_equal(self._axes, np.eye(3)) else values @ self._axes.T
+        speed, before = get_array(container, "speed"), vtk_to_numpy(container.GetArray(self.name))
+        if speed is not None and speed.ndim == 1 and np.allclose(speed, _lengths(before.astype(float)), 1e-4, 0):
+            add_array(container, "speed", _lengths(values))  # it is this array's, and must not go stale
+        add_array(container, str(self.name), values)
+        container.SetActiveVectors(self.name)
         return image
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
 
 
 def _with_report(dataset: Any, report: Report | None) -> Any:
