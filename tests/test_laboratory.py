@@ -47,6 +47,12 @@ def test_flawed_images(flaw):
     assert found.aee < 0.16
 
 
+def test_hot_pixels_on_exact_black_are_ignored_too(frames):
+    result = solve(replace(frames, images=[hot_pixels(each) for each in frames.images]))
+    assert score(SMALL, result.particles, None).precision > 99.5
+    assert result.report.explained > 0.99
+
+
 def test_masked_pixels_do_not_count(frames):
     images, mask = frames.images[0].copy(), np.ones(frames.images[0].shape[1:], bool)
     images[:, 80:130, 90:140], mask[80:130, 90:140] = np.random.default_rng(0).integers(0, 60000, (2, 50, 50)), False

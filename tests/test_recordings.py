@@ -42,7 +42,9 @@ def test_davis_images_go_through_the_optional_library(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "lvpyio", None)
     with pytest.raises(InputError, match="pip install lvpyio"):
         read_image(path)
-    buffer = types.SimpleNamespace(frames=[types.SimpleNamespace(images=[each]) for each in (GREY, DEEP)])
+    buffer = types.SimpleNamespace(
+        frames=[types.SimpleNamespace(as_masked_array=np.ma.array(each).view) for each in (GREY, DEEP)]
+    )
     monkeypatch.setitem(sys.modules, "lvpyio", types.SimpleNamespace(read_buffer=lambda name: buffer))
     assert np.array_equal(read_image(path, 1), DEEP)
 

@@ -19,6 +19,7 @@ _GLARE = 0.7  # of a typical peak
 _SMALLEST_GLARE = 200  # pixels, at a blob size of 1; chance clusters of particles are smaller
 _OPENING = 7.0  # blob sigmas: whatever is wider than this is background
 _FEWEST_SATURATED = 4
+_FAINTEST_HOT = 1e-3  # of the brightest pixel; stands in for the noise where there is none
 
 
 @dataclass(frozen=True)
@@ -45,50 +46,28 @@ def clean(
     """Clean (exposures, rows, columns) images. Statistics come from `window`, where the volume is seen."""
     images = raw.astype(np.float32)
     state = np.full(images.shape, SEEING, np.uint8)
-    usable = np.ones(images.shape[1:], bool)
-    if raw.dtype.kind == "f":
-        usable &= np.isfinite(images).all(axis=0)
-    if mask is not None:
-        usable &= np.asarray(mask) != 0
-    if not usable[window].any():
-        raise InputError("its mask hides the whole volume. A mask is white where pixels count, and black elsewhere.")
+    usable = _usable(images, window, mask)
     if not usable.all():
         images[:, ~usable] = np.median(images[0][usable][::7])
     _refuse_blank(images, window)
 
-    moving = images[0][window] - (
-        0 if background is None else np.nan_to_num(np.asarray(background, np.float32)[window])
-    )
-    sign = -1 if statistics.is_dark_on_bright(moving) else 1
+    static = None if background is None else np.nan_to_num(np.asarray(background, np.float32))
+    sign = -1 if statistics.is_dark_on_bright(images[0][window] - (0 if static is None else static[window])) else 1
     images *= sign
     brightest = images == images.max()
     if np.count_nonzero(brightest) >= _FEWEST_SATURATED:
         state[brightest] = SATURATED
     images -= (darkest := images[0][window].min())
-    sigmas, noise = statistics.blob_sigmas(images[0][window]), statistics.dark_noise(images[0][window], usable[window])
+
+    sigmas, noise = _blob_and_noise(images[0], window, usable)
     grounded = _is_grounded(images, window, float(sigmas.mean()), noise)
-    if not grounded:
-        if background is not None:
-            static = np.nan_to_num(sign * np.asarray(background, np.float32) - darkest)
-            images -= static
-            images[:, ~usable] = np.median(images[0][usable][::7])
-            sigmas, noise = (
-                statistics.blob_sigmas(images[0][window]),
-                statistics.dark_noise(images[0][window], usable[window]),
-            )
-        images -= _opened(images, float(sigmas.mean()))
-        for image in images:
-            image -= statistics.dark_level(image[window], usable[window], noise)
-        usable &= ~_hot_pixels(images, float(sigmas.min()), noise)
-        if background is not None:
-            usable &= ~_glare(static, window, statistics.typical_peak(images[0][window], noise)[0])
-    images *= usable
+    if grounded:
+        usable &= ~_hot_pixels(images, float(sigmas.min()), max(noise, _FAINTEST_HOT * images.max()))
+        images *= usable
+    else:
+        static = None if static is None else sign * static - darkest
+        sigmas, noise = _remove_background(images, window, usable, static)
     state[:, ~usable] = BLIND
-    if not grounded:
-        sigmas = statistics.blob_sigmas(images[0][window])
-        haze = statistics.clutter(images[0][window], usable[window])
-        if haze < _HAZIEST * statistics.typical_peak(images[0][window], haze)[0]:
-            noise = max(noise, haze)
 
     heights, counts = np.array([statistics.typical_peak(image[window], noise) for image in images]).T
     if not counts.all():
@@ -98,6 +77,39 @@ def clean(
         )
     images *= (_TYPICAL_PEAK / heights).astype(np.float32)[:, None, None]
     return CleanImages(images, state, noise * _TYPICAL_PEAK / heights.mean(), sigmas, counts.mean(), bool(grounded))
+
+
+def _usable(images: np.ndarray, window: Window, mask: np.ndarray | None) -> np.ndarray:
+    usable = np.ones(images.shape[1:], bool) if mask is None else np.asarray(mask) != 0
+    usable &= np.isfinite(images).all(axis=0)
+    if not usable[window].any():
+        raise InputError("its mask hides the whole volume. A mask is white where pixels count, and black elsewhere.")
+    return usable
+
+
+def _blob_and_noise(image: np.ndarray, window: Window, usable: np.ndarray) -> tuple[np.ndarray, float]:
+    return statistics.blob_sigmas(image[window]), statistics.dark_noise(image[window], usable[window])
+
+
+def _remove_background(
+    images: np.ndarray, window: Window, usable: np.ndarray, static: np.ndarray | None
+) -> tuple[np.ndarray, float]:
+    """Changes `images` and `usable` in place. Returns the blob's sigmas and the noise that are left."""
+    if static is not None:
+        images -= static
+        images[:, ~usable] = np.median(images[0][usable][::7])
+    sigmas, noise = _blob_and_noise(images[0], window, usable)
+    images -= _opened(images, float(sigmas.mean()))
+    for image in images:
+        image -= statistics.dark_level(image[window], usable[window], noise)
+    usable &= ~_hot_pixels(images, float(sigmas.min()), noise)
+    if static is not None:
+        usable &= ~_glare(static, window, statistics.typical_peak(images[0][window], noise)[0])
+    images *= usable
+    haze = statistics.clutter(images[0][window], usable[window])
+    if haze < _HAZIEST * statistics.typical_peak(images[0][window], haze)[0]:
+        noise = max(noise, haze)
+    return statistics.blob_sigmas(images[0][window]), noise
 
 
 def temporal_background(images: np.ndarray) -> np.ndarray:

@@ -38,7 +38,9 @@ def read_image(path: Path, page: int = 0) -> np.ndarray:
     with _decoding(path) as kind:
         if kind == "tiff":
             return _grey(_read_tiff(path, page))
-        return _grey(np.asarray(_davis_frames(path)[page].images[0]) if kind == "im7" else _read_bitmap(path, kind))
+        return _grey(
+            np.asarray(_davis_frames(path)[page].as_masked_array().data) if kind == "im7" else _read_bitmap(path, kind)
+        )
 
 
 @contextmanager

@@ -100,7 +100,7 @@ def _sample_along(
     image: np.ndarray, curves: np.ndarray, steps: np.ndarray, count: int, stride: float,
     taps: tuple[np.ndarray, np.ndarray, np.ndarray], values: np.ndarray,
 ) -> None:  # fmt: skip
-    """`_sample` at some steps of the curve (curves[0], curves[1]). The arithmetic has a loop of its own, to be vectorised."""
+    """`_sample` at some steps of the curve (curves[0], curves[1]). The first loop is vectorised."""
     corners, rights, downs = taps
     width, zero = np.int32(image.shape[1]), np.float32(0)
     widest, lowest = np.float32(image.shape[1] - 2), np.float32(image.shape[0] - 2)

@@ -27,6 +27,10 @@ _MOST_GHOSTS = 0.15
 _INCOHERENT = 0.07  # the particles' scatter about the flow, in particle spacings
 _MOSTLY_SEEN = 0.9
 _MOSTLY_FILLED = 0.8
+_BY_CHANCE = (
+    "The result is unreliable: neighbouring particles do not move alike, so they may be linked by chance. "
+    "Check that the exposures are consecutive, or shorten the time between them."
+)
 
 
 def particles_result(frames: Frames, setup: Setup, rounds: Rounds, fit: Fit) -> Result:
@@ -42,8 +46,7 @@ def particles_result(frames: Frames, setup: Setup, rounds: Rounds, fit: Fit) -> 
     if len(which) < _FEWEST_PARTICLES:
         raise ReconstructionError(
             f"the cameras agree on {len(which)} particles in the volume, which support no result. "
-            "Check that each camera "
-            "has its own calibration, that the images were taken at the same moments, "
+            "Check that each camera has its own calibration, that the images were taken at the same moments, "
             "and that the volume is the lit one."
         )
     corrected = setup.corrected_cameras(rounds.misalignment)
@@ -70,8 +73,11 @@ def with_flow(result: Result, estimate: FlowEstimate, particles: Particles | Non
         **estimate.chosen(),
         "max_displacement": estimate.settings.max_displacement or longest,
     }
+    warnings, reliable = result.report.warnings, result.report.reliable
+    if reliable and estimate.smoothness.scatter > _INCOHERENT * estimate.spacing:
+        warnings, reliable = [_BY_CHANCE, *warnings], False
     report = replace(
-        result.report, chosen=chosen, warnings=result.report.warnings + _flow_remarks(flow, len(particles))
+        result.report, chosen=chosen, reliable=reliable, warnings=warnings + _flow_remarks(flow, len(particles))
     )
     return replace(result, particles=particles, flow=flow, report=report)
 
@@ -82,11 +88,6 @@ def _doubts(rounds: Rounds, fit: Fit, which: np.ndarray) -> list[str]:
         return [
             "The result is unreliable: the images are so crowded that many sets of particles explain them, and true "
             "ones cannot be told from ghosts. Seed more thinly, light a thinner volume, or add cameras."
-        ]
-    if rounds.estimate is not None and rounds.estimate.smoothness.scatter > _INCOHERENT * rounds.estimate.spacing:
-        return [
-            "The result is unreliable: neighbouring particles do not move alike, so they may be linked by chance. "
-            "Check that the exposures are consecutive, or shorten the time between them."
         ]
     if ghosts > _MOST_GHOSTS:
         return [
