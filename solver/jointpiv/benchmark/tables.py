@@ -60,7 +60,7 @@ TABLES = {
         "particles per pixel",
         _sweep("ppp", 0.1),
         tuple(
-            Contender(f"{prior} prior, {divergence} divergence", {"prior": prior, "divergence": divergence})
+            Contender(f"{prior} prior, divergence: {divergence}", {"prior": prior, "divergence": divergence})
             for prior in ("spectral", "gradient")
             for divergence in ("hard", "soft", "none")
         ),
