@@ -17,6 +17,7 @@ _TYPICAL_PEAK = 0.95
 _HAZIEST = 0.07  # of a typical peak: if the ordinary pixel varies more, that is particles and not haze
 _GLARE = 0.7  # of a typical peak
 _SMALLEST_GLARE = 200  # pixels, at a blob size of 1; chance clusters of particles are smaller
+_CHANCE_CLUSTERS = 2e-4  # of the pixels: what such clusters add up to on a large sensor
 _OPENING = 7.0  # blob sigmas: whatever is wider than this is background
 _FEWEST_SATURATED = 4
 _FAINTEST_HOT = 1e-3  # of the brightest pixel; stands in for the noise where there is none
@@ -172,7 +173,7 @@ def _is_grounded(images: np.ndarray, window: Window, sigma: float, noise: float)
     # Dense particles lift the opening too, but to a small part of the mean grey value only.
     ground = _opened(inside, sigma, streaks=False)
     high = ground > 0.35 * peak
-    if np.count_nonzero(high) < _SMALLEST_GLARE * sigma**2:
+    if np.count_nonzero(high) < max(_SMALLEST_GLARE * sigma**2, _CHANCE_CLUSTERS * high.size):
         return True
     return bool(np.mean(ground[high] > 0.75 * ndimage.uniform_filter(inside[0], 9)[high]) < 0.15)
 
