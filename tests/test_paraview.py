@@ -117,6 +117,7 @@ def test_the_state_file_gives_the_clis_numbers(user, demo):
     said, errors = user.pvbatch(SCRIPTS / "load_state.py", state, moved, "state")
     assert errors == ""
     assert str(moved) in said
+    assert 'type="ViewLayout"' in state.read_text()
     assert not re.search(r'value="/[^"]', state.read_text())
     assert_same_numbers(user.home / "state", demo[1])
 
