@@ -128,12 +128,20 @@ def test_the_flow_step_keeps_divergence_only_if_the_prior_allows_it(compressible
     source = points * np.exp(-(points**2).sum(axis=1) / 15**2)[:, None] / 10
     swirl = np.cross(source, [0, 0, 1])
     prior, rest = Prior("spectral", compressible, 50.0, 3.0), Flow.at_rest(box, 10, 0.3).regridded(3)
-    flow = fit_flow(rest, prior, points, swirl + source, np.full(3000, 10.0), 60)
+    flow = fit_flow(rest, prior, points, swirl + source, np.full(3000, 100.0), 60)
     steps = 0.5 * np.eye(3)
     spreading = sum((flow(step[None]) - flow(-step[None]))[0] @ step for step in steps) / 0.5
     assert np.vdot(flow(points), swirl) / np.vdot(swirl, swirl) == pytest.approx(1, abs=0.15)
     assert spreading / 0.3 == pytest.approx(kept, abs=0.15)  # the source's divergence at its centre is 0.3
-    assert flow.regridded(2)(points) == pytest.approx(flow(points), abs=0.01)
+
+
+@pytest.mark.parametrize("spacing", [2, 6])
+def test_a_smooth_flow_survives_a_change_of_grid(spacing):
+    flow = Flow.at_rest(Volume([-40] * 3, [40] * 3), 10, 0.3).regridded(4)
+    waves = np.sin(4 * np.pi * np.indices(flow.shape) / np.reshape(flow.shape, (3, 1, 1, 1)))
+    flow, points = flow.with_coefficients(waves.astype(np.float32)), np.random.default_rng(0).uniform(-40, 40, (99, 3))
+    assert flow.regridded(spacing).shape != flow.shape
+    assert flow.regridded(spacing)(points) == pytest.approx(flow(points), abs=1e-3)
 
 
 @given(seed=seeds, radius=st.floats(0.5, 30))

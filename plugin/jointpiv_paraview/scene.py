@@ -24,8 +24,6 @@ def slice_and_streamlines(flow: Any) -> tuple[Any, Any]:
 def show(particles: Any, flow: Any, cut: Any, lines: Any) -> Any:
     """Returns the view."""
     view = simple.GetActiveViewOrCreate("RenderView")
-    if simple.GetLayout(view) is None:  # without one, a saved state shows nothing in the GUI
-        simple.AssignViewToLayout(view, simple.CreateLayout("Flow"))
     view.ViewSize, view.OrientationAxesVisibility = [1200, 750], 0
     view.UseColorPaletteForBackground, view.Background = 0, [0.09, 0.1, 0.13]
     box = simple.Show(flow, view)
