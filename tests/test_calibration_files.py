@@ -114,7 +114,7 @@ BAD = {
     "is empty": "",
     "not a text file": bytes(range(256)),
     "line 65 .* cut off": CLEAN[:-24],
-    "line 66 has no number": table("X;Y;Z;x;y", separator=";") + "#N/A;0;0;5;5\n",
+    "line 66 .*N/A": table("X;Y;Z;x;y", separator=";") + "#N/A;0;0;5;5\n",
     "one decimal mark": table("X;Y;Z;x;y", separator=";") + "1,234;0;0;5;5\n",
     "coplanar": table("", markers=MARKERS[MARKERS[:, 2] == MARKERS[0, 2]]),
     "too few": table("", markers=MARKERS[:5]),
