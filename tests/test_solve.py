@@ -228,7 +228,11 @@ def verdict(frames):
 
 
 def test_too_dense_a_seeding_is_called_unreliable():
-    assert not verdict(Case(ppp=1.1, size=(112, 96, 352)).frames())
+    case = Case(ppp=0.6, sigma=1.6, size=(192, 128, 352))
+    result = solve(case.frames(), Settings(max_rounds=20))
+    assert score(case, result.particles, None).precision < 90
+    assert not result.report.reliable
+    assert "crowded" in result.report.warnings[0]
 
 
 @pytest.mark.parametrize("ppp", [0.01, 0.1])

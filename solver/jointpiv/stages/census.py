@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from jointpiv.model.cloud import Cloud
+from jointpiv.model.peaks import find_peaks
 from jointpiv.model.scene import Scene
 from jointpiv.recording import statistics
 from jointpiv.search.neighbours import nearest
 
 BRIGHT, _FAINT = 0.2, 0.03  # of a typical particle; the bright ones carry the flow
 _MANY_FAINT = 0.1  # per bright one
-_CROWDED = 0.25  # bright particles per lit pixel, at a blob size of 1
+_CROWDED = 1.9  # bright particles per peak that an image shows apart
+_PEAK = 0.1
 
 # The share of the bright particles that a round changes.
 _ALMOST_SETTLED, _CALM, _SETTLED = 0.1, 0.02, 0.001
@@ -31,7 +33,7 @@ class Census:
         self.typical, self.bright = 0.6, np.empty((0, 3), np.float32)
         self.many_faint = self.overcrowded = False
         self._cameras = scene.cameras
-        self._room = _CROWDED * np.count_nonzero(scene.images[0] > 0.05) / scene.optics.sigma**2
+        self._room = _CROWDED * max(len(find_peaks(image, _PEAK)) for image in scene.images[: scene.cameras])
 
     def take(self, cloud: Cloud, energy: float, tolerance: float) -> None:
         """A particle that has moved by less than `tolerance` voxels is unchanged."""
