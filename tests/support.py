@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from pathlib import Path
 
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
@@ -14,6 +15,7 @@ from jointpiv_paraview.filters import JointPIVReader
 
 SMALL = Case(ppp=0.05, size=(144, 112, 128), seed=1)
 SERIES = TimeSeries(ppp=0.05, size=(144, 112, 96), flow="vortices", exposures=13, seed=3)
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/interface.json"))
 
 
 def mpiexec(ranks):

@@ -23,7 +23,7 @@ from jointpiv.results.vtk.arrays import add_array
 from jointpiv.results.vtk.files import write_collection, write_dataset
 from jointpiv.synthetic.case import DT, VOXEL
 from jointpiv.synthetic.scoring import true_names
-from support import SERIES, contents, edit, mpiexec, point_array, points_of, read_result, read_vtk
+from support import RELEASES, SERIES, contents, edit, mpiexec, point_array, points_of, read_result, read_vtk
 
 ROOT = Path(__file__).resolve().parents[1]
 SCRIPTS = ROOT / "tests" / "in_paraview"
@@ -146,6 +146,18 @@ def test_each_state_opens_on_moved_data(name, user, moved):
     assert min(facts["sizes"].values()) > 20, facts
     assert 'type="ViewLayout"' in state.read_text()
     assert not re.search(r'="/[^"]', state.read_text())
+
+
+@pytest.mark.parametrize("name", STATES)
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_each_released_state_opens(release, name, user, moved):
+    state = user.home / f"released-{name}.pvsm"
+    state.write_bytes(gzip.decompress((release / "states" / f"{name}.pvsm.gz").read_bytes()))
+    said, errors = user.pvbatch(SCRIPTS / "open_state.py", state, moved)
+    sizes = json.loads(said)["sizes"]
+    assert errors == ""
+    assert STATES[name] in sizes
+    assert min(sizes.values()) > 20, sizes
 
 
 def test_a_trace_runs_by_itself(user, written):
