@@ -25,7 +25,8 @@ _LONG = 10  # frames
 
 def timed(folder: Path, *command: str) -> tuple[float, list[float]]:
     """The seconds that a command takes, and its largest memory in each quarter of that time, in GB."""
-    start, sizes = time.perf_counter(), []
+    start = time.perf_counter()
+    sizes = []
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as process:
         while process.poll() is None:
             sizes.append(int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE"))
@@ -41,7 +42,8 @@ def long_tracks(table: Path, column: str) -> int:
 
 
 def main(source: Path, scratch: Path) -> None:
-    folder, theirs = scratch / "example", scratch / "test" / "results" / "test_STB"
+    folder = scratch / "example"
+    theirs = scratch / "test" / "results" / "test_STB"
     shutil.copytree(source / "test" / "inputs", folder / "test" / "inputs", copy_function=shutil.copyfile)
     theirs.mkdir(parents=True)
     config = (source / "test" / "inputs" / "test_STB" / "config.txt").read_text()

@@ -27,7 +27,8 @@ def _keys(title: str, keys: dict[str, str]) -> str:
 def _settings() -> str:
     rows = []
     for field, shown in zip(fields(Settings), setting_properties(), strict=True):
-        choices, default = field.metadata.get("choices"), "estimated" if field.default is None else f"`{field.default}`"
+        choices = field.metadata.get("choices")
+        default = "estimated" if field.default is None else f"`{field.default}`"
         meaning = f"{field.metadata['help']} One of {_names(choices)}." if choices else shown.explanation
         rows.append([f"`{field.name}`", f"`{shown.name}`", default, meaning])
     return markdown(["setting", "property", "default", "meaning"], rows)

@@ -10,10 +10,12 @@ from jointpiv.cli.demo import SERIES_FILE, write_demo
 from jointpiv.files.atomic import write_text
 from jointpiv.paraview_setup.programs import ParaView
 
-here, paraview = Path(__file__).resolve().parent, ParaView.find()
+here = Path(__file__).resolve().parent
+paraview = ParaView.find()
 with tempfile.TemporaryDirectory() as name:
     scratch = Path(name).resolve()
-    ring, series = write_demo(scratch / "demo"), scratch / "demo" / SERIES_FILE
+    ring = write_demo(scratch / "demo")
+    series = scratch / "demo" / SERIES_FILE
     paraview.run("pvbatch", here.parent / "plugin" / "examples" / "chain.py", ring, scratch, draws=True)
     for scene, experiment in {"flow": ring, "calibration": ring, "series": series}.items():
         paraview.run("pvbatch", here / "scenes.py", scene, experiment, scratch / f"{scene}.pvsm", draws=True)

@@ -19,7 +19,8 @@ def flow(recording: Any) -> None:
     vortices = simple.Contour(Input=field, ContourBy=["POINTS", "q_criterion"], registrationName="Vortex surfaces")
     vortices.Isosurfaces = [0.1 * field.PointData["q_criterion"].GetRange()[1]]
     surface = simple.Show(vortices, view)
-    surface.ColorArrayName, surface.DiffuseColor = ["POINTS", ""], [0.95, 0.55, 0.3]
+    surface.ColorArrayName = ["POINTS", ""]
+    surface.DiffuseColor = [0.95, 0.55, 0.3]
 
 
 def calibration(recording: Any) -> None:
@@ -30,7 +31,8 @@ def calibration(recording: Any) -> None:
     simple.Show(rig, view).ColorArrayName = ["CELLS", ""]
     markers = _coloured(simple.OutputPort(rig, 1), view, "marker_residual", "Viridis (matplotlib)")
     markers.SetRepresentationType("Points")
-    markers.PointSize, markers.RenderPointsAsSpheres = 6, 1
+    markers.PointSize = 6
+    markers.RenderPointsAsSpheres = 1
     scene.look_at_all(view)
     view.GetActiveCamera().Dolly(0.62)
 
@@ -44,7 +46,10 @@ def calibration(recording: Any) -> None:
     legend = simple.GetScalarBar(colours, view)
     legend.TitleColor = legend.LabelColor = [0, 0, 0]
     dots = simple.Show(simple.OutputPort(images, 1), view)
-    dots.ColorArrayName, dots.DiffuseColor, dots.AmbientColor, dots.PointSize = ["POINTS", ""], [0, 0, 0], [0, 0, 0], 2
+    dots.ColorArrayName = ["POINTS", ""]
+    dots.DiffuseColor = [0, 0, 0]
+    dots.AmbientColor = [0, 0, 0]
+    dots.PointSize = 2
     view.InteractionMode = "2D"
     simple.Render(view)
     simple.ResetCamera(view)
@@ -72,7 +77,8 @@ def series(recording: Any) -> None:
     view = _view(simple.CreateLayout("Series"), 0)
     simple.Show(field, view).SetRepresentationType("Outline")
     plane = _coloured(cut, view, "pressure", "Cool to Warm")
-    plane.Ambient, plane.Diffuse = 1, 0
+    plane.Ambient = 1
+    plane.Diffuse = 0
     tracks = simple.JointPIVTracks(Input=recording, Trail=10, registrationName="Tracks")
     _coloured(tracks, view, "speed", "Viridis (matplotlib)").LineWidth = 1.5
     scene.look_at_all(view)

@@ -59,7 +59,8 @@ def series_results(series_file, tmp_path_factory):
 @pytest.fixture
 def messages(capfd):
     """Returns all that VTK's filters have told the user so far, and any exception that the pipeline swallowed."""
-    before, window = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
+    before = vtkOutputWindow.GetInstance()
+    window = vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(window)
     yield lambda: window.GetOutput() + "Traceback" * ("Traceback" in capfd.readouterr().err)
     vtkOutputWindow.SetInstance(before)

@@ -12,7 +12,8 @@ from jointpiv import Grid
 from jointpiv.analysis.statistics import Statistics
 from support import SERIES, point_array, points_of, read_grid, read_vtk
 
-ORIGIN, SPACING = np.array([0.3, -1, 0]), np.array([0.08, 0.1, 0.3])
+ORIGIN = np.array([0.3, -1, 0])
+SPACING = np.array([0.08, 0.1, 0.3])
 X, Y, Z = np.moveaxis(ORIGIN + SPACING * np.moveaxis(np.indices((41, 30, 5)), 0, -1), -1, 0)
 
 
@@ -22,7 +23,8 @@ def on_grid(*components, **others):
 
 def taylor_green(time, viscosity=0.1):
     """A decaying vortex array in a stream, and its pressure over the density."""
-    x, decay = X - 0.7 * time, np.exp(-2 * viscosity * time)
+    x = X - 0.7 * time
+    decay = np.exp(-2 * viscosity * time)
     flow = on_grid(0.7 + decay * np.cos(x) * np.sin(Y), -decay * np.sin(x) * np.cos(Y), 0 * Z)
     pressure = -(decay**2) * (np.cos(2 * x) + np.cos(2 * Y)) / 4
     return flow, pressure - pressure.mean()
@@ -30,7 +32,8 @@ def taylor_green(time, viscosity=0.1):
 
 @pytest.mark.parametrize("offsets", [(-0.05, 0.05), (0.03, 0.1), (-0.01,)])
 def test_the_pressure_of_a_series_of_velocities(offsets):
-    (flow, truth), others = taylor_green(1), {each: taylor_green(1 + each)[0] for each in offsets}
+    flow, truth = taylor_green(1)
+    others = {each: taylor_green(1 + each)[0] for each in offsets}
     found = jointpiv.pressure(flow, 998, 99.8, neighbours=others).values
     assert np.abs(found / 998 - truth).max() < 0.015 * np.ptp(truth)
 
@@ -65,7 +68,8 @@ def test_the_pressure_command(cli, series_results):
 
 @given(st.integers(2, 9), st.floats(0, 1e4), st.integers(0, 99))
 def test_statistics_agree_with_numpy(count, offset, seed):
-    flows, statistics = offset + np.random.default_rng(seed).normal(size=(count, 4, 3, 2, 3)), Statistics()
+    flows = offset + np.random.default_rng(seed).normal(size=(count, 4, 3, 2, 3))
+    statistics = Statistics()
     for each in flows:
         statistics.add(Grid(each, ORIGIN, SPACING))
     statistics.add(Grid(9 * flows[0], ORIGIN, SPACING, support=np.zeros((4, 3, 2))))
@@ -84,8 +88,10 @@ def test_a_run_writes_its_statistics(series_results):
 
 
 def test_vorticity_and_q_are_those_of_the_true_flow(series_results):
-    path, step = series_results / "flow_0006.vti", 1e-3
-    image, points = read_vtk(path), points_of(read_vtk(series_results / "particles_0006.vtp"))
+    path = series_results / "flow_0006.vti"
+    step = 1e-3
+    image = read_vtk(path)
+    points = points_of(read_vtk(series_results / "particles_0006.vtp"))
     ahead, behind = (np.array([SERIES.velocity(points + way * each, 6) for each in np.eye(3)]) for way in (step, -step))
     slopes = (ahead - behind).transpose(1, 0, 2) / (2 * step)  # [point, along, of]
     curl = (slopes - slopes.swapaxes(1, 2))[:, [1, 2, 0], [2, 0, 1]]

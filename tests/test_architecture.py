@@ -8,7 +8,8 @@ import pytest
 import jointpiv
 
 ROOT = Path(__file__).resolve().parents[1]
-SOLVER, PLUGIN = ROOT / "solver" / "jointpiv", ROOT / "plugin"
+SOLVER = ROOT / "solver" / "jointpiv"
+PLUGIN = ROOT / "plugin"
 
 # Each may import only from those before it.
 LAYERS = (

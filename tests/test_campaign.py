@@ -33,7 +33,8 @@ def long_run(tmp_path_factory):
 
 
 def differing(first, second):
-    first, second = contents(first), contents(second)
+    first = contents(first)
+    second = contents(second)
     return sorted(name for name in {*first, *second} if first.get(name) != second.get(name))
 
 
@@ -58,14 +59,16 @@ def test_bad_input_ends_all_ranks_with_one_message(tmp_path):
 
 
 def test_threads_are_shared_out():
-    eight, halves = set(range(8)), [set(range(4)), set(range(4, 8))]
+    eight = set(range(8))
+    halves = [set(range(4)), set(range(4, 8))]
     assert [thread_share(eight, [eight] * ranks) for ranks in (1, 2, 3, 16)] == [8, 4, 2, 1]
     assert thread_share(halves[0], halves) == 4
 
 
 def test_tracks_are_joined_across_stretches(long_run):
     lines = read_vtk(long_run[1] / "tracks.vtp")
-    ids, times = point_array(lines, "id"), point_array(lines, "time")
+    ids = point_array(lines, "id")
+    times = point_array(lines, "time")
     seam = np.abs(times / LONG.dt - 18) < 1.5
     tracks = jointpiv.Tracks(ids[seam], times[seam], points_of(lines)[seam], None, None, LONG.dt)
     case = replace(LONG, exposures=20)
@@ -78,7 +81,8 @@ def test_a_killed_run_leaves_whole_files_and_resumes(long_run, cli, tmp_path):
         while not (tmp_path / "flow_0005.vti").exists() and process.poll() is None:
             time.sleep(0.005)
         process.kill()
-    whole, first = contents(long_run[1]), (tmp_path / "flow_0000.vti").stat().st_mtime_ns
+    whole = contents(long_run[1])
+    first = (tmp_path / "flow_0000.vti").stat().st_mtime_ns
     assert not (tmp_path / "report.html").exists()
     assert all(whole[path.name] == path.read_bytes() for path in tmp_path.glob("*.vt?"))
     code, said, _ = cli("run", long_run[0], "-o", tmp_path)
@@ -114,7 +118,8 @@ def test_results_of_other_settings_are_set_aside_whole(long_run, cli, tmp_path):
 
 
 def test_an_unreadable_frame_costs_only_its_pairs_until_it_is_mended(cli, tmp_path):
-    experiment, out = replace(LONG, exposures=10).write(tmp_path), tmp_path / "out"
+    experiment = replace(LONG, exposures=10).write(tmp_path)
+    out = tmp_path / "out"
     image = tmp_path / "cam3" / "0004.tif"
     whole = image.read_bytes()
     image.write_bytes(whole[:999])

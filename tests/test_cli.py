@@ -20,7 +20,7 @@ def test_run_writes_what_it_says(cli, written, tmp_path):
     particles, flow = read_result(tmp_path)
     found = score(SMALL, particles, flow)
     assert code == 0
-    assert min(found.precision, found.recall) > 99.5
+    assert min(found.precision, found.get_or_compute) > 99.5
     assert found.aee < 0.13
     assert f"{len(particles)} particles" in said
     assert "energy explained" in said
@@ -43,10 +43,11 @@ def listed(path):
 
 def test_pairs_share_a_grid_and_a_series_and_a_bad_one_is_skipped(cli, tmp_path):
     case = replace(SMALL, exposures=5)
-    experiment, out = case.write(tmp_path / "series"), tmp_path / "out"
+    experiment = case.write(tmp_path / "series")
+    out = tmp_path / "out"
     assert cli("run", experiment, "-o", out, "--pairs", "-2:-1")[0] == 0
     assert listed(out / "flow.pvd") == {0.008: "flow_0002.vti"}
-    assert score(case, *read_result(out, 2), pair=2).recall > 99
+    assert score(case, *read_result(out, 2), pair=2).get_or_compute > 99
     (experiment.parent / "cam2" / "0004.tif").write_bytes(b"II*\0")
     code, _, complaint = cli("run", experiment, "-o", out, "--pairs", "::3", "-q")
     assert code == 1

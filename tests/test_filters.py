@@ -8,7 +8,7 @@ from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 from vtkmodules.vtkCommonDataModel import vtkImageData
 
 import jointpiv
-from jointpiv.optimize.projection import divergence
+from jointpiv.flow.projection import divergence
 from jointpiv.synthetic.scoring import score
 from jointpiv_paraview import filters
 from support import SMALL, after, point_array, points_of, reader_of
@@ -20,14 +20,16 @@ def chain(experiment, stage=filters.JointPIVSolve):
 
 
 def test_time_steps_are_solved_once_and_only_real_changes_solve_again(tmp_path, monkeypatch):
-    case, solves, solve = replace(SMALL, exposures=3), [], jointpiv.solve
+    case = replace(SMALL, exposures=3)
+    solves = []
+    solve = jointpiv.solve
     monkeypatch.setattr(jointpiv, "solve", lambda *given, **named: solves.append(1) or solve(*given, **named))
     reader, last = chain(case.write(tmp_path))
     last.SetTracking("off")
     assert reader.GetTimestepValues() == [0, case.dt]
     for pair in (1, 0, 1):
         last.UpdateTimeStep(pair * case.dt)
-        assert score(case, jointpiv.Particles(points_of(last.GetOutputDataObject(0))), None, pair).recall > 99
+        assert score(case, jointpiv.Particles(points_of(last.GetOutputDataObject(0))), None, pair).get_or_compute > 99
     last.SetThreshold(0)
     last.Update(1)
     assert len(solves) == 2
@@ -53,14 +55,16 @@ def test_an_abort_leaves_a_pipeline_that_works(written):
 def test_the_tomogram_has_the_extent_that_was_announced(written):
     _, last = chain(written, filters.JointPIVTomography)
     last.Update()
-    image, pipeline = last.GetOutputDataObject(0), last.GetExecutive()
+    image = last.GetOutputDataObject(0)
+    pipeline = last.GetExecutive()
     assert image.GetExtent() == last.GetOutputInformation(0).Get(pipeline.WHOLE_EXTENT())
     assert point_array(image, "intensity").max() > 1
 
 
 @pytest.mark.parametrize("on_cells", [False, True])
 def test_any_vector_field_is_projected_along_the_images_own_axes(on_cells):
-    image, values = vtkImageData(), np.random.default_rng(0).normal(size=(7, 6, 5, 3))
+    image = vtkImageData()
+    values = np.random.default_rng(0).normal(size=(7, 6, 5, 3))
     image.SetExtent(2, 6 + on_cells, 0, 5 + on_cells, -3, 3 + on_cells)
     image.SetSpacing(1, 2, 3)
     image.SetDirectionMatrix(0, -1, 0, 1, 0, 0, 0, 0, 1)

@@ -33,7 +33,8 @@ def shift_markers(experiment, camera, rows, shift):
 def test_the_rig_has_the_true_cameras_and_shows_a_bad_marker(experiment):
     table = shift_markers(experiment, 3, 40, [1.5, 0])
     rig = after(reader_of(experiment), filters.JointPIVRig)
-    ends, cameras = points_of(output(rig)).reshape(-1, 2, 3), vtk_to_numpy(output(rig).GetCellData().GetScalars())
+    ends = points_of(output(rig)).reshape(-1, 2, 3)
+    cameras = vtk_to_numpy(output(rig).GetCellData().GetScalars())
     assert np.abs(ends[cameras == 0]) == pytest.approx(np.broadcast_to(SMALL.volume.max, (12, 2, 3)))
     model, (rows, columns) = SMALL.views[1]
     centre = -np.linalg.solve(model.matrix[:, :3], model.matrix[:, 3])
@@ -102,4 +103,4 @@ def test_the_comparison_runs_the_chosen_method(written):
     comparison = after(reader_of(written), filters.JointPIVComparison, Method="ptv")
     expected = jointpiv.solve(jointpiv.open_recording(written)[0], jointpiv.Settings(method="ptv")).particles
     assert np.array_equal(points_of(output(comparison)), expected.positions)
-    assert score(SMALL, expected, None).recall > 99
+    assert score(SMALL, expected, None).get_or_compute > 99

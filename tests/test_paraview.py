@@ -17,10 +17,10 @@ import numpy as np
 import pytest
 from vtkmodules.vtkCommonDataModel import vtkImageData
 
+from jointpiv.export.vtk.arrays import add_array
+from jointpiv.export.vtk.files import write_collection, write_dataset
 from jointpiv.paraview_setup import autoload
 from jointpiv.paraview_setup.programs import VIRTUAL_SCREEN, ParaView
-from jointpiv.results.vtk.arrays import add_array
-from jointpiv.results.vtk.files import write_collection, write_dataset
 from jointpiv.synthetic.case import DT, VOXEL
 from jointpiv.synthetic.scoring import true_names
 from support import RELEASES, SERIES, contents, edit, mpiexec, point_array, points_of, read_result, read_vtk
@@ -67,7 +67,8 @@ class User:
 
 @pytest.fixture(scope="module")
 def user(tmp_path_factory):
-    user, source = User(tmp_path_factory.mktemp("home")), tmp_path_factory.mktemp("source") / "jointpiv"
+    user = User(tmp_path_factory.mktemp("home"))
+    source = tmp_path_factory.mktemp("source") / "jointpiv"
     shutil.copytree(
         ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "demo", "tests")
     )
@@ -90,7 +91,8 @@ def demo(user):
 
 def assert_same_numbers(folder, demo):
     """The CLI's numbers: exactly, on ParaView's own numpy and scipy, and far inside the method's error on others."""
-    (particles, flow), (expected_particles, expected_flow) = read_result(folder), read_result(demo / "same-libraries")
+    particles, flow = read_result(folder)
+    expected_particles, expected_flow = read_result(demo / "same-libraries")
     speed = np.abs(expected_flow.values).max()
     assert np.array_equal(particles.positions, expected_particles.positions)
     assert np.array_equal(particles.velocities, expected_particles.velocities)
@@ -98,7 +100,8 @@ def assert_same_numbers(folder, demo):
     other_particles, other_flow = read_result(demo / "result")
     assert len(particles) == pytest.approx(len(other_particles), abs=3)
     assert np.abs(flow.values - other_flow.values).mean() * DT / VOXEL < 0.003
-    cut, lines = read_vtk(folder / "slice.vtp"), read_vtk(folder / "streamlines.vtp")
+    cut = read_vtk(folder / "slice.vtp")
+    lines = read_vtk(folder / "streamlines.vtp")
     assert lines.GetNumberOfLines() > 50
     for data in (cut, lines):
         assert data.GetNumberOfPoints() > 1000
@@ -179,7 +182,7 @@ def series_facts(user, series_file):
 def test_the_button_gives_streamlines_and_the_recording_is_tracked_once(series_facts):
     assert series_facts["streamlines"] > 50
     assert "grid_spacing: " in series_facts["estimated"]
-    assert series_facts["stretches"] == 1
+    assert series_facts["chunks"] == 1
 
 
 def test_filters_are_offered_only_for_inputs_that_fit(series_facts):
@@ -210,7 +213,8 @@ def test_another_tools_series_gives_pressure_and_statistics(user, tmp_path):
         write_dataset(tmp_path / name, image)
     write_collection(tmp_path / "spin.pvd", times)
     assert user.pvbatch(SCRIPTS / "foreign_series.py", tmp_path / "spin.pvd", 0.3)[1] == ""
-    truth, statistics = 2 * (x**2 + y**2) - 3 * z, read_vtk(user.home / "statistics.vti")
+    truth = 2 * (x**2 + y**2) - 3 * z
+    statistics = read_vtk(user.home / "statistics.vti")
     assert point_array(read_vtk(user.home / "pressure.vti"), "pressure") == pytest.approx(truth - truth.mean())
     assert point_array(statistics)[:, 2] == pytest.approx(0.6)
     assert point_array(statistics, "reynolds_stress")[7] == pytest.approx([0, 0, 0.225, 0, 0, 0])
@@ -238,7 +242,8 @@ def test_the_doctor_names_each_fault_and_its_remedy(user, tmp_path, monkeypatch)
     assert "problem" not in user.jointpiv("doctor").stdout
     (tmp_path / "vtkmodules").mkdir()
     monkeypatch.setitem(user.environment, "PYTHONPATH", str(tmp_path))
-    library, settings = next(user.home.glob(".local/**/site/numba")), next(user.home.glob(".config/ParaView/*.ini"))
+    library = next(user.home.glob(".local/**/site/numba"))
+    settings = next(user.home.glob(".config/ParaView/*.ini"))
     hidden = {path.rename(path.with_name(f"hidden-{path.name}")): path for path in (library, settings)}
     done = user.run("venv/bin/jointpiv", "doctor")
     for path, before in hidden.items():
@@ -259,11 +264,13 @@ def test_slice_glyph_and_stream_tracer_need_no_settings_and_paraview_is_unharmed
 
 
 def test_bad_input_gets_one_message_each_and_paraview_goes_on(user, experiment, written):
-    misspelt, swapped = experiment, experiment.with_name("swapped.toml")
+    misspelt = experiment
+    swapped = experiment.with_name("swapped.toml")
     swapped.write_text(experiment.read_text().replace("cam1/", "x/").replace("cam2/", "cam1/").replace("x/", "cam2/"))
     edit(misspelt, "images", "imagse")
     said, errors = user.pvbatch(SCRIPTS / "solve_each.py", "missing.toml", misspelt, swapped, written)
-    counts, messages = list(map(int, said.split())), [line for line in errors.splitlines() if "JointPIV" in line]
+    counts = list(map(int, said.split()))
+    messages = [line for line in errors.splitlines() if "JointPIV" in line]
     assert counts[:3] == [0, 0, 0]
     assert counts[3] > 700
     assert "Traceback" not in errors
@@ -289,7 +296,8 @@ def test_versions_from_6_on_share_a_settings_file_and_keep_their_own_entries(tmp
 def test_the_guis_other_settings_survive(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
     (tmp_path / "paraview").touch()
-    settings, paraview = tmp_path / "ParaView" / "ParaView5.11.0.ini", ParaView(tmp_path)
+    settings = tmp_path / "ParaView" / "ParaView5.11.0.ini"
+    paraview = ParaView(tmp_path)
     autoload.register(paraview, "5.11.0", Path("/first/JointPIV.py"))
     theirs = "[General]\nsize=@Size(1 2)\n" + settings.read_text().replace("JointPIV", "Other")
     settings.write_text(theirs)

@@ -6,8 +6,8 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersGeneral import vtkCellDerivatives
 
 from jointpiv import Grid, InputError, project_divergence_free
-from jointpiv.optimize.projection import divergence, divergence_adjoint
-from jointpiv.results.vtk.datasets import grid_to_vtk
+from jointpiv.export.vtk.datasets import grid_to_vtk
+from jointpiv.flow.projection import divergence, divergence_adjoint
 
 shapes = st.tuples(*[st.integers(1, 5)] * 3).filter(lambda shape: sorted(shape)[1] > 1)
 spacings = st.tuples(*[st.floats(0.3, 3)] * 3).map(np.array)
@@ -18,7 +18,8 @@ def noise(shape):
 
 
 def test_divergence_is_vtks_own_per_cell():
-    grid, derivatives = Grid(noise((5, 4, 6, 3)), np.zeros(3), np.array([1, 2, 0.5])), vtkCellDerivatives()
+    grid = Grid(noise((5, 4, 6, 3)), np.zeros(3), np.array([1, 2, 0.5]))
+    derivatives = vtkCellDerivatives()
     derivatives.SetInputData(grid_to_vtk(grid))
     derivatives.SetVectorModeToPassVectors()
     derivatives.Update()
@@ -28,7 +29,8 @@ def test_divergence_is_vtks_own_per_cell():
 
 @given(spacing=spacings)
 def test_the_adjoint(spacing):
-    field, cells = noise((5, 4, 6, 3)), noise((4, 3, 5))
+    field = noise((5, 4, 6, 3))
+    cells = noise((4, 3, 5))
     assert np.vdot(divergence(field, spacing), cells) == pytest.approx(
         np.vdot(field, divergence_adjoint(cells, spacing))
     )

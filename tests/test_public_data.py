@@ -72,7 +72,8 @@ def test_openlpts_own_config_runs(shared):
 
 def test_openptvs_cavity_runs_untouched(shared, cli, tmp_path):
     assert cli("run", shared / "data" / "openptv-cavity", "-o", tmp_path, "--pairs", "0:2")[0] == 0
-    (particles, first), (_, second) = read_result(tmp_path, 0), read_result(tmp_path, 1)
+    particles, first = read_result(tmp_path, 0)
+    _, second = read_result(tmp_path, 1)
     before, after = read_vtk(tmp_path / "flow_0000.vti").GetFieldData().GetArray("disparity").GetRange()[::-1]
     assert len(particles) >= 250
     assert after <= 0.5 < before

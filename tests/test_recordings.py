@@ -9,7 +9,7 @@ import pytest
 import tifffile
 
 from jointpiv import InputError, open_recording
-from jointpiv.recording.images import read_image
+from jointpiv.images.formats import read_image
 from support import SMALL, edit
 
 GREY = np.random.default_rng(0).integers(0, 256, (24, 40)).astype(np.uint8)
@@ -107,7 +107,8 @@ def in_one_file(folder, images):
     tifffile.imwrite(folder / "all.tif", images)
 
 
-CONSECUTIVE, SEPARATE = [(n, n + 1) for n in range(5)], [(0, 1), (2, 3), (4, 5)]
+CONSECUTIVE = [(n, n + 1) for n in range(5)]
+SEPARATE = [(0, 1), (2, 3), (4, 5)]
 
 
 @pytest.mark.parametrize(

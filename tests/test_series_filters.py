@@ -6,7 +6,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 
 import jointpiv
 from jointpiv.tracking import series
-from jointpiv_paraview import filters, memory
+from jointpiv_paraview import cache, filters
 from support import SERIES, after, point_array, points_of, read_vtk, reader_of
 
 
@@ -16,11 +16,13 @@ def at(algorithm, pair, port=0):
 
 
 def test_the_filters_give_the_commands_numbers_and_track_once(series_file, series_results, monkeypatch, messages):
-    stretches, track = [], series.track_stretch
-    monkeypatch.setattr(series, "track_stretch", lambda *given: stretches.append(1) or track(*given))
+    chunks = []
+    track = series.track_chunk
+    monkeypatch.setattr(series, "track_chunk", lambda *given: chunks.append(1) or track(*given))
     cleaning = after(reader := reader_of(series_file), filters.JointPIVCleaning)
     solve = after(cleaning, filters.JointPIVSolve)
-    tracks, statistics = after(reader, filters.JointPIVTracks), after(solve, filters.JointPIVStatistics, 1)
+    tracks = after(reader, filters.JointPIVTracks)
+    statistics = after(solve, filters.JointPIVStatistics, 1)
     for pair in (6, 1):
         cloud, flow = (read_vtk(path) for path in sorted(series_results.glob(f"[pf][al]*_{pair:04d}.vt?"))[::-1])
         assert np.array_equal(point_array(at(solve, pair), "id"), point_array(cloud, "id"))
@@ -34,7 +36,7 @@ def test_the_filters_give_the_commands_numbers_and_track_once(series_file, serie
     monkeypatch.setattr(jointpiv.Series, "result", None)
     assert at(solve, 4).GetNumberOfPoints() > 700
     assert "blob_size: " in solve.GetEstimated()
-    assert (len(stretches), messages()) == (1, "")
+    assert (len(chunks), messages()) == (1, "")
 
 
 @pytest.mark.parametrize("tracking", ["auto", "off"])
@@ -70,8 +72,10 @@ def test_an_abort_upstream_gives_no_statistics_of_half_the_steps(series_file):
 
 
 def test_the_cache_is_bounded_and_keeps_what_was_used_last(series_results, monkeypatch):
-    image, kept, made = read_vtk(series_results / "flow_0000.vti"), memory.Memory(), []
-    monkeypatch.setattr(memory, "_MOST_KIBIBYTES", 2.5 * image.GetActualMemorySize())
+    image = read_vtk(series_results / "flow_0000.vti")
+    kept = cache.Cache()
+    made = []
+    monkeypatch.setattr(cache, "_MOST_KIBIBYTES", 2.5 * image.GetActualMemorySize())
     for step in "abacab":
-        kept.recall([], step, lambda step=step: made.append(step) or [image])
+        kept.get_or_compute([], step, lambda step=step: made.append(step) or [image])
     assert made == list("abcb")

@@ -24,10 +24,8 @@ def scored(case, **settings):
 
 @pytest.mark.parametrize("name", FLOWS)
 def test_the_generators_flows_have_no_divergence(name):
-    field, points = (
-        FLOWS[name](np.array([200.0] * 3), np.random.default_rng(0)),
-        np.random.default_rng(1).uniform(-90, 90, (200, 3)),
-    )
+    field = FLOWS[name](np.array([200.0] * 3), np.random.default_rng(0))
+    points = np.random.default_rng(1).uniform(-90, 90, (200, 3))
     terms = np.array(
         [(field(points + step) - field(points - step))[:, axis] for axis, step in enumerate(0.02 * np.eye(3))]
     )
@@ -38,12 +36,14 @@ def test_the_score_counts_missed_spurious_and_displaced():
     truth = SMALL.tracks[0]
     positions = np.vstack([truth[:600] + np.array([0.3 * VOXEL, 0, 0]), truth[:200] + 100])
     found = score(SMALL, Particles(positions), None)
-    assert (found.precision, found.recall, found.position_error) == pytest.approx((75, 100 * 600 / len(truth), 0.3))
+    assert (found.precision, found.get_or_compute, found.position_error) == pytest.approx(
+        (75, 100 * 600 / len(truth), 0.3)
+    )
 
 
 def test_the_defaults_find_particles_and_flow(solved):
     found = score(SMALL, solved.particles, solved.flow)
-    assert min(found.precision, found.recall) > 99.5
+    assert min(found.precision, found.get_or_compute) > 99.5
     assert found.particle_error < 0.02
     assert found.aee < 0.13
     assert found.divergence < 1e-5
@@ -87,7 +87,7 @@ def test_the_estimates_can_be_overridden(frames, solved):
 )
 def test_other_rigs_flows_and_blobs(changes):
     found = scored(replace(MEDIUM, **changes))
-    assert min(found.precision, found.recall) >= 99
+    assert min(found.precision, found.get_or_compute) >= 99
     assert found.particle_error < 0.1
 
 
@@ -105,7 +105,9 @@ def test_other_rigs_flows_and_blobs(changes):
 )
 def test_the_other_energies_and_methods(settings, aee):
     found = scored(SMALL, **settings)
-    assert min(found.precision, found.recall) > (90 if settings.get("method") in ("mart", "variational") else 99)
+    assert min(found.precision, found.get_or_compute) > (
+        90 if settings.get("method") in ("mart", "variational") else 99
+    )
     assert found.aee < aee
 
 
@@ -124,12 +126,13 @@ def test_one_exposure_gives_particles_only(frames):
     result = solve(replace(frames, images=[each[0] for each in frames.images]))
     assert result.flow is None
     assert result.particles.velocities is None
-    assert score(SMALL, result.particles, None).recall > 99.5
+    assert score(SMALL, result.particles, None).get_or_compute > 99.5
 
 
 @pytest.mark.parametrize("unit", [1, 1e-3])
 def test_flow_from_given_particles_shrugs_off_outliers(unit):
-    positions, velocities = MEDIUM.tracks[0], MEDIUM.velocity(MEDIUM.tracks[0])
+    positions = MEDIUM.tracks[0]
+    velocities = MEDIUM.velocity(MEDIUM.tracks[0])
     velocities[::200] += 60
     flow = jointpiv.flow_from_particles(
         Particles(positions * unit, velocities * unit), Volume(MEDIUM.volume.min * unit, MEDIUM.volume.max * unit)
@@ -151,7 +154,7 @@ def test_a_uniform_stream_is_found_also_from_repeated_points(copies):
 def test_a_uniform_stream_of_many_pixels(monkeypatch):
     monkeypatch.setitem(FLOWS, "stream", lambda size, rng: lambda points: np.tile([14.0, -5, 3], (len(points), 1)))
     found = scored(replace(SMALL, flow="stream"))
-    assert found.recall > 99
+    assert found.get_or_compute > 99
     assert found.aee < 0.01
 
 
@@ -161,11 +164,9 @@ def test_extreme_smoothness_stays_finite(smoothness, frames):
 
 
 def test_the_thread_count_changes_nothing():
-    frames, results, usual = (
-        replace(MEDIUM, ppp=0.15, size=(256, 192, 200), noise=0.01).frames(),
-        [],
-        numba.get_num_threads(),
-    )
+    frames = replace(MEDIUM, ppp=0.15, size=(256, 192, 200), noise=0.01).frames()
+    results = []
+    usual = numba.get_num_threads()
     try:
         for threads in (1, usual):
             numba.set_num_threads(threads)
@@ -198,7 +199,7 @@ def test_the_worlds_frame_changes_nothing(scale, shift, frames, solved):
 def test_the_bit_depth_changes_next_to_nothing(convert, frames, solved):
     result = solve(replace(frames, images=[convert(each) for each in frames.images]))
     found, usual = (score(SMALL, each.particles, each.flow) for each in (result, solved))
-    assert found.recall > 99.5
+    assert found.get_or_compute > 99.5
     assert found.aee == pytest.approx(usual.aee, abs=0.01)
 
 
@@ -208,7 +209,7 @@ def test_solving_from_the_proposals_is_the_default_solve(frames, solved):
 
 def test_starting_particles_need_only_positions(frames):
     result = solve(frames, Settings(max_rounds=1), start=Particles(SMALL.tracks[0]))
-    assert score(SMALL, result.particles, None).recall > 98
+    assert score(SMALL, result.particles, None).get_or_compute > 98
 
 
 def test_progress_rises_to_one_and_can_cancel(frames):

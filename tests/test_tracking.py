@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import jointpiv
 from jointpiv.synthetic.scoring import link_shares, pressure_correlation, score, true_names
 from jointpiv.synthetic.time_series import TimeSeries
-from jointpiv.tracking.passes import stretches_of
+from jointpiv.tracking.chunks import chunks_of
 from jointpiv.tracking.smoothing import smooth
 from support import SERIES, point_array, points_of, read_vtk
 
@@ -22,9 +22,11 @@ def relative_error(found, truth):
 
 @pytest.mark.parametrize("flow", ["ethier-steinman", "vortices"])
 def test_the_generators_flows_solve_the_navier_stokes_equations(flow):
-    case, step = TimeSeries(flow=flow, seed=5), 0.01
+    case = TimeSeries(flow=flow, seed=5)
+    step = 0.01
     points = np.random.default_rng(0).uniform(case.volume.min, case.volume.max, (200, 3))
-    shifts, here = step * np.eye(3), case.velocity(points, 3)
+    shifts = step * np.eye(3)
+    here = case.velocity(points, 3)
     ahead, behind = (np.array([case.velocity(points + way * each, 3) for each in shifts]) for way in (1, -1))
     slopes = (ahead - behind) / (2 * step)
     change = (case.velocity(points, 3.01) - case.velocity(points, 2.99)) / (0.02 * case.dt)
@@ -48,15 +50,17 @@ def test_the_generators_particles_enter_and_leave():
 def test_tracks_beat_pairs_and_give_the_pressure(flow, ppp, tmp_path):
     case = TimeSeries(ppp=ppp, size=(256, 192, 256), flow=flow, exposures=16, seed=4)
     recording = jointpiv.open_recording(case.write(tmp_path))
-    series, alone = jointpiv.Series(recording), score(case, jointpiv.solve(recording[10]).particles, None, 10)
+    series = jointpiv.Series(recording)
+    alone = score(case, jointpiv.solve(recording[10]).particles, None, 10)
     assert min(link_shares(case, series.tracks(), 9)) >= 99
     lasting = np.flatnonzero(np.isfinite(case.tracks[:3, :, 0]).all(axis=0))
     assert np.isin(lasting, true_names(case, series[0].particles.positions, 0)).mean() > 0.98
     assert score(case, series[0].particles, None).particle_error < 0.6 * alone.particle_error
     for pair in (9, 12):
         result = series[pair]
-        found, points = score(case, result.particles, result.flow, pair), result.particles.positions
-        assert min(found.precision, found.recall) >= 99.5
+        found = score(case, result.particles, result.flow, pair)
+        points = result.particles.positions
+        assert min(found.precision, found.get_or_compute) >= 99.5
         assert found.particle_error <= alone.particle_error / 2
         assert found.divergence < 1e-4
         on_grid = replace(result.flow, values=result.flow.acceleration).at(points)
@@ -66,7 +70,8 @@ def test_tracks_beat_pairs_and_give_the_pressure(flow, ppp, tmp_path):
 
 
 def test_the_command_writes_tracks_whose_ids_are_the_particles(series_results):
-    lines, cloud = read_vtk(series_results / "tracks.vtp"), read_vtk(series_results / "particles_0005.vtp")
+    lines = read_vtk(series_results / "tracks.vtp")
+    cloud = read_vtk(series_results / "particles_0005.vtp")
     table = np.genfromtxt(series_results / "tracks.csv", delimiter=",", names=True)
     assert table.dtype.names == ("id", "time", "x", "y", "z", "u", "v", "w", "ax", "ay", "az")
     assert lines.GetNumberOfLines() >= len(np.unique(table["id"])) > 800
@@ -87,12 +92,15 @@ def test_a_result_does_not_depend_on_the_order_of_asking(series_file, series_res
 
 def test_tracks_are_not_joined_across_a_cut_in_the_recording(tmp_path):
     case = replace(SERIES, exposures=10)
-    experiment, other = case.write(tmp_path), replace(case, seed=9)
+    experiment = case.write(tmp_path)
+    other = replace(case, seed=9)
     for k in range(4):
         for frame, image in enumerate(other.images(k)[5:], 5):
             tifffile.imwrite(tmp_path / f"cam{k + 1}" / f"{frame:04d}.tif", image)
     series = jointpiv.Series(jointpiv.open_recording(experiment))
-    before, after, across = series[3].particles, series[6].particles, series.reports(4, 5)
+    before = series[3].particles
+    after = series[6].particles
+    across = series.reports(4, 5)
     assert np.mean(true_names(case, before.positions, 3) >= 0) > 0.99
     assert np.mean(true_names(other, after.positions, 6) >= 0) > 0.99
     assert not any(each.reliable for each in across.values())
@@ -114,7 +122,8 @@ def test_smoothing_keeps_parabolas_and_never_mixes_tracks(lengths, seed):
 
 
 def test_smoothing_removes_noise_and_fills_gaps():
-    rng, times = np.random.default_rng(0), np.tile(np.arange(30.0), 200)[:, None]
+    rng = np.random.default_rng(0)
+    times = np.tile(np.arange(30.0), 200)[:, None]
     phases = 0.1 * times + np.repeat(rng.uniform(0, 7, (200, 3)), 30, axis=0)
     seen = times[:, 0] != 12
     measured = np.where(seen[:, None], 20 * np.sin(phases) + rng.normal(0, 0.05, phases.shape), 0)
@@ -125,6 +134,6 @@ def test_smoothing_removes_noise_and_fills_gaps():
 
 @given(st.integers(0, 500), st.integers(2, 500))
 def test_stretches_cover_the_pairs_once(start, count):
-    stretches = stretches_of(range(start, start + count))
-    assert [pair for each in stretches for pair in each] == list(range(start, start + count))
-    assert 2 <= min(map(len, stretches)) <= max(map(len, stretches)) <= 32
+    chunks = chunks_of(range(start, start + count))
+    assert [pair for each in chunks for pair in each] == list(range(start, start + count))
+    assert 2 <= min(map(len, chunks)) <= max(map(len, chunks)) <= 32

@@ -16,7 +16,8 @@ from jointpiv_paraview import scene
 
 if len(sys.argv) != 3:
     sys.exit(__doc__)
-experiment, folder = sys.argv[1], Path(sys.argv[2])
+experiment = sys.argv[1]
+folder = Path(sys.argv[2])
 
 jointpiv_paraview.load()
 recording = simple.JointPIVReader(FileName=experiment, registrationName="Recording")

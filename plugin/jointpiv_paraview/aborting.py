@@ -15,7 +15,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 _HOLD = 0.5  # seconds
-_X11_ESCAPE, _WINDOWS_ESCAPE, _MAC_ESCAPE = 0xFF1B, 0x1B, 53
+_X11_ESCAPE = 0xFF1B
+_WINDOWS_ESCAPE = 0x1B
+_MAC_ESCAPE = 53
 
 count = 0  # of aborted executions, by which a filter tells an aborted input from a failed one
 
@@ -57,8 +59,10 @@ def _mac_reader() -> Callable[[], bool]:
 
 
 def _x11_reader() -> Callable[[], bool] | None:
-    x11, keys = ctypes.CDLL("libX11.so.6"), (ctypes.c_ubyte * 32)()
-    x11.XOpenDisplay.restype, x11.XKeysymToKeycode.restype = ctypes.c_void_p, ctypes.c_ubyte
+    x11 = ctypes.CDLL("libX11.so.6")
+    keys = (ctypes.c_ubyte * 32)()
+    x11.XOpenDisplay.restype = ctypes.c_void_p
+    x11.XKeysymToKeycode.restype = ctypes.c_ubyte
     if not (display := ctypes.c_void_p(x11.XOpenDisplay(None))):
         return None
     byte, bit = divmod(x11.XKeysymToKeycode(display, ctypes.c_ulong(_X11_ESCAPE)), 8)

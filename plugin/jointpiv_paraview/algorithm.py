@@ -98,7 +98,7 @@ class Algorithm(VTKPythonAlgorithmBase):
         self.UpdateProgress(share)
         return not (self.GetAbortExecute() or aborting.is_asked())
 
-    def tell(self, *reports: Any) -> None:
+    def report_warnings(self, *reports: Any) -> None:
         """A remark that every time step would repeat is made once. That a result is unreliable is always said."""
         doubts = [each.warnings[0] for each in reports if not each.reliable]
         remarks = [text for each in reports for text in each.warnings[not each.reliable :] if text not in self._remarks]
@@ -173,7 +173,8 @@ class Algorithm(VTKPythonAlgorithmBase):
     def _unless_aborted(self, data: list[Any], time: float | None) -> Any:
         """ParaView asks again and again for an output that is empty. An abort holds until something changes."""
         upstream = Upstream(self) if data else None
-        task, before = upstream and (upstream.version, step_at(upstream.times, time)), aborting.count
+        task = upstream and (upstream.version, step_at(upstream.times, time))
+        before = aborting.count
         if task and task == self._aborted:
             aborting.count += 1
             return None
@@ -202,7 +203,8 @@ def _setter(declared: Property) -> Callable[[Algorithm, Any], None]:
     def set_value(self: Algorithm, value: Any) -> None:
         value = declared.default if value is None else type(declared.default)(value)
         if value != self.values[declared.name]:  # a solve is too costly to repeat for nothing
-            self.values[declared.name], self._complaint = value, ""
+            self.values[declared.name] = value
+            self._complaint = ""
             self.Modified()
 
     set_value.__doc__ = declared.tooltip

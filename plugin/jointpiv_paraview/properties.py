@@ -63,9 +63,11 @@ def setting_properties(*names: str) -> tuple[Property, ...]:
 
 
 def _for_setting(setting: str, facts: Any) -> Property:
-    name, advanced = setting.title().replace("_", ""), setting not in _BASIC
+    name = setting.title().replace("_", "")
+    advanced = setting not in _BASIC
     if "choices" in facts:
         text = f"{facts['help']} The default is the experiment file's choice, or else {facts['choices'][0]}."
         return Property(name, UNSET, text, (UNSET, *facts["choices"]), advanced=advanced, setting=setting)
-    (low, high), unit = facts["range"], UNITS.get(setting, "")
+    low, high = facts["range"]
+    unit = UNITS.get(setting, "")
     return Property(name, facts["kind"](0), facts["help"], (), unit, low or None, high, advanced, setting=setting)

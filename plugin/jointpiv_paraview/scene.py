@@ -34,9 +34,12 @@ def slice_and_streamlines(flow: Any) -> tuple[Any, Any]:
     centre = [(bounds[n] + bounds[n + 1]) / 2 for n in (0, 2, 4)]
     sides = [bounds[n + 1] - bounds[n] for n in (0, 2, 4)]
     cut = simple.Slice(Input=flow, registrationName="Slice")
-    cut.SliceType.Origin, cut.SliceType.Normal = centre, [0, 0, 1]
+    cut.SliceType.Origin = centre
+    cut.SliceType.Normal = [0, 0, 1]
     lines = simple.StreamTracer(Input=flow, SeedType="Point Cloud", registrationName="Streamlines")
-    lines.SeedType.Center, lines.SeedType.Radius, lines.SeedType.NumberOfPoints = centre, 0.36 * min(sides), 80
+    lines.SeedType.Center = centre
+    lines.SeedType.Radius = 0.36 * min(sides)
+    lines.SeedType.NumberOfPoints = 80
     lines.MaximumStreamlineLength = 1.5 * max(sides)
     return cut, lines
 
@@ -44,8 +47,10 @@ def slice_and_streamlines(flow: Any) -> tuple[Any, Any]:
 def show(particles: Any, flow: Any, cut: Any, lines: Any) -> Any:
     """In a view that is set up for a picture, which is returned."""
     view = simple.GetActiveViewOrCreate("RenderView")
-    view.ViewSize, view.OrientationAxesVisibility = [1200, 750], 0
-    view.UseColorPaletteForBackground, view.Background = 0, BACKGROUND
+    view.ViewSize = [1200, 750]
+    view.OrientationAxesVisibility = 0
+    view.UseColorPaletteForBackground = 0
+    view.Background = BACKGROUND
     draw(particles, flow, cut, lines)
     return view
 
@@ -55,13 +60,18 @@ def draw(particles: Any, flow: Any, cut: Any, lines: Any) -> None:
     box = simple.Show(flow, view)
     box.SetRepresentationType("Outline")
     dots = simple.Show(particles, view)
-    dots.ColorArrayName, dots.PointSize, dots.Opacity = ["POINTS", ""], 2, 0.35
+    dots.ColorArrayName = ["POINTS", ""]
+    dots.PointSize = 2
+    dots.Opacity = 0.35
     for source in (cut, lines):
         display = simple.Show(source, view)
         simple.ColorBy(display, ("POINTS", "velocity", "Magnitude"))
-    display.LineWidth, display.RenderLinesAsTubes = 2.5, 1
+    display.LineWidth = 2.5
+    display.RenderLinesAsTubes = 1
     plane = simple.GetDisplayProperties(cut, view)
-    plane.Opacity, plane.Ambient, plane.Diffuse = 0.7, 1, 0
+    plane.Opacity = 0.7
+    plane.Ambient = 1
+    plane.Diffuse = 0
     simple.GetColorTransferFunction("velocity").ApplyPreset("Viridis (matplotlib)", True)
     display.RescaleTransferFunctionToDataRange(False, True)
     display.SetScalarBarVisibility(view, True)
@@ -71,6 +81,8 @@ def draw(particles: Any, flow: Any, cut: Any, lines: Any) -> None:
 def look_at_all(view: Any) -> None:
     view.InteractionMode = "3D"
     simple.Render(view)
-    view.CameraFocalPoint, view.CameraPosition, view.CameraViewUp = [0, 0, 0], [0.62, 0.35, 1], [0, 1, 0]
+    view.CameraFocalPoint = [0, 0, 0]
+    view.CameraPosition = [0.62, 0.35, 1]
+    view.CameraViewUp = [0, 1, 0]
     simple.ResetCamera(view)
     view.GetActiveCamera().Dolly(1.08)

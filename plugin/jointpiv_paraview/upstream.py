@@ -29,7 +29,8 @@ class Upstream:
 
     def __init__(self, algorithm: Any, port: int = 0) -> None:
         connection = algorithm.GetInputConnection(port, 0)
-        self.producer, self._port = connection.GetProducer(), connection.GetIndex()
+        self.producer = connection.GetProducer()
+        self._port = connection.GetIndex()
         self._info = self.producer.GetOutputInformation(self._port)
         self.times: list[float] = list(self._info.Get(Pipeline.TIME_STEPS()) or ())
 

@@ -14,19 +14,19 @@ import numpy as np
 
 from jointpiv import limits
 from jointpiv.analysis.pressure import NO_ACCELERATION, material_acceleration, pressure_of
+from jointpiv.baselines import METHODS
 from jointpiv.compute.threads import serial_blas
 from jointpiv.errors import InputError
-from jointpiv.methods import METHODS
-from jointpiv.optimize.projection import project_field
+from jointpiv.flow.from_points import flow_through
+from jointpiv.flow.projection import project_field
 from jointpiv.outputs import Grid, Particles, Report, Result, Tracks, same_grid
 from jointpiv.progress import ProgressCallback
+from jointpiv.reconstruction.preparation import prepare_problem
+from jointpiv.reconstruction.start import first_proposals
 from jointpiv.recording.frames import Frames
 from jointpiv.recording.recording import Recording
 from jointpiv.settings import Settings
-from jointpiv.stages.aligning import aligned_setup
-from jointpiv.stages.gridding import flow_through
-from jointpiv.stages.proposing import first_proposals
-from jointpiv.stages.running import stage
+from jointpiv.stage import stage
 from jointpiv.tracking.series import Tracking, wants_tracks
 from jointpiv.volume import Volume
 
@@ -40,7 +40,7 @@ def propose(frames: Frames, settings: Settings | None = None, *, progress: Progr
     """Candidate particles with a first velocity. Most are ghosts; `solve` starts from them and removes those."""
     settings = settings or Settings()
     with stage(frames.source, progress) as report:
-        return first_proposals(aligned_setup(frames, settings, report.part(0, 0.3)), settings, report.part(0.3, 1))
+        return first_proposals(prepare_problem(frames, settings, report.part(0, 0.3)), settings, report.part(0.3, 1))
 
 
 def solve(
@@ -59,8 +59,8 @@ def solve(
     if start is not None:
         _check(start, needs_velocities=False)
     with stage(frames.source, progress) as report:
-        setup = aligned_setup(frames, settings, report.part(0, 0.05))
-        return METHODS[settings.method](frames, setup, settings, start, report.part(0.05, 1))
+        problem = prepare_problem(frames, settings, report.part(0, 0.05))
+        return METHODS[settings.method](frames, problem, settings, start, report.part(0.05, 1))
 
 
 class Series:
@@ -158,7 +158,8 @@ def pressure(
 
 def _checked_field(flow: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Its values as floats, and its spacing."""
-    values, spacing = np.asarray(flow.values), np.asarray(flow.spacing, float)
+    values = np.asarray(flow.values)
+    spacing = np.asarray(flow.spacing, float)
     if values.ndim != 4 or values.shape[3] != 3 or sorted(values.shape[:3])[1] < 2:
         raise InputError(f"the field has shape {values.shape}. Give 3 components on a plane or a volume of points.")
     limits.refuse_above(

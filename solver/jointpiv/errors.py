@@ -22,7 +22,7 @@ class Cancelled(JointPivError):
 
 
 @contextmanager
-def blaming(source: object) -> Iterator[None]:
+def error_context(source: object) -> Iterator[None]:
     """Start the message of any error raised inside with the file or camera that it is about."""
     try:
         yield

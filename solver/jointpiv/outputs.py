@@ -140,5 +140,6 @@ def same_grid(first: Grid, second: Grid) -> bool:
 
 def report_from_json(values: dict[str, Any]) -> Report:
     """From `dataclasses.asdict`, after JSON has made lists of its tuples."""
-    disparity, iterations = values["disparity"] and tuple(values["disparity"]), map(tuple, values["iterations"])
+    disparity = values["disparity"] and tuple(values["disparity"])
+    iterations = map(tuple, values["iterations"])
     return replace(Report(**values), disparity=disparity, iterations=list(iterations))

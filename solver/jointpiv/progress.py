@@ -14,7 +14,10 @@ class Progress:
     """Maps one task's share done onto its part of the whole, and never goes backwards."""
 
     def __init__(self, callback: ProgressCallback | None = None, start: float = 0.0, stop: float = 1.0) -> None:
-        self._callback, self._start, self._stop, self._done = callback, start, stop, 0.0
+        self._callback = callback
+        self._start = start
+        self._stop = stop
+        self._done = 0.0
 
     def __call__(self, share: float, message: str) -> None:
         self._done = max(self._done, min(share, 1.0))

@@ -73,7 +73,8 @@ CHOICES = {each.name: each.metadata["choices"] for each in fields(Settings) if "
 
 
 def _checked(setting: Field[Any], value: Any) -> Any:
-    name, kind = setting.name, setting.metadata["kind"]
+    name = setting.name
+    kind = setting.metadata["kind"]
     if kind is str:
         choice = str(value).strip().lower()
         if choice not in setting.metadata["choices"]:

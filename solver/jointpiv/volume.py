@@ -12,7 +12,8 @@ class Volume:
     """The box from corner `min` to corner `max`, each (x, y, z)."""
 
     def __init__(self, min: ArrayLike, max: ArrayLike) -> None:
-        self.min, self.max = _corner(min, "min"), _corner(max, "max")
+        self.min = _corner(min, "min")
+        self.max = _corner(max, "max")
         for axis, low, high in zip("xyz", self.min, self.max, strict=True):
             if not low < high:
                 raise InputError(

@@ -22,8 +22,9 @@ def offered(source, port=0):
     return " ".join(names)
 
 
-stretches, track = [], series.track_stretch
-series.track_stretch = lambda *given: stretches.append(1) or track(*given)
+chunks = []
+track = series.track_chunk
+series.track_chunk = lambda *given: chunks.append(1) or track(*given)
 recording = simple.OpenDataFile(sys.argv[1])
 runpy.run_path(sys.argv[2])
 solve = simple.FindSource("JointPIVSolve1")
@@ -41,4 +42,4 @@ for time in recording.TimestepValues[:6]:
 lines = servermanager.Fetch(paths)
 cells = (lines.GetCell(n).GetPoints() for n in range(lines.GetNumberOfCells()))
 facts["paths"] = [[each.GetPoint(n) for n in range(each.GetNumberOfPoints())] for each in cells]
-print(json.dumps(facts | {"stretches": len(stretches)}))
+print(json.dumps(facts | {"chunks": len(chunks)}))

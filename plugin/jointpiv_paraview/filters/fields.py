@@ -10,7 +10,7 @@ from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline 
 
 import jointpiv
 from jointpiv_paraview.algorithm import Algorithm
-from jointpiv_paraview.memory import Memory
+from jointpiv_paraview.cache import Cache
 from jointpiv_paraview.properties import Port, Property, setting_properties
 from jointpiv_paraview.upstream import Upstream, step_at
 
@@ -29,24 +29,25 @@ class JointPIVFlowFromParticles(Algorithm):
     def __init__(self) -> None:
         super().__init__()
         self._layout: Any = None
-        self._memory = Memory()
+        self._cache = Cache()
 
     def layout(self, source: Any) -> Any:
-        from jointpiv.results.vtk.datasets import particles_from_vtk
-        from jointpiv.stages.gridding import layout_around
+        from jointpiv.export.vtk.datasets import particles_from_vtk
+        from jointpiv.flow.from_points import grid_around
 
         self._layout = None
-        self._layout = layout_around(particles_from_vtk(source).positions, None, self.settings(jointpiv.Settings()))
+        self._layout = grid_around(particles_from_vtk(source).positions, None, self.settings(jointpiv.Settings()))
         return self._layout
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        from jointpiv.results.vtk.datasets import grid_to_vtk, particles_from_vtk
+        from jointpiv.export.vtk.datasets import grid_to_vtk, particles_from_vtk
 
         if self._layout is None:
             return [None]
         # Every time step gets the grid that was announced.
         settings = replace(self.settings(jointpiv.Settings()), grid_spacing=float(self._layout.spacing.max()))
-        volume, name = self._layout.volume, self.vectors()[0]
+        volume = self._layout.volume
+        name = self.vectors()[0]
 
         def fitted() -> Sequence[Any]:
             particles = particles_from_vtk(inputs[0], name)
@@ -54,7 +55,7 @@ class JointPIVFlowFromParticles(Algorithm):
                 grid_to_vtk(jointpiv.flow_from_particles(particles, volume, settings, progress=self.report_progress))
             ]
 
-        return self._memory.recall(inputs, (settings, name, volume.min.tolist(), volume.max.tolist()), fitted)
+        return self._cache.get_or_compute(inputs, (settings, name, volume.min.tolist(), volume.max.tolist()), fitted)
 
 
 class JointPIVDivergenceFree(Algorithm):
@@ -67,7 +68,7 @@ class JointPIVDivergenceFree(Algorithm):
     chooses_vectors = True
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        from jointpiv.results.vtk.vector_field import VectorField
+        from jointpiv.export.vtk.vector_field import VectorField
 
         field = VectorField(inputs[0], *self.vectors())
         return [field.replaced(jointpiv.project_divergence_free(field.grid()))]
@@ -87,9 +88,11 @@ class JointPIVPressure(Algorithm):
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
         from jointpiv.analysis.pressure import neighbouring
-        from jointpiv.results.vtk.vector_field import VectorField
+        from jointpiv.export.vtk.vector_field import VectorField
 
-        field, upstream, neighbours = VectorField(inputs[0], *self.vectors()), Upstream(self), {}
+        field = VectorField(inputs[0], *self.vectors())
+        upstream = Upstream(self)
+        neighbours = {}
         if field.needs_neighbours() and upstream.times:
             step = step_at(upstream.times, time)
             with upstream.visiting():
@@ -120,10 +123,12 @@ class JointPIVStatistics(Algorithm):
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
         from jointpiv.analysis.statistics import Statistics
-        from jointpiv.results.vtk.datasets import statistics_to_vtk
-        from jointpiv.results.vtk.vector_field import VectorField
+        from jointpiv.export.vtk.datasets import statistics_to_vtk
+        from jointpiv.export.vtk.vector_field import VectorField
 
-        upstream, statistics, like = Upstream(self), Statistics(), None
+        upstream = Upstream(self)
+        statistics = Statistics()
+        like = None
         with upstream.visiting():
             for n, each in enumerate(upstream.times):
                 if not self.report_progress(n / len(upstream.times), f"time step {n}"):

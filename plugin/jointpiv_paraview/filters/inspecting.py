@@ -32,8 +32,8 @@ class JointPIVRig(Algorithm):
     estimates = ("residual",)
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        from jointpiv.results.vtk.frames import frames_from_vtk, markers_from_vtk
-        from jointpiv.results.vtk.inspection import markers_to_vtk, rig_to_vtk
+        from jointpiv.export.vtk.inspection import markers_to_vtk, rig_to_vtk
+        from jointpiv.export.vtk.recording import frames_from_vtk, markers_from_vtk
 
         frames, _ = frames_from_vtk(inputs[0])
         return rig_to_vtk(frames), markers_to_vtk(frames.cameras, markers_from_vtk(inputs[0]))
@@ -58,7 +58,7 @@ class JointPIVImages(ShowsOneCamera):
     estimates = ("explained",)
 
     def _recording(self) -> Upstream:
-        from jointpiv.results.vtk.frames import is_recording
+        from jointpiv.export.vtk.recording import is_recording
 
         if self.GetNumberOfInputConnections(1):
             return Upstream(self, 1)
@@ -85,9 +85,9 @@ class JointPIVImages(ShowsOneCamera):
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
         """Both outputs of every camera, so that choosing another is instant."""
         from jointpiv.analysis.explanation import explain
-        from jointpiv.results.vtk.datasets import particles_from_vtk
-        from jointpiv.results.vtk.inspection import explanation_to_vtk
-        from jointpiv.stages.running import stage
+        from jointpiv.export.vtk.datasets import particles_from_vtk
+        from jointpiv.export.vtk.inspection import explanation_to_vtk
+        from jointpiv.stage import stage
 
         with stage(frames.source, self.report_progress) as progress:
             cameras = explain(frames, particles_from_vtk(inputs[1]).positions, settings, progress)
@@ -104,6 +104,6 @@ class JointPIVConvergence(Algorithm):
     properties = (Property("AllColumns", False, "Also give each iteration's round, and its number of particles."),)
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        from jointpiv.results.vtk.inspection import iterations_to_vtk
+        from jointpiv.export.vtk.inspection import iterations_to_vtk
 
         return [iterations_to_vtk(inputs[0], self.values["AllColumns"])]

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import jointpiv
 from jointpiv.limits import MOST_CAMERAS
 from jointpiv_paraview.algorithm import Algorithm
-from jointpiv_paraview.memory import Memory
+from jointpiv_paraview.cache import Cache
 from jointpiv_paraview.properties import Port, Property
 from jointpiv_paraview.upstream import Upstream
 
@@ -28,18 +28,18 @@ class OnRecording(Algorithm):
 
     def __init__(self) -> None:
         super().__init__()
-        self.memory = Memory()
+        self.cache = Cache()
         self._series: jointpiv.Series | None = None
 
     def unpacked(self, recording: Any) -> tuple[jointpiv.Frames, jointpiv.Settings]:
-        from jointpiv.results.vtk.frames import frames_from_vtk
+        from jointpiv.export.vtk.recording import frames_from_vtk
 
         frames, settings = frames_from_vtk(recording)
         return frames, self.settings(settings)
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
         frames, settings = self.unpacked(inputs[0])
-        return self.memory.recall(inputs, settings, lambda: self.compute(frames, settings, inputs))
+        return self.cache.get_or_compute(inputs, settings, lambda: self.compute(frames, settings, inputs))
 
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
         raise NotImplementedError
@@ -67,7 +67,7 @@ class ShowsOneCamera(OnRecording):
         return int(number - 1)
 
     def layout(self, source: Any) -> Any:
-        from jointpiv.results.vtk.inspection import Screen
+        from jointpiv.export.vtk.inspection import Screen
 
         frames, _ = self.unpacked(source)
         return Screen.of(frames, self.camera(frames))
@@ -77,13 +77,14 @@ class TimeSteps(Sequence[Any]):
     """The Frames of each of an input's time steps."""
 
     def __init__(self, upstream: Upstream) -> None:
-        self._upstream, self._times = upstream, upstream.times or [0.0]
+        self._upstream = upstream
+        self._times = upstream.times or [0.0]
 
     def __len__(self) -> int:
         return len(self._times)
 
     def __getitem__(self, pair: Any) -> Any:
-        from jointpiv.results.vtk.frames import frames_from_vtk
+        from jointpiv.export.vtk.recording import frames_from_vtk
 
         if (recording := self._upstream.at(self._times[pair])) is None:
             raise jointpiv.InputError(f"pair {pair} cannot be read. Mend it, and reload the recording.")

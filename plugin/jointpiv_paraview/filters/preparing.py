@@ -32,10 +32,10 @@ class JointPIVCleaning(ShowsOneCamera):
         return recording, images[self.camera(self.unpacked(inputs[0])[0])]
 
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
+        from jointpiv.export.vtk.inspection import cleaned_to_vtk
+        from jointpiv.export.vtk.recording import with_cleaned
         from jointpiv.recording.survey import clean_frames
-        from jointpiv.results.vtk.frames import with_cleaned
-        from jointpiv.results.vtk.inspection import cleaned_to_vtk
-        from jointpiv.stages.running import stage
+        from jointpiv.stage import stage
 
         with stage(frames.source, None):
             cleaned = clean_frames(frames)
@@ -58,9 +58,11 @@ class JointPIVSelfCalibration(OnRecording):
     _solved: tuple[object, Any] = (None, None)
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        from jointpiv.results.vtk.frames import with_cameras
+        from jointpiv.export.vtk.recording import with_cameras
 
-        recording, upstream, pair = inputs[0], self.source(), self.values["Pair"]
+        recording = inputs[0]
+        upstream = self.source()
+        pair = self.values["Pair"]
         settings = replace(self.unpacked(recording)[1], method="joint", self_calibration="auto")
         if self._solved[0] != (key := (upstream.version, settings, pair)):
             if not 0 <= pair < len(steps := TimeSteps(upstream)):

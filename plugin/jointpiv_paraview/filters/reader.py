@@ -51,7 +51,8 @@ class JointPIVReader(Algorithm):
         return None if recording is None else list(recording.times)
 
     def RequestInformation(self, request: Any, inputs: Any, outputs: Any) -> int:
-        info, times = outputs.GetInformationObject(0), self.GetTimestepValues()
+        info = outputs.GetInformationObject(0)
+        times = self.GetTimestepValues()
         info.Remove(Pipeline.TIME_STEPS())
         info.Remove(Pipeline.TIME_RANGE())
         if times:
@@ -60,7 +61,7 @@ class JointPIVReader(Algorithm):
         return 1
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        from jointpiv.results.vtk.frames import frames_to_vtk
+        from jointpiv.export.vtk.recording import frames_to_vtk
 
         recording = self._recording()
         if recording is None:

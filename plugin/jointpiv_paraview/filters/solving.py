@@ -23,7 +23,7 @@ class JointPIVProposals(OnRecording):
     properties = setting_properties("blob_size", "max_displacement", "self_calibration")
 
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
-        from jointpiv.results.vtk.datasets import particles_to_vtk
+        from jointpiv.export.vtk.datasets import particles_to_vtk
 
         return [particles_to_vtk(jointpiv.propose(frames, settings, progress=self.report_progress))]
 
@@ -33,20 +33,20 @@ class _Solving(OnRecording):
     estimates = _ESTIMATES
 
     def layout(self, source: Any) -> Any:
-        from jointpiv.stages.layout import layout_of
+        from jointpiv.reconstruction.grids import flow_grid_of
 
-        return layout_of(*self.unpacked(source))
+        return flow_grid_of(*self.unpacked(source))
 
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
-        from jointpiv.results.vtk.datasets import particles_from_vtk
+        from jointpiv.export.vtk.datasets import particles_from_vtk
 
         start = next((particles_from_vtk(each) for each in inputs[1:] if each is not None), None)
         return self.converted(jointpiv.solve(frames, settings, start=start, progress=self.report_progress))
 
     def converted(self, result: jointpiv.Result) -> Sequence[Any]:
-        from jointpiv.results.vtk.datasets import grid_to_vtk, particles_to_vtk
+        from jointpiv.export.vtk.datasets import grid_to_vtk, particles_to_vtk
 
-        self.tell(result.report)
+        self.report_warnings(result.report)
         flow = result.flow and grid_to_vtk(result.flow, result.report)
         return particles_to_vtk(result.particles, result.report), flow
 
@@ -69,7 +69,8 @@ class JointPIVSolve(_Solving):
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
         from jointpiv.tracking.series import wants_tracks
 
-        (frames, settings), upstream = self.unpacked(inputs[0]), self.source()
+        frames, settings = self.unpacked(inputs[0])
+        upstream = self.source()
         if inputs[1] is not None or not (wants_tracks(settings) and is_time_resolved(frames, upstream.times)):
             return super().execute(inputs, time)
         pair = step_at(upstream.times, time)
@@ -78,7 +79,7 @@ class JointPIVSolve(_Solving):
             with upstream.visiting():
                 return self.converted(self.series(upstream, settings).result(pair, progress=self.report_progress))
 
-        return self.memory.recall([], (upstream.version, settings, pair), tracked)
+        return self.cache.get_or_compute([], (upstream.version, settings, pair), tracked)
 
 
 class JointPIVComparison(_Solving):
@@ -115,9 +116,11 @@ class JointPIVTracks(OnRecording):
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
         from jointpiv.api import NOT_RESOLVED
-        from jointpiv.results.vtk.datasets import tracks_to_vtk
+        from jointpiv.export.vtk.datasets import tracks_to_vtk
 
-        (frames, settings), upstream, trail = self.unpacked(inputs[0]), self.source(), self.values["Trail"]
+        frames, settings = self.unpacked(inputs[0])
+        upstream = self.source()
+        trail = self.values["Trail"]
         if not is_time_resolved(frames, upstream.times):
             raise jointpiv.InputError(f"{frames.source}: {NOT_RESOLVED}")
         stop = step_at(upstream.times, time) + 1 if trail > 0 else len(upstream.times)
@@ -127,10 +130,10 @@ class JointPIVTracks(OnRecording):
             with upstream.visiting():
                 series = self.series(upstream, settings)
                 tracks = series.tracks(start, stop, progress=self.report_progress)
-                self.tell(*series.reports(start, stop).values())
+                self.report_warnings(*series.reports(start, stop).values())
             return [tracks_to_vtk(tracks)]
 
-        return self.memory.recall([], (upstream.version, settings, start, stop), lines)
+        return self.cache.get_or_compute([], (upstream.version, settings, start, stop), lines)
 
 
 class JointPIVTomography(OnRecording):
@@ -141,13 +144,13 @@ class JointPIVTomography(OnRecording):
     properties = setting_properties("self_calibration")
 
     def layout(self, source: Any) -> Any:
-        from jointpiv.stages.layout import tomogram_layout
+        from jointpiv.reconstruction.grids import tomogram_grid
 
         frames, _ = self.unpacked(source)
-        return tomogram_layout(frames.cameras, frames.volume)
+        return tomogram_grid(frames.cameras, frames.volume)
 
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
-        from jointpiv.results.vtk.datasets import grid_to_vtk
+        from jointpiv.export.vtk.datasets import grid_to_vtk
 
         result = jointpiv.solve(frames.exposure(0), replace(settings, method="mart"), progress=self.report_progress)
         return [result.tomogram and grid_to_vtk(result.tomogram, result.report)]

@@ -6,21 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jointpiv.energy import residual
+from jointpiv.energy.descent import PositionPrior, descend
+from jointpiv.energy.state import ParticleState
 from jointpiv.errors import InputError
-from jointpiv.model import residual
-from jointpiv.model.blobs import BLIND, BORDER
-from jointpiv.model.cloud import Cloud
-from jointpiv.model.misalignment import Misalignment
-from jointpiv.optimize import imaging_step
-from jointpiv.optimize.descent import Anchors, descend
+from jointpiv.images import estimates as statistics
 from jointpiv.progress import Progress
-from jointpiv.recording import statistics
+from jointpiv.psf.gaussian_kernels import BORDER, MASKED
+from jointpiv.reconstruction import imaging as imaging_step
+from jointpiv.reconstruction.preparation import prepare_problem
+from jointpiv.reconstruction.problem import Problem
 from jointpiv.recording.frames import Frames
+from jointpiv.selfcal.correction import CameraCorrection
 from jointpiv.settings import Settings
-from jointpiv.stages.aligning import aligned_setup
-from jointpiv.stages.prepare import Setup
 
-_ROUNDS, _STEPS = 4, 5
+_ROUNDS = 4
+_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -43,35 +44,41 @@ class Explanation:
 
 def explain(frames: Frames, positions: np.ndarray, settings: Settings, progress: Progress) -> list[Explanation]:
     """The (n, 3) positions stay as given. Intensities and optics are fitted, as the solver fits them."""
-    setup = aligned_setup(frames.exposure(0), settings, progress.part(0, 0.5))
-    scene, points = setup.scene, setup.units.to_voxels(np.asarray(positions, float)).astype(np.float32)
-    points = points[scene.domain.contains(points)]
+    problem = prepare_problem(frames.exposure(0), settings, progress.part(0, 0.5))
+    observations = problem.observations
+    points = problem.units.to_voxels(np.asarray(positions, float)).astype(np.float32)
+    points = points[observations.domain.contains(points)]
     if not len(points):
         raise InputError("none of the particles lies in the volume. Give the particles of this recording.")
-    cloud = Cloud.of(points[:, None], np.full(len(points), 0.6), scene.cameras).in_memory_order()
-    held, tiles = Anchors(points, np.zeros(len(points), np.float32)), np.zeros_like(residual.mean_squares(scene.images))
-    misalignment = Misalignment(scene) if settings.self_calibration == "auto" else None
-    fit = descend(scene, cloud, held, settings.sparsity, _STEPS, tiles)
+    cloud = ParticleState.of(points[:, None], np.full(len(points), 0.6), observations.cameras).in_memory_order()
+    held = PositionPrior(points, np.zeros(len(points), np.float32))
+    tiles = np.zeros_like(residual.mean_squares(observations.images))
+    misalignment = CameraCorrection(observations) if settings.self_calibration == "auto" else None
+    fit = descend(observations, cloud, held, settings.sparsity, _STEPS, tiles)
     for number in range(_ROUNDS):
         progress(0.5 + 0.5 * number / _ROUNDS, "drawing the particles")
-        which = imaging_step.witnesses(fit, statistics.typical(fit.cloud.intensities))
-        scene = imaging_step.relearned(fit, which, bool(settings.blob_size), misalignment)
-        fit = descend(scene, imaging_step.with_flicker(fit, which), held, settings.sparsity, _STEPS, tiles, fit)
+        which = imaging_step.calibration_sample(fit, statistics.typical(fit.cloud.intensities))
+        observations = imaging_step.refine_imaging(fit, which, bool(settings.blob_size), misalignment)
+        fit = descend(observations, imaging_step.with_flicker(fit, which), held, settings.sparsity, _STEPS, tiles, fit)
 
     explanations = []
-    for k, camera in enumerate(setup.corrected_cameras(misalignment) if misalignment else setup.cameras):
+    for k, camera in enumerate(problem.corrected_cameras(misalignment) if misalignment else problem.cameras):
         cleaned, left = (
-            _on_sensor(each, setup, k, frames.images[k].shape[1:])
-            for each in (scene.images[k] * (scene.state[k] != BLIND), fit.data.residual[k])
+            _on_sensor(each, problem, k, frames.images[k].shape[1:])
+            for each in (observations.images[k] * (observations.state[k] != MASKED), fit.data.residual[k])
         )
         explanations.append(Explanation(cleaned, cleaned - left, left, camera.project(positions)))
     return explanations
 
 
-def _on_sensor(image: np.ndarray, setup: Setup, camera: int, shape: tuple[int, ...]) -> np.ndarray:
+def _on_sensor(image: np.ndarray, problem: Problem, camera: int, shape: tuple[int, ...]) -> np.ndarray:
     """Undo a scene's cropping and binning."""
-    (rows, columns), factor, sensor = setup.windows[camera], setup.binning, np.zeros(shape, np.float32)
+    rows, columns = problem.windows[camera]
+    factor = problem.binning
+    sensor = np.zeros(shape, np.float32)
     part = image[BORDER:, BORDER:][: rows.stop - rows.start, : columns.stop - columns.start]
-    top, left, part = factor * rows.start, factor * columns.start, part.repeat(factor, 0).repeat(factor, 1)
+    top = factor * rows.start
+    left = factor * columns.start
+    part = part.repeat(factor, 0).repeat(factor, 1)
     sensor[top : top + len(part), left : left + part.shape[1]] = part
     return sensor

@@ -17,7 +17,8 @@ NO_ACCELERATION = (
     "pressure needs the flow's acceleration, and two exposures give only its velocity. "
     "Record three or more consecutive images per camera, or give a time-resolved series of flows."
 )
-_NODES_PER_REACH, _WIDEST_REACH = 12, 8  # our grids have about four nodes from one particle to the next
+_NODES_PER_REACH = 12
+_WIDEST_REACH = 8  # our grids have about four nodes from one particle to the next
 _MOST_CHANGE = 0.7  # of a field's variation in space, per time step
 
 
@@ -48,7 +49,8 @@ def pressure_of(flow: Grid, acceleration: np.ndarray, density: float, viscosity:
     """The pressure, with a mean of zero. `viscosity` is the dynamic one."""
     shape = flow.values.shape[:3]
     # A node on a face stands for half a cell. Weighting the edges so makes the type-1 cosine transform exact.
-    source, eigenvalues = np.zeros(shape), np.zeros(shape)
+    source = np.zeros(shape)
+    eigenvalues = np.zeros(shape)
     for axis, (count, step) in enumerate(zip(shape, flow.spacing, strict=True)):
         force = -density * acceleration[..., axis].astype(float)
         if viscosity:

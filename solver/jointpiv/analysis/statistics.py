@@ -27,7 +27,8 @@ class Statistics:
             shape = flow.values.shape[:3]
             self._grid = Grid(np.zeros((*shape, 3), np.float32), flow.origin, flow.spacing)  # the sum of all flows
             self.samples = np.zeros(shape, np.int32)
-            self._mean, self._products = np.zeros((3, *shape)), np.zeros((6, *shape))
+            self._mean = np.zeros((3, *shape))
+            self._products = np.zeros((6, *shape))
         if not same_grid(flow, self._grid):
             raise InputError("the time steps lie on different grids. Resample them on one grid first.")
         finite = np.isfinite(flow.values).all(axis=-1)

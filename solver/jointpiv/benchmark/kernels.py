@@ -10,11 +10,11 @@ import numba
 import numpy as np
 
 from jointpiv.cameras.rig import project
-from jointpiv.model import blobs
-from jointpiv.model.cloud import Cloud
+from jointpiv.energy.state import ParticleState
 from jointpiv.progress import Progress
+from jointpiv.psf import gaussian_kernels as blobs
+from jointpiv.reconstruction.preparation import prepare_problem
 from jointpiv.settings import Settings
-from jointpiv.stages.aligning import aligned_setup
 from jointpiv.synthetic.case import Case
 
 # Multiply-adds on packed floats: AVX, or NEON.
@@ -32,18 +32,19 @@ def packed_multiply_adds(kernel: Any, *arguments: Any) -> int:
 
 def kernel_rates(case: Case) -> list[dict[str, Any]]:
     """On one core, with the case's true particles in its first view."""
-    setup = aligned_setup(case.frames(), Settings(), Progress())
-    scene, points = setup.scene, setup.units.to_voxels(case.tracks[:2].swapaxes(0, 1))
-    cloud = Cloud.of(points, np.full(len(points), 0.5), scene.cameras).in_memory_order()
+    problem = prepare_problem(case.frames(), Settings(), Progress())
+    observations = problem.observations
+    points = problem.units.to_voxels(case.tracks[:2].swapaxes(0, 1))
+    cloud = ParticleState.of(points, np.full(len(points), 0.5), observations.cameras).in_memory_order()
     common = (
-        scene.images[0].copy(),
-        project(scene.rig, cloud.positions)[0],
-        scene.optics.shapes(cloud)[0],
+        observations.images[0].copy(),
+        project(observations.rig, cloud.positions)[0],
+        observations.psf.shapes(cloud)[0],
         cloud.intensities,
     )
     calls = {
-        "drawing": (blobs.subtract_blobs, common),
-        "gradient": (blobs.correlate_blobs, (*common, 1, np.empty((len(cloud), 3), np.float32))),
+        "drawing": (blobs.subtract_gaussians, common),
+        "gradient": (blobs.correlate_gaussians, (*common, 1, np.empty((len(cloud), 3), np.float32))),
     }
     return [
         {

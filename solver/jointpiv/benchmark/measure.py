@@ -32,9 +32,11 @@ def measure(case: Case, experiment: Path, contender: Contender) -> dict[str, Any
 def _measure(case: Case, experiment: Path, contender: Contender) -> dict[str, Any]:
     flow: Grid | None = None
     truth = Particles(case.tracks[0], case.velocity(case.tracks[0])) if contender.name == TRUTH else None
-    start, verdict = time.perf_counter(), ""
+    start = time.perf_counter()
+    verdict = ""
     if truth is not None:
-        particles, flow = truth, flow_from_particles(truth, case.volume)
+        particles = truth
+        flow = flow_from_particles(truth, case.volume)
     elif contender.name == PEER:
         particles = run_openlpt(case, open_recording(experiment)[0], experiment.parent / "openlpt")
     else:
@@ -42,7 +44,9 @@ def _measure(case: Case, experiment: Path, contender: Contender) -> dict[str, An
             result = solve(open_recording(experiment)[0], Settings(**contender.settings))
         except ReconstructionError:
             return {"verdict": "refused"}
-        particles, flow, verdict = result.particles, result.flow, "" if result.report.reliable else "unreliable"
+        particles = result.particles
+        flow = result.flow
+        verdict = "" if result.report.reliable else "unreliable"
     spent = {"seconds": time.perf_counter() - start, "gigabytes": _peak_bytes() / 1e9}
     return {**asdict(score(case, particles, flow)), **spent, "verdict": verdict}
 

@@ -33,7 +33,8 @@ def run_openlpt(case: Case, frames: Frames, folder: Path) -> Particles:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # it prints from C++; this process is the peer's alone
     folder.mkdir(exist_ok=True)
     images = [np.minimum(each // _GREY_STEP, 255).astype(np.uint8) for each in frames.images]
-    cameras, listings = [], []
+    cameras = []
+    listings = []
     for k, ((camera, shape), pair) in enumerate(zip(case.views, images, strict=True)):
         cameras.append(_write(folder / f"camera{k}.txt", _camera_rows(camera.matrix, shape)))
         for t, image in enumerate(pair):
@@ -44,7 +45,8 @@ def run_openlpt(case: Case, frames: Frames, folder: Path) -> Particles:
     head = [(0, 1), 1, thread_count(), len(cameras), *((path, 255) for path in cameras), *listings]
     config = _write(folder / "config.txt", [*head, bounds, VOXEL, f"{folder}/", "Tracer", tracer, (0, -1), "-", "-"])
 
-    basic, settings = pyopenlpt.BasicSetting(), pyopenlpt.TracerConfig()
+    basic = pyopenlpt.BasicSetting()
+    settings = pyopenlpt.TracerConfig()
     basic.readConfig(config)
     settings.readConfig(tracer, basic)
     models = [pyopenlpt.Camera(path) for path in cameras]
@@ -58,7 +60,8 @@ def _camera_rows(matrix: np.ndarray, shape: tuple[int, int]) -> list[object]:
     """Our generator's cameras have square pixels and a proper rotation."""
     upper, rotation = linalg.rq(matrix[:, :3])
     flips = np.diag(np.sign(np.diag(upper)))
-    intrinsics, rotation = upper @ flips, flips @ rotation
+    intrinsics = upper @ flips
+    rotation = flips @ rotation
     translation = np.linalg.solve(intrinsics, matrix[:, 3])
     pose = [Rotation.from_matrix(rotation).as_rotvec(), *rotation, *rotation.T, translation, -translation @ rotation]
     return ["PINHOLE", "None", "None", shape, *(intrinsics / intrinsics[2, 2]).round(9), (0,) * 5, *pose]

@@ -29,7 +29,8 @@ class _Clocked(Sequence[Any]):
     """Notes when each pair is first asked for, which is when its step begins."""
 
     def __init__(self, recording: Recording) -> None:
-        self._recording, self.asked = recording, dict[int, float]()
+        self._recording = recording
+        self.asked = dict[int, float]()
 
     def __len__(self) -> int:
         return len(self._recording)
@@ -46,22 +47,27 @@ def series_row(case: TimeSeries) -> dict[str, Any]:
     """
     with tempfile.TemporaryDirectory() as scratch:
         recording = open_recording(case.write(Path(scratch)))
-        series, last = Series(clocked := _Clocked(recording)), len(recording) - 1
+        series = Series(clocked := _Clocked(recording))
+        last = len(recording) - 1
         links = link_shares(case, series.tracks(), _SETTLED)[0]
-        scores, correlations, fitting = [], [], 0.0
+        scores = []
+        correlations = []
+        fitting = 0.0
         for pair in range(len(series)):
-            start, result = time.perf_counter(), series[pair]
+            start = time.perf_counter()
+            result = series[pair]
             if pair >= _SETTLED and result.flow:
                 fitting += time.perf_counter() - start
                 scores.append(score(case, result.particles, None, pair))
                 correlations.append(pressure_correlation(case, pressure(result.flow, 1.0, case.viscosity), pair))
         step = (clocked.asked[last] - clocked.asked[_SETTLED]) / (last - _SETTLED) + fitting / len(scores)
 
-        start, chosen = time.perf_counter(), np.linspace(_SETTLED, last, _PAIRS).astype(int).tolist()
+        start = time.perf_counter()
+        chosen = np.linspace(_SETTLED, last, _PAIRS).astype(int).tolist()
         alone = {pair: solve(recording[pair]).particles for pair in chosen}
         seconds = (time.perf_counter() - start) / _PAIRS
     figures = (
-        case.flow, case.ppp, min(each.precision for each in scores), min(each.recall for each in scores), links,
+        case.flow, case.ppp, min(each.precision for each in scores), min(each.get_or_compute for each in scores), links,
         np.mean([each.particle_error for each in scores]),
         np.mean([score(case, particles, None, pair).particle_error for pair, particles in alone.items()]),
         min(correlations), step, seconds,

@@ -9,7 +9,8 @@ from jointpiv.settings import PAPER
 from jointpiv.synthetic.case import Case
 
 SIZES = {"tiny": (96, 80, 96), "small": (384, 256, 352), "full": (1024, 512, 352)}
-TRUTH, PEER = "true particles", "OpenLPT"
+TRUTH = "true particles"
+PEER = "OpenLPT"
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,8 @@ class Table:
     contenders: tuple[Contender, ...]
 
     def case(self, label: Any, size: str, seed: int) -> Case:
-        base, changes = Case(ppp=0.1, size=SIZES[size], seed=seed), dict(self.cases[label])
+        base = Case(ppp=0.1, size=SIZES[size], seed=seed)
+        changes = dict(self.cases[label])
         return replace(base, size=changes.pop("shape", tuple)(base.size), **changes)
 
 

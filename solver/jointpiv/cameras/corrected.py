@@ -12,7 +12,8 @@ class CorrectedCamera(Camera):
     """pixel = base(point) + correction(point)."""
 
     def __init__(self, base: Camera, correction: Camera) -> None:
-        self.base, self.correction = base, correction
+        self.base = base
+        self.correction = correction
 
     def project(self, points: ArrayLike) -> np.ndarray:
         return self.base.project(points) + self.correction.project(points)

@@ -44,7 +44,8 @@ def fit_camera(points: ArrayLike, pixels: ArrayLike, volume: Volume | None = Non
     `model` is "pinhole", "soloff", or "auto" for the one with the lower cross-validated error. Give
     the `volume` if it reaches past the markers: the error expected out there then counts too.
     """
-    world, image = np.asarray(points, float), np.asarray(pixels, float)
+    world = np.asarray(points, float)
+    image = np.asarray(pixels, float)
     _check(world, image, model)
     pinhole = fit_pinhole(world, image)
 
@@ -100,7 +101,8 @@ class _SoloffFit:
         planes = [len(np.unique(np.round((column - column.min()) / np.ptp(column), 2))) for column in markers.T]
         self.exponents = soloff_exponents(min((2, 1, 0), key=lambda axis: (planes[axis], np.ptp(markers[:, axis]))))
         anchors = region.lattice(5)
-        self.anchor_terms, self.anchor_pixels = self._terms(anchors), pinhole.project(anchors)
+        self.anchor_terms = self._terms(anchors)
+        self.anchor_pixels = pinhole.project(anchors)
         self.weight = np.sqrt(pull / len(anchors))
 
     def _terms(self, points: np.ndarray) -> np.ndarray:

@@ -32,7 +32,8 @@ class LensCamera(Camera):
             raise InputError(
                 "the lens model has a tilted sensor, which is not read. Give the camera's markers instead."
             )
-        self.intrinsics, self.distortion = intrinsics, distortion
+        self.intrinsics = intrinsics
+        self.distortion = distortion
         self.ideal = PinholeCamera(np.c_[rotation, translation])
         self.centre = -np.linalg.solve(rotation, translation)
 

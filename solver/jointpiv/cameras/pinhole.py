@@ -31,7 +31,8 @@ class PinholeCamera(Camera):
 
 def fit_pinhole(points: np.ndarray, pixels: np.ndarray) -> PinholeCamera:
     """Least squares in pixels, by a direct linear transform that is reweighted by depth. w is 1 at the centroid."""
-    to_world, to_image = _normaliser(points), _normaliser(pixels)
+    to_world = _normaliser(points)
+    to_image = _normaliser(pixels)
     world = np.c_[points, np.ones(len(points))] @ to_world.T
     image = (np.c_[pixels, np.ones(len(pixels))] @ to_image.T)[:, :2]
     rows = np.zeros((len(world), 2, 11))

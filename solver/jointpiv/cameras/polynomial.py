@@ -38,7 +38,8 @@ class PolynomialCamera(Camera):
     ) -> None:
         self.exponents = np.array(exponents, dtype=int)
         self.coefficients = np.array(coefficients, dtype=float)
-        self.centre, self.scale = np.full(3, centre, float), np.full(3, scale, float)
+        self.centre = np.full(3, centre, float)
+        self.scale = np.full(3, scale, float)
         if self.exponents.shape[1:] != (3,) or self.coefficients.shape != (len(self.exponents), 2):
             raise InputError("a polynomial camera needs exponents of shape (terms, 3) and coefficients (terms, 2).")
 

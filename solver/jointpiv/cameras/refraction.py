@@ -18,7 +18,9 @@ class RefractedCamera(Camera):
         self, dry: Camera, centre: np.ndarray, wall_point: np.ndarray, normal: np.ndarray, indices: np.ndarray,
         thicknesses: np.ndarray,
     ) -> None:  # fmt: skip
-        self.dry, self.centre, self.indices = dry, centre, indices
+        self.dry = dry
+        self.centre = centre
+        self.indices = indices
         self.normal = normal / np.linalg.norm(normal) * np.sign((wall_point - centre) @ normal)  # into the fluid
         self.wet_distance = (wall_point - centre) @ self.normal
         self.layers = np.append(thicknesses, self.wet_distance - thicknesses.sum())
@@ -28,7 +30,8 @@ class RefractedCamera(Camera):
         along = rays @ self.normal
         sideways = rays - along[:, None] * self.normal
         depths = np.c_[along - self.wet_distance, np.tile(self.layers, (len(rays), 1))]
-        wanted, ratios = np.linalg.norm(sideways, axis=1, keepdims=True), self.indices[-1] / self.indices
+        wanted = np.linalg.norm(sideways, axis=1, keepdims=True)
+        ratios = self.indices[-1] / self.indices
 
         # Newton's method on the ray's slope in air; Snell's law gives its slope in every layer.
         slope = wanted / along[:, None]

@@ -56,7 +56,8 @@ def fit_rig(points: np.ndarray, pixels: Sequence[np.ndarray]) -> Rig:
             depths = (points @ matrix[2, :3] + matrix[2, 3], np.ones(len(points)))
             fits = [inverse @ np.c_[target * depth[:, None], depth] for depth in depths]
             errors = [np.abs(terms @ fit[:, :2] / (terms @ fit[:, 2:]) - target).max() for fit in fits]
-            coefficients[:, :, k], worst = fits[int(np.argmin(errors))], max(worst, min(errors))
+            coefficients[:, :, k] = fits[int(np.argmin(errors))]
+            worst = max(worst, min(errors))
         if worst < _TOLERANCE:
             break
     return Rig(coefficients.astype(np.float32), degree, scale, matrices)
@@ -64,7 +65,9 @@ def fit_rig(points: np.ndarray, pixels: Sequence[np.ndarray]) -> Rig:
 
 def shifted(rig: Rig, offsets: np.ndarray) -> Rig:
     """The rig whose pixels lie further by (cameras, 2) offsets."""
-    coefficients, matrices, count = rig.coefficients.copy(), rig.matrices.copy(), len(rig.matrices)
+    coefficients = rig.coefficients.copy()
+    matrices = rig.matrices.copy()
+    count = len(rig.matrices)
     coefficients[:, :2, :count] += (offsets.T * coefficients[:, 2:, :count]).astype(np.float32)
     matrices[:, :2] += offsets[:, :, None] * matrices[:, 2:]
     return Rig(coefficients, rig.degree, rig.scale, matrices)
@@ -74,10 +77,13 @@ def shifted(rig: Rig, offsets: np.ndarray) -> Rig:
 def project_into(rig: Rig, x: float, y: float, z: float, out: np.ndarray, slot: int) -> None:
     """Write a point's pixel in every camera to `out[slot]`, where `out` is (slots, 2, padded cameras)."""
     width = rig.coefficients.shape[2]
-    sx, sy, sz = np.float32(x) * rig.scale, np.float32(y) * rig.scale, np.float32(z) * rig.scale
+    sx = np.float32(x) * rig.scale
+    sy = np.float32(y) * rig.scale
+    sz = np.float32(z) * rig.scale
     for group in range(0, width, LANES):
         column = row = depth = filled(0)
-        at, x_power = group, np.float32(1)
+        at = group
+        x_power = np.float32(1)
         for i in range(rig.degree + 1):
             xy_power = x_power
             for j in range(rig.degree + 1 - i):
@@ -130,7 +136,8 @@ def _project(start: int, stop: int, rig: Rig, positions: np.ndarray, out: np.nda
         for t in range(positions.shape[1]):
             project_into(rig, positions[n, t, 0], positions[n, t, 1], positions[n, t, 2], pixels, 0)
             for k in range(cameras):
-                out[t * cameras + k, n, 0], out[t * cameras + k, n, 1] = pixels[0, 0, k], pixels[0, 1, k]
+                out[t * cameras + k, n, 0] = pixels[0, 0, k]
+                out[t * cameras + k, n, 1] = pixels[0, 1, k]
 
 
 @kernel
@@ -143,4 +150,5 @@ def _jacobians(start: int, stop: int, rig: Rig, positions: np.ndarray, out: np.n
         project_with_slopes(rig, x, y, z, slopes)
         for k in range(out.shape[1]):
             for axis in range(3):
-                out[n, k, 0, axis], out[n, k, 1, axis] = slopes[axis, 0, k], slopes[axis, 1, k]
+                out[n, k, 0, axis] = slopes[axis, 0, k]
+                out[n, k, 1, axis] = slopes[axis, 1, k]

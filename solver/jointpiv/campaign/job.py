@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from jointpiv.campaign.ledger import Ledger
+from jointpiv.campaign.manifest import Manifest
 from jointpiv.errors import InputError
+from jointpiv.export.folder import FORMATS
 from jointpiv.files.atomic import check_writable
 from jointpiv.recording.recording import Recording
-from jointpiv.results.folder import FORMATS
 from jointpiv.settings import Settings
 
 
@@ -17,8 +17,12 @@ class Job:
     def __init__(
         self, recording: Recording, folder: Path, settings: Settings, pairs: slice, formats: Sequence[str] = ()
     ) -> None:
-        self.recording, self.folder, self.settings, self.formats = recording, folder, settings, formats
-        self.selection, self.pairs = pairs, range(len(recording))[pairs]
+        self.recording = recording
+        self.folder = folder
+        self.settings = settings
+        self.formats = formats
+        self.selection = pairs
+        self.pairs = range(len(recording))[pairs]
         if not self.pairs:
             raise InputError(
                 f"{recording.path}: --pairs selects none of its {len(recording)} pairs. They count from 0."
@@ -26,4 +30,4 @@ class Job:
         if unknown := set(formats) - set(FORMATS):
             raise InputError(f"there is no format {min(unknown)!r}. Choose from: {', '.join(FORMATS)}.")
         check_writable(folder)
-        self.ledger = Ledger(folder, recording, settings)
+        self.manifest = Manifest(folder, recording, settings)

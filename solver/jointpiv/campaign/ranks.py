@@ -55,7 +55,8 @@ class Ranks:
         """Every rank's outcome. If one fails all do, so none is left waiting."""
         if self._world is None:
             return [work()]
-        failure, outcome = None, None
+        failure = None
+        outcome = None
         try:
             outcome = work()
         except Exception as error:
@@ -76,8 +77,10 @@ class Ranks:
     @contextmanager
     def sharing_threads(self) -> Iterator[None]:
         """NUMBA_NUM_THREADS, if it is set, holds for each rank."""
-        affinity, before = getattr(os, "sched_getaffinity", None), numba.get_num_threads()
-        host, cores = socket.gethostname(), set(affinity(0) if affinity else range(os.cpu_count() or 1))
+        affinity = getattr(os, "sched_getaffinity", None)
+        before = numba.get_num_threads()
+        host = socket.gethostname()
+        cores = set(affinity(0) if affinity else range(os.cpu_count() or 1))
         on_host = [others for place, others in self.together(lambda: (host, cores)) if place == host]
         if self.size > 1 and "NUMBA_NUM_THREADS" not in os.environ:
             numba.set_num_threads(min(before, thread_share(cores, on_host)))

@@ -9,19 +9,19 @@ from pathlib import Path
 from jointpiv.api import solve
 from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.formats.saved import save_camera
-from jointpiv.campaign import closing
+from jointpiv.campaign import finalise
 from jointpiv.campaign.job import Job
-from jointpiv.campaign.ledger import Record, digest
 from jointpiv.campaign.listener import Listener
+from jointpiv.campaign.manifest import Record, digest
 from jointpiv.campaign.ranks import Ranks
 from jointpiv.errors import Cancelled, JointPivError
+from jointpiv.export.folder import FORMATS, write_result, write_series
 from jointpiv.outputs import Report, Result
 from jointpiv.progress import ProgressCallback
 from jointpiv.recording.recording import Recording
-from jointpiv.results.folder import FORMATS, write_result, write_series
 from jointpiv.settings import Settings
-from jointpiv.stages.running import stage
-from jointpiv.tracking.passes import stretches_of, with_overlap
+from jointpiv.stage import stage
+from jointpiv.tracking.chunks import chunks_of, with_overlap
 from jointpiv.tracking.series import Tracking, wants_tracks
 
 _ALIKE_FAILURES = 3  # one bad image spoils two pairs; more, with one cause, are the experiment's fault
@@ -46,21 +46,23 @@ def run(
 
 class Run:
     def __init__(self, job: Job, ranks: Ranks, listener: Listener) -> None:
-        self.job, self.ranks, self.listener = job, ranks, listener
-        self.recording, self.pairs, self.ledger = job.recording, job.pairs, job.ledger
+        self.job = job
+        self.ranks = ranks
+        self.listener = listener
+        self.recording = job.recording
+        self.pairs = job.pairs
+        self.manifest = job.manifest
         self._failures: dict[int, JointPivError] = {}
         self._any_solved = False
         self._cameras: tuple[int, list[Camera]] | None = None
 
     def complete(self) -> dict[int, Report | JointPivError]:
         with self.ranks.sharing_threads():
-            jobs = self.ranks.together(lambda: (self.job.folder.resolve(), self.pairs, self.ledger.manifest))
+            jobs = self.ranks.together(lambda: (self.job.folder.resolve(), self.pairs, self.manifest.text))
             ranks = self.ranks = self.ranks if len(set(jobs)) == 1 else Ranks()  # else each has a job of its own
             tracked, todo = ranks.leading(self._plan)
             self._any_solved = len(todo) < len(self.pairs)
-            tracking = (
-                Tracking(self.recording, self.job.settings, self.pairs, self._stretch_folder) if tracked else None
-            )
+            tracking = Tracking(self.recording, self.job.settings, self.pairs, self._chunk_folder) if tracked else None
             if tracking:
                 self._follow(tracking, todo)
             else:
@@ -68,21 +70,22 @@ class Run:
             failures = {pair: error for each in ranks.together(lambda: self._failures) for pair, error in each.items()}
             self._save_cameras()
         if len(failures) < len(self.pairs):
-            ranks.leading(lambda: closing.close(self.job, tracking, failures, self.listener))
+            ranks.leading(lambda: finalise.finalise(self.job, tracking, failures, self.listener))
         outcomes: dict[int, Report | JointPivError] = {
-            pair: record.report for pair, record in closing.brief_records(self.job).items()
+            pair: record.report for pair, record in finalise.brief_records(self.job).items()
         }
         return dict(sorted({**outcomes, **failures}.items()))
 
     def _plan(self) -> tuple[bool, list[int]]:
         """Whether to track, and the pairs that are still to do."""
-        if earlier := self.ledger.claim():
+        if earlier := self.manifest.claim():
             self.listener.notice(f"the folder held results of other settings or images. They are now in {earlier}.")
-        pairs, suffixes = self.pairs, {FORMATS[name] for name in self.job.formats}
+        pairs = self.pairs
+        suffixes = {FORMATS[name] for name in self.job.formats}
         found = {
             pair: record.series
             for pair in pairs
-            if (record := self.ledger.record(pair)) and suffixes <= {Path(name).suffix for name in record.files}
+            if (record := self.manifest.record(pair)) and suffixes <= {Path(name).suffix for name in record.files}
         }
         tracked = (
             wants_tracks(self.job.settings) and self.recording.time_resolved and len(pairs) > 1 and pairs.step == 1
@@ -96,27 +99,29 @@ class Run:
             self.listener.say(f"{len(pairs) - len(todo)} of {len(pairs)} pairs were solved before, and are kept.")
         return tracked, todo
 
-    def _stretch_folder(self, own: range, reach: range) -> Path:
-        return self.ledger.private / f"stretch_{own.start}_{own.stop}_{self.ledger.stamp(reach)}"
+    def _chunk_folder(self, own: range, reach: range) -> Path:
+        return self.manifest.private / f"stretch_{own.start}_{own.stop}_{self.manifest.stamp(reach)}"
 
     def _series_keys(self) -> dict[int, list[int | str] | None]:
         """What each pair's record says if it belongs to this series."""
         keys: dict[int, list[int | str] | None] = {}
         chain = ""
-        for own in stretches_of(self.pairs):
-            chain = digest([chain, self._stretch_folder(own, with_overlap(own, self.pairs)).name])
+        for own in chunks_of(self.pairs):
+            chain = digest([chain, self._chunk_folder(own, with_overlap(own, self.pairs)).name])
             keys |= {pair: [self.pairs.start, self.pairs.stop, chain] for pair in own}
         return keys
 
     def _follow(self, tracking: Tracking, todo: list[int]) -> None:
         """In waves of one stretch per rank: ids pass from each stretch to the next, so all track before any writes."""
-        ranks, keys, numbers = self.ranks, self._series_keys(), range(len(tracking.stretches))
+        ranks = self.ranks
+        keys = self._series_keys()
+        numbers = range(len(tracking.chunks))
 
         def track(wave: range) -> None:
             for number in tracking.missing(ranks.own(wave)):
-                own = tracking.stretches[number]
+                own = tracking.chunks[number]
                 with self.listener.working(f"pairs {own[0]} to {own[-1]}") as callback, stage("", callback) as progress:
-                    self.ledger.open()
+                    self.manifest.open()
                     tracking.track([number], progress)
 
         def result(pair: int) -> Result:
@@ -125,7 +130,7 @@ class Run:
 
         def write(wave: range) -> None:
             for number in ranks.own(wave):
-                for pair in sorted(set(todo).intersection(tracking.stretches[number])):
+                for pair in sorted(set(todo).intersection(tracking.chunks[number])):
                     self._write(pair, result, keys[pair])
 
         for start in numbers[:: ranks.size]:
@@ -141,7 +146,7 @@ class Run:
             self._write(pair, result)
 
     def _write(self, pair: int, solved: Callable[[int], Result], series: list[int | str] | None = None) -> None:
-        inputs = self.ledger.stamp([pair])
+        inputs = self.manifest.stamp([pair])
         try:
             result = solved(pair)
         except Cancelled:
@@ -150,10 +155,10 @@ class Run:
             self._skip(pair, error)
             return
         self._any_solved = True
-        self.ledger.open()
-        self.ledger.forget(pair)
+        self.manifest.open()
+        self.manifest.forget(pair)
         files = write_result(self.job.folder, pair, self.recording.times[pair], result, self.job.formats)
-        self.ledger.enter(pair, Record(inputs, series, files, len(result.particles), result.report))
+        self.manifest.enter(pair, Record(inputs, series, files, len(result.particles), result.report))
         write_series(self.job.folder, self.recording.times)
         self.listener.solved(pair, result)
         given = [each.camera for each in self.recording.calibrations]

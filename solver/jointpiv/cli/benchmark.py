@@ -23,11 +23,14 @@ from jointpiv.settings import Settings
 from jointpiv.synthetic.case import Case
 from jointpiv.synthetic.time_series import TimeSeries
 
-_SERIES, _KERNELS = "series", "kernels"
+_SERIES = "series"
+_KERNELS = "kernels"
 
 
 def main(arguments: argparse.Namespace) -> None:
-    known, folder, size = [*TABLES, _SERIES, _KERNELS], arguments.output, arguments.size
+    known = [*TABLES, _SERIES, _KERNELS]
+    folder = arguments.output
+    size = arguments.size
     names = arguments.table or known
     for name in set(names) - set(known):
         raise InputError(f"there is no table '{name}'. {suggestion(name, known)}")

@@ -12,11 +12,11 @@ from jointpiv.campaign.ranks import Ranks
 from jointpiv.cli.main import FAILED
 from jointpiv.cli.run import run_aloud
 from jointpiv.errors import InputError, JointPivError
+from jointpiv.export.folder import result_path
+from jointpiv.export.vtk.files import read_flow, read_points
 from jointpiv.files.atomic import check_writable, write_text
 from jointpiv.paraview_setup.programs import draw_result
 from jointpiv.recording.recording import open_recording
-from jointpiv.results.folder import result_path
-from jointpiv.results.vtk.files import read_flow, read_points
 from jointpiv.synthetic.case import Case
 from jointpiv.synthetic.scoring import score
 from jointpiv.synthetic.time_series import TimeSeries
@@ -42,7 +42,7 @@ def main(arguments: argparse.Namespace) -> int:
     error = score(DEMO, read_points(result_path(results, "particles", 0)), read_flow(result_path(results, "flow", 0)))
     print(
         f"Against the truth ({DEMO.tracks.shape[1]:,} particles in a vortex ring): precision {error.precision:.2f} %, "
-        f"recall {error.recall:.2f} %,\n"
+        f"recall {error.get_or_compute:.2f} %,\n"
         f"  position error {error.position_error:.3f} voxels, flow error (AEE) {error.aee:.3f} voxels\n"
         f"A time-resolved recording to try is {folder / SERIES_FILE}"
     )

@@ -8,23 +8,24 @@ from dataclasses import replace
 from jointpiv.api import flow_from_particles
 from jointpiv.cli.main import overrides
 from jointpiv.cli.progress_bar import progress_bar
-from jointpiv.errors import InputError, blaming
+from jointpiv.errors import InputError, error_context
+from jointpiv.export.folder import write_data
+from jointpiv.export.tables import read_particle_table
+from jointpiv.export.vtk.files import POINT_SUFFIXES, read_points
 from jointpiv.files.atomic import check_writable
-from jointpiv.results.folder import write_data
-from jointpiv.results.tables import read_particle_table
-from jointpiv.results.vtk.files import POINT_SUFFIXES, read_points
 from jointpiv.settings import Settings
 from jointpiv.volume import Volume
 
 
 def main(arguments: argparse.Namespace) -> None:
-    source, target = arguments.particles, arguments.output
+    source = arguments.particles
+    target = arguments.output
     if source.resolve() == target.resolve():
         raise InputError(f"{target}: the output would replace the input. Choose another name.")
     check_writable(target.parent)
     particles = read_points(source) if source.suffix.lower() in POINT_SUFFIXES else read_particle_table(source)
     volume = Volume(arguments.volume[:3], arguments.volume[3:]) if arguments.volume else None
-    with blaming(source), progress_bar(source.name) as progress:
+    with error_context(source), progress_bar(source.name) as progress:
         flow = flow_from_particles(particles, volume, replace(Settings(), **overrides(arguments)), progress=progress)
     write_data(target, flow)
     print(f"{target}: {' x '.join(map(str, flow.values.shape[:3]))} grid points from {len(particles):,} particles")

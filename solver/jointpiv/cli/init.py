@@ -10,7 +10,8 @@ from jointpiv.recording.drafting import draft_experiment
 
 
 def main(arguments: argparse.Namespace) -> None:
-    folder, path = arguments.folder, arguments.folder / "experiment.toml"
+    folder = arguments.folder
+    path = arguments.folder / "experiment.toml"
     if not folder.is_dir():
         raise InputError(f"{folder}: there is no such folder. Give the folder that holds the images and calibrations.")
     if path.exists():

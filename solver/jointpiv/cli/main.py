@@ -16,7 +16,9 @@ from jointpiv import __version__
 from jointpiv.errors import JointPivError
 from jointpiv.settings import Settings
 
-FAILED, UNRELIABLE, INTERRUPTED = 1, 3, 130  # exit codes; 2 is argparse's
+FAILED = 1
+UNRELIABLE = 3
+INTERRUPTED = 130  # exit codes; 2 is argparse's
 _FLOW_SETTINGS = ("grid_spacing", "smoothness", "divergence", "prior")
 
 

@@ -7,17 +7,18 @@ import functools
 
 from jointpiv.analysis.pressure import neighbouring
 from jointpiv.api import pressure
-from jointpiv.errors import blaming
+from jointpiv.errors import error_context
+from jointpiv.export.vtk.files import read_collection, read_image_data, write_collection, write_dataset
+from jointpiv.export.vtk.vector_field import VectorField
 from jointpiv.files.atomic import check_writable
-from jointpiv.results.vtk.files import read_collection, read_image_data, write_collection, write_dataset
-from jointpiv.results.vtk.vector_field import VectorField
 
 
 def main(arguments: argparse.Namespace) -> None:
     folder = arguments.results
     flows = read_collection(folder / "flow.pvd")
     check_writable(folder)
-    times, written = list(flows), {}
+    times = list(flows)
+    written = {}
 
     @functools.lru_cache(3)
     def field_at(time: float) -> VectorField:
@@ -25,7 +26,7 @@ def main(arguments: argparse.Namespace) -> None:
 
     for n, (time, name) in enumerate(flows.items()):
         field = field_at(time)
-        with blaming(folder / name):
+        with error_context(folder / name):
             others = neighbouring(times, n) if field.needs_neighbours() else []
             neighbours = {other - time: field_at(other).grid() for other in others}
             values = pressure(field.grid(), arguments.density, arguments.viscosity, neighbours=neighbours).values

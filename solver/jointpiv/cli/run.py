@@ -15,15 +15,16 @@ from jointpiv.campaign.running import Run
 from jointpiv.cli.main import FAILED, UNRELIABLE, complain, overrides
 from jointpiv.cli.progress_bar import progress_bar
 from jointpiv.errors import JointPivError
+from jointpiv.export.summary import describe_recording, describe_result
 from jointpiv.outputs import Report, Result
 from jointpiv.progress import ProgressCallback
 from jointpiv.recording.recording import open_recording
-from jointpiv.results.summary import describe_recording, describe_result
 from jointpiv.settings import PAPER, Settings
 
 
 def main(arguments: argparse.Namespace) -> int:
-    ranks, jobs = Ranks.launched(), []
+    ranks = Ranks.launched()
+    jobs = []
 
     def prepare() -> None:
         recording = open_recording(arguments.experiment)
@@ -56,7 +57,10 @@ class _Printer(Listener):
     """A remark or an error that repeats is printed once."""
 
     def __init__(self, settings: Settings, quiet: bool) -> None:
-        self._settings, self._quiet, self._said, self.doubtful = settings, quiet, set[str](), 0
+        self._settings = settings
+        self._quiet = quiet
+        self._said = set[str]()
+        self.doubtful = 0
 
     @contextmanager
     def working(self, task: str) -> Iterator[ProgressCallback]:

@@ -45,14 +45,18 @@ def column_span(cells: Cells, i: int, j: int, depths: tuple[int, int]) -> tuple[
 @kernel
 def _counting_sort(points: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     count = len(points)
-    origin, shape = np.zeros(3), np.ones(3, np.int64)
+    origin = np.zeros(3)
+    shape = np.ones(3, np.int64)
     for axis in range(3 if count else 0):
         low = high = points[0, axis]
         for n in range(count):
-            low, high = min(low, points[n, axis]), max(high, points[n, axis])
-        origin[axis], shape[axis] = low, int(clamp((high - low) / side, 0, _MOST_CELLS)) + 1
+            low = min(low, points[n, axis])
+            high = max(high, points[n, axis])
+        origin[axis] = low
+        shape[axis] = int(clamp((high - low) / side, 0, _MOST_CELLS)) + 1
     first = np.zeros(shape[0] * shape[1] * shape[2] + 2, np.int64)
-    home, order = np.zeros(count, np.int64), np.zeros(count, np.int64)
+    home = np.zeros(count, np.int64)
+    order = np.zeros(count, np.int64)
     for n in range(count):
         for axis in range(3):
             home[n] = home[n] * shape[axis] + int(clamp((points[n, axis] - origin[axis]) / side, 0, shape[axis] - 1))

@@ -23,8 +23,8 @@ _INLINED = (
     "compute/simd.py",
     "compute/cells.py",
     "cameras/rig.py",
-    "model/spline.py",
-    "model/sparsity.py",
+    "flow/spline.py",
+    "energy/sparsity.py",
 )
 
 
@@ -53,7 +53,8 @@ def is_compiled() -> bool:
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It is cached on disk and releases the GIL."""
     config: Any = numba.config
-    before, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder())
+    before = config.CACHE_DIR
+    config.CACHE_DIR = str(cache_folder())
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     finally:

@@ -134,7 +134,8 @@ def decay(typing: Any, value: Any) -> Any:
         power = builder.select(builder.fcmp_ordered(">", power, _constant(-24.0)), power, _constant(-24.0))
         rint = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_FLOATS, [_FLOATS]), "llvm.rint.v8f32")
         whole = builder.call(rint, [power])
-        rest, series = builder.fsub(power, whole), _constant(math.log(2) ** 5 / 120)
+        rest = builder.fsub(power, whole)
+        series = _constant(math.log(2) ** 5 / 120)
         for order in (4, 3, 2, 1, 0):
             term = _constant(math.log(2) ** order / math.factorial(order))
             series = builder.fadd(builder.fmul(series, rest, flags=_FUSABLE), term, flags=_FUSABLE)

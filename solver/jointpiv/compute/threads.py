@@ -36,8 +36,10 @@ class _Helper:
     """A thread that runs one task at a time, and stays awake for a moment in case another follows."""
 
     def __init__(self) -> None:
-        self._given, self._done = np.zeros(1, np.int64), np.zeros(1, np.int64)
-        self._wake, self._finished = threading.Semaphore(0), threading.Semaphore(0)
+        self._given = np.zeros(1, np.int64)
+        self._done = np.zeros(1, np.int64)
+        self._wake = threading.Semaphore(0)
+        self._finished = threading.Semaphore(0)
         self._task: Callable[[], None] | None = None
         threading.Thread(target=self._serve, name="jointpiv", daemon=True).start()
 

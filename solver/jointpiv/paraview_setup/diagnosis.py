@@ -54,7 +54,8 @@ def _foreign(folder: Path) -> list[str]:
 
 
 def _paraview(installation: Installation) -> Iterator[Finding]:
-    facts, folder = installation.facts, installation.paraview.folder
+    facts = installation.facts
+    folder = installation.paraview.folder
     yield Finding("ok", f"ParaView {facts['version']} with Python {installation.python} is in {folder}.")
     if tuple(facts["python"]) < OLDEST_PYTHON:
         yield Finding("problem", "Its Python is older than 3.10. Use ParaView 5.12 or later.")

@@ -31,7 +31,8 @@ class Installation:
     """`folder` holds plugin/ (what ParaView loads), site/ (the libraries) and startup/ (see `hook`)."""
 
     def __init__(self, paraview: ParaView) -> None:
-        self.paraview, self.facts = paraview, paraview.ask("describe.py")
+        self.paraview = paraview
+        self.facts = paraview.ask("describe.py")
         self.python = "{}.{}".format(*self.facts["python"])
         home = os.environ.get("XDG_DATA_HOME") or os.environ.get("LOCALAPPDATA") or "~/.local/share"
         name = f"paraview-{self.facts['version']}-python-{self.python}"
@@ -84,7 +85,8 @@ class Installation:
             self.macro.unlink(missing_ok=True)
 
     def _copy_own_code(self, draft: Path) -> None:
-        source, junk = plugin_package(), shutil.ignore_patterns("__pycache__")
+        source = plugin_package()
+        junk = shutil.ignore_patterns("__pycache__")
         shutil.copytree(Path(jointpiv.__file__).parent, draft / "site" / "jointpiv", ignore=junk)
         shutil.copytree(source, draft / "startup" / source.name, ignore=junk)
         shutil.copy(source / "scripts" / "jointpiv_startup.py", draft / "startup")
@@ -103,7 +105,8 @@ class Installation:
             for each in wanted
             if _name(each) not in _SHELL_ONLY and (_name(each) != "tomli" or self.python == "3.10")
         ]
-        pins, report = [f"{name}=={version}" for name, version in own.items()], scratch / "report.json"
+        pins = [f"{name}=={version}" for name, version in own.items()]
+        report = scratch / "report.json"
         self._pip(site, "--dry-run", "--ignore-installed", "--report", str(report), *wanted, *pins)
         chosen = [each["metadata"] for each in json.loads(report.read_text("utf-8"))["install"]]
         self._pip(

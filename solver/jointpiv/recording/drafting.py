@@ -13,23 +13,25 @@ import numpy as np
 
 from jointpiv import limits
 from jointpiv.cameras.camera import Camera
+from jointpiv.cameras.coverage import common_view
 from jointpiv.cameras.formats import read_calibration
-from jointpiv.errors import InputError, blaming
+from jointpiv.errors import InputError, error_context
 from jointpiv.files.paths import natural_key
-from jointpiv.recording.geometry import common_view
-from jointpiv.recording.images import image_kind, read_image
+from jointpiv.images.formats import image_kind, read_image
 
 _DEEPEST = 5  # folders
 _NOT_PARTICLES = re.compile(r"mask|calib|background|(^|[/_.-])(cal|bg)([\d/_.-]|$)", re.IGNORECASE)
-_MOST_TEXT_FILES, _LARGEST_CALIBRATION = 300, 5_000_000
+_MOST_TEXT_FILES = 300
+_LARGEST_CALIBRATION = 5_000_000
 
 
 def draft_experiment(folder: Path) -> str:
     images, others = _survey(folder)
-    with blaming(folder):
+    with error_context(folder):
         series = _camera_series(images)
     calibrations = _calibrations(folder, others, len(series))
-    corners, how = [[-1.0] * 3, [1.0] * 3], "CHECK: no calibration was found to guess it from"
+    corners = [[-1.0] * 3, [1.0] * 3]
+    how = "CHECK: no calibration was found to guess it from"
     if calibrations:
         shapes = [read_image(folder / first).shape for _, first in series]
         with suppress(InputError):

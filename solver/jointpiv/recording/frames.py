@@ -10,7 +10,7 @@ import numpy as np
 
 from jointpiv import limits
 from jointpiv.cameras.camera import Camera
-from jointpiv.errors import InputError, blaming
+from jointpiv.errors import InputError, error_context
 from jointpiv.volume import Volume
 
 _SMALLEST_SIDE = 16
@@ -41,7 +41,7 @@ class Frames:
     double_frame: bool = False
 
     def __post_init__(self) -> None:
-        with blaming(self.source):
+        with error_context(self.source):
             limits.check_camera_count(len(self.cameras))
             for name in ("images", "backgrounds", "masks"):
                 given = getattr(self, name)

@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from jointpiv import limits
+from jointpiv.cameras.coverage import seen_share
 from jointpiv.cameras.formats import read_calibration
-from jointpiv.errors import InputError, blaming
+from jointpiv.errors import InputError, error_context
+from jointpiv.images.cleaning import temporal_background
+from jointpiv.images.formats import read_image
 from jointpiv.recording import survey
-from jointpiv.recording.cleaning import temporal_background
 from jointpiv.recording.experiment import Experiment
 from jointpiv.recording.formats import read_experiment
 from jointpiv.recording.frames import Frames
-from jointpiv.recording.geometry import seen_share
-from jointpiv.recording.images import read_image
 from jointpiv.recording.sequence import ImageRef, first_readable, list_images
 
 _PAIRS_TO_TRY = 5
@@ -42,13 +42,16 @@ class Recording:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        self.path, self.volume, self.settings = experiment.path, experiment.volume, experiment.settings
+        self.path = experiment.path
+        self.volume = experiment.volume
+        self.settings = experiment.settings
         self._files = experiment.cameras
         self.calibration_files = [files.calibration for files in self._files]
-        with blaming(self.path):
+        with error_context(self.path):
             limits.check_camera_count(len(self._files))
             listed = [self._list(k, experiment.sequence) for k in range(len(self._files))]
-            self._images, double = [images for images, _ in listed], all(double for _, double in listed)
+            self._images = [images for images, _ in listed]
+            double = all(double for _, double in listed)
             self._check_counts()
             self._pairs, self.dt, interval = _pairing(len(self._images[0]), double, experiment)
         self._double = double
@@ -60,7 +63,7 @@ class Recording:
             )
             for k, (files, shape) in enumerate(zip(self._files, self._shapes, strict=True))
         ]
-        with blaming(self.path):
+        with error_context(self.path):
             seen_share([each.camera for each in self.calibrations], self._shapes, self.volume)
 
     def __len__(self) -> int:
@@ -133,7 +136,8 @@ class Recording:
                 )
 
     def _read(self, camera: int, image: ImageRef) -> np.ndarray:
-        pixels, (rows, columns) = image.read(), self._shapes[camera]
+        pixels = image.read()
+        rows, columns = self._shapes[camera]
         if pixels.shape != (rows, columns):
             raise InputError(
                 f"{image.path}: it has {pixels.shape[1]} x {pixels.shape[0]} pixels, "
@@ -155,7 +159,8 @@ class Recording:
 
     def _background(self, camera: int) -> np.ndarray | None:
         """Nearly the extreme of each pixel over time, away from the particles. A median would swallow slow ones."""
-        images, samples = self._images[camera], []
+        images = self._images[camera]
+        samples = []
         for n in np.unique(np.linspace(0, len(images) - 1, _MOST_FOR_BACKGROUND).round().astype(int)):
             try:
                 samples.append(self._read(camera, images[n]))
@@ -167,7 +172,8 @@ class Recording:
 
 def _pairing(count: int, double: bool, experiment: Experiment) -> tuple[list[tuple[int, ...]], float, float]:
     """The pairs' image numbers, the time within a pair, and the time between pairs."""
-    stride, dt = experiment.stride, experiment.dt
+    stride = experiment.stride
+    dt = experiment.dt
     if count == 1:
         return [(0,)], dt, dt
     if double:

@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jointpiv.errors import InputError
+from jointpiv.images.formats import count_pages, read_image
 from jointpiv.recording.experiment import CameraFiles
-from jointpiv.recording.images import count_pages, read_image
 
 _MOST_FILES_TO_OPEN = 100  # beyond this, every file is taken to have as many pages as the first
 _FILES_TO_TRY = 5

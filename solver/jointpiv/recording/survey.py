@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jointpiv.cameras import coverage as geometry
 from jointpiv.compute.threads import thread_map
-from jointpiv.errors import blaming
-from jointpiv.recording import geometry
-from jointpiv.recording.cleaning import CleanImages, clean
+from jointpiv.errors import error_context
+from jointpiv.images.cleaning import CleanImages, clean
 from jointpiv.recording.frames import Frames
 
 
@@ -19,7 +19,7 @@ def clean_frames(frames: Frames) -> list[CleanImages]:
     def one(k: int) -> CleanImages:
         window = geometry.footprint(frames.cameras[k].project(outline), frames.images[k].shape)
         background, mask = (None if each is None else each[k] for each in (frames.backgrounds, frames.masks))
-        with blaming(f"camera {k + 1}"):
+        with error_context(f"camera {k + 1}"):
             return clean(frames.images[k], window, background, mask)
 
     return thread_map(one, range(len(frames.cameras)))

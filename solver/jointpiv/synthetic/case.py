@@ -15,7 +15,8 @@ from jointpiv.recording.frames import Frames
 from jointpiv.synthetic.flows import FLOWS, Field
 from jointpiv.volume import Volume
 
-VOXEL, DT = 0.05, 0.004  # millimetres and seconds, as in the paper
+VOXEL = 0.05
+DT = 0.004  # millimetres and seconds, as in the paper
 _BRIGHTEST = 8000.0  # grey value of the brightest single particle
 _MARGIN = 32  # pixels around the volume's outline
 
@@ -129,7 +130,8 @@ class Case:
 
 def render(pixels: np.ndarray, peaks: np.ndarray, sigma: float, shape: tuple[int, int]) -> np.ndarray:
     """The sum of Gaussian blobs at (n, 2) pixels."""
-    image, offsets = np.zeros(shape[0] * shape[1]), np.arange(-int(3.2 * sigma + 1), int(3.2 * sigma + 1) + 1)
+    image = np.zeros(shape[0] * shape[1])
+    offsets = np.arange(-int(3.2 * sigma + 1), int(3.2 * sigma + 1) + 1)
     for part in np.array_split(np.arange(len(pixels)), 1 + len(pixels) // 100_000):
         columns, rows = np.rint(pixels[part]).astype(int).T[..., None] + offsets
         across = np.exp(-(((columns - pixels[part, :1]) / sigma) ** 2)) * ((columns >= 0) & (columns < shape[1]))

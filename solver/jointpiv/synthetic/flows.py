@@ -14,14 +14,16 @@ Field = Callable[[np.ndarray], np.ndarray]
 
 def vortex_ring(size: np.ndarray, rng: np.random.Generator) -> Field:
     """A ring that travels along x, from a Stokes stream function r^2 g(x, r), with a gentle swirl."""
-    radius, core = 0.26 * size[1:].min(), 0.16 * size[1:].min()
+    radius = 0.26 * size[1:].min()
+    core = 0.16 * size[1:].min()
 
     def field(points: np.ndarray) -> np.ndarray:
         x, y, z = points.T
         square = (y * y + z * z) / radius**2
         g = np.exp(-((x / core) ** 2) - (radius / (2 * core)) ** 2 * (square - 1) ** 2)
         along = 2 * g * (1 - 2 * (radius / (2 * core)) ** 2 * square * (square - 1))
-        outward, swirl = 2 * x * g / core**2, 0.8 * g / radius
+        outward = 2 * x * g / core**2
+        swirl = 0.8 * g / radius
         return 1.5 * np.c_[along + 0.4, outward * y - swirl * z, outward * z + swirl * y]
 
     return field
@@ -36,13 +38,15 @@ def turbulence(size: np.ndarray, rng: np.random.Generator) -> Field:
 
 def fine_eddies(size: np.ndarray, rng: np.random.Generator) -> Field:
     """Turbulence, plus eddies of a voxel's strength that are far smaller than any particle spacing."""
-    large, small = turbulence(size, rng), _waves(rng.uniform(0.8, 1.6, 60), np.full(60, 1.2 * np.sqrt(2 / 60)), rng)
+    large = turbulence(size, rng)
+    small = _waves(rng.uniform(0.8, 1.6, 60), np.full(60, 1.2 * np.sqrt(2 / 60)), rng)
     return lambda points: large(points) + small(points)
 
 
 def shear_layer(size: np.ndarray, rng: np.random.Generator) -> Field:
     """Opposed streams between no-slip walls at the y faces, with a wavy layer 8 voxels thick between them."""
-    half, wavenumber = size[1] / 2, 2 * np.pi / 160
+    half = size[1] / 2
+    wavenumber = 2 * np.pi / 160
 
     def field(points: np.ndarray) -> np.ndarray:
         x, y, _ = points.T

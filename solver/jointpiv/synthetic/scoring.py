@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import spatial
 
-from jointpiv.optimize.projection import divergence
+from jointpiv.flow.projection import divergence
 from jointpiv.outputs import Grid, Particles, Tracks
 from jointpiv.synthetic.case import VOXEL, Case
 from jointpiv.synthetic.time_series import TimeSeries
@@ -26,7 +26,7 @@ class Score:
     """
 
     precision: float
-    recall: float
+    get_or_compute: float
     position_error: float
     particle_error: float
     aee: float
@@ -34,7 +34,8 @@ class Score:
 
 
 def score(case: Case, particles: Particles, flow: Grid | None, pair: int = 0) -> Score:
-    truth, names = case.tracks[pair], true_names(case, particles.positions, pair)
+    truth = case.tracks[pair]
+    names = true_names(case, particles.positions, pair)
     hits = np.flatnonzero(names >= 0)
     found = truth[names[hits]]
     moved = aee = spread = np.nan
@@ -45,9 +46,10 @@ def score(case: Case, particles: Particles, flow: Grid | None, pair: int = 0) ->
         aee = _mean_length(flow.at(probes) - case.velocity(probes, pair)) * case.dt / VOXEL
         spread = np.abs(divergence(flow.values, flow.spacing)).mean() * case.dt
     inside = case.volume.contains(truth)
-    precision, recall = 100 * len(hits) / max(len(particles), 1), 100 * inside[names[hits]].sum() / inside.sum()
+    precision = 100 * len(hits) / max(len(particles), 1)
+    get_or_compute = 100 * inside[names[hits]].sum() / inside.sum()
     displaced = _mean_length(particles.positions[hits] - found) / VOXEL if len(hits) else np.nan
-    return Score(*map(float, (precision, recall, displaced, moved, aee, spread)))
+    return Score(*map(float, (precision, get_or_compute, displaced, moved, aee, spread)))
 
 
 def true_names(case: Case, positions: np.ndarray, frame: int) -> np.ndarray:
@@ -56,14 +58,16 @@ def true_names(case: Case, positions: np.ndarray, frame: int) -> np.ndarray:
     distances, nearest = spatial.KDTree(case.tracks[frame, lit]).query(positions)
     close = np.flatnonzero(distances < VOXEL)
     close = close[np.argsort(distances[close])]
-    hits, names = close[np.unique(nearest[close], return_index=True)[1]], np.full(len(positions), -1)
+    hits = close[np.unique(nearest[close], return_index=True)[1]]
+    names = np.full(len(positions), -1)
     names[hits] = lit[nearest[hits]]
     return names
 
 
 def link_shares(case: Case, tracks: Tracks, first_frame: int = 0) -> tuple[float, float]:
     """From a frame on: the share of the tracks' links that are true, and of the true links that they hold."""
-    frames, names = np.rint(tracks.times / case.dt).astype(int), np.full(len(tracks), -1)
+    frames = np.rint(tracks.times / case.dt).astype(int)
+    names = np.full(len(tracks), -1)
     for frame in np.unique(frames):
         names[frames == frame] = true_names(case, tracks.positions[frames == frame], frame)
     links = (np.diff(tracks.ids) == 0) & (np.diff(frames) == 1) & (frames[:-1] >= first_frame)

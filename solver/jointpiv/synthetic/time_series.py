@@ -42,17 +42,23 @@ class TimeSeries(Case):
 
     @cached_property
     def tracks(self) -> np.ndarray:
-        rng, box = np.random.default_rng([self.seed, 1]), self.volume.grown(_RESERVOIR * self.interval * VOXEL)
+        rng = np.random.default_rng([self.seed, 1])
+        box = self.volume.grown(_RESERVOIR * self.interval * VOXEL)
         count = round(self.ppp * self.size[0] * self.size[1] * np.prod(box.size / self.volume.size))
-        points, names, named, lit = rng.uniform(box.min, box.max, (count, 3)), np.arange(count), count, []
+        points = rng.uniform(box.min, box.max, (count, 3))
+        names = np.arange(count)
+        named = count
+        lit = []
         for frame in range(self.exposures):
             inside = self.volume.contains(points)
             lit.append((names[inside], points[inside]))
-            points, fresh = self._carried(points, frame, 1), rng.uniform(box.min, box.max, (count, 3))
+            points = self._carried(points, frame, 1)
+            fresh = rng.uniform(box.min, box.max, (count, 3))
             fresh = fresh[~self.volume.contains(fresh)]
             fresh = fresh[~box.contains(self._carried(fresh, frame + 1, -1))]  # the fluid that has just flowed in
             stay = box.contains(points)
-            points, names = np.r_[points[stay], fresh], np.r_[names[stay], named + np.arange(len(fresh))]
+            points = np.r_[points[stay], fresh]
+            names = np.r_[names[stay], named + np.arange(len(fresh))]
             named += len(fresh)
         ever = np.unique(np.concatenate([names for names, _ in lit]))
         tracks = np.full((self.exposures, len(ever), 3), np.nan)

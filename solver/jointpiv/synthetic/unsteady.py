@@ -38,7 +38,8 @@ class Solution:
 
     def acceleration(self, points: np.ndarray, time: float) -> np.ndarray:
         """Of the fluid, by a central difference along its path."""
-        step, velocity = 1e-3, self.velocity(points, time)
+        step = 1e-3
+        velocity = self.velocity(points, time)
         later, earlier = (self.velocity(points + each * velocity, time + each) for each in (step, -step))
         return (later - earlier) / (2 * step)
 
@@ -50,7 +51,8 @@ def ethier_steinman(size: np.ndarray, rng: np.random.Generator) -> Solution:
 
     def shape(points: np.ndarray) -> np.ndarray:
         x = points @ turn
-        y, z = np.roll(x, -1, axis=1), np.roll(x, -2, axis=1)
+        y = np.roll(x, -1, axis=1)
+        z = np.roll(x, -2, axis=1)
         return -(np.exp(a * x) * np.sin(a * y + d * z) + np.exp(a * z) * np.cos(a * x + d * y)) @ turn.T
 
     return _scaled(shape, d, size, rng)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from jointpiv import limits
-from jointpiv.recording import statistics
-from jointpiv.stages import selection
-from jointpiv.tracking.follower import Frame
-from jointpiv.tracking.sightings import Sightings
+from jointpiv.images import estimates as statistics
+from jointpiv.particles import selection
+from jointpiv.tracking.detections import Detections
+from jointpiv.tracking.tracker import Frame
 
 _FEWEST = 3  # sightings by three cameras; two do where the frames begin or end
 _LONG = 6  # ghosts seldom last this long, so such a track may be fainter
@@ -16,7 +16,7 @@ _SPARSE_THRESHOLD = 0.27  # for long tracks, where they are too few for a histog
 _BRIGHT = 0.5
 
 
-class Lasting:
+class PersistentTracks:
     """The tracks that are reported, end to end: one row for each frame of each, with zeros where it was not seen.
 
     rows          the sightings, with intensities relative to a typical one
@@ -26,19 +26,20 @@ class Lasting:
     """
 
     def __init__(self, frames: list[Frame], threshold: float | None) -> None:
-        found = Sightings(*map(np.concatenate, zip(*(vars(each.sightings).values() for each in frames), strict=True)))
+        found = Detections(*map(np.concatenate, zip(*(vars(each.detections).values() for each in frames), strict=True)))
         numbers = np.repeat(np.arange(len(frames)), [len(each.ids) for each in frames])
         names, tracks = np.unique(np.concatenate([each.ids for each in frames]), return_inverse=True)
         clear = found.support >= limits.FEWEST_CAMERAS
         found.intensities[:] /= np.float32(statistics.typical(found.intensities[clear]) or 1)
-        starts, ends = np.full(len(names), len(frames)), np.zeros(len(names), int)
+        starts = np.full(len(names), len(frames))
+        ends = np.zeros(len(names), int)
         np.minimum.at(starts, tracks, numbers)
         np.maximum.at(ends, tracks, numbers)
 
         counts = np.bincount(tracks[clear], minlength=len(names))
         means, murk = (
             np.bincount(tracks[clear], each[clear], len(names)) / np.maximum(counts, 1)
-            for each in (found.intensities, found.murky)
+            for each in (found.intensities, found.low_snr)
         )
         wanted = counts >= np.where((starts == 0) | (ends == len(frames) - 1), 2, _FEWEST)
         midway = wanted & (starts <= len(frames) // 2) & (ends >= len(frames) // 2)
@@ -49,7 +50,9 @@ class Lasting:
         )
 
         lengths = np.where(wanted, ends - starts + 1, 0)
-        self.lengths, offsets, within = lengths[wanted], np.cumsum(lengths) - lengths - starts, wanted[tracks]
+        self.lengths = lengths[wanted]
+        offsets = np.cumsum(lengths) - lengths - starts
+        within = wanted[tracks]
         self.ids = np.repeat(np.arange(len(self.lengths)), self.lengths)
         self.frames = np.arange(len(self.ids)) - np.repeat(offsets, lengths)
         self.rows = found[within].scattered((offsets[tracks] + numbers)[within], len(self.ids))

@@ -9,16 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from jointpiv import limits
-from jointpiv.model.neighbours import mutually_nearest
 from jointpiv.outputs import Particles, Report, Result, Tracks
+from jointpiv.particles.merging import mutually_nearest
+from jointpiv.particles.selection import SKIN
 from jointpiv.progress import Progress
+from jointpiv.reconstruction.grids import GridSpec, flow_grid_of
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
-from jointpiv.stages.layout import Layout, layout_of
-from jointpiv.stages.selection import SKIN
-from jointpiv.tracking.fields import Fields
-from jointpiv.tracking.passes import Pairs, stretches_of, track_stretch, with_overlap
-from jointpiv.tracking.store import StoredSegment, StoredStretch
+from jointpiv.tracking.chunks import Pairs, chunks_of, track_chunk, with_overlap
+from jointpiv.tracking.flow_fit import Fields
+from jointpiv.tracking.store import StoredChunk, StoredSegment
 
 _SAME_PARTICLE = 1.5  # voxels between two segments' positions in the frame that they share
 
@@ -32,12 +32,14 @@ class Joined:
     """A segment, with the series' own id for each of its ids. No id is passed on through an unreliable pair."""
 
     def __init__(self, segment: StoredSegment, before: Joined | None, first_id: int) -> None:
-        self.segment, start = segment, first_id if before is None else before.next_id
+        self.segment = segment
+        start = first_id if before is None else before.next_id
         self.ids = start + np.arange(segment.id_count)
         self.next_id: int = start + segment.id_count
         seam = segment.pairs.start
         if before is not None and before.segment.pairs.stop == seam and segment.report(seam).reliable:
-            old, new = before.particles(seam), segment.particles(seam)
+            old = before.particles(seam)
+            new = segment.particles(seam)
             centre = new.positions[:1].sum(axis=0)  # so that float32 is enough
             here, there = ((each.positions - centre) / segment.voxel for each in (old, new))
             a, b = mutually_nearest(here, there, _SAME_PARTICLE)
@@ -57,11 +59,14 @@ class Tracking:
     def __init__(
         self, recording: Pairs, settings: Settings, pairs: range, folder: Callable[[range, range], Path]
     ) -> None:
-        self.recording, self.settings, self.pairs, self.stretches = recording, settings, pairs, stretches_of(pairs)
-        self._stored = [StoredStretch(folder(each, with_overlap(each, pairs))) for each in self.stretches]
+        self.recording = recording
+        self.settings = settings
+        self.pairs = pairs
+        self.chunks = chunks_of(pairs)
+        self._stored = [StoredChunk(folder(each, with_overlap(each, pairs))) for each in self.chunks]
         self._latest: Joined | None = None
         self._fields: Fields | None = None
-        self._common: tuple[Frames, Layout] | None = None
+        self._common: tuple[Frames, GridSpec] | None = None
 
     def missing(self, numbers: Sequence[int]) -> list[int]:
         """Those of these stretches that are not stored yet."""
@@ -70,19 +75,21 @@ class Tracking:
     def track(self, numbers: Sequence[int], progress: Progress) -> None:
         missing = self.missing(numbers)
         for n, number in enumerate(missing):
-            own, part = self.stretches[number], progress.part(n / len(missing), (n + 1) / len(missing))
+            own = self.chunks[number]
+            part = progress.part(n / len(missing), (n + 1) / len(missing))
             self._stored[number].write(
-                track_stretch(self.recording, own, with_overlap(own, self.pairs), self.settings, part)
+                track_chunk(self.recording, own, with_overlap(own, self.pairs), self.settings, part)
             )
 
     def result(self, pair: int, progress: Progress) -> Result:
         """Raises what kept the pair from being solved, if anything did."""
-        number = self._stretch_of(pair)
+        number = self._chunk_of(pair)
         self.track(range(number + 1), progress.part(0, 0.9))
         if not any(pair in each.pairs for each in self._stored[number].segments()):
             raise self._stored[number].failure(pair)
         joined = next(self._joined(range(pair, pair + 1)))
-        (frames, layout), segment = self._frames_and_layout(), joined.segment
+        frames, layout = self._frames_and_layout()
+        segment = joined.segment
         if self._fields is None or self._fields.segment.path != segment.path:
             self._fields = Fields(segment, layout, frames.dt, self.settings)
         result = Result(self._inside(joined, pair), None, segment.report(pair), segment.cameras(frames.cameras))
@@ -90,7 +97,7 @@ class Tracking:
 
     def tracks(self, pairs: range, progress: Progress) -> Tracks:
         """The tracks through the frames of some consecutive pairs."""
-        self.track(range(self._stretch_of(pairs[-1]) + 1), progress)
+        self.track(range(self._chunk_of(pairs[-1]) + 1), progress)
         seen: dict[int, Particles] = {}
         for joined in self._joined(pairs):
             for frame in range(
@@ -100,22 +107,22 @@ class Tracking:
             rows = sum(map(len, seen.values()))
             limits.refuse_above(rows, limits.MOST_TRACK_POINTS, "track points", "Choose fewer pairs at a time.")
         if not seen:
-            raise self._stored[self._stretch_of(pairs[0])].failure(pairs[0])
+            raise self._stored[self._chunk_of(pairs[0])].failure(pairs[0])
         return _as_tracks(seen, self._frames_and_layout()[0].dt)
 
     def reports(self, pairs: range, progress: Progress) -> dict[int, Report]:
-        self.track(numbers := range(self._stretch_of(pairs[0]), self._stretch_of(pairs[-1]) + 1), progress)
+        self.track(numbers := range(self._chunk_of(pairs[0]), self._chunk_of(pairs[-1]) + 1), progress)
         segments = (segment for number in numbers for segment in self._stored[number].segments())
         return {pair: segment.report(pair) for segment in segments for pair in segment.pairs if pair in pairs}
 
-    def _stretch_of(self, pair: int) -> int:
-        return next(number for number, stretch in enumerate(self.stretches) if pair in stretch)
+    def _chunk_of(self, pair: int) -> int:
+        return next(number for number, chunk in enumerate(self.chunks) if pair in chunk)
 
     def _joined(self, pairs: range) -> Iterator[Joined]:
         """The segments that hold some of these pairs. Ids are carried on from the latest that was asked for."""
         latest = self._latest if self._latest and self._latest.segment.pairs.start <= pairs.start else None
-        begun = self._stretch_of(latest.segment.pairs.start) if latest else 0
-        for stored in self._stored[begun : self._stretch_of(pairs[-1]) + 1]:
+        begun = self._chunk_of(latest.segment.pairs.start) if latest else 0
+        for stored in self._stored[begun : self._chunk_of(pairs[-1]) + 1]:
             for segment in (each for each in stored.segments() if each.pairs.start < pairs.stop):
                 if latest is None or segment.pairs.start > latest.segment.pairs.start:
                     # Runs over different pairs of one recording never use the same id.
@@ -123,18 +130,19 @@ class Tracking:
                 if segment.pairs == latest.segment.pairs and segment.pairs.stop > pairs.start:
                     yield latest
 
-    def _frames_and_layout(self) -> tuple[Frames, Layout]:
+    def _frames_and_layout(self) -> tuple[Frames, GridSpec]:
         """Of the first pair that was solved. All pairs have its cameras, time step and grid."""
         if self._common is None:
             first = next(segment for stored in self._stored for segment in stored.segments())
             frames = self.recording[first.pairs.start]
-            layout = layout_of(frames, self.settings)
+            layout = flow_grid_of(frames, self.settings)
             assert layout is not None
             self._common = frames, layout
         return self._common
 
     def _inside(self, joined: Joined, frame: int) -> Particles:
-        particles, volume = joined.particles(frame), self._frames_and_layout()[0].volume
+        particles = joined.particles(frame)
+        volume = self._frames_and_layout()[0].volume
         return particles[volume.grown(SKIN * joined.segment.voxel).contains(particles.positions)]
 
 

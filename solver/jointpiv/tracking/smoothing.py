@@ -12,7 +12,8 @@ from scipy import linalg
 
 from jointpiv.compute.threads import thread_map
 
-_JERK, _BEND = np.array([-1.0, 3, -3, 1]), np.array([1.0, -2, 1])
+_JERK = np.array([-1.0, 3, -3, 1])
+_BEND = np.array([1.0, -2, 1])
 _LEAST_BEND = 1e-6  # settles the tracks that are too short for a third difference
 _STIFFNESSES = 10.0 ** np.arange(-2, 4.1, 0.5)
 _SAMPLE = 8000  # rows that choose the stiffness
@@ -45,7 +46,8 @@ def smooth(positions: np.ndarray, weights: np.ndarray, lengths: np.ndarray) -> l
 
 def _band(stencil: np.ndarray, remaining: np.ndarray) -> np.ndarray:
     """D^T D as (4, n) lower bands, where D applies the stencil wherever it fits into the rest of a track."""
-    band, fits = np.zeros((4, len(remaining))), np.flatnonzero(remaining >= len(stencil))
+    band = np.zeros((4, len(remaining)))
+    fits = np.flatnonzero(remaining >= len(stencil))
     for a, b in zip(*np.triu_indices(len(stencil)), strict=True):
         band[b - a, fits + a] += stencil[a] * stencil[b]
     return band
@@ -76,7 +78,8 @@ def _derivatives(values: np.ndarray, place: np.ndarray, length: np.ndarray) -> l
     for size in range(2, _WINDOW + 1):
         for at in range(size):
             inverse = np.linalg.inv(np.vander(np.arange(size) - at, increasing=True))
-            weights[0, size, at, :size], weights[1, size, at, :size] = inverse[1], 2 * inverse[2] if size > 2 else 0
+            weights[0, size, at, :size] = inverse[1]
+            weights[1, size, at, :size] = 2 * inverse[2] if size > 2 else 0
     size = np.minimum(length, _WINDOW)
     at = place - np.clip(place - _WINDOW // 2, 0, length - size)
     derivatives = np.zeros((2, *values.shape), np.float32)

@@ -16,7 +16,7 @@ from jointpiv.cameras.corrected import CorrectedCamera
 from jointpiv.cameras.packing import pack, unpack
 from jointpiv.files.atomic import replacing, write_text
 from jointpiv.outputs import Particles, Report, report_from_json
-from jointpiv.tracking.passes import Failure
+from jointpiv.tracking.chunks import Failure
 from jointpiv.tracking.segment import Segment
 
 
@@ -24,8 +24,11 @@ class StoredSegment:
     """A segment whose frames are read when they are asked for. `id_count` is above its highest id."""
 
     def __init__(self, path: Path, facts: dict[str, Any]) -> None:
-        self.path, self._facts = path, facts
-        self.pairs, self.voxel, self.id_count = range(*facts["pairs"]), float(facts["voxel"]), int(facts["ids"])
+        self.path = path
+        self._facts = facts
+        self.pairs = range(*facts["pairs"])
+        self.voxel = float(facts["voxel"])
+        self.id_count = int(facts["ids"])
 
     def particles(self, frame: int) -> Particles:
         with np.load(self.path) as arrays:
@@ -50,17 +53,19 @@ class StoredSegment:
         return cameras
 
 
-class StoredStretch:
+class StoredChunk:
     """One stretch's folder. It is whole once its index is there."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._index = folder, folder / "index.json"
+        self._folder = folder
+        self._index = folder / "index.json"
 
     def exists(self) -> bool:
         return self._index.exists()
 
     def write(self, outcomes: Iterable[Segment | Failure]) -> None:
-        segments, failures = [], {}
+        segments = []
+        failures = {}
         for each in outcomes:
             if isinstance(each, Failure):
                 failures[each.pair] = type(each.error).__name__, str(each.error)

@@ -9,7 +9,7 @@ import numpy as np
 from jointpiv.cameras.fitting import Calibration
 from jointpiv.cameras.formats import davis, markers, matrix, myptv, opencv, openlpt, openptv, proptv, saved
 from jointpiv.cameras.formats.file import CalibrationFile
-from jointpiv.errors import InputError, blaming
+from jointpiv.errors import InputError, error_context
 from jointpiv.files.text import read_text
 from jointpiv.volume import Volume
 
@@ -30,7 +30,7 @@ def read_calibration(
     and `model` guide the fit where the file holds markers.
     """
     file = CalibrationFile(Path(path), read_text(Path(path)), camera, volume, image_shape, model)
-    with blaming(path):
+    with error_context(path):
         reader = next((each for each in _FORMATS if each.recognises(file)), markers)
         try:
             return reader.read(file)

@@ -45,7 +45,8 @@ def _named_orders(names: list[str], camera: int) -> list[Order]:
 def _parse_name(name: str) -> tuple[str, str, int | None]:
     """A column's axis, whether it says "world" or "pixel" (or ""), and its camera's number."""
     digits = re.search(r"\d+", name)
-    number, letters = int(digits.group()) if digits else None, re.sub(r"[\W\d_]", "", name.lower())
+    number = int(digits.group()) if digits else None
+    letters = re.sub(r"[\W\d_]", "", name.lower())
     for kind, words in (("", ""), ("pixel", _PIXEL_WORDS), ("world", _WORLD_WORDS)):
         match = re.fullmatch(rf"(?:{words})*?(x|y|z|{'|'.join(_PIXEL_NAMES)})(?:{words})*", letters)
         if match:
@@ -95,7 +96,8 @@ def _best(table: Table, orders: list[Order], file: CalibrationFile) -> Order:
 
 
 def _misfit(markers: np.ndarray, file: CalibrationFile) -> float:
-    points, pixels = markers[:, :3], markers[:, 3:]
+    points = markers[:, :3]
+    pixels = markers[:, 3:]
     size = np.array(file.image_shape[::-1]) if file.image_shape else np.full(2, np.inf)
     plausible = ((pixels >= -1) & (pixels <= size)).all(axis=1).mean() > 0.5 and np.ptp(pixels, axis=0).min() > 0
     error = rms_error(fit_pinhole(points, pixels), points, pixels) / max(pixels.std(axis=0).mean(), 1e-300)

@@ -23,12 +23,14 @@ class TsaiCamera(Camera):
     """
 
     def __init__(self, pinhole: PinholeCamera, errors: np.ndarray) -> None:
-        self.pinhole, self.errors = pinhole, errors
+        self.pinhole = pinhole
+        self.errors = errors
 
     def project(self, points: ArrayLike) -> np.ndarray:
         ideal = self.pinhole.project(points)
         x, y = ideal.T
-        one, zero = np.ones_like(x), np.zeros_like(x)
+        one = np.ones_like(x)
+        zero = np.zeros_like(x)
         terms = np.array([[x, y, x * x, y * y, x * y], [one, zero, 2 * x, zero, y], [zero, one, zero, 2 * y, x]])
         values = np.einsum("it,dtn->nid", self.errors, terms)
         return ideal - np.linalg.solve(np.eye(2) + values[:, :, 1:], values[:, :, :1])[..., 0]
@@ -42,7 +44,11 @@ def read(file: CalibrationFile) -> Calibration:
     lines = content_lines(file.text)
     if lines[0].lower().startswith("tsai"):
         values = numbers_in(" ".join(lines[2:]), 26)
-        (width, height), centre, angles, focal, shift = values[:2], values[2:5], values[5:8], values[8], values[9:11]
+        width, height = values[:2]
+        centre = values[2:5]
+        angles = values[5:8]
+        focal = values[8]
+        shift = values[9:11]
         file.check_sensor(height, width)
         intrinsics = np.array([[focal, 0, width / 2 + shift[0]], [0, focal, height / 2 + shift[1]], [0, 0, 1]])
         pinhole = PinholeCamera(intrinsics @ Rotation.from_euler("XYZ", angles).as_matrix() @ np.c_[np.eye(3), -centre])

@@ -35,7 +35,9 @@ def read(file: CalibrationFile) -> Calibration:
     def first(names: tuple[str, ...]) -> np.ndarray:
         return next((numbers_in(entries[name]) for name in names if name in entries), np.empty(0))
 
-    intrinsics, rotation, translation = first(_INTRINSICS), first(_ROTATION), first(_TRANSLATION)
+    intrinsics = first(_INTRINSICS)
+    rotation = first(_ROTATION)
+    translation = first(_TRANSLATION)
     if not intrinsics.size and first(_PROJECTION).size == 12:
         return Calibration(PinholeCamera(first(_PROJECTION).reshape(3, 4)), "pinhole")
     if intrinsics.size != 9:
@@ -43,7 +45,8 @@ def read(file: CalibrationFile) -> Calibration:
     if "fisheyemodel" in entries and first(("fisheyemodel",)).any():
         raise InputError("it holds a fisheye model, which is not read. Give the camera's markers instead.")
     if not rotation.size and (both := first(("extrinsicparameters",))).size == 6:
-        rotation, translation = both[:3], both[3:]
+        rotation = both[:3]
+        translation = both[3:]
     if rotation.size not in (3, 9) or translation.size != 3:
         raise InputError(
             "it does not hold exactly one pose. Add the camera's rvec and tvec in the world's coordinates."

@@ -15,7 +15,7 @@ from jointpiv.cameras.formats.file import CalibrationFile
 from jointpiv.cameras.lens import distorted
 from jointpiv.cameras.pinhole import PinholeCamera
 from jointpiv.cameras.refraction import RefractedCamera
-from jointpiv.errors import InputError, blaming
+from jointpiv.errors import InputError, error_context
 from jointpiv.files.paths import find_file
 from jointpiv.files.text import content_lines, numbers_in, read_text
 
@@ -33,7 +33,7 @@ class MainParameters:
     @classmethod
     def read(cls, path: Path) -> MainParameters:
         lines = content_lines(read_text(path))
-        with blaming(path):
+        with error_context(path):
             count = int(numbers_in(lines[0] if lines else "", 1)[0])
             values = numbers_in(" ".join(lines[max(1 + 2 * count, len(lines) - 12) :]), 12)
             if values[7]:
@@ -45,7 +45,10 @@ class SensorCamera(Camera):
     """A pinhole onto the sensor in millimetres, Brown's distortion there, a scale and a shear."""
 
     def __init__(self, pinhole: PinholeCamera, added: np.ndarray, main: MainParameters) -> None:
-        self.pinhole, self.added, self.pixel_size, self.sensor = pinhole, added, main.pixel_size, main.sensor
+        self.pinhole = pinhole
+        self.added = added
+        self.pixel_size = main.pixel_size
+        self.sensor = main.sensor
 
     def project(self, points: ArrayLike) -> np.ndarray:
         k1, k2, k3, p1, p2, scale, shear = self.added
@@ -58,12 +61,18 @@ def recognises(file: CalibrationFile) -> bool:
 
 
 def read(file: CalibrationFile) -> Calibration:
-    values, main = numbers_in(file.text, 21), MainParameters.read(_main_parameters(file.path))
+    values = numbers_in(file.text, 21)
+    main = MainParameters.read(_main_parameters(file.path))
     file.check_sensor(*main.sensor[::-1])
-    centre, angles, shift, focal, glass = values[:3], values[3:6], values[15:17], values[17], values[18:21]
-    added, added_path = np.array([0, 0, 0, 0, 0, 1.0, 0]), find_file(file.path.parent, file.path.stem + ".addpar")
+    centre = values[:3]
+    angles = values[3:6]
+    shift = values[15:17]
+    focal = values[17]
+    glass = values[18:21]
+    added = np.array([0, 0, 0, 0, 0, 1.0, 0])
+    added_path = find_file(file.path.parent, file.path.stem + ".addpar")
     if added_path.exists():
-        with blaming(added_path):
+        with error_context(added_path):
             added = numbers_in(read_text(added_path), 7)[:7]
     intrinsics = np.array([[-focal, 0, shift[0]], [0, -focal, shift[1]], [0, 0, 1]])
     pinhole = PinholeCamera(intrinsics @ Rotation.from_euler("XYZ", angles).as_matrix().T @ np.c_[np.eye(3), -centre])

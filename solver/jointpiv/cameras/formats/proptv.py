@@ -9,7 +9,7 @@ import numpy as np
 from jointpiv.cameras.fitting import Calibration
 from jointpiv.cameras.formats.file import CalibrationFile
 from jointpiv.cameras.polynomial import PolynomialCamera, exponents_of
-from jointpiv.errors import InputError, blaming
+from jointpiv.errors import InputError, error_context
 from jointpiv.files.paths import find_file
 from jointpiv.files.text import content_lines, numbers_in, read_text
 
@@ -24,7 +24,7 @@ def read(file: CalibrationFile) -> Calibration:
     columns = []
     for axis in "xy":
         path = find_file(file.path.parent, file.path.stem[:-1] + axis + file.path.suffix)
-        with blaming(path if path != file.path else ""):
+        with error_context(path if path != file.path else ""):
             columns.append(numbers_in(" ".join(content_lines(read_text(path)))))
             if len(columns[-1]) != len(_TERMS):
                 raise InputError(

@@ -15,7 +15,8 @@ from jointpiv.errors import InputError
 from jointpiv.files.atomic import write_text
 from jointpiv.volume import Volume
 
-_FORMAT, _VERSION = "jointpiv-camera", 1
+_FORMAT = "jointpiv-camera"
+_VERSION = 1
 _TOLERANCE = 0.002  # pixels
 
 

@@ -15,14 +15,18 @@ SIGNED = ((70, 150, 255), (0, 0, 0), (255, 120, 60))
 SPEEDS = ((68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (253, 231, 37))  # stops of viridis
 Colours = Sequence[tuple[int, int, int]]
 
-_WIDTH, _HEIGHT, _LEFT, _BOTTOM = 460, 230, 62, 38
+_WIDTH = 460
+_HEIGHT = 230
+_LEFT = 62
+_BOTTOM = 38
 _MOST_POINTS = 2000
 _ARROWS = 28  # along a slice's longer side
 
 
 def png(values: np.ndarray, low: float, high: float, colours: Colours) -> str:
     """A data URI of (rows, columns) values."""
-    shares, stops = (values - low) / (high - low or 1), np.linspace(0, 1, len(colours))
+    shares = (values - low) / (high - low or 1)
+    stops = np.linspace(0, 1, len(colours))
     pixels = np.stack([np.interp(shares, stops, channel) for channel in zip(*colours, strict=True)], axis=-1)
     return "data:image/png;base64," + base64.b64encode(imagecodecs.png_encode(pixels.astype(np.uint8))).decode()
 
@@ -34,7 +38,8 @@ def colour_bar(low: float, high: float, colours: Colours) -> str:
 
 def line_chart(x: Sequence[float], y: Sequence[float], across: str, up: str, logarithmic: bool = False) -> str:
     """A linear axis starts at 0."""
-    xs, ys = np.asarray(x, float), np.asarray(y, float)
+    xs = np.asarray(x, float)
+    ys = np.asarray(y, float)
     if logarithmic:
         ys = np.log10(np.maximum(ys, 1e-9))
         ticks = np.arange(min(np.floor(ys.min()), -1), max(np.ceil(ys.max()), 0) + 1)
@@ -90,14 +95,14 @@ def flow_slice(flow: Grid) -> tuple[str, str]:
     """The middle plane across the thinnest side: the speed in colour, and the motion in that plane. Also a caption."""
     sizes = flow.spacing * (np.array(flow.values.shape[:3]) - 1)
     normal = 2 - int(np.argmin(np.round(sizes / sizes.max(), 1)[::-1]))
-    (a, b), middle = (axis for axis in range(3) if axis != normal), flow.values.shape[normal] // 2
+    a, b = (axis for axis in range(3) if axis != normal)
+    middle = flow.values.shape[normal] // 2
     plane = flow.values.take(middle, normal).swapaxes(0, 1)[::-1]
-    speed, (rows, columns) = np.linalg.norm(plane, axis=2), plane.shape[:2]
+    speed = np.linalg.norm(plane, axis=2)
+    rows, columns = plane.shape[:2]
     shown = np.ones(speed.shape, bool) if flow.support is None else flow.support.take(middle, normal).T[::-1] > 0
-    fastest, pitch = (
-        float(np.quantile(speed[shown] if shown.any() else speed, 0.995)) or 1.0,
-        max(1, max(rows, columns) // _ARROWS),
-    )
+    fastest = float(np.quantile(speed[shown] if shown.any() else speed, 0.995)) or 1.0
+    pitch = max(1, max(rows, columns) // _ARROWS)
     arrows = ""
     for j, i in np.ndindex(rows, columns):
         if j % pitch == i % pitch == pitch // 2 and shown[j, i]:
@@ -110,7 +115,9 @@ def flow_slice(flow: Grid) -> tuple[str, str]:
         f'<image width="{columns}" height="{rows}" href="{png(speed, 0, fastest, SPEEDS)}"/>'
         f'<path class="blank" d="{blank}"/><path class="arrows" d="{arrows}"/></svg>'
     )
-    low, high, level = flow.origin, flow.origin + sizes, flow.origin[normal] + middle * flow.spacing[normal]
+    low = flow.origin
+    high = flow.origin + sizes
+    level = flow.origin[normal] + middle * flow.spacing[normal]
     caption = (
         f"The plane {'xyz'[normal]} = {round(level, 9) + 0:.4g}. "
         f"{'xyz'[a]} runs right from {low[a]:.4g} to {high[a]:.4g}, and "

@@ -17,15 +17,15 @@ from jointpiv import __version__
 from jointpiv.analysis.explanation import explain
 from jointpiv.cameras.formats import read_calibration
 from jointpiv.campaign.job import Job
-from jointpiv.campaign.ledger import Record
+from jointpiv.campaign.manifest import Record
 from jointpiv.campaign.report import figures
 from jointpiv.errors import JointPivError
+from jointpiv.export.folder import result_path
+from jointpiv.export.vtk.files import read_flow, read_points, vtk_version
 from jointpiv.files.paths import natural_key
 from jointpiv.files.text import read_text
 from jointpiv.outputs import Report
 from jointpiv.progress import Progress
-from jointpiv.results.folder import result_path
-from jointpiv.results.vtk.files import read_flow, read_points, vtk_version
 from jointpiv.settings import UNITS
 
 _CROP = 200  # pixels
@@ -34,7 +34,7 @@ _CROP = 200  # pixels
 def report_page(job: Job, records: dict[int, Record], failures: dict[int, JointPivError]) -> str:
     """One pair is shown closely: the first unreliable one, or else the first."""
     pair = min(records, key=lambda pair: (records[pair].report.reliable, pair))
-    report = (job.ledger.record(pair) or records[pair]).report
+    report = (job.manifest.record(pair) or records[pair]).report
     sections = {
         "Warnings": _warnings(records, failures),
         "Calibration": _calibration(job, report),
@@ -43,7 +43,8 @@ def report_page(job: Job, records: dict[int, Record], failures: dict[int, JointP
         f"The flow of pair {pair}": _flow(job, pair),
         "To repeat this run": _repeating(job, report),
     }
-    style, name = Path(__file__).with_name("style.css").read_text("utf-8"), escape(str(job.recording.path))
+    style = Path(__file__).with_name("style.css").read_text("utf-8")
+    name = escape(str(job.recording.path))
     return "\n".join(
         [
             '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
@@ -76,7 +77,8 @@ def _listing(pairs: list[int]) -> str:
 
 
 def _verdict(records: dict[int, Record], failures: dict[int, JointPivError]) -> str:
-    doubtful, count = sum(not each.report.reliable for each in records.values()), len(records)
+    doubtful = sum(not each.report.reliable for each in records.values())
+    count = len(records)
     particles, explained = np.median([(each.count, each.report.explained) for each in records.values()], axis=0)
     how = "as tracks" if any(each.series for each in records.values()) else "each by itself"
     text = f"{count:,} pairs were solved, {how}. A typical one has" if count > 1 else "One pair was solved. It has"
@@ -97,7 +99,8 @@ def _warnings(records: dict[int, Record], failures: dict[int, JointPivError]) ->
 
 
 def _calibration(job: Job, report: Report) -> str:
-    rows, misses = [], {}
+    rows = []
+    misses = {}
     for k, (each, path) in enumerate(zip(job.recording.calibrations, job.recording.calibration_files, strict=True), 1):
         cells: list[object] = ["none in this file", "", ""]
         if each.markers is not None:
@@ -123,7 +126,8 @@ def _calibration(job: Job, report: Report) -> str:
 
 def _images(job: Job, pair: int) -> str:
     try:
-        frames, particles = job.recording[pair], read_points(result_path(job.folder, "particles", pair))
+        frames = job.recording[pair]
+        particles = read_points(result_path(job.folder, "particles", pair))
         saved = sorted(job.folder.glob("cameras/camera_*.json"), key=natural_key)
         if len(saved) == len(frames.cameras):  # self-calibration is slow, and has been done
             frames = replace(frames, cameras=[read_calibration(path).camera for path in saved])
@@ -173,7 +177,8 @@ def _flow(job: Job, pair: int) -> str:
 
 
 def _repeating(job: Job, report: Report) -> str:
-    recording, given = job.recording, asdict(job.settings)
+    recording = job.recording
+    given = asdict(job.settings)
     words = ["jointpiv", "run", str(recording.path.absolute())]
     if job.pairs != range(len(recording)):
         bounds = (job.selection.start, job.selection.stop, job.selection.step)

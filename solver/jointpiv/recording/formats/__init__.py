@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from jointpiv.errors import InputError, blaming
+from jointpiv.errors import InputError, error_context
 from jointpiv.files.paths import find_file
 from jointpiv.files.text import read_text
 from jointpiv.recording.experiment import Experiment
@@ -24,5 +24,5 @@ def read_experiment(path: Path) -> Experiment:
             )
         path = found[0]
     text = read_text(path)
-    with blaming(path):
+    with error_context(path):
         return next((each for each in _FORMATS if each.recognises(path, text)), native).read(path, text)

@@ -22,8 +22,10 @@ def read(path: Path, text: str) -> Experiment:
     try:
         steps = {name: step for each in yaml.load(text, yaml.BaseLoader) for name, step in each.items()}
         names = [name.strip() for name in steps["matching"]["camera_names"].split(",")]
-        bounds, segmentation = numbers_in(steps["matching"]["ROI"], 6), steps["segmentation"]
-        given, extension = segmentation["images_folder"], segmentation["image_extension"]
+        bounds = numbers_in(steps["matching"]["ROI"], 6)
+        segmentation = steps["segmentation"]
+        given = segmentation["images_folder"]
+        extension = segmentation["image_extension"]
     except (yaml.YAMLError, KeyError, TypeError, AttributeError):
         raise InputError(
             "it is not a whole MyPTV parameter file: it needs 'matching' with camera_names and ROI, and 'segmentation' "

@@ -10,7 +10,7 @@ import numpy as np
 from jointpiv import limits
 from jointpiv.cameras.formats import read_calibration
 from jointpiv.cameras.formats.openptv import MainParameters
-from jointpiv.errors import InputError, blaming
+from jointpiv.errors import InputError, error_context
 from jointpiv.files.paths import find_file, find_moved
 from jointpiv.files.text import content_lines, numbers_in, read_text
 from jointpiv.recording.experiment import CameraFiles, Experiment
@@ -25,9 +25,10 @@ def recognises(path: Path, text: str) -> bool:
 
 def read(path: Path, text: str) -> Experiment:
     """OpenPTV stores no time step, so velocities are per frame."""
-    main, folder = MainParameters.read(path), path.absolute().parent.parent
+    main = MainParameters.read(path)
+    folder = path.absolute().parent.parent
     calibrations = [find_moved(folder, name + ".ori") for name in main.calibrations]
-    with blaming(sequence := find_file(path.parent, "sequence.par")):
+    with error_context(sequence := find_file(path.parent, "sequence.par")):
         lines = content_lines(read_text(sequence))
         first, last = numbers_in(" ".join(lines[max(len(calibrations), len(lines) - 2) :]), 2).astype(int)
         if last < first:
@@ -49,13 +50,12 @@ def _frames(folder: Path, name: str, numbers: range) -> list[Path]:
 
 def _volume(criteria: Path, calibrations: list[Path], main: MainParameters) -> Volume:
     """criteria.par bounds X and Z. Y reaches as far as three cameras see."""
-    with blaming(criteria):
+    with error_context(criteria):
         layers = numbers_in(read_text(criteria), 6)[:6].reshape(2, 3)
-    low, high = (
-        np.array([layers[:, 0].min(), 0, layers[:, 1:].min()]),
-        np.array([layers[:, 0].max(), 0, layers[:, 1:].max()]),
-    )
-    cameras, centre = [read_calibration(each).camera for each in calibrations], (low + high) / 2
+    low = np.array([layers[:, 0].min(), 0, layers[:, 1:].min()])
+    high = np.array([layers[:, 0].max(), 0, layers[:, 1:].max()])
+    cameras = [read_calibration(each).camera for each in calibrations]
+    centre = (low + high) / 2
     rows = main.sensor * [[0.5, 0], [0.5, 1], [0, 0.5], [1, 0.5]]
     spans = []
     for camera in cameras:
@@ -63,5 +63,6 @@ def _volume(criteria: Path, calibrations: list[Path], main: MainParameters) -> V
         nearest = points + directions * ((centre - points) * directions).sum(axis=1, keepdims=True)
         spans.append((nearest[:, 1].min(), nearest[:, 1].max()))
     third = min(limits.FEWEST_CAMERAS, len(spans)) - 1
-    low[1], high[1] = sorted(span[0] for span in spans)[third], sorted(span[1] for span in spans)[-1 - third]
+    low[1] = sorted(span[0] for span in spans)[third]
+    high[1] = sorted(span[1] for span in spans)[-1 - third]
     return Volume(low.round(3), high.round(3))

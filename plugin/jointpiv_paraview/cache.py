@@ -1,0 +1,49 @@
+"""A filter's recent results, so that a second output port or an earlier time step costs no second solve."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+_MOST_KIBIBYTES = 1024**2
+
+
+class Cache:
+    """Keeps the most recently used outputs, by the content of the inputs, up to a gibibyte."""
+
+    def __init__(self) -> None:
+        self._kept: dict[bytes, Sequence[Any]] = {}
+
+    def get_or_compute(
+        self, inputs: Sequence[Any], settings: object, compute: Callable[[], Sequence[Any]]
+    ) -> Sequence[Any]:
+        digest = hashlib.sha1(repr(settings).encode(), usedforsecurity=False)
+        for data in inputs:
+            _add(digest, data)
+        key = digest.digest()
+        self._kept[key] = outputs = self._kept.pop(key, None) or compute()
+        while len(self._kept) > 1 and self._size() > _MOST_KIBIBYTES:
+            del self._kept[next(iter(self._kept))]
+        return outputs
+
+    def _size(self) -> int:
+        return sum(
+            each.GetActualMemorySize() for outputs in self._kept.values() for each in outputs if each is not None
+        )
+
+
+def _add(digest: Any, data: Any) -> None:
+    if data is None:
+        return
+    containers = [data.GetFieldData()]
+    if data.IsA("vtkMultiBlockDataSet"):
+        for n in range(data.GetNumberOfBlocks()):
+            _add(digest, data.GetBlock(n))
+    else:
+        containers.append(data.GetPointData())
+    arrays = [each.GetAbstractArray(n) for each in containers for n in range(each.GetNumberOfArrays())]
+    if data.IsA("vtkPointSet") and data.GetPoints():
+        arrays.append(data.GetPoints().GetData())
+    for array in (each for each in arrays if each.GetNumberOfValues()):
+        digest.update(repr(array.GetValue(0)).encode() if array.IsA("vtkStringArray") else memoryview(array))

@@ -1,0 +1,94 @@
+"""What the cameras see of the volume, and whether that is enough."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from jointpiv import limits
+from jointpiv.cameras.camera import Camera
+from jointpiv.errors import InputError
+from jointpiv.images.cleaning import Window
+from jointpiv.volume import Volume
+
+_LEAST_SEEN = 0.02  # of the volume
+_LEAST_PARALLAX = 0.02  # the weakest direction's pixel motion, relative to the strongest's
+_THINNEST = 2.0  # pixels
+
+
+def in_image(pixels: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    return ((pixels >= -0.5) & (pixels <= np.array([shape[-1], shape[-2]]) - 0.5)).all(axis=-1)
+
+
+def footprint(pixels: np.ndarray, shape: Sequence[int], margin: float = 0.0) -> Window:
+    """The rows and columns of an image that hold the (n, 2) pixels."""
+    size = np.array([shape[-1], shape[-2]])
+    left, top = np.clip(np.floor(pixels.min(axis=0) - margin), 0, np.maximum(size - 12, 0)).astype(int)
+    right, bottom = np.clip(np.ceil(pixels.max(axis=0) + margin) + 1, (left + 12, top + 12), size).astype(int)
+    return slice(top, bottom), slice(left, right)
+
+
+def pixel_size(cameras: Sequence[Camera], volume: Volume) -> float:
+    """The world length that the cameras see as one pixel, on average, at the volume's centre."""
+    return float(
+        1 / np.mean([np.linalg.svd(camera.jacobian(volume.centre)[0], compute_uv=False) for camera in cameras])
+    )
+
+
+def seen_share(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], volume: Volume) -> float:
+    """The share of the volume that three or more cameras see. Raises if it is too little to work with."""
+    points = volume.lattice(16)
+    with np.errstate(all="ignore"):
+        seen = np.array(
+            [in_image(camera.project(points), shape) for camera, shape in zip(cameras, shapes, strict=True)]
+        )
+    for a, b in itertools.combinations(range(len(cameras)), 2):
+        if np.array_equal(cameras[a].project(volume.lattice(2)), cameras[b].project(volume.lattice(2))):
+            raise InputError(f"cameras {a + 1} and {b + 1} have the same calibration. Give each camera its own.")
+    remedy = "Give the volume's min and max in the calibration's own units and coordinates."
+    box = "the volume from [{:g}, {:g}, {:g}] to [{:g}, {:g}, {:g}]".format(*volume.min, *volume.max)
+    blind = [str(k) for k, each in enumerate(seen, 1) if not each.any()]
+    if blind:
+        subject = f"camera {blind[0]} does" if len(blind) == 1 else f"cameras {', '.join(blind)} do"
+        raise InputError(f"{subject} not see {box}. {remedy}")
+    share = float(np.mean(seen.sum(axis=0) >= limits.FEWEST_CAMERAS))
+    if share < _LEAST_SEEN:
+        raise InputError(f"the cameras do not see most of {box}: only {share:.1%} is in view of three. {remedy}")
+    if volume.size.min() < _THINNEST * pixel_size(cameras, volume):
+        raise InputError(f"the cameras see {box} as less than {_THINNEST:g} pixels thick. {remedy}")
+    strengths = np.linalg.svd(
+        np.concatenate([camera.jacobian(volume.centre)[0] for camera in cameras]), compute_uv=False
+    )
+    if strengths[2] < _LEAST_PARALLAX * strengths[0]:
+        raise InputError(
+            "all cameras look from the same direction, so they cannot see depth. Give each camera its own calibration."
+        )
+    return share
+
+
+def common_view(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]]) -> Volume:
+    """A box that fills most of what all cameras see, around the point nearest to their central lines of sight."""
+    middles = np.array([(shape[-1] / 2, shape[-2] / 2) for shape in shapes])
+    centre = np.zeros(3)
+    for _ in range(10):
+        slopes = np.concatenate([camera.jacobian(centre)[0] for camera in cameras])
+        centre = (
+            centre
+            + np.linalg.lstsq(
+                slopes, (middles - [camera.project(centre)[0] for camera in cameras]).ravel(), rcond=None
+            )[0]
+        )
+    half = np.full(3, 0.02 * middles.min() / np.abs(slopes).max())
+    for axis in list(range(3)) * 60:
+        trial = half * np.where(np.arange(3) == axis, 1.1, 1)
+        points = Volume(centre - trial, centre + trial).lattice(6)
+        if (
+            np.all(
+                [in_image(camera.project(points), shape) for camera, shape in zip(cameras, shapes, strict=True)], axis=0
+            ).mean()
+            > 0.95
+        ):
+            half = trial
+    return Volume(centre - half, centre + half)

@@ -1,0 +1,68 @@
+"""The files of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from jointpiv.errors import InputError
+from jointpiv.export.tables import write_csv, write_tecplot
+from jointpiv.export.vtk.datasets import grid_to_vtk, particles_to_vtk, tracks_to_vtk
+from jointpiv.export.vtk.files import write_collection, write_dataset
+from jointpiv.outputs import Grid, Particles, Report, Result, Tracks
+
+_VTK_SUFFIXES = {"particles": ".vtp", "flow": ".vti", "tomogram": ".vti"}
+_TABLES = {".csv": write_csv, ".dat": write_tecplot}
+FORMATS = {"csv": ".csv", "tecplot": ".dat"}
+
+
+def result_path(folder: Path, kind: str, pair: int) -> Path:
+    return folder / f"{kind}_{pair:04d}{_VTK_SUFFIXES[kind]}"
+
+
+def write_result(folder: Path, pair: int, time: float, result: Result, formats: Sequence[str] = ()) -> list[str]:
+    """The VTK files of one pair, and its tables in the further `formats`. Returns their names."""
+    names = []
+    for kind in _VTK_SUFFIXES:
+        if (data := getattr(result, kind)) is not None:
+            native = result_path(folder, kind, pair)
+            for path in (native, *(_tables(native, formats) if kind != "tomogram" else ())):
+                write_data(path, data, result.report, time)
+                names.append(path.name)
+    return names
+
+
+def write_tracks(folder: Path, first_pair: int, tracks: Tracks, formats: Sequence[str] = ()) -> Path:
+    path = folder / (f"tracks_{first_pair:04d}.vtp" if first_pair else "tracks.vtp")
+    write_dataset(path, tracks_to_vtk(tracks))
+    if (table := path.with_suffix(".csv")) in _tables(path, formats):
+        write_csv(table, tracks)
+    return path
+
+
+def _tables(native: Path, formats: Sequence[str]) -> list[Path]:
+    """Those that are asked for, and those that are there and would go stale."""
+    paths = {name: native.with_suffix(suffix) for name, suffix in FORMATS.items()}
+    return [path for name, path in paths.items() if name in formats or path.exists()]
+
+
+def write_data(path: Path, data: Particles | Grid, report: Report | None = None, time: float = 0.0) -> None:
+    """In the format that the name's ending says."""
+    native = ".vtp" if isinstance(data, Particles) else ".vti"
+    if path.suffix.lower() in _TABLES:
+        _TABLES[path.suffix.lower()](path, data, time)
+    elif path.suffix.lower() == native:
+        write_dataset(
+            path, particles_to_vtk(data, report) if isinstance(data, Particles) else grid_to_vtk(data, report)
+        )
+    else:
+        raise InputError(f"{path}: the ending names no known format. Use {native}, {' or '.join(_TABLES)}.")
+
+
+def write_series(folder: Path, times: Sequence[float]) -> None:
+    """One .pvd file per kind of result, over all pairs that the folder holds."""
+    present = {path.name for path in folder.iterdir()}
+    for kind, suffix in _VTK_SUFFIXES.items():
+        files = {time: name for pair, time in enumerate(times) if (name := f"{kind}_{pair:04d}{suffix}") in present}
+        if files:
+            write_collection(folder / f"{kind}.pvd", files)

@@ -1,0 +1,96 @@
+"""Results as text tables, CSV and Tecplot ASCII, and particles read back from a table."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jointpiv.errors import InputError, error_context
+from jointpiv.files.atomic import replacing
+from jointpiv.files.table import parse_table
+from jointpiv.files.text import read_text
+from jointpiv.outputs import Grid, Particles, Tracks
+
+_ROWS_AT_ONCE = 20_000
+_DIGITS = {"id": "%d", **dict.fromkeys(("time", "x", "y", "z"), "%.10g")}
+
+# A table's column names, without units and punctuation, for x, y, z, u, v and w.
+_SPELLINGS = (
+    *({axis, f"points{n}", f"position{axis}", f"pos{axis}"} for n, axis in enumerate("xyz")),
+    *(
+        {own, f"v{axis}", f"u{axis}", f"velocity{n}", f"velocity{axis}"}
+        for n, (axis, own) in enumerate(zip("xyz", "uvw", strict=True))
+    ),
+)
+
+
+def columns_of(data: Particles | Grid | Tracks) -> dict[str, np.ndarray]:
+    """Named (n,) columns. A grid's rows run fastest along x, as Tecplot wants them."""
+    arrays: dict[str, np.ndarray | None]
+    if isinstance(data, Tracks):
+        arrays = {"id": data.ids, "time": data.times, "x y z": data.positions, "u v w": data.velocities}
+        arrays["ax ay az"] = data.accelerations
+    elif isinstance(data, Particles):
+        arrays = {"x y z": data.positions, "u v w": data.velocities, "intensity": data.intensities}
+        arrays |= {"uncertainty": data.uncertainties, "support": data.support, "id": data.ids}
+        arrays["ax ay az"] = data.accelerations
+    else:
+        arrays = {"x y z": data.origin + data.spacing * np.indices(data.values.shape[2::-1]).reshape(3, -1).T[:, ::-1]}
+        for names, values in {"u v w": data.values, "support": data.support, "ax ay az": data.acceleration}.items():
+            arrays[names] = None if values is None else values.swapaxes(0, 2).reshape(-1, *values.shape[3:])
+    return {
+        name: column
+        for names, values in arrays.items()
+        if values is not None
+        for name, column in zip(names.split(), values.T if values.ndim == 2 else [values], strict=True)
+    }
+
+
+def write_csv(path: Path, data: Particles | Grid | Tracks, time: float = 0.0) -> None:
+    columns = columns_of(data)
+    _write_rows(path, ",".join(columns), columns, ",")
+
+
+def write_tecplot(path: Path, data: Particles | Grid, time: float) -> None:
+    columns = columns_of(data)
+    size = f"I={len(data)}" if isinstance(data, Particles) else "I={}, J={}, K={}".format(*data.values.shape)
+    names = ", ".join(f'"{name.upper() if len(name) == 1 else name}"' for name in columns)
+    kind = "particles" if isinstance(data, Particles) else "flow"
+    _write_rows(
+        path,
+        f'TITLE = "jointpiv"\nVARIABLES = {names}\nZONE T="{kind}", {size}, DATAPACKING=POINT, '
+        f"SOLUTIONTIME={time:.12g}",
+        columns,
+        " ",
+    )
+
+
+def _write_rows(path: Path, header: str, columns: dict[str, np.ndarray], separator: str) -> None:
+    row = separator.join(_DIGITS.get(name, "%.7g") for name in columns) + "\n"
+    with replacing(path) as draft, open(draft, "w", encoding="ascii") as file:
+        file.write(header + "\n")
+        for start in range(0, len(columns["x"]), _ROWS_AT_ONCE):
+            block = np.column_stack([values[start : start + _ROWS_AT_ONCE] for values in columns.values()])
+            file.write(row * len(block) % tuple(block.ravel().tolist()))
+
+
+def read_particle_table(path: Path) -> Particles:
+    """Columns named x y z u v w in any order or case, or exactly those six without names."""
+    text = read_text(path)
+    with error_context(path):
+        table = parse_table(text, 6)
+        order = next(filter(None, map(_named_order, table.headers)), None)
+        if order is None and (
+            table.values.shape[1] != 6 or any(set(map(str.lower, each)) & set("xyz") for each in table.headers)
+        ):
+            raise InputError("its columns are not named x, y, z, u, v and w, once each. Name them so in a first line.")
+        values = table.columns(order or list(range(6)))
+    return Particles(values[:, :3], values[:, 3:])
+
+
+def _named_order(header: list[str]) -> list[int] | None:
+    names = [re.sub(r"[\[(].*|[\W_]", "", name.lower()) for name in header]
+    matches = [[n for n, name in enumerate(names) if name in spellings] for spellings in _SPELLINGS]
+    return [each[0] for each in matches] if all(len(each) == 1 for each in matches) else None

@@ -1,0 +1,132 @@
+"""Particles and tracks as vtkPolyData, and grids as vtkImageData."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonDataModel import vtkImageData, vtkPolyData
+
+from jointpiv.analysis.statistics import Statistics
+from jointpiv.export.vtk.arrays import (
+    add_array,
+    add_points,
+    add_text,
+    cells,
+    flattened,
+    get_array,
+    id_array,
+    lengths,
+    vector_name,
+)  # fmt: skip
+from jointpiv.export.vtk.vector_field import VectorField
+from jointpiv.outputs import Grid, Particles, Report, Tracks
+
+_POINT_ARRAYS = {
+    "velocity": "velocities",
+    "intensity": "intensities",
+    "uncertainty": "uncertainties",
+    "support": "support",
+    "acceleration": "accelerations",
+}
+
+
+def particles_to_vtk(particles: Particles, report: Report | None = None) -> Any:
+    """One vertex per particle, with the velocity as the active vectors."""
+    cloud = vtkPolyData()
+    add_points(cloud, particles.positions)
+    cloud.SetVerts(cells(np.arange(len(particles) + 1)))
+    if particles.ids is not None:
+        (ids := id_array(particles.ids)).SetName("id")
+        cloud.GetPointData().SetGlobalIds(ids)  # ParaView's pathline filter follows these unless told otherwise
+    for name, attribute in _POINT_ARRAYS.items():
+        if (values := getattr(particles, attribute)) is not None:
+            add_array(cloud.GetPointData(), name, values)
+    cloud.GetPointData().SetActiveVectors("velocity")
+    cloud.GetPointData().SetActiveScalars("intensity")
+    return _with_report(cloud, report)
+
+
+def particles_from_vtk(dataset: Any, velocity: str | None = None) -> Particles:
+    """From any point set. Without a name, the velocity is the array of that name or else the active vectors."""
+    if not dataset.GetNumberOfPoints():
+        return Particles(np.empty((0, 3)))
+    intensities = get_array(dataset.GetPointData(), "intensity")
+    name = vector_name(dataset.GetPointData(), velocity)
+    velocities = None if name is None else get_array(dataset.GetPointData(), name)
+    return Particles(vtk_to_numpy(dataset.GetPoints().GetData()), velocities, intensities)
+
+
+def grid_to_vtk(grid: Grid, report: Report | None = None) -> Any:
+    """A flow gets the active vectors "velocity", and a tomogram the active scalars "intensity"."""
+    image = vtkImageData()
+    image.SetDimensions(grid.values.shape[:3])
+    image.SetOrigin(*grid.origin)
+    image.SetSpacing(*grid.spacing)
+    if grid.values.ndim == 4:
+        add_array(image.GetPointData(), "velocity", velocities := flattened(grid.values))
+        add_array(image.GetPointData(), "speed", lengths(velocities))
+        image.GetPointData().SetActiveVectors("velocity")
+        image.GetPointData().SetActiveScalars("speed")  # so that ParaView colours and scales at once
+    else:
+        add_array(image.GetPointData(), "intensity", flattened(grid.values))
+        image.GetPointData().SetActiveScalars("intensity")
+    for name in ("support", "vorticity", "q_criterion", "acceleration"):
+        if (values := getattr(grid, name)) is not None:
+            add_array(image.GetPointData(), name, flattened(values))
+    return _with_report(image, report)
+
+
+def tracks_to_vtk(tracks: Tracks) -> Any:
+    """One line per unbroken track. Its cell has its id and its number of points."""
+    lines = vtkPolyData()
+    bounds = tracks.bounds
+    add_points(lines, tracks.positions)
+    lines.SetLines(cells(bounds))
+    arrays = {
+        "id": tracks.ids,
+        "time": tracks.times,
+        "velocity": tracks.velocities,
+        "acceleration": tracks.accelerations,
+    }
+    for name, values in (arrays | {"speed": lengths(tracks.velocities)}).items():
+        add_array(lines.GetPointData(), name, values)
+    add_array(lines.GetCellData(), "id", tracks.ids[bounds[:-1]])
+    add_array(lines.GetCellData(), "length", np.diff(bounds).astype(np.int32))
+    lines.GetPointData().SetActiveVectors("velocity")
+    lines.GetPointData().SetActiveScalars("speed")
+    return lines
+
+
+def statistics_to_vtk(statistics: Statistics, like: VectorField | None = None) -> Any:
+    """The mean as "velocity", on the grid of `like` or else the flows' own."""
+    mean = statistics.mean
+    stresses = statistics.stresses
+    arrays = {
+        "velocity": mean.values,
+        "speed": np.linalg.norm(mean.values, axis=-1),
+        "reynolds_stress": stresses,
+        "turbulent_kinetic_energy": stresses[..., :3].sum(axis=-1) / 2,
+        "samples": statistics.samples,
+    }
+    return (like or VectorField(grid_to_vtk(mean))).image_of(arrays)
+
+
+def _with_report(dataset: Any, report: Report | None) -> Any:
+    if report is not None:
+        figures = {
+            "explained": report.explained,
+            "reliable": report.reliable,
+            "disparity": report.disparity,
+            "double_frame": report.double_frame or None,
+            **report.chosen,
+        }
+        for name, value in figures.items():
+            if value is not None:
+                add_array(dataset.GetFieldData(), name, np.atleast_1d(np.array(value, float)))
+        if report.iterations:
+            add_array(dataset.GetFieldData(), "iterations", np.array(report.iterations, float))
+        if report.warnings:
+            add_text(dataset.GetFieldData(), "warnings", report.warnings)
+    return dataset

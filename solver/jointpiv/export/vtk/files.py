@@ -1,0 +1,99 @@
+"""VTK's XML files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from vtkmodules.vtkCommonCore import vtkVersion
+from vtkmodules.vtkIOXML import (
+    vtkXMLImageDataReader,
+    vtkXMLImageDataWriter,
+    vtkXMLPolyDataReader,
+    vtkXMLPolyDataWriter,
+    vtkXMLUnstructuredGridReader,
+)
+
+from jointpiv.errors import InputError
+from jointpiv.export.vtk.datasets import particles_from_vtk
+from jointpiv.export.vtk.vector_field import VectorField
+from jointpiv.files.atomic import replacing, write_text
+from jointpiv.files.text import read_bytes
+from jointpiv.outputs import Grid, Particles
+
+POINT_SUFFIXES = {".vtp": vtkXMLPolyDataReader, ".vtu": vtkXMLUnstructuredGridReader}
+
+
+def write_dataset(path: Path, dataset: Any) -> None:
+    """Raw binary: measured values hardly compress, and trying would take as long as a round of the solver."""
+    writer = vtkXMLImageDataWriter() if dataset.IsA("vtkImageData") else vtkXMLPolyDataWriter()
+    writer.SetInputData(dataset)
+    writer.SetCompressorTypeToNone()
+    writer.EncodeAppendedDataOff()
+    writer.SetHeaderTypeToUInt64()
+    failures = _catch_errors(writer)
+    with replacing(path) as draft:
+        draft.touch()
+        writer.SetFileName(str(draft))
+        if not writer.Write() or failures or writer.GetErrorCode():
+            raise OSError("the disk may be full")
+
+
+def write_collection(path: Path, files: Mapping[float, str]) -> None:
+    """A .pvd time series, from times to file names."""
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for time, name in files.items():
+        ElementTree.SubElement(collection, "DataSet", timestep=f"{time:.12g}", file=name)
+    ElementTree.indent(root)
+    write_text(path, ElementTree.tostring(root, "unicode") + "\n")
+
+
+def read_collection(path: Path) -> dict[float, str]:
+    """The inverse of `write_collection`."""
+    text = read_bytes(path)
+    try:
+        entries = ElementTree.fromstring(text).iter("DataSet")
+        return dict(sorted((float(each.attrib["timestep"]), Path(each.attrib["file"]).name) for each in entries))
+    except (ElementTree.ParseError, KeyError, ValueError):
+        raise InputError(f"{path}: it is cut off or damaged. Run 'jointpiv run' again, which writes it anew.") from None
+
+
+def read_points(path: Path) -> Particles:
+    return particles_from_vtk(_read(path, POINT_SUFFIXES[path.suffix.lower()]()))
+
+
+def read_image_data(path: Path) -> Any:
+    return _read(path, vtkXMLImageDataReader())
+
+
+def read_flow(path: Path) -> Grid:
+    """Its velocity and support."""
+    reader = vtkXMLImageDataReader()
+    for name in ("speed", "vorticity", "q_criterion", "acceleration"):
+        reader.GetPointDataArraySelection().DisableArray(name)
+    return VectorField(_read(path, reader)).grid()
+
+
+def vtk_version() -> str:
+    return str(vtkVersion.GetVTKVersion())
+
+
+def _read(path: Path, reader: Any) -> Any:
+    read_bytes(path, 0)
+    failures = _catch_errors(reader)
+    reader.SetFileName(str(path))
+    if reader.CanReadFile(str(path)):
+        reader.Update()
+    if failures or not reader.GetOutput().GetNumberOfPoints():
+        raise InputError(f"{path}: it holds no points, or is cut off or damaged. Save it again.")
+    return reader.GetOutput()
+
+
+def _catch_errors(algorithm: Any) -> list[str]:
+    failures: list[str] = []
+    for source in (algorithm, algorithm.GetExecutive()):
+        source.AddObserver("ErrorEvent", lambda _, event: failures.append(event))
+    return failures

@@ -1,0 +1,148 @@
+"""Frames as a vtkMultiBlockDataSet: one image per camera, with the calibration in field data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from vtkmodules.vtkCommonDataModel import vtkCompositeDataSet, vtkImageData, vtkMultiBlockDataSet
+
+from jointpiv.cameras.camera import Camera
+from jointpiv.cameras.packing import pack, unpack
+from jointpiv.errors import InputError
+from jointpiv.export.vtk.arrays import add_array, add_json, get_array, get_json
+from jointpiv.images.cleaning import CleanImages
+from jointpiv.psf.gaussian_kernels import MASKED
+from jointpiv.recording.frames import Frames
+from jointpiv.settings import Settings
+from jointpiv.volume import Volume
+
+_EXPOSURES = ("first_exposure", "second_exposure")
+
+
+def frames_to_vtk(frames: Frames, settings: Settings, markers: Sequence[np.ndarray | None] = ()) -> Any:
+    """The images are laid out upright and side by side over the volume, so one view suits them and the results.
+
+    Each has the field array "volume", by whose six components ParaView's menu knows a recording.
+    """
+    blocks = vtkMultiBlockDataSet()
+    volume = frames.volume
+    across = int(np.ceil(np.sqrt(len(frames.images))))
+    tile = 1.03 * np.max([each.shape[:0:-1] for each in frames.images], axis=0)
+    extent = tile * (across, -(-len(frames.images) // across))
+    pixel = volume.size[:2].max() / extent.max()
+    for k, images in enumerate(frames.images):
+        image = vtkImageData()
+        image.SetDimensions(images.shape[2], images.shape[1], 1)
+        image.SetSpacing(pixel, pixel, pixel)
+        image.SetOrigin(
+            *(volume.centre[:2] + pixel * (tile * (k % across, -1 - k // across) + extent * (-0.5, 0.5))),
+            volume.centre[2] - k * pixel,  # a flat scene would lock ParaView's view in 2D
+        )
+        layers = dict(zip(_EXPOSURES, images, strict=False))
+        for name, given in (("background", frames.backgrounds), ("mask", frames.masks)):
+            if given is not None and given[k] is not None:
+                layers[name] = np.asarray(given[k])
+        for name, layer in layers.items():
+            plain = (
+                np.uint8
+                if layer.dtype == bool
+                else np.float32
+                if layer.dtype == np.float16
+                else layer.dtype.newbyteorder("=")
+            )
+            _add_layer(image, name, layer.astype(plain))
+        image.GetPointData().SetActiveScalars(_EXPOSURES[0])
+        add_json(image.GetFieldData(), "calibration", pack(frames.cameras[k]))
+        add_array(image.GetFieldData(), "volume", np.c_[volume.min, volume.max].reshape(1, 6))
+        if markers and (own := markers[k]) is not None:
+            add_array(image.GetFieldData(), "markers", own)
+        blocks.SetBlock(k, image)
+        blocks.GetMetaData(k).Set(vtkCompositeDataSet.NAME(), f"camera {k + 1}")
+    facts = {name: getattr(frames, name) for name in ("dt", "particle_count", "source", "double_frame")}
+    add_json(
+        blocks.GetFieldData(),
+        "experiment",
+        {"volume": [volume.min.tolist(), volume.max.tolist()], "facts": facts, "settings": asdict(settings)},
+    )
+    return blocks
+
+
+def frames_from_vtk(blocks: Any) -> tuple[Frames, Settings]:
+    """The inverse of `frames_to_vtk`."""
+    if not is_recording(blocks):
+        raise InputError(
+            "the input is not a recording. Apply this filter to an experiment file opened with the JointPIV Reader."
+        )
+    experiment = get_json(blocks.GetFieldData(), "experiment")
+    images = _images(blocks)
+
+    def layer(image: Any, name: str) -> Any:
+        values = get_array(image.GetPointData(), name)
+        return None if values is None else values.reshape(image.GetDimensions()[1::-1])[::-1]
+
+    frames = Frames(
+        [np.array([each for name in _EXPOSURES if (each := layer(image, name)) is not None]) for image in images],
+        [unpack(get_json(image.GetFieldData(), "calibration")) for image in images],
+        Volume(*experiment["volume"]),
+        backgrounds=[layer(image, "background") for image in images],
+        masks=[layer(image, "mask") for image in images],
+        **experiment["facts"],
+    )
+    return frames, Settings(**experiment["settings"])
+
+
+def is_recording(data: Any) -> bool:
+    return (
+        isinstance(data, vtkMultiBlockDataSet)
+        and data.GetFieldData().HasArray("experiment")
+        and all(
+            isinstance(each, vtkImageData) and each.GetFieldData().HasArray("calibration") for each in _images(data)
+        )
+    )
+
+
+def markers_from_vtk(blocks: Any) -> list[np.ndarray]:
+    """Each camera's (n, 5) rows of X Y Z x y, of which there may be none."""
+    found = (get_array(image.GetFieldData(), "markers") for image in _images(blocks))
+    return [np.empty((0, 5)) if each is None else each for each in found]
+
+
+def with_cleaned(blocks: Any, cleaned: Sequence[CleanImages]) -> Any:
+    """A shallow copy of a recording, with its cleaned images."""
+    blocks = _copy(blocks)
+    for image, own in zip(_images(blocks), cleaned, strict=True):
+        for name, layer in zip(("first_cleaned", "second_cleaned"), own.images, strict=False):
+            _add_layer(image, name, layer)
+        _add_layer(image, "used", (own.state[0] != MASKED).astype(np.uint8))
+        image.GetPointData().SetActiveScalars("first_cleaned")
+    return blocks
+
+
+def with_cameras(blocks: Any, cameras: Sequence[Camera], disparity: tuple[float, float] | None) -> Any:
+    """A shallow copy of a recording, with other cameras."""
+    blocks = _copy(blocks)
+    for image, camera in zip(_images(blocks), cameras, strict=True):
+        add_json(image.GetFieldData(), "calibration", pack(camera))
+    if disparity:
+        add_array(blocks.GetFieldData(), "disparity", np.array(disparity))
+    return blocks
+
+
+def _images(blocks: Any) -> list[Any]:
+    return [blocks.GetBlock(k) for k in range(blocks.GetNumberOfBlocks())]
+
+
+def _add_layer(image: Any, name: str, layer: np.ndarray) -> None:
+    add_array(image.GetPointData(), name, layer[::-1].ravel())
+
+
+def _copy(blocks: Any) -> Any:
+    """Older versions of VTK share the blocks themselves in a shallow copy."""
+    (copy := vtkMultiBlockDataSet()).ShallowCopy(blocks)
+    for k, image in enumerate(_images(blocks)):
+        (own := vtkImageData()).ShallowCopy(image)
+        copy.SetBlock(k, own)
+    return copy

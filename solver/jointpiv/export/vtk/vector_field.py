@@ -1,0 +1,88 @@
+"""A vector field on any vtkImageData: ours, or another tool's."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from vtkmodules.vtkCommonDataModel import vtkImageData
+
+from jointpiv.analysis.pressure import NO_ACCELERATION
+from jointpiv.errors import InputError
+from jointpiv.export.vtk.arrays import add_array, flattened, get_array, lengths, unflattened, vector_name
+from jointpiv.outputs import Grid
+
+_NEGLIGIBLE = 1e-3
+
+
+class VectorField:
+    """One vector array of an image, on its points or its cells, as a grid along the image's own axes."""
+
+    def __init__(self, image: Any, name: str | None = None, on_cells: bool | None = None) -> None:
+        on_points = vector_name(image.GetPointData(), name)
+        self.image = vtkImageData()
+        self.on_cells = on_points is None if on_cells is None else on_cells
+        self.image.ShallowCopy(image)  # a pipeline reuses its own object for the next time step
+        self.name = vector_name(self._container(image), name)
+        if self.name is None:
+            raise InputError(
+                f"the image has no array {f'{name!r} ' if name else ''}of 3 components. Choose a vector array."
+            )
+        self._axes = np.array([image.GetDirectionMatrix().GetElement(*at) for at in np.ndindex(3, 3)]).reshape(3, 3)
+
+    def grid(self, along_axes: bool = True) -> Grid:
+        """With the `support` and, beside a `velocity`, the `acceleration`, if the image has those arrays."""
+        shape = tuple(max(count - self.on_cells, 1) for count in self.image.GetDimensions())
+
+        def values(name: str | None, components: tuple[int, ...]) -> Any:
+            found = get_array(self._container(self.image), name) if name else None
+            if found is None or found.shape[1:] != components:
+                return None
+            turned = components and along_axes and not np.array_equal(self._axes, np.eye(3))
+            return unflattened(found @ np.linalg.inv(self._axes).T if turned else found, shape)
+
+        return Grid(
+            values(self.name, (3,)), np.array(self.image.GetOrigin()), np.array(self.image.GetSpacing()),
+            values("support", ()), acceleration=values("acceleration" if self.name == "velocity" else None, (3,)),
+        )  # fmt: skip
+
+    def needs_neighbours(self) -> bool:
+        """Whether its acceleration must come from other time steps. Raises if it is known that they cannot give it."""
+        if get_array(self.image.GetFieldData(), "double_frame") is not None:
+            raise InputError(NO_ACCELERATION)
+        return self.grid().acceleration is None
+
+    def is_reliable(self) -> bool:
+        """False if a solve of ours has said that its images do not support it."""
+        reliable = get_array(self.image.GetFieldData(), "reliable")
+        return reliable is None or bool(reliable.all())
+
+    def replaced(self, grid: Grid) -> Any:
+        """A shallow copy of the image, with this array replaced and active."""
+        image = self.image_of({}, with_own=True)
+        container = self._container(image)
+        values = flattened(grid.values)
+        values = values if np.array_equal(self._axes, np.eye(3)) else values @ self._axes.T
+        speed = get_array(container, "speed")
+        before = np.asarray(get_array(container, str(self.name)), float)
+        if speed is not None and speed.ndim == 1 and np.allclose(speed, lengths(before), 1e-4, 0):
+            add_array(container, "speed", lengths(values))  # it is this array's, and must not go stale
+        if self.name == "velocity" and np.abs(values - before).max() > _NEGLIGIBLE * np.abs(before).max():
+            container.RemoveArray("q_criterion")  # it would be the old field's. A projection keeps the vorticity.
+        add_array(container, str(self.name), values)
+        container.SetActiveVectors(self.name)
+        return image
+
+    def image_of(self, arrays: Mapping[str, np.ndarray], with_own: bool = False) -> Any:
+        """The same grid with these (nx, ny, nz, ...) arrays. The first scalars and vectors among them are active."""
+        image = vtkImageData()
+        (image.ShallowCopy if with_own else image.CopyStructure)(self.image)
+        for name, values in reversed(list(arrays.items())):
+            add_array(container := self._container(image), name, flattened(values))
+            if values.shape[3:] in ((), (3,)):
+                (container.SetActiveVectors if values.ndim == 4 else container.SetActiveScalars)(name)
+        return image
+
+    def _container(self, image: Any) -> Any:
+        return image.GetCellData() if self.on_cells else image.GetPointData()

@@ -1,6 +1,0 @@
-"""The terms of the energy: particles, image formation, the flow and its prior.
-
-Lengths are in voxels, which the cameras see as about one pixel, from the centre of the volume.
-Intensities are in units of a typical particle's peak. A view is one camera at one exposure, and
-views are numbered `exposure * cameras + camera`.
-"""

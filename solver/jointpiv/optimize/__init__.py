@@ -1,1 +1,0 @@
-"""Minimising the energy: iPALM, the step of each block, and the divergence-free projection."""

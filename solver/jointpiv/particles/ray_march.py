@@ -1,0 +1,295 @@
+"""Proposals: march along a peak's line of sight, and keep the depths at which every view is bright.
+
+Unlike the paper's triangulation, this needs no peak in the other cameras, where blobs overlap.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jointpiv.cameras.rig import Rig, project_into, project_with_slopes
+from jointpiv.compute.jit import Real, clamp, inline, kernel, span
+from jointpiv.compute.threads import in_pieces, thread_map
+from jointpiv.flow.field import Flow
+from jointpiv.flow.spline import Spline, value_at
+from jointpiv.psf.gaussian_kernels import MASKED
+from jointpiv.volume import Volume
+
+_UNSEEN = np.float32(1e9)  # the evidence at a blind pixel, which speaks neither for nor against
+_ANY_UNSEEN = np.float32(1e3)
+_FEWEST_CAMERAS = 3
+_STRIDE = 1.0  # pixels per step, in the camera where the line is longest
+_LENIENCE = np.float32(1.3)  # the other exposure is reached through an imperfect flow
+_MOST_STEPS = 1 << 14
+
+# A line of sight is a cubic in a parameter from 0 to 1, through four nodes.
+_NODES = np.array([0.0, 0.25, 0.75, 1.0])
+_TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
+_NO_FLOW = Spline(np.zeros((3, 8, 8, 8), np.float32), np.zeros(3, np.float32), np.ones(3, np.float32))
+
+
+class _Search(NamedTuple):
+    evidence: np.ndarray
+    rig: Rig
+    camera: int
+    exposure: int
+    floor: np.float32
+    reach: np.ndarray
+    domain: np.ndarray
+    guided: bool
+    flow: Spline
+
+
+def evidence_of(images: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """(views, rows, columns) images, with their blind pixels marked."""
+    evidence = np.empty_like(images)
+
+    def fill(view: int) -> None:
+        np.copyto(evidence[view], images[view])
+        np.copyto(evidence[view], _UNSEEN, where=state[view] == MASKED)
+
+    thread_map(fill, range(len(images)))
+    return evidence
+
+
+def march(
+    evidence: np.ndarray, rig: Rig, view: int, peaks: np.ndarray, floor: float, domain: Volume, depths: int,
+    flow: Flow | None = None, longest: float = 0.0,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """The best `depths` points on the line of sight of each of one view's (m, 3) peaks.
+
+    Returns (n, exposures, 3) positions, and (n,) the least evidence that any view has there. With a
+    `flow`, whose `longest` displacement is given, both exposures count; without, only the view's own.
+    """
+    rows = candidates(evidence, rig, view, peaks, floor, domain, depths, flow, longest).reshape(-1, 7)
+    rows = rows[rows[:, 6] > 0]
+    return rows[:, :6].reshape(-1, 2, 3)[:, : 2 if flow else 1], rows[:, 6]
+
+
+def candidates(
+    evidence: np.ndarray, rig: Rig, view: int, peaks: np.ndarray, floor: float, domain: Volume, depths: int,
+    flow: Flow | None = None, longest: float = 0.0,
+) -> np.ndarray:  # fmt: skip
+    """`march` by peak: (m, depths, 7) both positions and the evidence, best first, and zero where there is none."""
+    exposure, camera = divmod(view, len(rig.matrices))
+    reach = domain.grown(longest * exposure)
+    boxes = np.array([reach.min, reach.max]), np.array([domain.min, domain.max])
+    search = _Search(
+        evidence, rig, camera, exposure, np.float32(floor), *boxes, bool(flow), flow.spline if flow else _NO_FLOW
+    )
+    found = np.zeros((len(peaks), depths, 7), np.float32)
+    in_pieces(_march, len(peaks), search, peaks, found, grain=256)
+    return found
+
+
+@inline
+def _sample(evidence: np.ndarray, view: int, column: float, row: float) -> float:
+    x = clamp(column, np.float32(0), np.float32(evidence.shape[2] - 2))
+    y = clamp(row, np.float32(0), np.float32(evidence.shape[1] - 2))
+    i = np.uint32(x)
+    j = np.uint32(y)
+    v = np.uint32(view)
+    one = np.uint32(1)
+    right = x - np.float32(i)
+    down = y - np.float32(j)
+    upper = evidence[v, j, i] + right * (evidence[v, j, i + one] - evidence[v, j, i])
+    lower = evidence[v, j + one, i] + right * (evidence[v, j + one, i + one] - evidence[v, j + one, i])
+    return upper + down * (lower - upper)
+
+
+@inline
+def _sample_along(
+    image: np.ndarray, curves: np.ndarray, steps: np.ndarray, count: int, stride: float,
+    taps: tuple[np.ndarray, np.ndarray, np.ndarray], values: np.ndarray,
+) -> None:  # fmt: skip
+    """`_sample` at some steps of the curve (curves[0], curves[1]). The first loop is vectorised."""
+    corners, rights, downs = taps
+    width = np.int32(image.shape[1])
+    zero = np.float32(0)
+    widest = np.float32(image.shape[1] - 2)
+    lowest = np.float32(image.shape[0] - 2)
+    x0 = curves[0, 0]
+    x1 = curves[0, 1]
+    x2 = curves[0, 2]
+    x3 = curves[0, 3]
+    y0 = curves[1, 0]
+    y1 = curves[1, 1]
+    y2 = curves[1, 2]
+    y3 = curves[1, 3]
+    for n in range(count):
+        s = np.float32(steps[n]) * stride
+        x = clamp(x0 + s * (x1 + s * (x2 + s * x3)), zero, widest)
+        y = clamp(y0 + s * (y1 + s * (y2 + s * y3)), zero, lowest)
+        i = np.int32(x)
+        j = np.int32(y)
+        corners[n] = j * width + i
+        rights[n] = x - np.float32(i)
+        downs[n] = y - np.float32(j)
+    row = np.uint64(0)
+    below = np.uint64(width)
+    beside = np.uint64(1)
+    for n in range(count):
+        at = np.uint64(corners[n])  # a flat offset, read through the first row
+        upper = image[row, at] + rights[n] * (image[row, at + beside] - image[row, at])
+        lower = image[row, at + below] + rights[n] * (image[row, at + below + beside] - image[row, at + below])
+        values[n] = upper + downs[n] * (lower - upper)
+
+
+@inline
+def _cubic(curves: np.ndarray, which: int, s: float) -> float:
+    return curves[which, 0] + s * (curves[which, 1] + s * (curves[which, 2] + s * curves[which, 3]))
+
+
+@inline
+def _trace(
+    search: _Search, column: float, row: float, line: np.ndarray, slopes: np.ndarray, curves: np.ndarray
+) -> bool:
+    """Fill `curves` with cubics for x, y, z and each camera's column and row. False if the line misses the box."""
+    m = search.rig.matrices[search.camera]
+    k = search.camera
+    for axis in range(3):  # the line on which the nearest pinhole's two planes meet
+        b = (axis + 1) % 3
+        c = (axis + 2) % 3
+        first_b = m[0, b] - column * m[2, b]
+        first_c = m[0, c] - column * m[2, c]
+        second_b = m[1, b] - row * m[2, b]
+        second_c = m[1, c] - row * m[2, c]
+        line[0, axis] = first_b * second_c - first_c * second_b
+        line[1, axis] = (m[1, 3] - row * m[2, 3]) * (m[0, axis] - column * m[2, axis])
+        line[1, axis] -= (m[0, 3] - column * m[2, 3]) * (m[1, axis] - row * m[2, axis])
+    square = line[0, 0] ** 2 + line[0, 1] ** 2 + line[0, 2] ** 2
+    enter = -1e30
+    leave = 1e30
+    for axis in range(3):
+        b = (axis + 1) % 3
+        c = (axis + 2) % 3
+        line[2, axis] = (line[1, b] * line[0, c] - line[1, c] * line[0, b]) / square
+        heading = line[0, axis] if abs(line[0, axis]) > 1e-12 else 1e-12
+        low = (search.reach[0, axis] - 8 * (search.rig.degree > 1) - line[2, axis]) / heading
+        high = (search.reach[1, axis] + 8 * (search.rig.degree > 1) - line[2, axis]) / heading
+        enter = max(enter, min(low, high))
+        leave = min(leave, max(low, high))
+    if not enter < leave:
+        return False
+    for which in range(len(curves)):
+        for power in range(4):
+            curves[which, power] = 0
+    for node in range(4):
+        along = enter + _NODES[node] * (leave - enter)
+        for axis in range(3):
+            line[1, axis] = line[2, axis] + along * line[0, axis]
+        for _ in range(2 if search.rig.degree > 1 else 0):  # Newton steps onto the true line of sight
+            project_with_slopes(search.rig, line[1, 0], line[1, 1], line[1, 2], slopes)
+            xx = xy = yy = 0.0
+            for axis in range(3):
+                xx += slopes[axis, 0, k] ** 2
+                xy += slopes[axis, 0, k] * slopes[axis, 1, k]
+                yy += slopes[axis, 1, k] ** 2
+            right = (column - slopes[3, 0, k]) / (xx * yy - xy * xy)
+            down = (row - slopes[3, 1, k]) / (xx * yy - xy * xy)
+            for axis in range(3):
+                line[1, axis] += slopes[axis, 0, k] * (yy * right - xy * down) + slopes[axis, 1, k] * (
+                    xx * down - xy * right
+                )
+        project_into(search.rig, line[1, 0], line[1, 1], line[1, 2], slopes, 0)
+        for which in range(len(curves)):
+            value = line[1, which] if which < 3 else slopes[0, (which - 3) % 2, (which - 3) // 2]
+            for power in range(4):
+                curves[which, power] += _TO_CUBIC[power, node] * value
+    return True
+
+
+@inline
+def _other_exposure(search: _Search, x: float, y: float, z: float, pixels: np.ndarray) -> Real:
+    cameras = len(search.rig.matrices)
+    project_into(search.rig, x, y, z, pixels, 0)
+    least = _UNSEEN
+    seeing = 0
+    for k in range(cameras):
+        value = _sample(search.evidence, (1 - search.exposure) * cameras + k, pixels[0, 0, k], pixels[0, 1, k])
+        least = min(least, value)
+        seeing = seeing + (value < _ANY_UNSEEN)
+    return _LENIENCE * least if seeing >= _FEWEST_CAMERAS - 1 else np.float32(0)
+
+
+@kernel
+def _march(start: int, stop: int, search: _Search, peaks: np.ndarray, found: np.ndarray) -> None:
+    cameras = len(search.rig.matrices)
+    evidence = search.evidence
+    floor = search.floor
+    line = np.zeros((3, 3))
+    slopes = np.zeros((4, 2, search.rig.coefficients.shape[2]), np.float32)
+    curves = np.zeros((3 + 2 * cameras, 4), np.float32)
+    alive = np.zeros(_MOST_STEPS + 1, np.int32)
+    least = np.zeros(_MOST_STEPS + 1, np.float32)
+    unseen = np.zeros(_MOST_STEPS + 1, np.int32)
+    values = np.zeros(_MOST_STEPS + 1, np.float32)
+    taps = np.zeros(_MOST_STEPS, np.uint32), np.zeros(_MOST_STEPS, np.float32), np.zeros(_MOST_STEPS, np.float32)
+    for peak in range(start, stop):
+        if not _trace(search, peaks[peak, 0], peaks[peak, 1], line, slopes, curves):
+            continue
+        longest = 0.0
+        for which in range(3, len(curves), 2):
+            across = _cubic(curves, which, 1.0) - curves[which, 0]
+            longest = max(longest, across**2 + (_cubic(curves, which + 1, 1.0) - curves[which + 1, 0]) ** 2)
+        count = int(clamp(np.sqrt(longest) / _STRIDE + 2, 2.0, _MOST_STEPS))
+        stride = np.float32(1 / (count - 1))
+        for n in range(count):
+            alive[n] = n
+            least[n] = _ANY_UNSEEN
+            unseen[n] = 0
+
+        for other in range(1, cameras):  # each camera thins out the steps, without a branch to mispredict
+            k = (search.camera + other) % cameras
+            kept = np.uint64(0)
+            _sample_along(
+                evidence[search.exposure * cameras + k], curves[3 + 2 * k :], alive, count, stride, taps, values
+            )
+            for n in span(0, count):
+                value = values[n]
+                blind = unseen[n] + (value > _ANY_UNSEEN)
+                alive[kept] = alive[n]
+                least[kept] = min(least[n], value)
+                unseen[kept] = blind
+                kept += np.uint64((value >= floor) & (blind <= cameras - _FEWEST_CAMERAS))
+            count = int(kept)
+
+        for n in range(count):
+            before = least[n - 1] if n > 0 and alive[n - 1] == alive[n] - 1 else np.float32(0)
+            after = least[n + 1] if n + 1 < count and alive[n + 1] == alive[n] + 1 else np.float32(0)
+            score = least[n]
+            if score <= before or score < after or score <= found[peak, -1, 6]:
+                continue
+            s = (alive[n] + (before - after) / (2 * ((before - score) + (after - score)))) * stride
+            x = _cubic(curves, 0, s)
+            y = _cubic(curves, 1, s)
+            z = _cubic(curves, 2, s)
+            u = v = w = np.float32(0)
+            if search.guided:
+                u, v, w = value_at(search.flow, x, y, z)
+                if search.exposure:
+                    u, v, w = value_at(search.flow, x - u, y - v, z - w)
+                    x = x - u
+                    y = y - v
+                    z = z - w
+                ahead = 1 - search.exposure
+                score = min(score, _other_exposure(search, x + ahead * u, y + ahead * v, z + ahead * w, slopes))
+            box = search.domain
+            inside = box[0, 0] <= x <= box[1, 0] and box[0, 1] <= y <= box[1, 1] and box[0, 2] <= z <= box[1, 2]
+            if inside and score >= floor and score > found[peak, -1, 6]:
+                slot = found.shape[1] - 1
+                while slot > 0 and score > found[peak, slot - 1, 6]:
+                    for m in range(7):
+                        found[peak, slot, m] = found[peak, slot - 1, m]
+                    slot -= 1
+                found[peak, slot, 0] = x
+                found[peak, slot, 1] = y
+                found[peak, slot, 2] = z
+                found[peak, slot, 3] = x + u
+                found[peak, slot, 4] = y + v
+                found[peak, slot, 5] = z + w
+                found[peak, slot, 6] = score
+        for slot in range(found.shape[1]):
+            found[peak, slot, 6] = min(found[peak, slot, 6], peaks[peak, 2])

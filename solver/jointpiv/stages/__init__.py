@@ -1,1 +1,0 @@
-"""The steps from frames to results. Plain data goes in and comes out; the API, CLI and plugin all call these."""
