@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jointpiv.particles.merging import nearest
 from scipy import ndimage, spatial
 
 from jointpiv import Settings, Volume
@@ -17,7 +18,6 @@ from jointpiv.flow import spline
 from jointpiv.flow.field import Flow
 from jointpiv.flow.fit import fit_flow
 from jointpiv.flow.prior import Prior
-from jointpiv.particles.merging import nearest
 from jointpiv.progress import Progress
 from jointpiv.psf import gaussian_kernels as blobs
 from jointpiv.reconstruction.preparation import prepare_problem

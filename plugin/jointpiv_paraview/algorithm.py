@@ -100,8 +100,9 @@ class Algorithm(VTKPythonAlgorithmBase):
 
     def report_warnings(self, *reports: Any) -> None:
         """A remark that every time step would repeat is made once. That a result is unreliable is always said."""
-        doubts = [each.warnings[0] for each in reports if not each.reliable]
-        remarks = [text for each in reports for text in each.warnings[not each.reliable :] if text not in self._remarks]
+        doubts = [report.warnings[0] for report in reports if not report.reliable]
+        warnings = [text for report in reports for text in report.warnings]
+        remarks = [text for text in warnings if text not in doubts and text not in self._remarks]
         self._remarks.update(remarks)
         if len(reports) > 1 and doubts:
             doubts = [f"{len(doubts)} of the {len(reports)} pairs are in doubt. {doubts[0]}"]

@@ -18,11 +18,13 @@ class Cache:
     def get_or_compute(
         self, inputs: Sequence[Any], settings: object, compute: Callable[[], Sequence[Any]]
     ) -> Sequence[Any]:
+        """The outputs that were kept for inputs of this content and these settings, or else new ones."""
         digest = hashlib.sha1(repr(settings).encode(), usedforsecurity=False)
         for data in inputs:
             _add(digest, data)
         key = digest.digest()
-        self._kept[key] = outputs = self._kept.pop(key, None) or compute()
+        outputs = self._kept.pop(key, None) or compute()
+        self._kept[key] = outputs
         while len(self._kept) > 1 and self._size() > _MOST_KIBIBYTES:
             del self._kept[next(iter(self._kept))]
         return outputs

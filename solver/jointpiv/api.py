@@ -1,4 +1,4 @@
-"""The stages, as functions on numpy arrays. The CLI and the ParaView filters call these and nothing deeper."""
+"""The stages, as public functions on numpy arrays in world units. The shell and ParaView run these too."""
 
 from __future__ import annotations
 
@@ -14,13 +14,15 @@ import numpy as np
 
 from jointpiv import limits
 from jointpiv.analysis.pressure import NO_ACCELERATION, material_acceleration, pressure_of
-from jointpiv.baselines import METHODS
+from jointpiv.baselines.sequential import solve_by_matching, solve_sequentially
+from jointpiv.baselines.tomographic import solve_by_correlation, solve_variationally
 from jointpiv.compute.threads import serial_blas
 from jointpiv.errors import InputError
 from jointpiv.flow.from_points import flow_through
 from jointpiv.flow.projection import project_field
 from jointpiv.outputs import Grid, Particles, Report, Result, Tracks, same_grid
 from jointpiv.progress import ProgressCallback
+from jointpiv.reconstruction.joint import solve_jointly
 from jointpiv.reconstruction.preparation import prepare_problem
 from jointpiv.reconstruction.start import first_proposals
 from jointpiv.recording.frames import Frames
@@ -30,6 +32,13 @@ from jointpiv.stage import stage
 from jointpiv.tracking.series import Tracking, wants_tracks
 from jointpiv.volume import Volume
 
+METHODS = {
+    "joint": solve_jointly,
+    "sequential": solve_sequentially,
+    "ptv": solve_by_matching,
+    "mart": solve_by_correlation,
+    "variational": solve_variationally,
+}
 NOT_RESOLVED = (
     "tracks need three or more consecutive images from each camera, and this recording has separate pairs or just one. "
     'If its images are consecutive, set sequence = "time-resolved".'
@@ -67,7 +76,7 @@ class Series:
     """A time-resolved recording, solved as tracks. `series[n]` is the result at the first frame of pair n.
 
     `recording` is a Recording, or any sequence of Frames in which each pair starts with the last one's second images.
-    Frames are tracked when they are first needed, in stretches of up to 32, and kept in a temporary folder.
+    Frames are tracked when they are first needed, in chunks of up to 32 pairs, and kept in a temporary folder.
     """
 
     def __init__(self, recording: Recording | Sequence[Frames], settings: Settings | None = None) -> None:
@@ -78,7 +87,7 @@ class Series:
             raise InputError("only the joint method with an elastic tie makes tracks. Leave out 'method' and 'tie'.")
         folder = Path(tempfile.mkdtemp(prefix="jointpiv-"))
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        self._tracking = Tracking(recording, settings, range(len(recording)), lambda own, _: folder / str(own.start))
+        self._tracking = Tracking(recording, settings, range(len(recording)), lambda core, _: folder / str(core.start))
 
     def __len__(self) -> int:
         return len(self._tracking.pairs)
@@ -174,7 +183,7 @@ def _checked_field(flow: Grid) -> tuple[np.ndarray, np.ndarray]:
 
 def _check(particles: Particles, needs_velocities: bool) -> None:
     count = len(particles)
-    limits.refuse_above(count / 8, limits.MOST_PARTICLES, "particles", "Work on the volume in parts.")
+    limits.check_candidate_count(count)
     if needs_velocities and particles.velocities is None:
         raise InputError("the particles have no velocities. Give each a velocity of 3 components.")
     for name, shape in (("positions", (count, 3)), ("velocities", (count, 3)), ("intensities", (count,))):

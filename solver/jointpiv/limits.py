@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from jointpiv.errors import InputError
 
-FEWEST_CAMERAS = 3
+FEWEST_CAMERAS = 3  # any two lines of sight in a plane cross, so only a third tells a particle from a ghost
 MOST_CAMERAS = 16
 MOST_PIXELS = 100_000_000  # per image
 MOST_GRID_POINTS = 200_000_000
@@ -14,11 +14,23 @@ MOST_TEXT_BYTES = 500_000_000
 
 
 def refuse_above(count: float, limit: int, what: str, remedy: str) -> None:
+    """Raise an InputError that names `what` and the `remedy`, if `count` is above `limit`."""
     if count > limit:
         raise InputError(f"{count:,.0f} {what} are more than the limit of {limit:,}. {remedy}")
 
 
+def check_candidate_count(count: int) -> None:
+    """Raise an InputError for more proposals than the most particles would bring, which is about 8 each."""
+    refuse_above(count / 8, MOST_PARTICLES, "particles", "Solve the volume in parts.")
+
+
+def check_image_size(rows: int, columns: int) -> None:
+    """Raise an InputError for an image that is too large, before it is decoded."""
+    refuse_above(int(rows) * int(columns), MOST_PIXELS, "pixels", "Crop or bin the images.")
+
+
 def check_camera_count(count: int) -> None:
+    """Raise an InputError if there are too few cameras, or too many."""
     if count < FEWEST_CAMERAS:
         raise InputError(
             f"{count} cameras are too few to tell particles from ghosts. Give at least {FEWEST_CAMERAS} cameras."

@@ -18,7 +18,7 @@ class Particles:
 
     positions      (n, 3)
     velocities     (n, 3), or None where there was one exposure only
-    intensities    (n,) a blob's peak, where a typical particle has about 1
+    intensities    (n,) the peak of its image, where a typical particle has about 1
     uncertainties  (n,) the expected error of a position, in world units
     support        (n,) the number of cameras that show the particle at every exposure
     ids            (n,) of tracked particles: each keeps its own over time
@@ -100,13 +100,14 @@ class Grid:
 class Report:
     """How a solve went.
 
-    explained  the share of the cleaned images' energy that the particles account for, from 0 to 1
-    chosen     the value used for each estimated setting, by its name and in its unit
-    energies   the data term after each round, as a share of its value with no particles
-    disparity  the cameras' median disagreement before and after self-calibration, in pixels, if measured
-    reliable   False if the images do not support the result; `warnings` then says why
+    explained     the share of the cleaned images' energy that the particles account for, from 0 to 1
+    chosen        the value used for each estimated setting, by its name and in its unit
+    energies      the data term after each round, as a share of its value with no particles
+    disparity     the cameras' median disagreement before and after self-calibration, in pixels, if measured
+    reliable      False if the images do not support the result; the first of the `warnings` then says why
     iterations    for each step of the particles: its round, its data term as in `energies`, and the particles in it
     double_frame  whether the exposures were a double frame, so that the next pair does not continue them
+    energy_terms  for each of those steps: the data, sparsity, coupling and smoothness terms, in the same unit
     """
 
     explained: float
@@ -117,6 +118,7 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     iterations: list[tuple[int, float, int]] = field(default_factory=list)
     double_frame: bool = False
+    energy_terms: list[tuple[float, ...]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -134,12 +136,17 @@ class Result:
 
 
 def same_grid(first: Grid, second: Grid) -> bool:
+    """Whether two grids have the same nodes, to a ten-thousandth of their spacing."""
     apart = np.abs([np.subtract(first.origin, second.origin), np.subtract(first.spacing, second.spacing)]).max()
     return np.shape(first.values)[:3] == np.shape(second.values)[:3] and apart <= 1e-4 * np.abs(first.spacing).min()
 
 
 def report_from_json(values: dict[str, Any]) -> Report:
-    """From `dataclasses.asdict`, after JSON has made lists of its tuples."""
-    disparity = values["disparity"] and tuple(values["disparity"])
-    iterations = map(tuple, values["iterations"])
-    return replace(Report(**values), disparity=disparity, iterations=list(iterations))
+    """The report that `dataclasses.asdict` was given, after JSON has made lists of its tuples."""
+    report = Report(**values)
+    return replace(
+        report,
+        disparity=values["disparity"] and tuple(values["disparity"]),
+        iterations=list(map(tuple, values["iterations"])),
+        energy_terms=list(map(tuple, report.energy_terms)),
+    )

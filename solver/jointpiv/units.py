@@ -19,14 +19,20 @@ class Units:
 
     @property
     def speed(self) -> float:
-        """The velocity of one voxel per step."""
+        """One voxel per step, in world units per time unit."""
         return self.voxel / self.dt
 
     def to_voxels(self, points: np.ndarray) -> np.ndarray:
+        """(n, 3) world points in voxels."""
         return (points - self.centre) / self.voxel
 
     def to_world(self, points: np.ndarray) -> np.ndarray:
+        """(n, 3) points in voxels, as float64 world points."""
         return np.asarray(points, float) * self.voxel + self.centre
+
+    def length(self, world: float | None) -> float | None:
+        """A setting's length in voxels, or None if it is not set."""
+        return world / self.voxel if world else None
 
     def box(self, volume: Volume) -> Volume:
         """A volume in voxels, rounded so that the world's round-off does not reach the solver."""

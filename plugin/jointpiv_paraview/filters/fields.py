@@ -33,10 +33,11 @@ class JointPIVFlowFromParticles(Algorithm):
 
     def layout(self, source: Any) -> Any:
         from jointpiv.export.vtk.datasets import particles_from_vtk
-        from jointpiv.flow.from_points import grid_around
+        from jointpiv.pipeline import grid_around
 
         self._layout = None
-        self._layout = grid_around(particles_from_vtk(source).positions, None, self.settings(jointpiv.Settings()))
+        spacing = self.settings(jointpiv.Settings()).grid_spacing
+        self._layout = grid_around(particles_from_vtk(source).positions, None, spacing)
         return self._layout
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
@@ -87,8 +88,8 @@ class JointPIVPressure(Algorithm):
     chooses_vectors = True
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        from jointpiv.analysis.pressure import neighbouring
         from jointpiv.export.vtk.vector_field import VectorField
+        from jointpiv.pipeline import neighbouring
 
         field = VectorField(inputs[0], *self.vectors())
         upstream = Upstream(self)
@@ -122,9 +123,9 @@ class JointPIVStatistics(Algorithm):
         return True  # other time steps may have a flow
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        from jointpiv.analysis.statistics import Statistics
         from jointpiv.export.vtk.datasets import statistics_to_vtk
         from jointpiv.export.vtk.vector_field import VectorField
+        from jointpiv.pipeline import Statistics
 
         upstream = Upstream(self)
         statistics = Statistics()

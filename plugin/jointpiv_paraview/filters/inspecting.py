@@ -79,29 +79,39 @@ class JointPIVImages(ShowsOneCamera):
             recording = source.at(time)
         if recording is None:
             return None, None
-        first = 2 * self.camera(self.unpacked(recording)[0])
-        return super().execute([recording, inputs[0]], time)[first : first + 2]
+        frames, settings = self.unpacked(recording)
+        first = 2 * self.camera(frames)
+        return self.cached(frames, settings, [recording, inputs[0]])[first : first + 2]
 
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
         """Both outputs of every camera, so that choosing another is instant."""
-        from jointpiv.analysis.explanation import explain
         from jointpiv.export.vtk.datasets import particles_from_vtk
         from jointpiv.export.vtk.inspection import explanation_to_vtk
-        from jointpiv.stage import stage
+        from jointpiv.pipeline import explain
 
-        with stage(frames.source, self.report_progress) as progress:
-            cameras = explain(frames, particles_from_vtk(inputs[1]).positions, settings, progress)
+        cameras = explain(frames, particles_from_vtk(inputs[1]).positions, settings, self.report_progress)
         return [output for k, each in enumerate(cameras) for output in explanation_to_vtk(frames, k, each)]
 
 
 class JointPIVConvergence(Algorithm):
-    """Gives a solve's energy at each iteration as a table, for a line chart."""
+    """Gives a solve's energy at each iteration, term by term, as a table for a line chart."""
 
     label = "JointPIV Convergence"
     can_be_aborted = False
     inputs = (Port("Input", "vtkDataSet", "The particles or the flow of a solve.", field_components=3),)
-    outputs = (Port("Iterations", "vtkTable", "The data term, as a share of its value with no particles."),)
-    properties = (Property("AllColumns", False, "Also give each iteration's round, and its number of particles."),)
+    outputs = (
+        Port(
+            "Iterations",
+            "vtkTable",
+            "The total and its terms data, sparsity, coupling and smoothness, as shares of the energy with no "
+            "particles. The column energy repeats data.",
+        ),
+    )
+    properties = (
+        Property(
+            "AllColumns", False, "Also give each iteration's round and number of particles, and the terms that are 0."
+        ),
+    )
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
         from jointpiv.export.vtk.inspection import iterations_to_vtk

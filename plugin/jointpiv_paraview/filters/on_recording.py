@@ -38,7 +38,10 @@ class OnRecording(Algorithm):
         return frames, self.settings(settings)
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        frames, settings = self.unpacked(inputs[0])
+        return self.cached(*self.unpacked(inputs[0]), inputs)
+
+    def cached(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
+        """What `compute` gives, from the cache if it has run on these inputs before."""
         return self.cache.get_or_compute(inputs, settings, lambda: self.compute(frames, settings, inputs))
 
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
@@ -53,7 +56,8 @@ class OnRecording(Algorithm):
 
     def series(self, upstream: Upstream, settings: jointpiv.Settings) -> jointpiv.Series:
         key = upstream.version, replace(settings, tracking="auto")
-        self._series = _SERIES[key] = _SERIES.get(key) or jointpiv.Series(TimeSteps(upstream), settings)
+        self._series = _SERIES.get(key) or jointpiv.Series(TimeSteps(upstream), settings)
+        _SERIES[key] = self._series
         return self._series
 
 
@@ -89,9 +93,3 @@ class TimeSteps(Sequence[Any]):
         if (recording := self._upstream.at(self._times[pair])) is None:
             raise jointpiv.InputError(f"pair {pair} cannot be read. Mend it, and reload the recording.")
         return frames_from_vtk(recording)[0]
-
-
-def is_time_resolved(frames: jointpiv.Frames, times: Sequence[float]) -> bool:
-    """A filter on the way may have left out time steps, and then they no longer follow each other."""
-    span = (len(times) - 1) * frames.dt
-    return len(times) > 1 and not frames.double_frame and abs(times[-1] - times[0] - span) < 0.5 * frames.dt

@@ -28,17 +28,17 @@ class JointPIVCleaning(ShowsOneCamera):
     estimates = ("blob_size", "noise", "peaks")
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        recording, *images = super().execute(inputs, time)
-        return recording, images[self.camera(self.unpacked(inputs[0])[0])]
+        frames, settings = self.unpacked(inputs[0])
+        recording, *images = self.cached(frames, settings, inputs)
+        return recording, images[self.camera(frames)]
 
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
         from jointpiv.export.vtk.inspection import cleaned_to_vtk
         from jointpiv.export.vtk.recording import with_cleaned
-        from jointpiv.recording.survey import clean_frames
-        from jointpiv.stage import stage
+        from jointpiv.pipeline import clean
 
-        with stage(frames.source, None):
-            cleaned = clean_frames(frames)
+        cleaned = clean(frames)
+        self._cleaned = cleaned  # while they are kept, a solve further on does not clean again
         return with_cleaned(inputs[0], cleaned), *(cleaned_to_vtk(frames, k, each) for k, each in enumerate(cleaned))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import jointpiv
 from jointpiv.settings import CHOICES
-from jointpiv_paraview.filters.on_recording import RECORDING, OnRecording, is_time_resolved
+from jointpiv_paraview.filters.on_recording import RECORDING, OnRecording
 from jointpiv_paraview.properties import Port, Property, setting_properties
 from jointpiv_paraview.upstream import step_at
 
@@ -33,9 +33,12 @@ class _Solving(OnRecording):
     estimates = _ESTIMATES
 
     def layout(self, source: Any) -> Any:
-        from jointpiv.reconstruction.grids import flow_grid_of
+        from jointpiv.pipeline import clean, flow_grid_of
 
-        return flow_grid_of(*self.unpacked(source))
+        frames, settings = self.unpacked(source)
+        if frames.particle_count is None and frames.exposures == 2:
+            self._cleaned = clean(frames)  # the grid follows from these, and while they are kept the solve shares them
+        return flow_grid_of(frames, settings)
 
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
         from jointpiv.export.vtk.datasets import particles_from_vtk
@@ -67,12 +70,13 @@ class JointPIVSolve(_Solving):
     properties = setting_properties()
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        from jointpiv.tracking.series import wants_tracks
+        from jointpiv.pipeline import is_time_resolved, wants_tracks
 
         frames, settings = self.unpacked(inputs[0])
         upstream = self.source()
-        if inputs[1] is not None or not (wants_tracks(settings) and is_time_resolved(frames, upstream.times)):
-            return super().execute(inputs, time)
+        consecutive = is_time_resolved(upstream.times, frames.dt, frames.double_frame)
+        if inputs[1] is not None or not (wants_tracks(settings) and consecutive):
+            return self.cached(frames, settings, inputs)
         pair = step_at(upstream.times, time)
 
         def tracked() -> Sequence[Any]:
@@ -117,11 +121,12 @@ class JointPIVTracks(OnRecording):
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
         from jointpiv.api import NOT_RESOLVED
         from jointpiv.export.vtk.datasets import tracks_to_vtk
+        from jointpiv.pipeline import is_time_resolved
 
         frames, settings = self.unpacked(inputs[0])
         upstream = self.source()
         trail = self.values["Trail"]
-        if not is_time_resolved(frames, upstream.times):
+        if not is_time_resolved(upstream.times, frames.dt, frames.double_frame):
             raise jointpiv.InputError(f"{frames.source}: {NOT_RESOLVED}")
         stop = step_at(upstream.times, time) + 1 if trail > 0 else len(upstream.times)
         start = max(stop - trail, 0) if trail > 0 else 0
@@ -144,7 +149,7 @@ class JointPIVTomography(OnRecording):
     properties = setting_properties("self_calibration")
 
     def layout(self, source: Any) -> Any:
-        from jointpiv.reconstruction.grids import tomogram_grid
+        from jointpiv.pipeline import tomogram_grid
 
         frames, _ = self.unpacked(source)
         return tomogram_grid(frames.cameras, frames.volume)

@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from jointpiv.cameras.camera import Camera
 from jointpiv.energy import residual
-from jointpiv.energy.descent import PositionPrior, descend
+from jointpiv.energy.coupling import PositionPrior
 from jointpiv.energy.state import ParticleState
 from jointpiv.errors import InputError
-from jointpiv.images import estimates as statistics
+from jointpiv.images.flags import MASKED
 from jointpiv.progress import Progress
-from jointpiv.psf.gaussian_kernels import BORDER, MASKED
-from jointpiv.reconstruction import imaging as imaging_step
+from jointpiv.reconstruction.loop import Start, minimise
 from jointpiv.reconstruction.preparation import prepare_problem
-from jointpiv.reconstruction.problem import Problem
+from jointpiv.reconstruction.schedule import GIVEN_PARTICLES
 from jointpiv.recording.frames import Frames
-from jointpiv.selfcal.correction import CameraCorrection
 from jointpiv.settings import Settings
 
-_ROUNDS = 4
-_STEPS = 5
+_FIRST_INTENSITY = 0.6  # below a typical one, so that overlapping particles do not overshoot and fade
 
 
 @dataclass(frozen=True)
@@ -42,43 +41,37 @@ class Explanation:
         return float(1 - np.square(self.residual).sum(dtype=float) / np.square(self.cleaned).sum(dtype=float))
 
 
-def explain(frames: Frames, positions: np.ndarray, settings: Settings, progress: Progress) -> list[Explanation]:
-    """The (n, 3) positions stay as given. Intensities and optics are fitted, as the solver fits them."""
-    problem = prepare_problem(frames.exposure(0), settings, progress.part(0, 0.5))
-    observations = problem.observations
+def explain(
+    frames: Frames, positions: np.ndarray, settings: Settings, progress: Progress,
+    cameras: Sequence[Camera] | None = None,
+) -> list[Explanation]:  # fmt: skip
+    """For each camera, what particles at (n, 3) world positions explain. `cameras` may stand in for the frames' own.
+
+    The positions stay as given, and intensities and imaging are fitted as in a solve. The solver's own residual
+    would not do: it also has the particles that are not reported, so it hides what a user's result lacks.
+    """
+    problem = prepare_problem(frames, settings, progress.part(0, 0.5), cameras)
+    observations = problem.observations.at_exposure(0)
     points = problem.units.to_voxels(np.asarray(positions, float)).astype(np.float32)
     points = points[observations.domain.contains(points)]
     if not len(points):
         raise InputError("none of the particles lies in the volume. Give the particles of this recording.")
-    cloud = ParticleState.of(points[:, None], np.full(len(points), 0.6), observations.cameras).in_memory_order()
-    held = PositionPrior(points, np.zeros(len(points), np.float32))
-    tiles = np.zeros_like(residual.mean_squares(observations.images))
-    misalignment = CameraCorrection(observations) if settings.self_calibration == "auto" else None
-    fit = descend(observations, cloud, held, settings.sparsity, _STEPS, tiles)
-    for number in range(_ROUNDS):
-        progress(0.5 + 0.5 * number / _ROUNDS, "drawing the particles")
-        which = imaging_step.calibration_sample(fit, statistics.typical(fit.cloud.intensities))
-        observations = imaging_step.refine_imaging(fit, which, bool(settings.blob_size), misalignment)
-        fit = descend(observations, imaging_step.with_flicker(fit, which), held, settings.sparsity, _STEPS, tiles, fit)
+    particles = ParticleState.of(points[:, None], np.full(len(points), _FIRST_INTENSITY), observations.cameras)
+    start = Start(
+        observations,
+        particles.in_memory_order(),
+        problem.correction,
+        problem.particle_spacing,
+        prior=PositionPrior(points, np.zeros(len(points), np.float32)),
+        mean_squares=np.zeros_like(residual.local_mean_square(observations.images)),
+    )
+    solution = minimise(start, GIVEN_PARTICLES, settings, progress.part(0.5, 1))
 
+    refined = solution.fit.observations
     explanations = []
-    for k, camera in enumerate(problem.corrected_cameras(misalignment) if misalignment else problem.cameras):
-        cleaned, left = (
-            _on_sensor(each, problem, k, frames.images[k].shape[1:])
-            for each in (observations.images[k] * (observations.state[k] != MASKED), fit.data.residual[k])
-        )
+    for k, camera in enumerate(problem.corrected_cameras(solution.correction)):
+        shape = frames.images[k].shape[1:]
+        cleaned = problem.cropping.on_sensor(refined.images[k] * (refined.flags[k] != MASKED), k, shape)
+        left = problem.cropping.on_sensor(solution.fit.data.residual[k], k, shape)
         explanations.append(Explanation(cleaned, cleaned - left, left, camera.project(positions)))
     return explanations
-
-
-def _on_sensor(image: np.ndarray, problem: Problem, camera: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Undo a scene's cropping and binning."""
-    rows, columns = problem.windows[camera]
-    factor = problem.binning
-    sensor = np.zeros(shape, np.float32)
-    part = image[BORDER:, BORDER:][: rows.stop - rows.start, : columns.stop - columns.start]
-    top = factor * rows.start
-    left = factor * columns.start
-    part = part.repeat(factor, 0).repeat(factor, 1)
-    sensor[top : top + len(part), left : left + part.shape[1]] = part
-    return sensor

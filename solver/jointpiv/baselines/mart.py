@@ -14,13 +14,14 @@ from jointpiv.cameras.rig import Rig, project_into
 from jointpiv.compute.jit import clamp, inline, kernel, span
 from jointpiv.compute.threads import in_pieces, thread_map
 from jointpiv.energy.observations import Observations
+from jointpiv.images.flags import MASKED
 from jointpiv.progress import Progress
-from jointpiv.psf.gaussian_kernels import MASKED
 
-_ITERATIONS = 5
-_DARK = 0.03  # of a typical peak: pixels below this are empty, and so are their voxels
-_EMPTY = np.float32(1e-4)
-_SLABS = 4
+_ITERATIONS = 5  # as Elsinga et al. advise; later ones change little
+_DARK = 0.03  # of a typical peak: a particle image's rim. Pixels below it are empty, and so are their voxels
+_DARK_NOISE = 2.5  # deviations, likewise; so 99 % of the background is empty, and MART keeps it so
+_EMPTY = np.float32(1e-4)  # a voxel below this is set to 0, and skipped from then on
+_SLABS = 4  # each has an image of its own, so that threads never add to the same pixel
 
 
 class Tomogram(NamedTuple):
@@ -34,16 +35,16 @@ class Tomogram(NamedTuple):
 def reconstruct(
     observations: Observations, origin: np.ndarray, shape: tuple[int, ...], step: float, progress: Progress
 ) -> Tomogram:
-    """From a scene of one exposure."""
+    """The volume of `shape` nodes, `step` voxels apart, that explains the observations of one exposure."""
     tomogram = Tomogram(np.ones(shape, np.float32), origin.astype(float), float(step))
     images = np.where(
-        observations.images > np.maximum(_DARK, 2.5 * observations.noise)[:, None, None],
+        observations.images > np.maximum(_DARK, _DARK_NOISE * observations.noise)[:, None, None],
         observations.images,
         np.float32(0),
     )
 
     def correct(camera: int, factors: np.ndarray) -> None:
-        factors = np.where(observations.state[camera] == MASKED, 1, factors).astype(np.float32)
+        factors = np.where(observations.flags[camera] == MASKED, 1, factors).astype(np.float32)
         in_pieces(_sweep, shape[0], tomogram, observations.rig, camera, factors, True, grain=8)
 
     for camera in range(observations.cameras):  # the start is the geometric mean of the lines of sight

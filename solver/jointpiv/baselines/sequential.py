@@ -6,92 +6,112 @@ from dataclasses import replace
 
 import numpy as np
 
+from jointpiv.compute.neighbours import mutually_nearest
 from jointpiv.energy import residual
 from jointpiv.energy.descent import descend
+from jointpiv.energy.ipalm import FIRST_LIPSCHITZ
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import COARSE, FlowEstimator
-from jointpiv.flow.from_points import fit_through
 from jointpiv.outputs import Particles, Result
-from jointpiv.particles.merging import mutually_nearest
 from jointpiv.progress import Progress
-from jointpiv.reconstruction.joint import start_rounds
-from jointpiv.reconstruction.loop import Rounds
+from jointpiv.reconstruction.joint import reconstruct
+from jointpiv.reconstruction.loop import Solution
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.result import particles_result, with_flow
-from jointpiv.reconstruction.start import new_estimate, vote_for_flow
+from jointpiv.reconstruction.start import voted_estimator
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
 
+# The voted flow is good to about a voxel. Each pass halves that, until the particles' own scatter is left.
 _WARPS = 4
-_STEPS = 10
-_MATCH_RADII = (0.25, 0.2, 0.2, 0.15)  # particle spacings
-_ROUGH_VARIANCE = 0.04  # voxels^2
+_MATCH_RADII = (0.25, 0.2, 0.2, 0.15)  # particle spacings: a chance partner is this close for 7 % to 1 % of them
+_ROUGH_VARIANCE = 0.04  # voxels^2: loose, as the passes' links are partly wrong
+_ROUGH_ITERATIONS = 15  # of conjugate gradients; enough for so loose a fit
+
+_STEPS = 10  # of iPALM per warp, as for a tracked frame
+_EXPECTED_RESIDUAL = 0.01  # of the images' mean square: the particles start near their places
+_FOUND = 0.5  # of its first intensity; a particle that keeps less has missed its second image
+_MARGIN = 2  # voxels beyond the flow's longest displacement, for its error
+_LEAVING = 0.04  # of the volume's thinnest side: about a usual displacement, by which particles leave it
 
 
 def solve_sequentially(
-    frames: Frames, problem: Problem, settings: Settings, start: Particles | None, progress: Progress
+    frames: Frames, problem: Problem, settings: Settings, given: Particles | None, progress: Progress
 ) -> Result:
     """The paper's "IPR sequential": the first particles are fixed, and the flow moves them onto the second images."""
-    first, result = _reconstruct(frames, problem, 0, settings, start, progress.part(0, 0.4))
+    first, result = _reconstruct(frames, problem, 0, settings, given, progress.part(0, 0.4))
     if frames.exposures == 1:
         return result
     second, other = _reconstruct(frames, problem, 1, settings, None, progress.part(0.4, 0.8))
-    estimate = _voted(problem, settings, result.particles, other.particles)
-    cloud = first.cloud[first.cloud.intensities > result.report.chosen["threshold"] * first.monitor.typical]
-    points = cloud.first_positions
-    tiles = residual.mean_squares(second.observations.images) / 100
-    fit = None
-    observations = replace(
-        second.observations, domain=second.observations.domain.grown(estimate.longest(estimate.domain) + 2)
-    )
+    estimator = _voted(problem, settings, result.particles, other.particles)
+    particles = first.fit.particles
+    particles = particles[particles.intensities > result.report.chosen["threshold"] * first.monitor.typical]
+    points = particles.first_positions
+    observations = second.fit.observations
+    travel = estimator.flow.longest(estimator.domain) + _MARGIN
+    observations = replace(observations, domain=observations.domain.grown(travel))
+    mean_squares = _EXPECTED_RESIDUAL * residual.local_mean_square(observations.images)
+    lipschitz = FIRST_LIPSCHITZ
     for warp in range(_WARPS):
         progress(0.8 + 0.1 * warp / _WARPS, "moving the particles")
-        moved = ParticleState.of((points + estimate.flow(points))[:, None], cloud.intensities, observations.cameras)
-        fit = descend(observations, moved, None, settings.sparsity, _STEPS, tiles, fit)
-        found = fit.cloud.intensities > 0.5 * cloud.intensities
-        moves = (fit.cloud.first_positions - points)[found]
+        moved = ParticleState.of(
+            (points + estimator.flow(points))[:, None], particles.intensities, observations.cameras
+        )
+        fit = descend(observations, moved, None, settings.sparsity, _STEPS, mean_squares, lipschitz=lipschitz)
+        lipschitz = fit.lipschitz
+        found = fit.particles.intensities > _FOUND * particles.intensities
+        displacements = (fit.particles.first_positions - points)[found]
         if warp < _WARPS - 1:
-            estimate.fit(points[found], moves, np.full(len(moves), _ROUGH_VARIANCE), COARSE, 15)
-    fit_through(estimate, points[found], moves, progress.part(0.9, 1))
-    velocities = estimate.flow(problem.units.to_voxels(result.particles.positions)).astype(float) * problem.units.speed
-    return with_flow(result, estimate, replace(result.particles, velocities=velocities))
+            _fit_roughly(estimator, points[found], displacements)
+    estimator.fit_robustly(points[found], displacements, progress.part(0.9, 1))
+    return carried_by_flow(result, estimator, problem, settings)
 
 
 def solve_by_matching(
-    frames: Frames, problem: Problem, settings: Settings, start: Particles | None, progress: Progress
+    frames: Frames, problem: Problem, settings: Settings, given: Particles | None, progress: Progress
 ) -> Result:
-    """Two-frame 3D-PTV: only particles that find a partner in the second exposure's cloud are reported."""
-    _, result = _reconstruct(frames, problem, 0, settings, start, progress.part(0, 0.45))
+    """Two-frame 3D-PTV: only particles that find a partner in the second exposure are reported."""
+    _, result = _reconstruct(frames, problem, 0, settings, given, progress.part(0, 0.45))
     if frames.exposures == 1:
         return result
     _, other = _reconstruct(frames, problem, 1, settings, None, progress.part(0.45, 0.9))
-    estimate = _voted(problem, settings, result.particles, other.particles)
-    here, there = (problem.units.to_voxels(each.particles.positions).astype(np.float32) for each in (result, other))
+    estimator = _voted(problem, settings, result.particles, other.particles)
+    here = problem.units.to_voxels(result.particles.positions).astype(np.float32)
+    there = problem.units.to_voxels(other.particles.positions).astype(np.float32)
     for radius in _MATCH_RADII:
-        a, b = mutually_nearest(here + estimate.flow(here), there, radius * estimate.spacing)
-        estimate.fit(here[a], there[b] - here[a], np.full(len(a), _ROUGH_VARIANCE), COARSE, 15)
-    fit_through(estimate, here[a], there[b] - here[a], progress.part(0.9, 1))
+        a, b = mutually_nearest(here + estimator.flow(here), there, radius * estimator.particle_spacing)
+        _fit_roughly(estimator, here[a], there[b] - here[a])
+    estimator.fit_robustly(here[a], there[b] - here[a], progress.part(0.9, 1))
     velocities = (other.particles.positions[b] - result.particles.positions[a]) / problem.units.dt
-    return with_flow(result, estimate, replace(result.particles[a], velocities=velocities))
+    result = replace(result, particles=replace(result.particles[a], velocities=velocities))
+    return with_flow(result, estimator, problem.grid, problem.units, settings)
+
+
+def carried_by_flow(result: Result, estimator: FlowEstimator, problem: Problem, settings: Settings) -> Result:
+    """The result with the estimator's flow, where each particle has the flow's velocity."""
+    units = problem.units
+    velocities = estimator.flow(units.to_voxels(result.particles.positions)).astype(float) * units.speed
+    result = replace(result, particles=replace(result.particles, velocities=velocities))
+    return with_flow(result, estimator, problem.grid, units, settings)
 
 
 def _reconstruct(
-    frames: Frames, problem: Problem, exposure: int, settings: Settings, start: Particles | None, progress: Progress
-) -> tuple[Rounds, Result]:
+    frames: Frames, problem: Problem, exposure: int, settings: Settings, given: Particles | None, progress: Progress
+) -> tuple[Solution, Result]:
     observations = problem.observations.at_exposure(exposure)
-    if exposure:  # by then, particles have left the volume
-        margin = 0.04 * observations.volume.size.min()
-        observations = replace(
-            observations, domain=observations.domain.grown(margin), volume=observations.volume.grown(margin)
-        )
+    if exposure:
+        margin = _LEAVING * observations.volume.size.min()
+        domain = observations.domain.grown(margin)
+        observations = replace(observations, domain=domain, volume=observations.volume.grown(margin))
     alone = replace(problem, observations=observations)
-    rounds = start_rounds(alone, settings, start, progress.part(0, 0.1))
-    return rounds, particles_result(frames, alone, rounds, rounds.run(progress.part(0.1, 1)))
+    solution, _ = reconstruct(alone, settings, given, progress)
+    return solution, particles_result(alone, solution, settings.threshold, frames.double_frame)
 
 
-def _voted(problem: Problem, settings: Settings, first: Particles, second: Particles) -> FlowEstimator:
-    estimate = new_estimate(problem, settings)
-    vote_for_flow(
-        estimate, *(np.c_[problem.units.to_voxels(each.positions), np.ones(len(each))] for each in (first, second))
-    )
-    return estimate
+def _voted(problem: Problem, settings: Settings, *exposures: Particles) -> FlowEstimator:
+    voters = [np.c_[problem.units.to_voxels(particles.positions), np.ones(len(particles))] for particles in exposures]
+    return voted_estimator(problem, settings, voters)
+
+
+def _fit_roughly(estimator: FlowEstimator, points: np.ndarray, displacements: np.ndarray) -> None:
+    estimator.fit(points, displacements, np.full(len(points), _ROUGH_VARIANCE), COARSE, _ROUGH_ITERATIONS)

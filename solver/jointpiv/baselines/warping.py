@@ -8,18 +8,26 @@ from jointpiv.baselines.mart import Tomogram
 from jointpiv.compute.jit import Real, inline, kernel, span
 from jointpiv.compute.threads import in_pieces
 
-_RADIUS = 2  # nodes
-_LONGEST_STEP = 1.0
+_RADIUS = 2  # nodes: a window of 5^3 holds one particle whole
+_LONGEST_STEP = 1.0  # nodes; the volumes are linear only that far
+_PER_AXIS = 2.5  # one axis has a third of the squared gradient; taking a little more damps the step
 
 
 def linearise(
-    first: Tomogram, second: Tomogram, points: np.ndarray, moves: np.ndarray
+    first: Tomogram, second: Tomogram, points: np.ndarray, displacements: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For windows at (n, 3) points and their (n, 3) displacements: a Gauss-Newton step, and its (n,) variance."""
     nodes = np.rint((points - first.origin) / first.step).astype(np.int64)
     out = np.empty((len(points), 4))
     in_pieces(
-        _linearise, len(points), first.values, second.values, nodes, moves.astype(float) / first.step, out, grain=1024
+        _linearise,
+        len(points),
+        first.values,
+        second.values,
+        nodes,
+        displacements.astype(float) / first.step,
+        out,
+        grain=1024,
     )
     return np.clip(out[:, :3], -_LONGEST_STEP, _LONGEST_STEP) * first.step, out[:, 3] * first.step**2
 
@@ -32,7 +40,13 @@ def _at(values: np.ndarray, i: int, j: int, k: int) -> Real:
 
 @kernel
 def _linearise(
-    start: int, stop: int, first: np.ndarray, second: np.ndarray, nodes: np.ndarray, moves: np.ndarray, out: np.ndarray
+    start: int,
+    stop: int,
+    first: np.ndarray,
+    second: np.ndarray,
+    nodes: np.ndarray,
+    displacements: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     side = 2 * _RADIUS + 3
     here = np.zeros((side, side, side))
@@ -41,12 +55,12 @@ def _linearise(
         x = nodes[n, 0] - side // 2
         y = nodes[n, 1] - side // 2
         z = nodes[n, 2] - side // 2
-        u = int(np.floor(moves[n, 0]))
-        v = int(np.floor(moves[n, 1]))
-        w = int(np.floor(moves[n, 2]))
-        du = moves[n, 0] - u
-        dv = moves[n, 1] - v
-        dw = moves[n, 2] - w
+        u = int(np.floor(displacements[n, 0]))
+        v = int(np.floor(displacements[n, 1]))
+        w = int(np.floor(displacements[n, 2]))
+        du = displacements[n, 0] - u
+        dv = displacements[n, 1] - v
+        dw = displacements[n, 2] - w
         for m in range(side**3):
             i = m // side**2
             j = m // side % side
@@ -59,8 +73,11 @@ def _linearise(
                 c = corner % 2
                 weight = (du if a else 1 - du) * (dv if b else 1 - dv) * (dw if c else 1 - dw)
                 there[i, j, k] += weight * _at(second, x + i + u + a, y + j + v + b, z + k + w + c)
-        px = py = pz = square = 0.0
-        stiffness = 1e-12
+        px = 0.0
+        py = 0.0
+        pz = 0.0
+        square = 0.0
+        curvature = 1e-12
         for i in range(1, side - 1):
             for j in range(1, side - 1):
                 for k in range(1, side - 1):
@@ -71,9 +88,9 @@ def _linearise(
                     px = px + gx * difference
                     py = py + gy * difference
                     pz = pz + gz * difference
-                    stiffness += (gx * gx + gy * gy + gz * gz) / 2.5
+                    curvature += (gx * gx + gy * gy + gz * gz) / _PER_AXIS
                     square += difference * difference
-        out[n, 0] = px / stiffness
-        out[n, 1] = py / stiffness
-        out[n, 2] = pz / stiffness
-        out[n, 3] = square / stiffness
+        out[n, 0] = px / curvature
+        out[n, 1] = py / curvature
+        out[n, 2] = pz / curvature
+        out[n, 3] = square / curvature

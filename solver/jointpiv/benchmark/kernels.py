@@ -12,7 +12,7 @@ import numpy as np
 from jointpiv.cameras.rig import project
 from jointpiv.energy.state import ParticleState
 from jointpiv.progress import Progress
-from jointpiv.psf import gaussian_kernels as blobs
+from jointpiv.psf.gaussian_kernels import BY_CENTRE, correlate_gaussians, subtract_gaussians
 from jointpiv.reconstruction.preparation import prepare_problem
 from jointpiv.settings import Settings
 from jointpiv.synthetic.case import Case
@@ -35,21 +35,21 @@ def kernel_rates(case: Case) -> list[dict[str, Any]]:
     problem = prepare_problem(case.frames(), Settings(), Progress())
     observations = problem.observations
     points = problem.units.to_voxels(case.tracks[:2].swapaxes(0, 1))
-    cloud = ParticleState.of(points, np.full(len(points), 0.5), observations.cameras).in_memory_order()
+    particles = ParticleState.of(points, np.full(len(points), 0.5), observations.cameras).in_memory_order()
     common = (
         observations.images[0].copy(),
-        project(observations.rig, cloud.positions)[0],
-        observations.psf.shapes(cloud)[0],
-        cloud.intensities,
+        project(observations.rig, particles.positions)[0],
+        observations.psf.parameters(particles.positions, particles.view_gains)[0],
+        particles.intensities,
     )
     calls = {
-        "drawing": (blobs.subtract_gaussians, common),
-        "gradient": (blobs.correlate_gaussians, (*common, 1, np.empty((len(cloud), 3), np.float32))),
+        "drawing": (subtract_gaussians, common),
+        "gradient": (correlate_gaussians, (*common, BY_CENTRE, np.empty((len(particles), 3), np.float32))),
     }
     return [
         {
             "kernel": name,
-            "million blobs per second per core": len(cloud) / _best_seconds(kernel, arguments) / 1e6,
+            "million particle images per second per core": len(particles) / _best_seconds(kernel, arguments) / 1e6,
             "packed multiply-adds in its code": packed_multiply_adds(kernel, *arguments),
         }
         for name, (kernel, arguments) in calls.items()

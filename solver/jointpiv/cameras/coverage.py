@@ -9,24 +9,33 @@ import numpy as np
 
 from jointpiv import limits
 from jointpiv.cameras.camera import Camera
+from jointpiv.compute.digest import digest_arrays
 from jointpiv.errors import InputError
-from jointpiv.images.cleaning import Window
 from jointpiv.volume import Volume
 
-_LEAST_SEEN = 0.02  # of the volume
-_LEAST_PARALLAX = 0.02  # the weakest direction's pixel motion, relative to the strongest's
-_THINNEST = 2.0  # pixels
+Window = tuple[slice, slice]  # the rows and columns of a part of an image
+
+_SMALLEST_WINDOW = 12  # pixels; the estimates of noise and particle size need about this many
+_LEAST_SEEN = 0.02  # of the volume; less means wrong units or coordinates, and not a volume drawn too large
+_LEAST_PARALLAX = 0.02  # the weakest direction's pixel motion over the strongest's: cameras about 2 degrees apart
+_THINNEST = 2.0  # pixels: the width of one particle image
+
+
+_last_share: dict[bytes, float] = {}  # a recording is checked when it is opened, and its pairs have the same rig
 
 
 def in_image(pixels: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """(n,) whether each of (n, 2) pixels lies in an image of shape (..., rows, columns)."""
     return ((pixels >= -0.5) & (pixels <= np.array([shape[-1], shape[-2]]) - 0.5)).all(axis=-1)
 
 
 def footprint(pixels: np.ndarray, shape: Sequence[int], margin: float = 0.0) -> Window:
-    """The rows and columns of an image that hold the (n, 2) pixels."""
+    """The window of an image of shape (..., rows, columns) that holds (n, 2) pixels, with `margin` pixels around."""
     size = np.array([shape[-1], shape[-2]])
-    left, top = np.clip(np.floor(pixels.min(axis=0) - margin), 0, np.maximum(size - 12, 0)).astype(int)
-    right, bottom = np.clip(np.ceil(pixels.max(axis=0) + margin) + 1, (left + 12, top + 12), size).astype(int)
+    left, top = np.clip(np.floor(pixels.min(axis=0) - margin), 0, np.maximum(size - _SMALLEST_WINDOW, 0)).astype(int)
+    right, bottom = np.clip(
+        np.ceil(pixels.max(axis=0) + margin) + 1, np.add((left, top), _SMALLEST_WINDOW), size
+    ).astype(int)
     return slice(top, bottom), slice(left, right)
 
 
@@ -38,7 +47,23 @@ def pixel_size(cameras: Sequence[Camera], volume: Volume) -> float:
 
 
 def seen_share(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], volume: Volume) -> float:
-    """The share of the volume that three or more cameras see. Raises if it is too little to work with."""
+    """The share of the volume that three or more cameras see, whose images have the (..., rows, columns) `shapes`.
+
+    Raises InputError if the rig cannot measure in this volume.
+    """
+    points = volume.lattice(3)
+    with np.errstate(all="ignore"):
+        pixels = [camera.project(points) for camera in cameras]
+    key = digest_arrays(points, np.array([shape[-2:] for shape in shapes]), *pixels)
+    share = _last_share.get(key)
+    if share is None:
+        share = _checked_share(cameras, shapes, volume)
+        _last_share.clear()
+        _last_share[key] = share
+    return share
+
+
+def _checked_share(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], volume: Volume) -> float:
     points = volume.lattice(16)
     with np.errstate(all="ignore"):
         seen = np.array(

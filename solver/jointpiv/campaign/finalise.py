@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 
 from jointpiv.analysis.statistics import Statistics
@@ -17,15 +18,19 @@ from jointpiv.files.atomic import remove_stale_drafts, write_text
 from jointpiv.stage import stage
 from jointpiv.tracking.series import Tracking
 
-_POINTS_PER_FILE = 10_000_000
+_log = logging.getLogger(__name__)
+
+_POINTS_PER_FILE = 10_000_000  # about a gigabyte while it is written, and still quick to draw
 
 
 def finalise(job: Job, tracking: Tracking | None, failures: dict[int, JointPivError], listener: Listener) -> None:
+    """Write the time series, the tracks, the statistics and the report of all pairs that the job has."""
     records = brief_records(job)
     write_series(job.folder, job.recording.times)
     if tracking is not None:
         _write_tracks(job, tracking, records, listener)
     _write_statistics(job, [pair for pair, record in records.items() if record.report.reliable], listener)
+    _log.info("the report: drawing the reported particles of one pair")
     with stage("", None):
         write_text(job.folder / "report.html", report_page(job, records, failures))
     remove_stale_drafts(job.folder)
@@ -36,7 +41,9 @@ def finalise(job: Job, tracking: Tracking | None, failures: dict[int, JointPivEr
 def brief_records(job: Job) -> dict[int, Record]:
     """Of the job's solved pairs, without their iterations."""
     found = ((pair, job.manifest.record(pair)) for pair in sorted(job.pairs))
-    return {pair: replace(each, report=replace(each.report, iterations=[])) for pair, each in found if each}
+    return {
+        pair: replace(each, report=replace(each.report, iterations=[], energy_terms=[])) for pair, each in found if each
+    }
 
 
 def _write_tracks(job: Job, tracking: Tracking, records: dict[int, Record], listener: Listener) -> None:

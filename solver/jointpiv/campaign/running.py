@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -9,13 +10,13 @@ from pathlib import Path
 from jointpiv.api import solve
 from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.formats.saved import save_camera
-from jointpiv.campaign import finalise
+from jointpiv.campaign.finalise import brief_records, finalise
 from jointpiv.campaign.job import Job
 from jointpiv.campaign.listener import Listener
 from jointpiv.campaign.manifest import Record, digest
 from jointpiv.campaign.ranks import Ranks
 from jointpiv.errors import Cancelled, JointPivError
-from jointpiv.export.folder import FORMATS, write_result, write_series
+from jointpiv.export.folder import FORMATS, SeriesFiles, camera_paths, write_result
 from jointpiv.outputs import Report, Result
 from jointpiv.progress import ProgressCallback
 from jointpiv.recording.recording import Recording
@@ -23,6 +24,8 @@ from jointpiv.settings import Settings
 from jointpiv.stage import stage
 from jointpiv.tracking.chunks import chunks_of, with_overlap
 from jointpiv.tracking.series import Tracking, wants_tracks
+
+_log = logging.getLogger(__name__)
 
 _ALIKE_FAILURES = 3  # one bad image spoils two pairs; more, with one cause, are the experiment's fault
 
@@ -45,6 +48,8 @@ def run(
 
 
 class Run:
+    """One rank's share of a job, told to a listener."""
+
     def __init__(self, job: Job, ranks: Ranks, listener: Listener) -> None:
         self.job = job
         self.ranks = ranks
@@ -54,12 +59,16 @@ class Run:
         self.manifest = job.manifest
         self._failures: dict[int, JointPivError] = {}
         self._any_solved = False
+        self._series_files = SeriesFiles(job.folder, job.recording.times)
         self._cameras: tuple[int, list[Camera]] | None = None
 
     def complete(self) -> dict[int, Report | JointPivError]:
-        with self.ranks.sharing_threads():
+        """Solve and write what is still missing. Returns what `run` does."""
+        with self.ranks.sharing_threads(), self._series_files.kept_on_interruption():
             jobs = self.ranks.together(lambda: (self.job.folder.resolve(), self.pairs, self.manifest.text))
-            ranks = self.ranks = self.ranks if len(set(jobs)) == 1 else Ranks()  # else each has a job of its own
+            if len(set(jobs)) > 1:  # each rank has a job of its own
+                self.ranks = Ranks()
+            ranks = self.ranks
             tracked, todo = ranks.leading(self._plan)
             self._any_solved = len(todo) < len(self.pairs)
             tracking = Tracking(self.recording, self.job.settings, self.pairs, self._chunk_folder) if tracked else None
@@ -70,9 +79,9 @@ class Run:
             failures = {pair: error for each in ranks.together(lambda: self._failures) for pair, error in each.items()}
             self._save_cameras()
         if len(failures) < len(self.pairs):
-            ranks.leading(lambda: finalise.finalise(self.job, tracking, failures, self.listener))
+            ranks.leading(lambda: finalise(self.job, tracking, failures, self.listener))
         outcomes: dict[int, Report | JointPivError] = {
-            pair: record.report for pair, record in finalise.brief_records(self.job).items()
+            pair: record.report for pair, record in brief_records(self.job).items()
         }
         return dict(sorted({**outcomes, **failures}.items()))
 
@@ -99,28 +108,31 @@ class Run:
             self.listener.say(f"{len(pairs) - len(todo)} of {len(pairs)} pairs were solved before, and are kept.")
         return tracked, todo
 
-    def _chunk_folder(self, own: range, reach: range) -> Path:
-        return self.manifest.private / f"stretch_{own.start}_{own.stop}_{self.manifest.stamp(reach)}"
+    def _chunk_folder(self, core: range, padded: range) -> Path:
+        return self.manifest.private / f"chunk_{core.start}_{core.stop}_{self.manifest.stamp(padded)}"
 
     def _series_keys(self) -> dict[int, list[int | str] | None]:
         """What each pair's record says if it belongs to this series."""
         keys: dict[int, list[int | str] | None] = {}
         chain = ""
-        for own in chunks_of(self.pairs):
-            chain = digest([chain, self._chunk_folder(own, with_overlap(own, self.pairs)).name])
-            keys |= {pair: [self.pairs.start, self.pairs.stop, chain] for pair in own}
+        for core in chunks_of(self.pairs):
+            chain = digest([chain, self._chunk_folder(core, with_overlap(core, self.pairs)).name])
+            keys |= {pair: [self.pairs.start, self.pairs.stop, chain] for pair in core}
         return keys
 
     def _follow(self, tracking: Tracking, todo: list[int]) -> None:
-        """In waves of one stretch per rank: ids pass from each stretch to the next, so all track before any writes."""
+        """In waves of one chunk per rank: ids pass from each chunk to the next, so all track before any writes."""
         ranks = self.ranks
         keys = self._series_keys()
         numbers = range(len(tracking.chunks))
 
         def track(wave: range) -> None:
             for number in tracking.missing(ranks.own(wave)):
-                own = tracking.chunks[number]
-                with self.listener.working(f"pairs {own[0]} to {own[-1]}") as callback, stage("", callback) as progress:
+                core = tracking.chunks[number]
+                with (
+                    self.listener.working(f"pairs {core[0]} to {core[-1]}") as callback,
+                    stage("", callback) as progress,
+                ):
                     self.manifest.open()
                     tracking.track([number], progress)
 
@@ -139,6 +151,7 @@ class Run:
 
     def _solve_each(self, pairs: Sequence[int]) -> None:
         def result(pair: int) -> Result:
+            _log.info("pair %d", pair)
             with self.listener.working(f"pair {pair}") as progress:
                 return solve(self.recording[pair], self.job.settings, progress=progress)
 
@@ -159,7 +172,7 @@ class Run:
         self.manifest.forget(pair)
         files = write_result(self.job.folder, pair, self.recording.times[pair], result, self.job.formats)
         self.manifest.enter(pair, Record(inputs, series, files, len(result.particles), result.report))
-        write_series(self.job.folder, self.recording.times)
+        self._series_files.add()
         self.listener.solved(pair, result)
         given = [each.camera for each in self.recording.calibrations]
         if self._cameras is None and result.report.reliable and result.cameras != given:
@@ -177,8 +190,7 @@ class Run:
         firsts = [pair for pair in self.ranks.together(lambda: self._cameras and self._cameras[0]) if pair is not None]
 
         def save() -> None:
-            folder = self.job.folder / "cameras"
-            paths = [folder / f"camera_{k}.json" for k in range(1, len(self.recording.calibrations) + 1)]
+            paths = camera_paths(self.job.folder, len(self.recording.calibrations))
             inputs = {path.resolve() for path in self.recording.calibration_files}
             if not self._cameras or self._cameras[0] != min(firsts) or all(path.exists() for path in paths):
                 return
@@ -186,7 +198,7 @@ class Run:
                 for path, camera in zip(paths, self._cameras[1], strict=True):
                     save_camera(path, camera, self.recording.volume)
                 self.listener.say(
-                    f"The self-calibrated cameras are in {folder}. Give them as 'calibration' to reuse them."
+                    f"The self-calibrated cameras are in {paths[0].parent}. Give them as 'calibration' to reuse them."
                 )
 
         self.ranks.together(save)

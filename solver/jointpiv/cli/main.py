@@ -13,12 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from jointpiv import __version__
+from jointpiv.cli.log import logging_to_stderr
 from jointpiv.errors import JointPivError
 from jointpiv.settings import Settings
 
+# Exit codes; 2 is argparse's.
 FAILED = 1
 UNRELIABLE = 3
-INTERRUPTED = 130  # exit codes; 2 is argparse's
+INTERRUPTED = 130
 _FLOW_SETTINGS = ("grid_spacing", "smoothness", "divergence", "prior")
 
 
@@ -32,6 +34,7 @@ def command() -> int:
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit code. Errors become one message each."""
     parser = build_parser()
     joined = re.sub(
         r"(^|\0)--pairs\0(?=-\d)", r"\1--pairs=", "\0".join(sys.argv[1:] if words is None else words)
@@ -41,7 +44,9 @@ def main(words: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        return int(importlib.import_module(f"jointpiv.cli.{arguments.command.replace('-', '_')}").main(arguments) or 0)
+        module = importlib.import_module(f"jointpiv.cli.{arguments.command.replace('-', '_')}")
+        with logging_to_stderr(getattr(arguments, "verbose", False)):
+            return int(module.main(arguments) or 0)
     except JointPivError as error:
         complain(error)
     except MemoryError:
@@ -55,6 +60,7 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def complain(message: object) -> None:
+    """Print an error."""
     print(f"jointpiv: error: {message}", file=sys.stderr)
 
 
@@ -64,6 +70,7 @@ def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """The parser of all commands and flags."""
     parser = argparse.ArgumentParser(
         "jointpiv", description="Particles and a divergence-free 3D flow, from camera images."
     )
@@ -94,12 +101,16 @@ def build_parser() -> argparse.ArgumentParser:
         choices=("csv", "tecplot"),
         help="also write this; may be repeated",
     )
-    run.add_argument("--paper", action="store_true", help="use the energy of Lasinger et al. as published")
+    run.add_argument(
+        "--paper", action="store_true", help="use the terms of Lasinger et al.: L0, |grad u|^2 and a rigid tie"
+    )
     run.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     _add_settings(run, [each.name for each in fields(Settings)])
 
     check = subcommand("check", "Say within seconds whether an experiment will work, and what to mend.")
     check.add_argument("experiment", type=Path, help=experiment)
+    for each in (run, check):
+        each.add_argument("-v", "--verbose", action="store_true", help="log the inside of the solve, round by round")
 
     init = subcommand("init", "Draft an experiment file from the images and calibrations in a folder.")
     init.add_argument("folder", type=Path)

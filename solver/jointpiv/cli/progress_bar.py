@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
+from jointpiv.cli.log import is_logging
 from jointpiv.compute.jit import is_compiled
 from jointpiv.progress import ProgressCallback
 
@@ -16,11 +17,13 @@ _FORMAT = "{percentage:3.0f}%|{bar:24}| {elapsed} {desc}"
 
 @contextmanager
 def progress_bar(label: str, quiet: bool = False) -> Iterator[ProgressCallback]:
+    """Yields a progress callback that draws on the error stream, unless `quiet`."""
     if not quiet and not is_compiled():
         print(
-            "First run: compiling the kernels, which takes up to a minute. They are kept for later runs.",
+            "First run: compiling the kernels, which takes about a minute. They are kept for later runs.",
             file=sys.stderr,
         )
+    quiet = quiet or is_logging()
     terminal = sys.stderr.isatty()
     with tqdm(total=1.0, bar_format=_FORMAT, leave=False, disable=quiet or not terminal) as bar:
         logged = -1

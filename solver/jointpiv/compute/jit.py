@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -17,24 +18,25 @@ Real = Any  # a float32 or float64 inside a kernel; type checkers do not count a
 
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy", "nogil": True}
 
-# numba notices a change only in a kernel's own file, so files that others inline name the cache.
-_INLINED = (
-    "compute/jit.py",
-    "compute/simd.py",
-    "compute/cells.py",
-    "cameras/rig.py",
-    "flow/spline.py",
-    "energy/sparsity.py",
-)
+_PACKAGE = Path(__file__).parent.parent
+
+
+def kernel_sources() -> dict[Path, bytes]:
+    """The content of every file that has a kernel or an inlined helper, and of the SIMD intrinsics."""
+    sources = {path: path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))}
+    return {path: text for path, text in sources.items() if re.search(rb"(?m)^@(kernel|inline|intrinsic)", text)}
 
 
 @functools.cache
 def cache_folder() -> Path:
-    """Where compiled kernels live: under NUMBA_CACHE_DIR, or else in the user's cache folder."""
-    package = Path(__file__).parent.parent
-    digest = hashlib.sha256(f"{package} {sys.version} {numba.__version__}".encode())
-    for name in _INLINED:
-        digest.update((package / name).read_bytes())
+    """Where compiled kernels live: under NUMBA_CACHE_DIR, or else in the user's cache folder.
+
+    numba notices a change only in a kernel's own file, and not in the helpers and constants that it compiles in
+    from others. So the folder is named by the content of them all.
+    """
+    digest = hashlib.sha256(f"{_PACKAGE} {sys.version} {numba.__version__}".encode())
+    for text in kernel_sources().values():
+        digest.update(text)
     chosen = (os.environ.get(name) for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"))
     base = next(filter(None, chosen), os.path.expanduser("~/.cache"))
     folder = Path(base) / "jointpiv" / digest.hexdigest()[:16]
@@ -75,6 +77,6 @@ def span(start: int, stop: int) -> range:
 
 @inline
 def clamp(value: float, low: float, high: float) -> float:
-    """The value within bounds, and `low` for NaN. Whatever becomes an index goes through here."""
+    """The value within bounds, and `low` for NaN, so that it is safe to turn into an index."""
     above = value if value > low else low
     return above if above < high else high

@@ -1,137 +1,57 @@
-"""A run of particle steps, with the weights that the residual calls for, and what it leaves to read off."""
+"""A run of particle steps, under the weights that the residual calls for."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from jointpiv.energy import residual
-from jointpiv.energy.data_term import DataTerm, NegativeGradient
-from jointpiv.energy.ipalm import INERTIA, Iterate, ParticleSteps, Penalties
+from jointpiv.energy.coupling import CouplingTerm, FlowCoupling, PositionPrior
+from jointpiv.energy.data_term import DataTerm
+from jointpiv.energy.fit import LOWEST_RMS, Fit, Step
+from jointpiv.energy.ipalm import FIRST_LIPSCHITZ, INERTIA, Iterate, ParticleSteps
 from jointpiv.energy.observations import Observations
-from jointpiv.energy.sparsity import NORMS
+from jointpiv.energy.sparsity import SparsityTerm
 from jointpiv.energy.state import ParticleState
-from jointpiv.flow.field import Flow
-from jointpiv.particles.merging import nearest
+from jointpiv.energy.total import Energy
 
-_HIGHEST_LEVEL = 0.2  # before anything is explained, the residual is all signal
-_LOWEST_LEVEL = 1e-3
-_LEAST_SPARSE = 0.008  # a residual level: on perfect images too, three particles must not stand in for two
-_SPARSITY = {"log": 1.0, "l1": 0.35, "l0": 0.35}  # the threshold, in residual levels
-_OVERLAP = 1.5  # by how much overlapping blobs stiffen the data term beyond its diagonal
-_TIE_LOOSENESS = 5.0  # voxels^2 per squared residual level: the flow is as unsure as the particles
-_TIE_TAIL = 0.05  # a particle far from the flow is held by a log, not a square
-_ANCHOR_REACH = 1.5  # voxels
+# Before anything is explained, the residual is all signal. A threshold above this would remove true proposals,
+# which start at 0.3 of their intensity.
+_HIGHEST_RMS = 0.2
 
 
-def outlier_variances(misses: np.ndarray) -> np.ndarray:
-    """(n,) what (n, 3) differences from the flow add to a tie's variance."""
-    return _TIE_TAIL * np.einsum("ij,ij->i", misses, misses)
-
-
-@dataclass(frozen=True)
-class FlowCoupling:
-    """Particles stray from the flow by about `scatter` voxels, or not at all if it is None."""
-
-    flow: Flow
-    scatter: float | None
-
-    def variances(self, misses: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """(n,) for (n, 3) differences between particles and flow: the tangent of the robust tie."""
-        if self.scatter is None:
-            return np.zeros_like(levels)
-        return self.scatter**2 + _TIE_LOOSENESS * levels**2 + outlier_variances(misses)
-
-    def terms(self, cloud: ParticleState, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (n, 3) guide and the (n,) variances."""
-        guide = self.flow(cloud.first_positions)
-        return guide, self.variances(cloud.displacements - guide, levels)
-
-
-@dataclass(frozen=True)
-class PositionPrior:
-    """The tie of a single exposure: where its tracks expect (m, 3) particles, to within (m,) `spreads` voxels.
-
-    A particle is held by the anchor that is nearest, if any is near. A spread of 0 is rigid.
-    """
-
-    points: np.ndarray
-    spreads: np.ndarray
-
-    def terms(self, cloud: ParticleState, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        owner = nearest(guide := cloud.first_positions.copy(), self.points, _ANCHOR_REACH)
-        held = np.flatnonzero(owner >= 0)
-        variances = np.full(len(cloud), -1, np.float32)
-        guide[held] = self.points[owner[held]]
-        variances[held] = self.spreads[owner[held]] ** 2 + outlier_variances(cloud.first_positions[held] - guide[held])
-        return guide, variances
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A cloud, with the data term evaluated exactly there. `history` has each step's data term and particle count."""
-
-    cloud: ParticleState
-    data: DataTerm
-    slope: NegativeGradient
-    tiles: np.ndarray
-    lipschitz: float
-    history: list[tuple[float, int]]
-
-    @cached_property
-    def levels(self) -> np.ndarray:
-        """(n,) the residual's root mean square around each particle."""
-        return np.maximum(residual.levels_at(self.tiles, self.data.centres, self.data.seen), _LOWEST_LEVEL)
-
-    @cached_property
-    def level(self) -> float:
-        return float(np.median(self.levels)) if len(self.cloud) else _LOWEST_LEVEL
-
-    def iterations(self, number: int, whole: float) -> list[tuple[int, float, int]]:
-        """The history as a report has it, for a round's number and the data term with no particles."""
-        return [(number, value / whole, count) for value, count in self.history]
-
-    def position_variances(self, which: np.ndarray) -> np.ndarray:
-        """(m,) the variance that the residual leaves in some particles' position, per axis and exposure."""
-        stiffness = self.data.curvature[which, :3].mean(axis=1) * self.cloud.intensities[which] ** 2
-        return self.levels[which] ** 2 / stiffness
-
-    def untying(self, which: np.ndarray) -> np.ndarray:
-        """(m, 3) the change to some displacements that the images alone ask for, by one Gauss-Newton step."""
-        pull = self.slope.by_position[which]
-        metric = _OVERLAP * self.data.curvature[which, :3] * self.cloud.intensities[which, None]
-        return np.clip((pull[:, -1] - pull[:, 0]) / metric, -0.5, 0.5)
-
-    def blob_norms(self, which: np.ndarray) -> np.ndarray:
-        """(views, m) the squared norm of some particles' blobs, at an intensity of 1."""
-        gain, sharp_x, sharp_y = np.moveaxis(self.data.shapes[:, which], -1, 0)
-        return np.float32(np.pi / 2) * gain * gain / np.sqrt(sharp_x * sharp_y)
+def particle_steps(
+    data: DataTerm, particles: ParticleState, coupling: FlowCoupling | PositionPrior | None, norm: str,
+    mean_squares: np.ndarray, lipschitz: float = FIRST_LIPSCHITZ,
+) -> ParticleSteps:  # fmt: skip
+    """iPALM at `particles`, with the weights for a residual whose `local_mean_square` is given."""
+    rms = np.clip(residual.rms_around(mean_squares, data.centres, data.seen), LOWEST_RMS, _HIGHEST_RMS)
+    sparsity = SparsityTerm.of(norm, rms, data.hessian_diagonal[:, 3])
+    term = CouplingTerm.free(particles, rms) if coupling is None else coupling.term(particles, rms)
+    domain = data.observations.domain
+    bounds = np.array([domain.min, domain.max], np.float32)
+    return ParticleSteps(data, sparsity, term, bounds, Iterate(particles.positions, particles.intensities), lipschitz)
 
 
 def descend(
-    observations: Observations, cloud: ParticleState, tie: FlowCoupling | PositionPrior | None, norm: str, steps: int, tiles: np.ndarray,
-    previous: Fit | None = None,
+    observations: Observations, particles: ParticleState, coupling: FlowCoupling | PositionPrior | None, norm: str,
+    steps: int, mean_squares: np.ndarray, *, smoothness: float = 0.0, lipschitz: float = FIRST_LIPSCHITZ,
+    buffer: np.ndarray | None = None,
 ) -> Fit:  # fmt: skip
-    """Take iPALM steps from `cloud`. `tiles` is the residual's local mean square; `previous` is overwritten."""
-    data = DataTerm(observations, cloud, previous.data.residual if previous else None)
-    levels = np.clip(residual.levels_at(tiles, data.centres, data.seen), _LOWEST_LEVEL, _HIGHEST_LEVEL)
-    guide, variances = (cloud.first_positions, -np.ones_like(levels)) if tie is None else tie.terms(cloud, levels)
-    slack = variances / levels**2
-    bounds = np.array([observations.domain.min, observations.domain.max], np.float32)
-    penalties = Penalties(
-        NORMS.index(norm), _SPARSITY[norm] * np.maximum(levels, _LEAST_SPARSE), guide, slack.astype(np.float32), bounds
-    )
-    solver = ParticleSteps(
-        data, penalties, Iterate(cloud.positions, cloud.intensities), previous.lipschitz if previous else 2.0
-    )
-    view_gains = cloud.view_gains
+    """The fit after `steps` of iPALM from `particles`, under the sparsity `norm`.
+
+    `mean_squares` sets the weights, as in `particle_steps`. `smoothness` is the flow's E_S, which these steps do not
+    change. The fit's residual is drawn into `buffer`, if one is lent.
+    """
+    data = DataTerm(observations, particles, buffer)
+    solver = particle_steps(data, particles, coupling, norm, mean_squares, lipschitz)
+    weighted_smoothness = smoothness * float(solver.coupling.weights.sum(dtype=float)) / max(len(particles), 1)
+    view_gains = particles.view_gains
     history = []
-    for left in reversed(range(steps)):
-        solver.step(INERTIA if left else 0.0)
-        history.append((solver.slope.value, int(np.count_nonzero(solver.current.intensities))))
-        if left and (rows := solver.drop_dead()) is not None:
+    for remaining in reversed(range(steps)):
+        solver.step(INERTIA if remaining else 0.0)  # so that the residual ends as that of the particles returned
+        energy = Energy(*solver.term_values(), weighted_smoothness)
+        history.append(Step(energy, int(np.count_nonzero(solver.current.intensities))))
+        if remaining and (rows := solver.drop_faded()) is not None:
             view_gains = view_gains.take(rows, 0)
-    tiles = residual.mean_squares(data.residual)
-    return Fit(ParticleState(*solver.current, view_gains), data, solver.slope, tiles, solver.lipschitz, history)
+    ended = ParticleState(*solver.current, view_gains)
+    return Fit(ended, data, solver.gradient, residual.local_mean_square(data.residual), solver.lipschitz, history)

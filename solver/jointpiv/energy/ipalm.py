@@ -1,8 +1,12 @@
 """The particles' block of iPALM (the paper's algorithm 1): inertia, a proximal step, and backtracking.
 
-Each particle steps in its own metric, the data term's Gauss-Newton diagonal, so one Lipschitz constant
-near 2 serves bright and faint particles alike. The descent lemma (equation 15) is tested between
-one inertial point and the next, where the images are rendered anyway: a step costs one rendering.
+As in the paper's equation 13, the data term is the smooth part, and the other terms go into the proximal step
+(equation 14). With the metric M, the Lipschitz constant L and the inertia b, a step from x, extrapolated to y, is
+
+    x' = argmin of  E_P + E_C + grad E_D(y) . (x' - y) + L / 2 |x' - y|_M^2,     y' = x' + b (x' - x)
+
+M is the data term's Gauss-Newton diagonal, so one L near 2 serves bright and faint particles alike. The descent
+lemma (equation 16) is tested between y and y', where the images are drawn anyway: a step costs one drawing.
 """
 
 from __future__ import annotations
@@ -13,142 +17,146 @@ import numpy as np
 
 from jointpiv.compute.jit import kernel, span
 from jointpiv.compute.threads import in_pieces, thread_map
+from jointpiv.energy.coupling import CouplingTerm
 from jointpiv.energy.data_term import DataTerm, NegativeGradient
-from jointpiv.energy.sparsity import shrink
+from jointpiv.energy.sparsity import SparsityTerm, shrink
 
+# The paper takes 0.71. A ghost trades intensity with the true particles that it overlaps along a shallow valley,
+# and inertia speeds that up by 1 / (1 - b). At 0.9 it is remembered for 10 steps, which still fit into a round.
 INERTIA = 0.9
-_LEAST_LIPSCHITZ = 1.5
-_RELAXATION = 0.95
-_FAINT = 0.1  # particles below this intensity move as if they were this bright
-_LONGEST_MOVE = 0.3  # voxels per step: a blob is only linear that far
-_MOST_TRIALS = 12
-_WORTH_DROPPING = 0.75  # share still alive
+
+# In the metric, a lone particle has L = 1, and two whose images coincide have 2.
+FIRST_LIPSCHITZ = 2.0
+_LEAST_LIPSCHITZ = 1.5  # under this inertia, steps beyond 1.36 / L diverge; so this leaves room for such a pair
+_RELAXATION = 0.95  # of L after each step: one drawing in nine is then spent on a rejected step, at most
+_BACKTRACKING = 1.5  # factor on L after a rejected step; the paper's 2 would shorten the next steps more than needed
+_MOST_TRIALS = 12  # L has grown 130-fold by then, so the step is too short to do harm
+_ROUND_OFF = 1e-5  # of the data term, which is summed in float32 along each row
+_FAINT = 0.1  # fainter particles move as if they were this bright, or their neighbours' residual would fling them
+_LONGEST_MOVE = 0.3  # voxels per step: a particle image is only linear in its position that far
+_WORTH_DROPPING = 0.75  # share still alive; copying all arrays costs about as much as drawing a quarter of them
 
 
 class Iterate(NamedTuple):
-    """positions (n, exposures, 3) and intensities (n,), float32."""
+    """positions (n, exposures, 3) in voxels, and intensities (n,); both float32."""
 
     positions: np.ndarray
     intensities: np.ndarray
 
 
-class Penalties(NamedTuple):
-    """The terms that the proximal map handles exactly.
+class ParticleSteps:
+    """Takes iPALM steps, as many as the caller asks for. `bounds` (2, 3) is the box of the first positions.
 
-    norm, threshold  the sparsity term: an index into `sparsity.NORMS`, and its (n,) weights
-    guide, slack     the tie |q - p - guide|^2 / (2 slack), with guide (n, 3) and slack (n,); 0 is rigid.
-                     For a single exposure it is |p - guide|^2 / (2 slack), and a negative slack leaves p free
-    bounds           (2, 3) the box that holds the first exposure's positions
+    current       x
+    extrapolated  y, where the data term was last evaluated
+    gradient      of the data term, at y
     """
 
-    norm: int
-    threshold: np.ndarray
-    guide: np.ndarray
-    slack: np.ndarray
-    bounds: np.ndarray
-
-
-class ParticleSteps:
-    """Knows how to take a step. The caller decides how many."""
-
-    def __init__(self, data: DataTerm, penalties: Penalties, start: Iterate, lipschitz: float = 2.0) -> None:
+    def __init__(
+        self, data: DataTerm, sparsity: SparsityTerm, coupling: CouplingTerm, bounds: np.ndarray, start: Iterate,
+        lipschitz: float = FIRST_LIPSCHITZ,
+    ) -> None:  # fmt: skip
         self.data = data
-        self.penalties = penalties
+        self.sparsity = sparsity
+        self.coupling = coupling
         self.lipschitz = lipschitz
-        self.current = self.ahead = start
-        self.slope = data(*start)
+        self.current = start
+        self.extrapolated = start
+        self.gradient = data(*start)
+        self._bounds = bounds
 
-    def drop_dead(self) -> np.ndarray | None:
-        """If many particles have faded to zero, stop paying for them. Returns the rows that remain."""
-        alive = self.ahead.intensities > 0
+    def term_values(self) -> tuple[float, float, float]:
+        """E_D, E_P and E_C at `extrapolated`."""
+        point = self.extrapolated
+        return self.gradient.value, self.sparsity.value(point.intensities), self.coupling.value(*point)
+
+    def step(self, inertia: float = INERTIA) -> None:
+        """Take one step. With no inertia, `extrapolated` is `current` afterwards."""
+        count = len(self.current.intensities)
+        state = (self.current, self.extrapolated, self.gradient, self.data.hessian_diagonal)
+        terms = (self.sparsity, self.coupling, self._bounds)
+        for _ in range(_MOST_TRIALS):
+            new = Iterate(*map(np.empty_like, self.current))
+            extrapolated = Iterate(*map(np.empty_like, self.current))
+            allowed = sum(in_pieces(_step, count, *state, *terms, self.lipschitz, inertia, new, extrapolated))
+            gradient = self.data(*extrapolated)
+            if gradient.value <= self.gradient.value * (1 + _ROUND_OFF) + allowed:
+                break
+            self.lipschitz *= _BACKTRACKING
+        self.current = new
+        self.extrapolated = extrapolated
+        self.gradient = gradient
+        self.lipschitz = max(self.lipschitz * _RELAXATION, _LEAST_LIPSCHITZ)
+
+    def drop_faded(self) -> np.ndarray | None:
+        """If many particles have faded to zero, forget them. Returns the rows that remain, or None if all do."""
+        alive = self.extrapolated.intensities > 0
         if np.count_nonzero(alive) >= _WORTH_DROPPING * len(alive):
             return None
         rows = np.flatnonzero(alive)
-        slope = self.slope
-        terms = self.penalties
         self.data.keep(rows)
-        arrays = (
-            *self.current,
-            *self.ahead,
-            slope.by_position,
-            slope.by_intensity,
-            terms.threshold,
-            terms.guide,
-            terms.slack,
-        )
-        kept = thread_map(lambda array: array.take(rows, 0), arrays)
+        kept = thread_map(lambda array: array.take(rows, 0), (*self.current, *self.extrapolated, *self.gradient[1:]))
         self.current = Iterate(*kept[:2])
-        self.ahead = Iterate(*kept[2:4])
-        self.slope = NegativeGradient(slope.value, *kept[4:6])
-        self.penalties = Penalties(terms.norm, kept[6], kept[7], kept[8], terms.bounds)
+        self.extrapolated = Iterate(*kept[2:4])
+        self.gradient = NegativeGradient(self.gradient.value, *kept[4:])
+        self.sparsity = self.sparsity.of_rows(rows)
+        self.coupling = self.coupling.of_rows(rows)
         return rows
-
-    def step(self, inertia: float = INERTIA) -> None:
-        """With no inertia, the data term is left evaluated at `current`."""
-        count = len(self.current.intensities)
-        for _ in range(_MOST_TRIALS):
-            new, ahead = (Iterate(*map(np.empty_like, self.current)) for _ in range(2))
-            arguments = (self.current, self.ahead, self.slope, self.data.curvature, self.penalties)
-            change = sum(in_pieces(_step, count, *arguments, self.lipschitz, inertia, new, ahead))
-            slope = self.data(*ahead)
-            if slope.value <= self.slope.value * (1 + 1e-5) + change:
-                break
-            self.lipschitz *= 1.5
-        self.current = new
-        self.ahead = ahead
-        self.slope = slope
-        self.lipschitz = max(self.lipschitz * _RELAXATION, _LEAST_LIPSCHITZ)
 
 
 @kernel
 def _step(
-    start: int, stop: int, current: Iterate, ahead: Iterate, slope: NegativeGradient, curvature: np.ndarray, penalties: Penalties,
-    lipschitz: float, inertia: float, new: Iterate, new_ahead: Iterate,
+    start: int, stop: int, current: Iterate, extrapolated: Iterate, gradient: NegativeGradient, hessian: np.ndarray,
+    sparsity: SparsityTerm, coupling: CouplingTerm, bounds: np.ndarray, lipschitz: float, inertia: float,
+    new: Iterate, new_extrapolated: Iterate,
 ) -> float:  # fmt: skip
-    """Returns the most that the descent lemma lets the data term change between the inertial points."""
+    """Fill x' and y', and return what the descent lemma allows E_D to change by: grad . (y' - y) + L / 2 |y' - y|_M^2.
+
+    The coupling's proximal map moves both positions by e / (2 + L M v), or a single one by e / (1 + L M v).
+    """
     zero = np.float32(0)
     half = np.float32(0.5)
-    two = np.float32(2)
-    faint = np.float32(_FAINT)
     longest = np.float32(_LONGEST_MOVE)
-    stiffness = np.float32(lipschitz)
+    bound = np.float32(lipschitz)
     step = np.float32(1 / lipschitz)
-    carry = np.float32(inertia)
+    momentum = np.float32(inertia)
     allowed = 0.0
     moving = current.positions.shape[1] == 2
     last = np.uint64(1 if moving else 0)
     for n in span(start, stop):
-        c = ahead.intensities[n]
-        free = c + step * slope.by_intensity[n] / curvature[n, 3]
-        brightness = shrink(penalties.norm, free, c, penalties.threshold[n], step) if c > 0 else zero
-        further = max(brightness + carry * (brightness - current.intensities[n]), zero)
-        new.intensities[n] = brightness
-        new_ahead.intensities[n] = further
-        change = (further - c) * ((further - c) * curvature[n, 3] * stiffness * half - slope.by_intensity[n])
+        c = extrapolated.intensities[n]
+        unshrunk = c + step * gradient.by_intensity[n] / hessian[n, 3]
+        new_c = shrink(sparsity.norm, unshrunk, c, sparsity.thresholds[n], step) if c > 0 else zero
+        further = max(new_c + momentum * (new_c - current.intensities[n]), zero)
+        new.intensities[n] = new_c
+        new_extrapolated.intensities[n] = further
+        change = (further - c) * ((further - c) * hessian[n, 3] * bound * half - gradient.by_intensity[n])
         for axis in range(3):
-            metric = stiffness * max(c, faint) * curvature[n, axis]  # per unit of intensity, as the slope is
-            p = ahead.positions[n, 0, axis]
-            pull_p = slope.by_position[n, 0, axis]
-            q = ahead.positions[n, last, axis]
-            pull_q = slope.by_position[n, last, axis]
-            first = p + min(max(pull_p / metric, -longest), longest)
-            second = q + min(max(pull_q / metric, -longest), longest)
-            guide = penalties.guide[n, axis]
-            slack = penalties.slack[n]
+            metric = bound * max(c, np.float32(_FAINT)) * hessian[n, axis]  # L M over c, as the gradient is
+            p = extrapolated.positions[n, 0, axis]
+            q = extrapolated.positions[n, last, axis]
+            descent_p = gradient.by_position[n, 0, axis]
+            descent_q = gradient.by_position[n, last, axis]
+            new_p = p + min(max(descent_p / metric, -longest), longest)
+            new_q = q + min(max(descent_q / metric, -longest), longest)
+
+            predicted = coupling.predicted[n, axis]
+            variance = coupling.relative_variances[n]
             if moving:
-                tie = (second - first - guide) / (two + c * metric * slack)
+                pull = (new_q - new_p - predicted) / (np.float32(2) + c * metric * variance)
             else:
-                tie = (guide - first) / (np.float32(1) + c * metric * slack) if slack >= 0 else zero
-            inside = min(max(first + tie, penalties.bounds[0, axis]), penalties.bounds[1, axis]) - (first + tie)
-            first = first + tie + inside
-            second = second - tie + inside
-            move_p = first + carry * (first - current.positions[n, 0, axis]) - p
-            move_q = second + carry * (second - current.positions[n, last, axis]) - q
-            new.positions[n, last, axis] = second
-            new_ahead.positions[n, last, axis] = q + move_q
-            new.positions[n, 0, axis] = first
-            new_ahead.positions[n, 0, axis] = p + move_p
-            change += c * move_p * (move_p * metric * half - pull_p)
-            change += c * move_q * (move_q * metric * half - pull_q) if moving else zero
+                pull = (predicted - new_p) / (np.float32(1) + c * metric * variance) if variance >= 0 else zero
+            inwards = min(max(new_p + pull, bounds[0, axis]), bounds[1, axis]) - (new_p + pull)
+            new_p = new_p + pull + inwards
+            new_q = new_q - pull + inwards
+
+            move_p = new_p + momentum * (new_p - current.positions[n, 0, axis]) - p
+            move_q = new_q + momentum * (new_q - current.positions[n, last, axis]) - q
+            new.positions[n, last, axis] = new_q  # for one exposure, p then overwrites it
+            new_extrapolated.positions[n, last, axis] = q + move_q
+            new.positions[n, 0, axis] = new_p
+            new_extrapolated.positions[n, 0, axis] = p + move_p
+            change += c * move_p * (move_p * metric * half - descent_p)
+            change += c * move_q * (move_q * metric * half - descent_q) if moving else zero
         allowed += change
     return allowed

@@ -9,26 +9,30 @@ from scipy import ndimage
 
 from jointpiv.cameras.rig import Rig
 from jointpiv.compute.threads import thread_map
-from jointpiv.psf.gaussian import GaussianPsf
+from jointpiv.psf.base import PointSpreadFunction
 from jointpiv.volume import Volume
+
+SKIN = 0.5  # voxels around the volume that count as inside: a particle on a face is measured to either side of it
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Images cut to the domain's footprint and padded to one size, and the cameras that took them.
+    """Images cut to the domain's footprint and padded to one size, and how they were formed.
 
-    images    (views, rows, columns) float32, without background
-    state     the same shape, uint8: blind, seeing or saturated
-    volume    where results are wanted
-    domain    where particles are sought: the volume, and the lit fluid around it
-    noise     (views,) the standard deviation of a dark pixel
-    grounded  whether the images came without background, so that none is left to learn
+    images           (views, rows, columns) float32, without background
+    flags            the same shape, uint8: masked, valid or saturated
+    rig              the cameras, from voxels to these images' pixels
+    psf              the image of one particle
+    volume           where results are wanted
+    domain           where particles are sought: the volume, and the lit fluid around it
+    noise            (views,) the standard deviation of a dark pixel
+    background_free  whether the images came without background, so that none is left to learn
     """
 
     images: np.ndarray
-    state: np.ndarray
+    flags: np.ndarray
     rig: Rig
-    psf: GaussianPsf
+    psf: PointSpreadFunction
     volume: Volume
     domain: Volume
     noise: np.ndarray
@@ -36,23 +40,23 @@ class Observations:
 
     @property
     def cameras(self) -> int:
+        """The number of cameras."""
         return len(self.rig.matrices)
 
     @property
     def exposures(self) -> int:
+        """The number of exposures, 1 or 2."""
         return len(self.images) // self.cameras
 
     def at_exposure(self, exposure: int) -> Observations:
+        """The views of one exposure."""
         views = slice(exposure * self.cameras, (exposure + 1) * self.cameras)
-        psf = replace(self.psf, coefficients=self.psf.coefficients[:, views])
-        return replace(self, images=self.images[views], state=self.state[views], psf=psf, noise=self.noise[views])
+        psf = self.psf.of_views(views)
+        return replace(self, images=self.images[views], flags=self.flags[views], psf=psf, noise=self.noise[views])
 
     def blurred(self, factor: float) -> Observations:
-        """A coarser level of the pyramid: blobs `factor` times as wide, and as high as before."""
-        spreads = self.psf.sigmas * np.sqrt((factor**2 - 1) / 2)
-        images = thread_map(lambda v: ndimage.gaussian_filter(self.images[v], spreads[v, ::-1]), range(len(spreads)))
-        coefficients = self.psf.coefficients.copy()
-        coefficients[0, :, 1:] += np.log(factor)
-        noise = self.noise * factor**2 / np.maximum(2 * np.sqrt(np.pi * spreads.prod(axis=1)), 1)
-        psf = replace(self.psf, coefficients=coefficients)
-        return replace(self, images=np.stack(images) * np.float32(factor**2), psf=psf, noise=noise)
+        """A coarser level of the paper's pyramid: particle images `factor` times as wide, and as high as before."""
+        blurs = self.psf.sigmas * np.sqrt((factor**2 - 1) / 2)  # standard deviations, so that the variances add up
+        images = thread_map(lambda v: ndimage.gaussian_filter(self.images[v], blurs[v, ::-1]), range(len(blurs)))
+        noise = self.noise * factor**2 / np.maximum(2 * np.sqrt(np.pi * blurs.prod(axis=1)), 1)
+        return replace(self, images=np.stack(images) * np.float32(factor**2), psf=self.psf.widened(factor), noise=noise)

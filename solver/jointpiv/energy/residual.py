@@ -1,33 +1,37 @@
-"""How large the residual is around each particle. The energy's weights follow it, so each region anneals by itself."""
+"""How large the residual is around each particle.
+
+The energy's weights follow this root mean square, r. So each region is held loosely while it is badly explained,
+and tightly afterwards, and no schedule of weights needs tuning.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import ndimage
 
-from jointpiv.compute.jit import kernel, span
+from jointpiv.compute.jit import clamp, kernel, span
 from jointpiv.compute.threads import in_pieces, thread_map
 
-_TILE = 16  # pixels
+_TILE = 16  # pixels; averaged over 3 x 3 tiles, which hold so many particles that none sets its own weight
 
 
-def mean_squares(residual: np.ndarray) -> np.ndarray:
-    """(views, rows, columns) -> the local mean square, on a grid of tiles."""
+def local_mean_square(residual: np.ndarray) -> np.ndarray:
+    """(views, rows, columns) -> (views, rows / 16, columns / 16): the mean square around each tile."""
     views, rows, columns = residual.shape
     tiles = np.zeros((views, -(-rows // _TILE), -(-columns // _TILE)), np.float32)
     thread_map(lambda view: _tile_squares(residual[view], tiles[view]), range(views))
     return np.maximum(ndimage.uniform_filter(tiles, (1, 3, 3)), 0)
 
 
-def energy(tiles: np.ndarray) -> float:
-    """Half the sum of squares, from `mean_squares`."""
-    return float(tiles.sum(dtype=float)) * _TILE**2 / 2
+def half_sum_of_squares(mean_squares: np.ndarray) -> float:
+    """The data term of the residual whose `local_mean_square` this is."""
+    return float(mean_squares.sum(dtype=float)) * _TILE**2 / 2
 
 
-def levels_at(tiles: np.ndarray, centres: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """(n,) root mean square of the residual near (views, n, 2) blobs, over the (n, views) that see them."""
+def rms_around(mean_squares: np.ndarray, centres: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """(n,) r near the (views, n, 2) centres of particle images, over the (n, views) that see each."""
     out = np.empty(centres.shape[1], np.float32)
-    in_pieces(_levels_at, len(out), tiles, centres, seen, out, grain=16384)
+    in_pieces(_rms_around, len(out), mean_squares, centres, seen, out, grain=16384)
     return out
 
 
@@ -44,7 +48,7 @@ def _tile_squares(image: np.ndarray, tiles: np.ndarray) -> None:
 
 
 @kernel
-def _levels_at(
+def _rms_around(
     start: int, stop: int, tiles: np.ndarray, centres: np.ndarray, seen: np.ndarray, out: np.ndarray
 ) -> None:
     for n in span(start, stop):
@@ -52,8 +56,8 @@ def _levels_at(
         count = 1e-6
         for view in range(len(tiles)):
             if seen[n, view]:
-                column = min(max(int(centres[view, n, 0] / _TILE), 0), tiles.shape[2] - 1)
-                row = min(max(int(centres[view, n, 1] / _TILE), 0), tiles.shape[1] - 1)
-                square = square + tiles[view, row, column]
-                count = count + 1
+                column = int(clamp(centres[view, n, 0] / _TILE, 0, tiles.shape[2] - 1))
+                row = int(clamp(centres[view, n, 1] / _TILE, 0, tiles.shape[1] - 1))
+                square += tiles[view, row, column]
+                count += 1
         out[n] = np.sqrt(square / count)

@@ -8,16 +8,16 @@ import numpy as np
 
 from jointpiv.compute.cells import sort_into_cells
 
-_TILE = 32.0  # voxels
+_TILE = 32.0  # voxels: the images of such a cube's particles fit into a processor's first cache
 
 
 @dataclass(frozen=True)
 class ParticleState:
-    """All arrays are C-ordered float32.
+    """All arrays are C-ordered float32. Indexing selects particles, and `+` joins two sets.
 
-    positions    (n, exposures, 3)
+    positions    (n, exposures, 3) in voxels
     intensities  (n,)
-    flicker      (n, views) factor on the intensity in each view, near 1
+    view_gains   (n, views) factor on the intensity in each view, near 1
     """
 
     positions: np.ndarray
@@ -26,18 +26,20 @@ class ParticleState:
 
     @classmethod
     def of(cls, positions: np.ndarray, intensities: np.ndarray, cameras: int) -> ParticleState:
-        steady = np.ones((len(positions), positions.shape[1] * cameras), np.float32)
-        return cls(np.ascontiguousarray(positions, np.float32), np.ascontiguousarray(intensities, np.float32), steady)
+        """Particles that are equally bright in all views."""
+        gains = np.ones((len(positions), positions.shape[1] * cameras), np.float32)
+        return cls(np.ascontiguousarray(positions, np.float32), np.ascontiguousarray(intensities, np.float32), gains)
 
     @classmethod
     def empty(cls, exposures: int, cameras: int) -> ParticleState:
+        """No particles."""
         return cls.of(np.empty((0, exposures, 3)), np.empty(0), cameras)
 
     def __len__(self) -> int:
         return len(self.intensities)
 
-    def __getitem__(self, which: np.ndarray) -> ParticleState:
-        rows = np.flatnonzero(which) if which.dtype == bool else which
+    def __getitem__(self, selection: np.ndarray) -> ParticleState:
+        rows = np.flatnonzero(selection) if selection.dtype == bool else selection
         return ParticleState(*(array.take(rows, axis=0) for array in self._arrays()))
 
     def __add__(self, other: ParticleState) -> ParticleState:
@@ -48,23 +50,14 @@ class ParticleState:
 
     @property
     def first_positions(self) -> np.ndarray:
+        """(n, 3) the positions p at the first exposure."""
         return np.ascontiguousarray(self.positions[:, 0])
 
     @property
     def displacements(self) -> np.ndarray:
+        """(n, 3) q - p, from the first exposure to the second; zero if there is only one."""
         return self.positions[:, -1] - self.positions[:, 0]
 
-    def halved(self, parents: np.ndarray, shifts: np.ndarray) -> ParticleState:
-        """Some particles become two, their (m, 3) `shifts` to either side. The new halves come last."""
-        positions = self.positions.copy()
-        intensities = self.intensities.copy()
-        positions[parents] -= shifts[:, None]
-        intensities[parents] /= 2
-        others = (self.positions[parents] + shifts[:, None]).astype(np.float32)
-        return ParticleState(positions, intensities, self.view_gains) + ParticleState(
-            others, intensities[parents], self.view_gains[parents]
-        )
-
     def in_memory_order(self) -> ParticleState:
-        """Sorted so that neighbours in memory are neighbours in the images."""
+        """The same particles, sorted so that neighbours in memory are neighbours in the images."""
         return self[sort_into_cells(self.first_positions, _TILE).order]

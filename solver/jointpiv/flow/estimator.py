@@ -1,148 +1,155 @@
-"""The flow and its prior while they are being estimated from particles, and their way out to a grid."""
+"""The flow and its prior, while they are being estimated from particles."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from jointpiv.flow.field import Flow
+from jointpiv.flow.first_guess import voted_flow
 from jointpiv.flow.fit import fit_flow, fresh_flow
-from jointpiv.flow.hyperparameters import Smoothness, assumed_smoothness, choose_smoothness
-from jointpiv.flow.prior import Prior
-from jointpiv.flow.projection import project_field
-from jointpiv.outputs import Grid
-from jointpiv.reconstruction.grids import GridSpec
-from jointpiv.settings import Settings
-from jointpiv.units import Units
+from jointpiv.flow.hyperparameters import assumed_hyperparameters, fit_hyperparameters
+from jointpiv.flow.outliers import outlier_variances, residual_against_neighbour
+from jointpiv.flow.prior import COMPRESSIBILITY, Prior
+from jointpiv.flow.seeding import occupied_spacing
+from jointpiv.flow.terms import Displacements, FlowTerm
+from jointpiv.progress import Progress
 from jointpiv.volume import Volume
 
-# Lengths in particle spacings.
-COARSE = 1.1
+# The spline's grid, in particle spacings. Each has about twice the nodes of the one before, and costs twice as much.
+COARSE = 1.1  # about one node per particle: enough to guide proposals
 MEDIUM = 0.85
-FINE = 0.68  # the spline's grid
-_COARSEST = 2.0
-_OUTER = 16.0
-_PADDING = 0.3  # of the domain
-_RESOLVED = 0.5
-_ROOM = 4.0  # the grid and the padding, in inner lengths of the prior
+FINE = 0.68  # three nodes per particle, so that the prior limits the resolution and not the grid
 
-_ALPHA = 64.0  # the paper's weight of the soft divergence
-_COMPRESSIBLE = {"hard": 0.0, "soft": 1 / (1 + _ALPHA), "none": 1.0}
+_COARSEST = 2.0  # particle spacings: the grid of a fresh start, with 8 particles to hold each node
+_REGRID = 0.12  # change of log spacing that is worth a new grid; half of the step between two of the grids above
+_INTEGRAL_LENGTH = 16.0  # particle spacings: far beyond the gaps between particles, where alone the prior matters
+_PADDING = 0.3  # of the domain: the way over which the periodic box turns one face's flow into the other's
+_RESOLVED = 0.5  # cut-off lengths: such a grid's shortest wave has exp(-2 pi) of the power, and a finer one adds none
+_SMOOTH_PADDING = 4.0  # cut-off lengths: a smooth flow needs this long a way to turn from one face to the other
 _LEAST_SCATTER = 0.015  # voxels; a closer fit gains nothing, and conjugate gradients crawl
-_FINEST = 1.5  # voxels
+_FIRST_SCATTER = 0.4  # voxels: about the error of a voted flow, whose finest bins are one voxel wide
+_CLOSEST_SPACING = 1.5  # voxels; closer particles cannot be told apart in any image
+
+TYPICAL_CHANGE = 0.5  # voxels between neighbours' displacements, in a usual recording; other data are scaled to it
+
+# The passes of a robust fit: the grid, the scatter that is added in typical changes, and the iterations.
+# Loose passes settle the large scales and show the outliers, and only the last needs to converge.
+_PASSES = ((COARSE, 0.5, 25), (FINE, 0.12, 15), (FINE, 0.0, 45))
 
 
 class FlowEstimator:
-    """`spacing` is the distance between particles in voxels, as far as it is known."""
+    """A flow over `domain` that is improved step by step. Lengths are in voxels.
 
-    def __init__(self, settings: Settings, units: Units, layout: GridSpec, domain: Volume, spacing: float) -> None:
-        self.settings = settings
-        self.units = units
-        self.layout = layout
+    flow              the current estimate
+    smoothness        the value of its smoothness term; 0 until it has been fitted
+    prior, scatter    as in `Hyperparameters`
+    particle_spacing  the distance between particles, as far as it is known
+
+    `kind` and `divergence` are the settings `prior` and `divergence`. A `fixed_length` is the smoothing length.
+    """
+
+    def __init__(
+        self, domain: Volume, particle_spacing: float, kind: str, divergence: str, fixed_length: float | None = None
+    ) -> None:
+        longest_side = float(domain.size.max())
+        spacing = min(max(particle_spacing, _CLOSEST_SPACING), longest_side)
+        cutoff_length = min(fixed_length, longest_side) if fixed_length else spacing / 2
+        prior = Prior(kind, COMPRESSIBILITY[divergence], _INTEGRAL_LENGTH * spacing, cutoff_length)
         self.domain = domain
-        self.volume = units.box(layout.volume)
-        self.spacing = spacing = min(max(spacing, _FINEST), float(domain.size.max()))
+        self.particle_spacing = spacing
+        self.prior = assumed_hyperparameters(prior, spacing, _FIRST_SCATTER).prior
+        self.scatter = _FIRST_SCATTER
         self.flow = Flow.at_rest(domain, _COARSEST * spacing, _PADDING)
-        inner = min(settings.smoothness / units.voxel, domain.size.max()) if settings.smoothness else spacing / 2
-        prior = Prior(settings.prior, _COMPRESSIBLE[settings.divergence], _OUTER * spacing, inner)
-        self.smoothness = assumed_smoothness(prior, spacing, 0.4)
-        self._stiffness = 1.0
-        self._rest = self.flow
+        self.smoothness = 0.0
+        self._length_is_fixed = bool(fixed_length)
+        self._noise_power = 1.0
+        self._restart_from: Flow | None = None
 
-    def longest(self, box: Volume) -> float:
-        """The largest displacement in a box, in voxels."""
-        return float(np.linalg.norm(self.flow(box.lattice(24)), axis=1).max())
+    @property
+    def smoothing_length(self) -> float:
+        """The length below which the flow is smoothed: the cut-off, or else where the prior falls below the noise."""
+        if self.prior.has_cutoff or self._length_is_fixed:
+            return self.prior.cutoff_length
+        return self.prior.length_at(self._noise_power)
 
-    def choose(self, points: np.ndarray, displacements: np.ndarray, keep_length: bool = False) -> None:
-        """Choose the prior and the scatter for these particles."""
-        grid = FINE * self._spacing_of(points)
-        chosen = choose_smoothness(
-            self.smoothness.prior, points, displacements, grid, keep_length or bool(self.settings.smoothness)
-        )
-        self.smoothness = Smoothness(chosen.prior, max(chosen.scatter, _LEAST_SCATTER))
+    def start_from_votes(self, first: np.ndarray, second: np.ndarray, longest: float | None) -> None:
+        """Take a rough flow from two exposures' unmatched (n, 4) rows of x, y, z and intensity. See `voted_flow`.
 
-    def make_room(self) -> None:
-        """Start again from rest, on a box that suits the prior: a smooth flow needs a long way to wrap around."""
-        padding = np.clip(_ROOM * self.smoothness.prior.inner / self.domain.size, _PADDING, 1)
-        self.flow = self._rest = Flow.at_rest(self.domain, self._rest.coarsest, padding)
+        It lives on a wider box, so it serves only until the next fit.
+        """
+        self._restart_from = self.flow
+        self.flow = voted_flow(first, second, self.prior, self.domain, self.particle_spacing, longest)
 
-    def useful(self, grid: float) -> float:
-        """A grid in particle spacings, made coarser if the prior leaves it nothing to resolve."""
-        prior = self.smoothness.prior
-        return min(max(grid, _RESOLVED * prior.inner / self.spacing), _COARSEST) if prior.kind == "spectral" else grid
+    def fit_hyperparameters(self, points: np.ndarray, displacements: np.ndarray, keep_length: bool = False) -> None:
+        """Choose the prior and the scatter for (n, 3) displacements at (n, 3) points."""
+        grid_spacing = FINE * self._spacing_of(points)
+        keep_cutoff = keep_length or self._length_is_fixed
+        chosen = fit_hyperparameters(self.prior, points, displacements, grid_spacing, keep_cutoff)
+        self.prior = chosen.prior
+        self.scatter = max(chosen.scatter, _LEAST_SCATTER)
+
+    def outlier_variances(self, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
+        """(n,) what each of (n, 3) displacements adds to its variance by differing from the flow and its neighbour."""
+        residuals = displacements - self.flow(points)
+        return outlier_variances(residual_against_neighbour(points, residuals, self.particle_spacing))
 
     def fit(
-        self,
-        points: np.ndarray,
-        displacements: np.ndarray,
-        variances: np.ndarray,
-        grid: float,
-        iterations: int,
+        self, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, grid: float, iterations: int,
         afresh: bool = False,
-    ) -> None:
-        """Step towards (n, 3) displacements of (n,) variance, on a grid of about `grid` particle spacings."""
+    ) -> None:  # fmt: skip
+        """Step towards (n, 3) displacements of (n,) variance, on a grid of about `grid` particle spacings.
+
+        `afresh` forgets the current flow.
+        """
         if not len(points):
             return
-        self.spacing = self._spacing_of(points)
-        if self.flow.box is not self._rest.box:  # a vote's flow, which lives on a wider box
-            self.flow = self._rest
+        self.particle_spacing = self._spacing_of(points)
+        if self._restart_from is not None:
+            self.flow = self._restart_from
+            self._restart_from = None
             afresh = True
-        if abs(np.log(grid * self.spacing / self.flow.spacing.max())) > 0.12:
-            self.flow = self.flow.regridded(grid * self.spacing)
-        # Under |grad u|^2, data of this weight per voxel are smoothed over sqrt(1 / (weight * strength)).
-        self._stiffness = float(np.median(variances)) * self.spacing**3
-        prior = self.smoothness.prior
-        if prior.kind == "gradient" and self.settings.smoothness:
-            prior = replace(prior, strength=self._stiffness / prior.inner**2)
+        if abs(np.log(grid * self.particle_spacing / self.flow.spacing.max())) > _REGRID:
+            self.flow = self.flow.regridded(grid * self.particle_spacing)
+        self._noise_power = float(np.median(variances)) * self.particle_spacing**3
+        prior = self.prior
+        if self._length_is_fixed and not prior.has_cutoff:  # then the strength puts the prior at the noise there
+            power = float(prior.power(np.array(1 / prior.cutoff_length)))
+            prior = replace(prior, strength=prior.strength * self._noise_power / power)
+        data = Displacements(points, displacements, 1 / variances)
         if afresh:
-            self.flow = fresh_flow(self.flow, prior, points, displacements, 1 / variances)
-        self.flow = fit_flow(self.flow, prior, points, displacements, 1 / variances, iterations)
+            self.flow = fresh_flow(self.flow, prior, data)
+        terms: list[FlowTerm] = [data]
+        self.flow, self.smoothness = fit_flow(self.flow, prior, terms, iterations)
 
-    def chosen(self) -> dict[str, float]:
-        prior = self.smoothness.prior
-        length = (
-            prior.inner
-            if prior.kind == "spectral" or self.settings.smoothness
-            else np.sqrt(self._stiffness / prior.strength)
-        )
-        return {"grid_spacing": float(self.layout.spacing.max()), "smoothness": float(length * self.units.voxel)}
+    def fit_robustly(
+        self, points: np.ndarray, displacements: np.ndarray, progress: Progress, finest: float = FINE
+    ) -> None:
+        """Start again: choose the prior for (n, 3) displacements at (n, 3) points, and fit them despite outliers."""
+        self.fit_hyperparameters(points, displacements)
+        padding = np.clip(_SMOOTH_PADDING * self.prior.cutoff_length / self.domain.size, _PADDING, 1)
+        self.flow = Flow.at_rest(self.domain, (self._restart_from or self.flow).coarsest, padding)
+        self._restart_from = None
+        outlying = np.zeros(len(points), np.float32)
+        for number, (grid, looseness, iterations) in enumerate(_PASSES):
+            progress(number / len(_PASSES), "fitting the flow")
+            if number:
+                outlying = self.outlier_variances(points, displacements)
+            variances = self.scatter**2 + (looseness * TYPICAL_CHANGE) ** 2 + outlying
+            sufficient = self._coarsest_sufficient(max(grid, finest))
+            self.fit(points, displacements, variances, sufficient, iterations, afresh=number == 0)
 
-    def on_grid(self, points: np.ndarray) -> Grid:
-        """The flow in world units, with the support that the particles at (n, 3) `points` give it."""
-        shape = self.layout.shape
-        step = self.volume.size / (np.array(shape) - 1)
-        field = self.flow.on_grid(self.volume, shape)
-        if self.settings.divergence == "hard":
-            field = project_field(field, step)
-        field *= np.float32(self.units.speed)
-        vorticity, q = self.flow.rotation_on_grid(self.volume, shape)
-        vorticity /= np.float32(self.units.dt)
-        q /= np.float32(self.units.dt**2)
-        return Grid(field, self.layout.volume.min, self.layout.spacing, self._support(points, shape), vorticity, q)
+    def follow(self, points: np.ndarray, displacements: np.ndarray, grid: float, iterations: int) -> None:
+        """Move on from a robust fit to similar (n, 3) displacements, such as the next frame's."""
+        variances = self.scatter**2 + self.outlier_variances(points, displacements)
+        self.fit(points, displacements, variances, self._coarsest_sufficient(grid), iterations)
+
+    def _coarsest_sufficient(self, grid: float) -> float:
+        """A grid in particle spacings, made coarser if the prior leaves it nothing to resolve."""
+        if not self.prior.has_cutoff:
+            return grid
+        return min(max(grid, _RESOLVED * self.prior.cutoff_length / self.particle_spacing), _COARSEST)
 
     def _spacing_of(self, points: np.ndarray) -> float:
-        """The mean distance between particles, leaving out the parts of the domain that have none."""
-        if not len(points):
-            return self.spacing
-        filled = np.prod(self.domain.size) * np.mean(self._counts(points, self.domain, 2.0) > 0)
-        return max(float(filled / len(points)) ** (1 / 3), _FINEST)
-
-    @staticmethod
-    def _counts(points: np.ndarray, box: Volume, side: float) -> np.ndarray:
-        """Particles per cell, in cells of about `side` mean spacings."""
-        shape = np.maximum(
-            np.round(box.size / (side * (np.prod(box.size) / max(len(points), 1)) ** (1 / 3))), 1
-        ).astype(int)
-        index = np.clip(((points - box.min) * (shape / box.size)).astype(int), 0, shape - 1)
-        return np.bincount(np.ravel_multi_index(index.T, shape), minlength=shape.prod()).reshape(shape)
-
-    def _support(self, points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        counts = self._counts(points[self.volume.contains(points)], self.volume, 1.0)
-        near = np.maximum(ndimage.uniform_filter(counts.astype(np.float32), 3, mode="reflect"), 0)
-        near[near < 0.01] = 0
-        near /= np.median(near[near > 0]) if near.any() else 1
-        for axis, count in enumerate(shape):
-            near = near.take(np.minimum(np.arange(count) * near.shape[axis] // (count - 1), near.shape[axis] - 1), axis)
-        return near
+        return max(occupied_spacing(points, self.domain), _CLOSEST_SPACING) if len(points) else self.particle_spacing

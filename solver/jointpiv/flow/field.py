@@ -1,62 +1,30 @@
-"""The flow: the displacement between the exposures, in voxels, as a spline on a padded periodic box."""
+"""The flow u: the displacement between the exposures, as a cubic B-spline on a padded periodic box.
+
+It takes the place of the paper's trilinear grid (its equations 1 and 2). A spline's derivatives are smooth, and on
+a periodic box the prior and the divergence are diagonal in Fourier space.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from jointpiv.compute.threads import in_pieces, thread_map
+from jointpiv.compute.threads import thread_map
 from jointpiv.flow import spline
+from jointpiv.flow.fourier import from_modes, to_modes
 from jointpiv.volume import Volume
 
 _PADDING = 5  # coarsest cells; the spline needs one before the domain and four after it
-
-
-def to_modes(grid: np.ndarray) -> np.ndarray:
-    """(3, nx, ny, nz) float32 -> its (3, nx, ny, nz // 2 + 1) orthonormal Fourier modes."""
-    modes = np.empty((*grid.shape[:3], grid.shape[3] // 2 + 1), np.complex64)
-
-    def planes(start: int, stop: int) -> None:
-        half = fft.rfft(grid[:, start:stop], norm="ortho")
-        modes[:, start:stop] = fft.fft(half, axis=2, norm="ortho", overwrite_x=True)
-
-    in_pieces(planes, grid.shape[1], grain=_grain(grid, 1))
-    _along_x(fft.fft, modes)
-    return modes
-
-
-def from_modes(modes: np.ndarray, depth: int) -> np.ndarray:
-    """The inverse of `to_modes` for nz = `depth`. It overwrites `modes`."""
-    grid = np.empty((*modes.shape[:3], depth), np.float32)
-
-    def planes(start: int, stop: int) -> None:
-        half = fft.ifft(modes[:, start:stop], axis=2, norm="ortho", overwrite_x=True)
-        grid[:, start:stop] = fft.irfft(half, depth, norm="ortho", overwrite_x=True)
-
-    _along_x(fft.ifft, modes)
-    in_pieces(planes, grid.shape[1], grain=_grain(grid, 1))
-    return grid
-
-
-def _along_x(transform: Callable[..., np.ndarray], modes: np.ndarray) -> None:
-    def rows(start: int, stop: int) -> None:
-        part = modes[:, :, start:stop]
-        done = transform(part, axis=1, norm="ortho", overwrite_x=True)
-        if not np.may_share_memory(done, part):
-            part[...] = done
-
-    in_pieces(rows, modes.shape[2], grain=_grain(modes, 2))
-
-
-def _grain(array: np.ndarray, axis: int) -> int:
-    return max(1, 150_000 * array.shape[axis] // array.size)
+_FEWEST_NODES = 8  # per axis, as the kernels load a row of 8 at once
 
 
 class Flow:
-    """A field over `box`, with (3, nx, ny, nz) spline coefficients. Treated as immutable."""
+    """A field over `box`, with (3, nx, ny, nz) float32 spline coefficients. Treated as immutable.
+
+    The box covers the domain at any grid spacing up to `coarsest`. `spacing` is (3,), and all lengths are in voxels.
+    """
 
     def __init__(self, box: Volume, coefficients: np.ndarray, coarsest: float) -> None:
         self.box = box
@@ -77,9 +45,15 @@ class Flow:
         return cls(box, np.zeros((3, *_grid_shape(box, coarsest)), np.float32), coarsest)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The (n, 3) float32 displacements at (n, 3) points."""
         return spline.evaluate(self.spline, points)
 
+    def longest(self, box: Volume) -> float:
+        """The largest displacement in a box, in voxels, on a lattice of 24^3 points."""
+        return float(np.linalg.norm(self(box.lattice(24)), axis=1).max())
+
     def with_coefficients(self, coefficients: np.ndarray) -> Flow:
+        """Another field on the same box. The coefficients may have any shape."""
         return Flow(self.box, coefficients, self.coarsest)
 
     def coarse_rest(self) -> Flow:
@@ -88,11 +62,11 @@ class Flow:
 
     def wavenumbers(self) -> list[np.ndarray]:
         """Radians per voxel along each axis of `to_modes`."""
-        each = (fft.fftfreq, fft.fftfreq, fft.rfftfreq)
-        return [2 * np.pi * along(n, h) for along, n, h in zip(each, self.shape, self.spacing, strict=True)]
+        transforms = (fft.fftfreq, fft.fftfreq, fft.rfftfreq)
+        return [2 * np.pi * along(n, h) for along, n, h in zip(transforms, self.shape, self.spacing, strict=True)]
 
     def transfer(self) -> np.ndarray:
-        """By how much the spline damps each mode of its coefficients."""
+        """The factor by which the spline damps each mode of its coefficients: sinc(k h / 2)^4 along each axis."""
         x, y, z = (np.sinc(k * h / (2 * np.pi)) ** 4 for k, h in zip(self.wavenumbers(), self.spacing, strict=True))
         return np.multiply.outer(np.outer(x, y).astype(np.float32), z.astype(np.float32))
 
@@ -101,6 +75,7 @@ class Flow:
         return self.reshaped(_grid_shape(self.box, min(spacing, self.coarsest)))
 
     def reshaped(self, shape: tuple[int, ...]) -> Flow:
+        """The same field on (nx, ny, nz) nodes, less the modes that those cannot hold."""
         if shape == self.shape:
             return self
         other = self.with_coefficients(np.zeros((3, *shape), np.float32))
@@ -119,8 +94,8 @@ class Flow:
         along = []
         for axis, count in enumerate(shape):
             nodes, step = np.linspace(volume.min[axis], volume.max[axis], count, retstep=True)
-            plain, curved = (spline.sampling_matrix(self.spline, axis, nodes, order) for order in (0, 2))
-            along.append((plain - min(step, self.spacing[axis]) ** 2 / 12 * curved).astype(np.float32))
+            values, second_derivatives = (spline.sampling_matrix(self.spline, axis, nodes, order) for order in (0, 2))
+            along.append((values - min(step, self.spacing[axis]) ** 2 / 12 * second_derivatives).astype(np.float32))
 
         def sample(component: np.ndarray) -> np.ndarray:
             return along[1] @ np.tensordot(along[0], component, 1) @ along[2].T
@@ -153,4 +128,6 @@ class Flow:
 
 
 def _grid_shape(box: Volume, spacing: float) -> tuple[int, ...]:
-    return tuple(fft.next_fast_len(max(8, int(np.ceil(size / spacing - 1e-6))), real=True) for size in box.size)
+    return tuple(
+        fft.next_fast_len(max(_FEWEST_NODES, int(np.ceil(size / spacing - 1e-6))), real=True) for size in box.size
+    )

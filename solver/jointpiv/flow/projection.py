@@ -1,8 +1,8 @@
-"""The divergence-free projection of a field on a regular grid (the paper's equations 12 and 20).
+"""The divergence-free projection of a field on a regular grid (the paper's equations 12, 20 and 21).
 
 D is the mean divergence of the trilinear field in each cell. The projection solves D D^T phi = D u
 and returns u - D^T phi. Along each axis D is a difference or an average of neighbours, and the sine
-transform diagonalises both, so the solve is direct and exact.
+transform diagonalises both, so the solve is direct and exact. `spacing` is (3,), in any unit.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ def divergence(field: np.ndarray, spacing: np.ndarray) -> np.ndarray:
 
 
 def divergence_adjoint(cells: np.ndarray, spacing: np.ndarray, axes: Sequence[int] = (0, 1, 2)) -> np.ndarray:
-    """D^T, for a field that spans the given axes."""
+    """D^T: (nx - 1, ny - 1, nz - 1) values in the cells -> an (nx, ny, nz, 3) field that spans the given axes."""
     padded = np.pad(cells, [(1, 1) if axis in axes else (0, 0) for axis in range(3)])
     terms = dict(zip(axes, thread_map(lambda c: _stencil(padded, axes, c) / -float(spacing[c]), axes), strict=True))
     return np.stack([terms[c] if c in axes else np.zeros_like(terms[axes[0]]) for c in range(3)], axis=-1)

@@ -1,4 +1,7 @@
-"""A vector field as cubic B-splines on a regular grid: its values at points, and the adjoint."""
+"""A vector field as cubic B-splines on a regular grid: its values at points, and the adjoint.
+
+u(x, y, z) = sum over nodes of  coefficient(i, j, k) B(x - x_i) B(y - y_j) B(z - z_k)
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ from jointpiv.compute.jit import clamp, inline, kernel, span
 from jointpiv.compute.simd import filled, four, load, store, total
 from jointpiv.compute.threads import in_pieces, thread_map
 
-_SLABS = 8
+_SLABS = 8  # of x, each owned by one thread; every slab looks at all points, so more would cost more
 
 
 class Spline(NamedTuple):
@@ -45,11 +48,14 @@ def _stencil(spline: Spline, axis: int, position: float) -> tuple[int, tuple[flo
 
 @inline
 def value_at(spline: Spline, x: float, y: float, z: float) -> tuple[float, float, float]:
+    """The three components at one point, inside a kernel."""
     _, nx, ny, nz = spline.coefficients.shape
     i, along_x = _stencil(spline, 0, x)
     j, along_y = _stencil(spline, 1, y)
     k, along_z = _stencil(spline, 2, z)
-    u = v = w = filled(0)
+    u = filled(0)
+    v = filled(0)
+    w = filled(0)
     for a in range(4):
         for b in range(4):
             at = ((i + a) * ny + j + b) * nz + k
@@ -69,7 +75,7 @@ def evaluate(spline: Spline, points: np.ndarray) -> np.ndarray:
 
 
 def spread(spline: Spline, points: np.ndarray, values: np.ndarray) -> None:
-    """The adjoint of `evaluate`, written over the spline's coefficients. Each thread owns a slab of x."""
+    """The adjoint of `evaluate`: (n, 3) float32 values at (n, 3) points, written over the coefficients."""
     edges = np.linspace(0, spline.coefficients.shape[1], _SLABS + 1).astype(int)
     thread_map(lambda n: _spread(edges[n], edges[n + 1], spline, points, values), range(_SLABS))
 

@@ -1,8 +1,7 @@
-"""A first flow, from two clouds that may be mostly ghosts.
+"""Displacement histograms: the common motion of two sets of points that may be mostly ghosts.
 
-In each window, every pair of one particle from each exposure votes for its displacement. True pairs
-agree and chance pairs do not. Windows and search ranges shrink from coarse to fine, each level
-searching around the flow of the one before.
+In each window, every pair of one point from each set votes for its displacement. True pairs agree, and chance
+pairs do not. Lengths are in voxels.
 """
 
 from __future__ import annotations
@@ -17,7 +16,9 @@ from jointpiv.compute.jit import kernel
 from jointpiv.compute.threads import in_pieces
 from jointpiv.volume import Volume
 
-_SIGNIFICANT = 5.0  # standard deviations of the chance votes
+_SIGNIFICANT = 5.0  # deviations of the chance votes, which one of 5,000 bins passes in about 0.1 % of the windows
+_TRILINEAR_SQUARE = 0.3  # (2/3)^3: what is left of a vote's square when it is shared among eight bins
+_MEDIAN_TEST = 2.0  # the usual threshold of the normalised median test (Westerweel and Scarano 2005)
 
 
 class _Voters(NamedTuple):
@@ -40,10 +41,10 @@ def vote(
     out = np.zeros((len(centres), 7))
     voters = _sorted(first, window / 4), _sorted(second, max(bins * bin_size * 0.75, window / 8))
     in_pieces(_vote, len(centres), *voters, centres, window / 2, bin_size, bins, out, grain=2)
-    sure = passes_median_test(
+    significant = passes_median_test(
         out[:, 3:6].reshape(*shape, 3), (out[:, 6] > _SIGNIFICANT).reshape(shape), bin_size
     ).ravel()
-    return out[sure, :3], out[sure, 3:6], float(sure.mean())
+    return out[significant, :3], out[significant, 3:6], float(significant.mean())
 
 
 def _sorted(rows: np.ndarray, side: float) -> _Voters:
@@ -52,14 +53,17 @@ def _sorted(rows: np.ndarray, side: float) -> _Voters:
     return _Voters(rows[cells.order], cells)
 
 
-def passes_median_test(shifts: np.ndarray, sure: np.ndarray, bin_size: float) -> np.ndarray:
-    """The normalised median test, with unsure windows standing in for their nearest sure one."""
-    if not sure.any():
-        return sure
-    source = ndimage.distance_transform_edt(~sure, return_distances=False, return_indices=True)
+def passes_median_test(shifts: np.ndarray, significant: np.ndarray, bin_size: float) -> np.ndarray:
+    """(nx, ny, nz) bool: the `significant` windows whose (nx, ny, nz, 3) shifts pass the normalised median test.
+
+    For the medians, the other windows take the shift of their nearest significant one. `bin_size` is the test's floor.
+    """
+    if not significant.any():
+        return significant
+    source = ndimage.distance_transform_edt(~significant, return_distances=False, return_indices=True)
     shifts = shifts[tuple(source)]
-    miss = np.linalg.norm(shifts - ndimage.median_filter(shifts, (3, 3, 3, 1), mode="nearest"), axis=-1)
-    return sure & (miss <= 2 * ndimage.median_filter(miss, 3, mode="nearest") + bin_size)
+    deviation = np.linalg.norm(shifts - ndimage.median_filter(shifts, (3, 3, 3, 1), mode="nearest"), axis=-1)
+    return significant & (deviation <= _MEDIAN_TEST * ndimage.median_filter(deviation, 3, mode="nearest") + bin_size)
 
 
 @kernel
@@ -70,10 +74,10 @@ def _vote(
     """out (windows, 7): the voters' centroid, the winning shift, and its significance."""
     side = 2 * bins + 2
     reach = bins * bin_size
-    tally = np.zeros(side**3, np.float32)
+    histogram = np.zeros(side**3, np.float32)
     for window in range(start, stop):
-        for n in range(len(tally)):
-            tally[n] = 0
+        for n in range(len(histogram)):
+            histogram[n] = 0
         cx = centres[window, 0]
         cy = centres[window, 1]
         cz = centres[window, 2]
@@ -93,20 +97,23 @@ def _vote(
                         weight += w
                         for axis in range(3):
                             out[window, axis] += w * first.rows[a, axis]
-                        squares += _cast(second, x, y, z, w, reach, 1 / bin_size, side, tally)
+                        squares += _cast(second, x, y, z, w, reach, 1 / bin_size, side, histogram)
         best = 0
         votes = 0.0
-        for n in range(len(tally)):
-            votes += tally[n]
-            if tally[n] > tally[best]:
+        for n in range(len(histogram)):
+            votes += histogram[n]
+            if histogram[n] > histogram[best]:
                 best = n
         chance = votes / (2 * bins) ** 3
         mass = 1e-9
         top = (best // side**2, best // side % side, best % side)
+        # The centroid of what lies more than a quarter of the way from the chance level up to the peak.
         for i in range(max(top[0] - 1, 0), min(top[0] + 2, side)):
             for j in range(max(top[1] - 1, 0), min(top[1] + 2, side)):
                 for k in range(max(top[2] - 1, 0), min(top[2] + 2, side)):
-                    excess = max(tally[(i * side + j) * side + k] - (chance + tally[best]) / 4 - chance / 2, 0.0)
+                    excess = max(
+                        histogram[(i * side + j) * side + k] - (chance + histogram[best]) / 4 - chance / 2, 0.0
+                    )
                     mass += excess
                     out[window, 3] += excess * i
                     out[window, 4] += excess * j
@@ -114,17 +121,17 @@ def _vote(
         for axis in range(3):
             out[window, axis] /= weight
             out[window, 3 + axis] = out[window, 3 + axis] / mass * bin_size - reach
-        # A trilinear vote spreads its square over (2/3)^3; one lone vote must never be significant.
-        variance = 0.3 * squares / (2 * bins) ** 3 + (squares / (votes + 1e-9) / 4) ** 2
-        out[window, 6] = (tally[best] - chance) / np.sqrt(variance) if votes > 0 else 0.0
+        # The second term is a quarter of one vote, squared, so that a lone vote is never significant.
+        variance = _TRILINEAR_SQUARE * squares / (2 * bins) ** 3 + (squares / (votes + 1e-9) / 4) ** 2
+        out[window, 6] = (histogram[best] - chance) / np.sqrt(variance) if votes > 0 else 0.0
 
 
 @kernel
 def _cast(
     second: _Voters, x: float, y: float, z: float, weight: float, reach: float, per_bin: float, side: int,
-    tally: np.ndarray,
+    histogram: np.ndarray,
 ) -> float:  # fmt: skip
-    """Add one particle's votes to the tally, and return the sum of their squares."""
+    """Add one particle's votes to the histogram, and return the sum of their squares."""
     squares = 0.0
     cells = second.cells
     rows = second.rows
@@ -151,6 +158,6 @@ def _cast(
                     for m in range(2):
                         for n in range(2):
                             part = size * (u if m else 1 - u) * (v if n else 1 - v)
-                            tally[at + (m * side + n) * side] += part * (1 - w)
-                            tally[at + (m * side + n) * side + 1] += part * w
+                            histogram[at + (m * side + n) * side] += part * (1 - w)
+                            histogram[at + (m * side + n) * side + 1] += part * w
     return squares

@@ -1,4 +1,8 @@
-"""What images tell about themselves, before any particle is known: noise, brightness and blob size."""
+"""What an image tells before any particle is known: its noise, its brightness and its particle images' size.
+
+Images are (rows, columns), and `usable` is a boolean image that is false where pixels are masked.
+Results are in the image's own grey values, unless they are lengths.
+"""
 
 from __future__ import annotations
 
@@ -7,92 +11,88 @@ from scipy import ndimage
 
 from jointpiv.images.peaks import find_peaks
 
-_SAMPLE_SIDE = 512
-_PEAK_SIGNIFICANCE = 6.0  # noise standard deviations
+MAD_TO_SIGMA = 1.4826  # a normal distribution's standard deviation over its median absolute deviation
 
-
-def _middle(image: np.ndarray, side: int = _SAMPLE_SIDE) -> np.ndarray:
-    top, left = (max(0, (count - side) // 2) for count in image.shape[-2:])
-    return image[..., top : top + side, left : left + side]
+_SAMPLE_SIDE = 512  # pixels; a sample of this side gives each estimate to about 1 %, whatever the sensor's size
+_BAND_ROWS = 16  # leaves 12 rows after fourth differences
+_DETAIL = 15  # pixels: wider than a particle image, and narrower than uneven light
+_SKEWED = 0.2  # of the summed cubes; noise alone gives 0, and particles nearly 1
+_DARK_SIDE = 7  # pixels averaged to judge how dark a place is, so that a pixel's own noise hardly decides
+_DARKEST = 0.05  # share of the places; even dense seeding leaves about that much empty
+_DARKEST_BIAS = 2.0  # the lowest 5 % of a normal distribution lie this many deviations low, on average
+_FOURTH_DIFFERENCE_GAIN = 70  # 1 + 16 + 36 + 16 + 1: what both axes' differences multiply white noise by
+_PEAK_SIGNIFICANCE = 6.0  # noise deviations, which chance passes once in 10^9 pixels
+_FAINTEST_PEAK = 1e-3  # of the brightest pixel; stands in for the noise where there is none
+_FEWEST_PEAKS = 3  # fewer have no median worth the name
+_COUNTED = 0.2  # of the typical height: the faintest peak that the solver would take for a tracer
+_MOST_HEIGHTS = 20_000  # their median is good to 1 %
+_GLINTS = 50  # one height in this many is capped, so that a few glints do not decide
+_ORDINARY = (0.1, 0.8)  # quantiles below the particles of a sparse image
+_ORDINARY_WIDTH = 2.12  # their distance in a normal distribution, in deviations
+_UNCORRELATED = 4.5  # sigmas, where a particle image's autocorrelation is 4e-5
+_RATIOS = (0.05, 0.99)  # of correlations; beyond these, the logarithm would amplify noise
+_SIGMAS_PER_LAG = 1.5  # puts the ratio near 0.8, in the middle of its usable range
 
 
 def is_dark_on_bright(image: np.ndarray) -> bool:
-    """Particles skew the fine detail of an image towards their own side."""
-    sample = _middle(image, 2 * _SAMPLE_SIDE)
-    detail = sample - ndimage.uniform_filter(sample, 15)
+    """Whether the particles are darker than their background. They skew the fine detail towards their own side."""
+    sample = _middle(image)
+    detail = sample - ndimage.uniform_filter(sample, _DETAIL)
     cubes = detail * detail * detail
-    return bool(cubes.sum(dtype=float) < -0.2 * np.abs(cubes).sum(dtype=float))
-
-
-def _bands(image: np.ndarray) -> np.ndarray:
-    """(bands, rows, columns): strips from all over an image, with a quarter of a million pixels in all."""
-    rows = min(16, len(image))
-    tops = np.linspace(0, len(image) - rows, min(len(image) // rows, 2 + _SAMPLE_SIDE**2 // image[:rows].size)).astype(
-        int
-    )
-    return np.stack([image[top : top + rows] for top in tops])
-
-
-def _darkest(image: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bands, and which of their pixels, two or more from the rim, lie in the darkest surroundings."""
-    bands = _bands(image)
-    level = ndimage.uniform_filter(bands, (1, 7, 7))[:, 2:-2, 2:-2]
-    usable = ndimage.minimum_filter(_bands(usable), (1, 5, 5))[:, 2:-2, 2:-2]
-    usable |= not usable.any()
-    return bands, usable & (level <= np.quantile(level[usable][::3], 0.05))
+    return bool(cubes.sum(dtype=float) < -_SKEWED * np.abs(cubes).sum(dtype=float))
 
 
 def dark_noise(image: np.ndarray, usable: np.ndarray) -> float:
-    """The noise's standard deviation, from fourth differences, which blobs hardly have, in the darkest places."""
+    """The noise's standard deviation in the darkest places, from fourth differences, which particles hardly have."""
     bands, dark = _darkest(image, usable)
-    rough = np.diff(np.diff(bands, 4, axis=1), 4, axis=2) / 70
-    return float(1.4826 * np.median(np.abs(rough[dark])))
+    rough = np.diff(np.diff(bands, 4, axis=1), 4, axis=2) / _FOURTH_DIFFERENCE_GAIN
+    return float(MAD_TO_SIGMA * np.median(np.abs(rough[dark])))
 
 
 def dark_level(image: np.ndarray, usable: np.ndarray, noise: float) -> float:
-    """The ground's grey value: that of the darkest places, less what noise alone takes off them."""
+    """The grey value between the particles: that of the darkest places, plus what choosing them takes off."""
     bands, dark = _darkest(image, usable)
-    return float(bands[:, 2:-2, 2:-2][dark].mean() + 2 * noise / 7)
+    return float(bands[:, 2:-2, 2:-2][dark].mean() + _DARKEST_BIAS * noise / _DARK_SIDE)
 
 
 def typical(heights: np.ndarray) -> float:
-    """The median by energy, so that a crowd of faint specks does not count. Nor may a few glints decide."""
+    """The median of (n,) heights weighted by their squares, so that many faint specks count little. 0 if all are."""
     if not heights.any():
         return 0.0
-    ranked = np.sort(heights[:: 1 + len(heights) // 20_000])
-    energies = np.cumsum(np.minimum(ranked, ranked[-1 - len(ranked) // 50]) ** 2, dtype=float)
+    ranked = np.sort(heights[:: 1 + len(heights) // _MOST_HEIGHTS])
+    energies = np.cumsum(np.minimum(ranked, ranked[-1 - len(ranked) // _GLINTS]) ** 2, dtype=float)
     return float(ranked[np.searchsorted(energies, energies[-1] / 2)])
 
 
 def typical_peak(image: np.ndarray, noise: float) -> tuple[float, int]:
-    """The typical height of the blobs that stand clear of the noise, and the number that come near it."""
-    heights = find_peaks(np.ascontiguousarray(image), max(_PEAK_SIGNIFICANCE * noise, 1e-3 * image.max()))[:, 2]
-    if len(heights) < 3:
+    """The typical height of the peaks that stand clear of the noise, and how many come near it. (0, 0) if none do."""
+    floor = max(_PEAK_SIGNIFICANCE * noise, _FAINTEST_PEAK * image.max())
+    heights = find_peaks(np.ascontiguousarray(image), floor)[:, 2]
+    if len(heights) < _FEWEST_PEAKS:
         return 0.0, 0
     height = typical(heights)
-    return height, int(np.count_nonzero(heights > 0.2 * height))
+    return height, int(np.count_nonzero(heights > _COUNTED * height))
 
 
 def clutter(image: np.ndarray, usable: np.ndarray) -> float:
-    """The spread of the ordinary pixel, as a standard deviation: noise and haze if particles are sparse."""
+    """The spread of the ordinary pixel, as a standard deviation: noise and haze, if the particles are sparse."""
     values = _bands(image)[_bands(usable)]
-    return float(np.ptp(np.quantile(values, [0.1, 0.8])) / 2.12) if len(values) else 0.0
+    return float(np.ptp(np.quantile(values, _ORDINARY)) / _ORDINARY_WIDTH) if len(values) else 0.0
 
 
-def blob_sigmas(image: np.ndarray) -> np.ndarray:
-    """(sigma_x, sigma_y) from an image's autocorrelation exp(-r^2 / (2 sigma^2)).
+def particle_sigmas(image: np.ndarray) -> np.ndarray:
+    """The particle images' (sigma_x, sigma_y) in pixels, from their autocorrelation exp(-r^2 / (2 sigma^2)).
 
     Only ratios between non-zero lags are used, which white noise does not touch. The correlation at a long
     lag is taken off, which removes what a smooth background or an uneven seeding adds.
     """
-    sample = _middle(image, 2 * _SAMPLE_SIDE)
+    sample = _middle(image)
     sample = sample - sample.mean()
+    rows, columns = sample.shape
 
     def correlation(down: int, right: int) -> float:
-        rows, columns = sample.shape
-        reach = min(sample.shape) // 2
-        down = min(down, reach)
-        right = min(right, reach)
+        down = min(down, min(rows, columns) // 2)
+        right = min(right, min(rows, columns) // 2)
         pairs = [(sample[: rows - down, : columns - right], sample[down:, right:])]
         if down and right:
             pairs.append((sample[: rows - down, right:], sample[down:, : columns - right]))
@@ -100,11 +100,34 @@ def blob_sigmas(image: np.ndarray) -> np.ndarray:
 
     sigmas = np.ones(2)
     lag = 1
-    for _ in range(2):
-        far = int(np.ceil(4.5 * sigmas.max())) + 2
+    for _ in range(2):  # the first estimate sets the lags of the second
+        far = int(np.ceil(_UNCORRELATED * sigmas.max())) + 2
         floor = (correlation(0, far) + correlation(far, 0)) / 2
         along = np.array([correlation(lag, 0), correlation(0, lag)]) - floor
         ratios = (correlation(lag, lag) - floor) / np.maximum(along, 1e-30)
-        sigmas = lag * np.sqrt(-0.5 / np.log(np.clip(ratios, 0.05, 0.99)))
-        lag = max(1, int(sigmas.min() / 1.5))
+        sigmas = lag * np.sqrt(-0.5 / np.log(np.clip(ratios, *_RATIOS)))
+        lag = max(1, int(sigmas.min() / _SIGMAS_PER_LAG))
     return sigmas
+
+
+def _middle(image: np.ndarray) -> np.ndarray:
+    side = 2 * _SAMPLE_SIDE
+    top, left = (max(0, (count - side) // 2) for count in image.shape[-2:])
+    return image[..., top : top + side, left : left + side]
+
+
+def _bands(image: np.ndarray) -> np.ndarray:
+    """(bands, rows, columns): strips from all over an image, with about _SAMPLE_SIDE^2 pixels in all."""
+    rows = min(_BAND_ROWS, len(image))
+    count = min(len(image) // rows, 2 + _SAMPLE_SIDE**2 // image[:rows].size)
+    tops = np.linspace(0, len(image) - rows, count).astype(int)
+    return np.stack([image[top : top + rows] for top in tops])
+
+
+def _darkest(image: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bands, and which of their pixels, two or more from the rim, lie in the darkest surroundings."""
+    bands = _bands(image)
+    level = ndimage.uniform_filter(bands, (1, _DARK_SIDE, _DARK_SIDE))[:, 2:-2, 2:-2]
+    usable = ndimage.minimum_filter(_bands(usable), (1, 5, 5))[:, 2:-2, 2:-2]  # a fourth difference spans 5 pixels
+    usable |= not usable.any()
+    return bands, usable & (level <= np.quantile(level[usable][::3], _DARKEST))

@@ -8,13 +8,17 @@ from jointpiv.compute.jit import kernel, span
 
 
 def find_peaks(image: np.ndarray, floor: float) -> np.ndarray:
-    """(n, 3) column, row and height of the pixels above `floor` that top their four neighbours."""
+    """(n, 3) x, y and height of the pixels above `floor` that top their four neighbours, in a (rows, columns) image.
+
+    x and y are the vertex of the parabola through the pixel and its two neighbours along that axis.
+    """
     out = np.empty((image.size // 2 + 1, 3), np.float32)
     return out[: _find_peaks(image, np.float32(floor), out)].copy()
 
 
 @kernel
 def _find_peaks(image: np.ndarray, floor: float, out: np.ndarray) -> int:
+    """Fills the first rows of `out`, and returns their number."""
     count = 0
     tops = np.zeros(image.shape[1], np.bool_)
     columns = np.zeros(image.shape[1], np.int64)

@@ -1,6 +1,7 @@
-"""Proposals: march along a peak's line of sight, and keep the depths at which every view is bright.
+"""Marching along a peak's line of sight, to find the depths at which every view is bright.
 
-Unlike the paper's triangulation, this needs no peak in the other cameras, where blobs overlap.
+A point's score is its min-LOS intensity: the least that any view shows where the point projects. Unlike the
+paper's triangulation (its section 3.2), this needs no peak in the other cameras, where particle images overlap.
 """
 
 from __future__ import annotations
@@ -9,29 +10,32 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jointpiv import limits
 from jointpiv.cameras.rig import Rig, project_into, project_with_slopes
 from jointpiv.compute.jit import Real, clamp, inline, kernel, span
 from jointpiv.compute.threads import in_pieces, thread_map
 from jointpiv.flow.field import Flow
 from jointpiv.flow.spline import Spline, value_at
-from jointpiv.psf.gaussian_kernels import MASKED
+from jointpiv.images.flags import MASKED
 from jointpiv.volume import Volume
 
-_UNSEEN = np.float32(1e9)  # the evidence at a blind pixel, which speaks neither for nor against
-_ANY_UNSEEN = np.float32(1e3)
-_FEWEST_CAMERAS = 3
-_STRIDE = 1.0  # pixels per step, in the camera where the line is longest
-_LENIENCE = np.float32(1.3)  # the other exposure is reached through an imperfect flow
-_MOST_STEPS = 1 << 14
+_UNSEEN = np.float32(1e9)  # stands at a masked pixel, so that it is never the darkest view
+_ANY_UNSEEN = np.float32(1e3)  # above any intensity; an interpolated value above it has touched a masked pixel
+_STRIDE = 1.0  # pixels per step, in the camera where the line is longest: no particle image fits between two steps
+_LENIENCE = np.float32(1.3)  # the flow is off by about half a voxel, where a particle image has 1 / 1.3 of its peak
+_MOST_STEPS = 1 << 14  # the diagonal of the largest image that the limits allow
+_CURVED_MARGIN = 8  # voxels by which a distorted line of sight may stray from the nearest pinhole's
 
-# A line of sight is a cubic in a parameter from 0 to 1, through four nodes.
+# A line of sight is a cubic in a parameter from 0 to 1. These nodes are Chebyshev's, which keep its error even.
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])
 _TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
 _NO_FLOW = Spline(np.zeros((3, 8, 8, 8), np.float32), np.zeros(3, np.float32), np.ones(3, np.float32))
 
 
 class _Search(NamedTuple):
-    evidence: np.ndarray
+    """What `_march` works on. `reach` is the (2, 3) box that is marched through, and `domain` that of the answers."""
+
+    images: np.ndarray
     rig: Rig
     camera: int
     exposure: int
@@ -39,45 +43,47 @@ class _Search(NamedTuple):
     reach: np.ndarray
     domain: np.ndarray
     guided: bool
+    fewest_cameras: int
     flow: Spline
 
 
-def evidence_of(images: np.ndarray, state: np.ndarray) -> np.ndarray:
-    """(views, rows, columns) images, with their blind pixels marked."""
-    evidence = np.empty_like(images)
+def with_masks_marked(images: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    """A copy of (views, rows, columns) images to march on, in which masked pixels count neither for nor against."""
+    marked = np.empty_like(images)
 
     def fill(view: int) -> None:
-        np.copyto(evidence[view], images[view])
-        np.copyto(evidence[view], _UNSEEN, where=state[view] == MASKED)
+        np.copyto(marked[view], images[view])
+        np.copyto(marked[view], _UNSEEN, where=flags[view] == MASKED)
 
     thread_map(fill, range(len(images)))
-    return evidence
+    return marked
 
 
-def march(
-    evidence: np.ndarray, rig: Rig, view: int, peaks: np.ndarray, floor: float, domain: Volume, depths: int,
+def march_rays(
+    images: np.ndarray, rig: Rig, view: int, peaks: np.ndarray, floor: float, domain: Volume, depths: int,
     flow: Flow | None = None, longest: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """The best `depths` points on the line of sight of each of one view's (m, 3) peaks.
+    """The best `depths` points above `floor` on the line of sight of each of one view's (m, 3) peaks.
 
-    Returns (n, exposures, 3) positions, and (n,) the least evidence that any view has there. With a
+    `images` come from `with_masks_marked`. Returns (n, exposures, 3) positions in voxels, and their (n,) scores. With a
     `flow`, whose `longest` displacement is given, both exposures count; without, only the view's own.
     """
-    rows = candidates(evidence, rig, view, peaks, floor, domain, depths, flow, longest).reshape(-1, 7)
+    rows = candidates_by_peak(images, rig, view, peaks, floor, domain, depths, flow, longest).reshape(-1, 7)
     rows = rows[rows[:, 6] > 0]
     return rows[:, :6].reshape(-1, 2, 3)[:, : 2 if flow else 1], rows[:, 6]
 
 
-def candidates(
-    evidence: np.ndarray, rig: Rig, view: int, peaks: np.ndarray, floor: float, domain: Volume, depths: int,
+def candidates_by_peak(
+    images: np.ndarray, rig: Rig, view: int, peaks: np.ndarray, floor: float, domain: Volume, depths: int,
     flow: Flow | None = None, longest: float = 0.0,
 ) -> np.ndarray:  # fmt: skip
-    """`march` by peak: (m, depths, 7) both positions and the evidence, best first, and zero where there is none."""
+    """As `march_rays`, but (m, depths, 7): both positions and the score, best first, and zero where there is none."""
     exposure, camera = divmod(view, len(rig.matrices))
     reach = domain.grown(longest * exposure)
     boxes = np.array([reach.min, reach.max]), np.array([domain.min, domain.max])
+    spline = flow.spline if flow else _NO_FLOW
     search = _Search(
-        evidence, rig, camera, exposure, np.float32(floor), *boxes, bool(flow), flow.spline if flow else _NO_FLOW
+        images, rig, camera, exposure, np.float32(floor), *boxes, bool(flow), limits.FEWEST_CAMERAS, spline
     )
     found = np.zeros((len(peaks), depths, 7), np.float32)
     in_pieces(_march, len(peaks), search, peaks, found, grain=256)
@@ -85,17 +91,18 @@ def candidates(
 
 
 @inline
-def _sample(evidence: np.ndarray, view: int, column: float, row: float) -> float:
-    x = clamp(column, np.float32(0), np.float32(evidence.shape[2] - 2))
-    y = clamp(row, np.float32(0), np.float32(evidence.shape[1] - 2))
+def _sample(images: np.ndarray, view: int, column: float, row: float) -> float:
+    """One view's bilinear value at a pixel, which is clamped to the image."""
+    x = clamp(column, np.float32(0), np.float32(images.shape[2] - 2))
+    y = clamp(row, np.float32(0), np.float32(images.shape[1] - 2))
     i = np.uint32(x)
     j = np.uint32(y)
     v = np.uint32(view)
     one = np.uint32(1)
     right = x - np.float32(i)
     down = y - np.float32(j)
-    upper = evidence[v, j, i] + right * (evidence[v, j, i + one] - evidence[v, j, i])
-    lower = evidence[v, j + one, i] + right * (evidence[v, j + one, i + one] - evidence[v, j + one, i])
+    upper = images[v, j, i] + right * (images[v, j, i + one] - images[v, j, i])
+    lower = images[v, j + one, i] + right * (images[v, j + one, i + one] - images[v, j + one, i])
     return upper + down * (lower - upper)
 
 
@@ -138,15 +145,18 @@ def _sample_along(
 
 
 @inline
-def _cubic(curves: np.ndarray, which: int, s: float) -> float:
-    return curves[which, 0] + s * (curves[which, 1] + s * (curves[which, 2] + s * curves[which, 3]))
+def _cubic(curves: np.ndarray, curve: int, s: float) -> float:
+    return curves[curve, 0] + s * (curves[curve, 1] + s * (curves[curve, 2] + s * curves[curve, 3]))
 
 
 @inline
 def _trace(
-    search: _Search, column: float, row: float, line: np.ndarray, slopes: np.ndarray, curves: np.ndarray
+    search: _Search, column: float, row: float, line: np.ndarray, projected: np.ndarray, curves: np.ndarray
 ) -> bool:
-    """Fill `curves` with cubics for x, y, z and each camera's column and row. False if the line misses the box."""
+    """Fill `curves` with a pixel's line of sight: cubics for x, y, z and each camera's column and row.
+
+    Returns False if it misses the box. `line` (3, 3) is room for its direction, a moving point, and a fixed one.
+    """
     m = search.rig.matrices[search.camera]
     k = search.camera
     for axis in range(3):  # the line on which the nearest pinhole's two planes meet
@@ -167,60 +177,64 @@ def _trace(
         c = (axis + 2) % 3
         line[2, axis] = (line[1, b] * line[0, c] - line[1, c] * line[0, b]) / square
         heading = line[0, axis] if abs(line[0, axis]) > 1e-12 else 1e-12
-        low = (search.reach[0, axis] - 8 * (search.rig.degree > 1) - line[2, axis]) / heading
-        high = (search.reach[1, axis] + 8 * (search.rig.degree > 1) - line[2, axis]) / heading
+        low = (search.reach[0, axis] - _CURVED_MARGIN * (search.rig.degree > 1) - line[2, axis]) / heading
+        high = (search.reach[1, axis] + _CURVED_MARGIN * (search.rig.degree > 1) - line[2, axis]) / heading
         enter = max(enter, min(low, high))
         leave = min(leave, max(low, high))
     if not enter < leave:
         return False
-    for which in range(len(curves)):
+    for curve in range(len(curves)):
         for power in range(4):
-            curves[which, power] = 0
+            curves[curve, power] = 0
     for node in range(4):
         along = enter + _NODES[node] * (leave - enter)
         for axis in range(3):
             line[1, axis] = line[2, axis] + along * line[0, axis]
         for _ in range(2 if search.rig.degree > 1 else 0):  # Newton steps onto the true line of sight
-            project_with_slopes(search.rig, line[1, 0], line[1, 1], line[1, 2], slopes)
-            xx = xy = yy = 0.0
+            project_with_slopes(search.rig, line[1, 0], line[1, 1], line[1, 2], projected)
+            xx = 0.0
+            xy = 0.0
+            yy = 0.0
             for axis in range(3):
-                xx += slopes[axis, 0, k] ** 2
-                xy += slopes[axis, 0, k] * slopes[axis, 1, k]
-                yy += slopes[axis, 1, k] ** 2
-            right = (column - slopes[3, 0, k]) / (xx * yy - xy * xy)
-            down = (row - slopes[3, 1, k]) / (xx * yy - xy * xy)
+                xx += projected[axis, 0, k] ** 2
+                xy += projected[axis, 0, k] * projected[axis, 1, k]
+                yy += projected[axis, 1, k] ** 2
+            right = (column - projected[3, 0, k]) / (xx * yy - xy * xy)
+            down = (row - projected[3, 1, k]) / (xx * yy - xy * xy)
             for axis in range(3):
-                line[1, axis] += slopes[axis, 0, k] * (yy * right - xy * down) + slopes[axis, 1, k] * (
+                line[1, axis] += projected[axis, 0, k] * (yy * right - xy * down) + projected[axis, 1, k] * (
                     xx * down - xy * right
                 )
-        project_into(search.rig, line[1, 0], line[1, 1], line[1, 2], slopes, 0)
-        for which in range(len(curves)):
-            value = line[1, which] if which < 3 else slopes[0, (which - 3) % 2, (which - 3) // 2]
+        project_into(search.rig, line[1, 0], line[1, 1], line[1, 2], projected, 0)
+        for curve in range(len(curves)):
+            value = line[1, curve] if curve < 3 else projected[0, (curve - 3) % 2, (curve - 3) // 2]
             for power in range(4):
-                curves[which, power] += _TO_CUBIC[power, node] * value
+                curves[curve, power] += _TO_CUBIC[power, node] * value
     return True
 
 
 @inline
 def _other_exposure(search: _Search, x: float, y: float, z: float, pixels: np.ndarray) -> Real:
+    """The score of a point in the exposure that is not marched in, or 0 if too few cameras see it."""
     cameras = len(search.rig.matrices)
     project_into(search.rig, x, y, z, pixels, 0)
     least = _UNSEEN
     seeing = 0
     for k in range(cameras):
-        value = _sample(search.evidence, (1 - search.exposure) * cameras + k, pixels[0, 0, k], pixels[0, 1, k])
+        value = _sample(search.images, (1 - search.exposure) * cameras + k, pixels[0, 0, k], pixels[0, 1, k])
         least = min(least, value)
         seeing = seeing + (value < _ANY_UNSEEN)
-    return _LENIENCE * least if seeing >= _FEWEST_CAMERAS - 1 else np.float32(0)
+    return _LENIENCE * least if seeing >= search.fewest_cameras - 1 else np.float32(0)
 
 
 @kernel
 def _march(start: int, stop: int, search: _Search, peaks: np.ndarray, found: np.ndarray) -> None:
+    """found <- as `candidates_by_peak` returns it."""
     cameras = len(search.rig.matrices)
-    evidence = search.evidence
+    images = search.images
     floor = search.floor
     line = np.zeros((3, 3))
-    slopes = np.zeros((4, 2, search.rig.coefficients.shape[2]), np.float32)
+    projected = np.zeros((4, 2, search.rig.coefficients.shape[2]), np.float32)
     curves = np.zeros((3 + 2 * cameras, 4), np.float32)
     alive = np.zeros(_MOST_STEPS + 1, np.int32)
     least = np.zeros(_MOST_STEPS + 1, np.float32)
@@ -228,12 +242,12 @@ def _march(start: int, stop: int, search: _Search, peaks: np.ndarray, found: np.
     values = np.zeros(_MOST_STEPS + 1, np.float32)
     taps = np.zeros(_MOST_STEPS, np.uint32), np.zeros(_MOST_STEPS, np.float32), np.zeros(_MOST_STEPS, np.float32)
     for peak in range(start, stop):
-        if not _trace(search, peaks[peak, 0], peaks[peak, 1], line, slopes, curves):
+        if not _trace(search, peaks[peak, 0], peaks[peak, 1], line, projected, curves):
             continue
         longest = 0.0
-        for which in range(3, len(curves), 2):
-            across = _cubic(curves, which, 1.0) - curves[which, 0]
-            longest = max(longest, across**2 + (_cubic(curves, which + 1, 1.0) - curves[which + 1, 0]) ** 2)
+        for curve in range(3, len(curves), 2):
+            across = _cubic(curves, curve, 1.0) - curves[curve, 0]
+            longest = max(longest, across**2 + (_cubic(curves, curve + 1, 1.0) - curves[curve + 1, 0]) ** 2)
         count = int(clamp(np.sqrt(longest) / _STRIDE + 2, 2.0, _MOST_STEPS))
         stride = np.float32(1 / (count - 1))
         for n in range(count):
@@ -245,18 +259,18 @@ def _march(start: int, stop: int, search: _Search, peaks: np.ndarray, found: np.
             k = (search.camera + other) % cameras
             kept = np.uint64(0)
             _sample_along(
-                evidence[search.exposure * cameras + k], curves[3 + 2 * k :], alive, count, stride, taps, values
+                images[search.exposure * cameras + k], curves[3 + 2 * k :], alive, count, stride, taps, values
             )
             for n in span(0, count):
                 value = values[n]
-                blind = unseen[n] + (value > _ANY_UNSEEN)
+                masked = unseen[n] + (value > _ANY_UNSEEN)
                 alive[kept] = alive[n]
                 least[kept] = min(least[n], value)
-                unseen[kept] = blind
-                kept += np.uint64((value >= floor) & (blind <= cameras - _FEWEST_CAMERAS))
+                unseen[kept] = masked
+                kept += np.uint64((value >= floor) & (masked <= cameras - search.fewest_cameras))
             count = int(kept)
 
-        for n in range(count):
+        for n in range(count):  # the local maxima, each placed at the vertex of a parabola
             before = least[n - 1] if n > 0 and alive[n - 1] == alive[n] - 1 else np.float32(0)
             after = least[n + 1] if n + 1 < count and alive[n + 1] == alive[n] + 1 else np.float32(0)
             score = least[n]
@@ -266,7 +280,9 @@ def _march(start: int, stop: int, search: _Search, peaks: np.ndarray, found: np.
             x = _cubic(curves, 0, s)
             y = _cubic(curves, 1, s)
             z = _cubic(curves, 2, s)
-            u = v = w = np.float32(0)
+            u = np.float32(0)
+            v = np.float32(0)
+            w = np.float32(0)
             if search.guided:
                 u, v, w = value_at(search.flow, x, y, z)
                 if search.exposure:
@@ -275,7 +291,7 @@ def _march(start: int, stop: int, search: _Search, peaks: np.ndarray, found: np.
                     y = y - v
                     z = z - w
                 ahead = 1 - search.exposure
-                score = min(score, _other_exposure(search, x + ahead * u, y + ahead * v, z + ahead * w, slopes))
+                score = min(score, _other_exposure(search, x + ahead * u, y + ahead * v, z + ahead * w, projected))
             box = search.domain
             inside = box[0, 0] <= x <= box[1, 0] and box[0, 1] <= y <= box[1, 1] and box[0, 2] <= z <= box[1, 2]
             if inside and score >= floor and score > found[peak, -1, 6]:

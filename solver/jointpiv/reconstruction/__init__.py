@@ -1,0 +1,1 @@
+"""From frames to a result: preparing the problem, the one outer loop, and the verdict on what it found."""

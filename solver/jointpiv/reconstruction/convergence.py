@@ -1,80 +1,104 @@
-"""Counting the particles after each round, to tell how far the solve has come and when to stop."""
+"""How far a solve has come and when it stops, judged by the share of the bright particles that a round changes."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from jointpiv.compute.neighbours import nearest
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
-from jointpiv.images import estimates as statistics
+from jointpiv.images import estimates
 from jointpiv.images.peaks import find_peaks
-from jointpiv.particles.merging import nearest
 
-BRIGHT = 0.2
-_FAINT = 0.03  # of a typical particle; the bright ones carry the flow
-_MANY_FAINT = 0.1  # per bright one
-_CROWDED = 1.9  # bright particles per peak that an image shows apart
-_PEAK = 0.1
+# Shares of a typical intensity.
+BRIGHT = 0.2  # the sparsity term's knee: ghosts are pressed below it, so those above it carry the flow
+_VISIBLE = 0.03  # three times what is pruned; a fainter particle is about to go
+_PEAK = 0.1  # half of BRIGHT, as a peak between pixels is lower
 
-# The share of the bright particles that a round changes.
-_ALMOST_SETTLED = 0.1
-_CALM = 0.02
-_SETTLED = 0.001
-_ROUNDS_TO_THIN = 20  # a crowd that is still there by then may be the optics' fault
-_PATIENCE = 3  # rounds without gain
+_MANY_FAINT = 0.1  # faint particles per bright one; a right solution has next to none
+_CROWDED = 1.9  # bright particles per peak that an image shows apart; beyond it, ghosts can explain any image
+
+# Shares of the bright particles that a round changes.
+_MOSTLY_FOUND = 0.1  # nine in ten stay, so a median over the particles is a tracer's
+_CALM = 0.02  # what is still missing is faint or hidden, and no longer disturbs its neighbours
+
+_ROUNDS_TO_THIN = 20  # a surplus of ghosts that outlasts these may come from a wrong PSF, which is then refined anyway
+_LAST_BUT_ONE = 5  # tolerances, for the round before the last: one quiet round may only have followed a poor camera
+
+# A solve has stalled if this many rounds bring neither gain. Slow but successful solves of dense images do gain more.
+_PATIENCE = 3
+_CHANGE_GAIN = 0.85
+_ENERGY_GAIN = 0.93
+
+_PROGRESS_PER_ROUND = 0.07  # of what is left, so that the progress bar moves even while nothing converges
 
 
 class ConvergenceMonitor:
-    """`changes` and `energies` have one entry per round; the rest describes the last round.
+    """`changes` and `energies` have one entry per round. The rest describes the last round.
 
-    overcrowded  there are so many particles, and so many faint ones, that ghosts can explain the images
+    changes      the share of the bright particles that came or went; 1 in the first round
+    energies     the data term, as a share of its value with no particles
+    typical      the typical intensity
+    bright       (n, 3) the bright particles' positions
+    many_faint   whether faint particles abound, as they do while the images are ambiguous
+    overcrowded  whether there are also so many bright ones that ghosts can explain the images
     """
 
-    def __init__(self, observations: Observations) -> None:
+    def __init__(self, observations: Observations, tolerance: float) -> None:
+        """The particles have converged when a round changes less than the share `tolerance` of them."""
         self.changes: list[float] = []
         self.energies: list[float] = []
-        self.typical = 0.6
+        self.typical = 1.0
         self.bright = np.empty((0, 3), np.float32)
-        self.many_faint = self.overcrowded = False
+        self.many_faint = False
+        self.overcrowded = False
+        self._tolerance = tolerance
         self._cameras = observations.cameras
-        self._room = _CROWDED * max(
-            len(find_peaks(image, _PEAK)) for image in observations.images[: observations.cameras]
-        )
+        peaks = max(len(find_peaks(image, _PEAK)) for image in observations.images[: observations.cameras])
+        self._most_particles = _CROWDED * peaks
 
-    def take(self, cloud: ParticleState, energy: float, tolerance: float) -> None:
-        """A particle that has moved by less than `tolerance` voxels is unchanged."""
+    def record(self, particles: ParticleState, energy: float, radius: float) -> None:
+        """Note the end of a round. A particle that has moved by less than `radius` voxels is unchanged."""
         before = self.bright
-        self.typical = statistics.typical(cloud.intensities)
-        self.bright = cloud.first_positions.compress(cloud.intensities > BRIGHT * self.typical, axis=0)
+        self.typical = estimates.typical(particles.intensities)
+        self.bright = particles.first_positions.compress(particles.intensities > BRIGHT * self.typical, axis=0)
         both = len(self.bright) + len(before)
-        kept = int(np.count_nonzero(nearest(self.bright, before, tolerance) >= 0))
+        kept = int(np.count_nonzero(nearest(self.bright, before, radius) >= 0))
         self.changes.append(max(both - 2 * kept, 0) / max(both, 1))
         self.energies.append(energy)
-        visible = np.count_nonzero(cloud.intensities > _FAINT * self.typical)
+        visible = np.count_nonzero(particles.intensities > _VISIBLE * self.typical)
         self.many_faint = bool(visible > (1 + _MANY_FAINT) * len(self.bright))
-        self.overcrowded = self.many_faint and bool(len(self.bright) > self._room)
+        self.overcrowded = self.many_faint and bool(len(self.bright) > self._most_particles)
 
     @property
-    def almost_settled(self) -> bool:
-        """Until then, ghosts would teach the wrong blob size, flicker and smoothness."""
+    def mostly_found(self) -> bool:
+        """Whether most particles are tracers. Until then, ghosts would teach the wrong PSF, gains and smoothness."""
         thinning = self.overcrowded and len(self.changes) < _ROUNDS_TO_THIN
-        return min(self.changes, default=1.0) < _ALMOST_SETTLED and not thinning
+        return min(self.changes, default=1.0) < _MOSTLY_FOUND and not thinning
 
     @property
-    def calm(self) -> bool:
-        return self.changes[-1] < _CALM
+    def nearly_converged(self) -> bool:
+        """Whether the last round changed only a few particles."""
+        return bool(self.changes) and self.changes[-1] < _CALM
 
     @property
-    def finished(self) -> bool:
-        """Whether the particles have settled, or have stopped getting better."""
-        if len(self.changes) > 2 and max(self.changes[-1], self.changes[-2] / 5) < _SETTLED:
-            return True
+    def converged(self) -> bool:
+        """Whether the last round was within the tolerance, and the one before it nearly. The first does not count."""
+        recent = self.changes[1:][-2:]
+        return bool(recent) and recent[-1] < self._tolerance and recent[0] / _LAST_BUT_ONE < self._tolerance
+
+    @property
+    def stalled(self) -> bool:
+        """Whether every camera has had its turn to propose, and the last rounds have brought no gain."""
         if len(self.changes) <= self._cameras + _PATIENCE:
             return False
-        calmer = min(self.changes[-_PATIENCE:]) < 0.85 * min(self.changes[:-_PATIENCE])
-        return not (calmer or self.energies[-1] < 0.93 * self.energies[-1 - _PATIENCE])
+        calmer = min(self.changes[-_PATIENCE:]) < _CHANGE_GAIN * min(self.changes[:-_PATIENCE])
+        return not (calmer or self.energies[-1] < _ENERGY_GAIN * self.energies[-1 - _PATIENCE])
 
     @property
     def share_done(self) -> float:
-        calm = np.log(max(self.changes[-1], _SETTLED)) / np.log(_SETTLED) if self.changes else 0.0
-        return max(calm, 1 - 0.93 ** len(self.changes))
+        """A guess from 0 to 1, for the progress bar: the changes fall about geometrically to the tolerance."""
+        by_rounds = 1 - (1 - _PROGRESS_PER_ROUND) ** len(self.changes)
+        if not (self.changes and self._tolerance):
+            return by_rounds
+        return max(float(np.log(max(self.changes[-1], self._tolerance)) / np.log(self._tolerance)), by_rounds)

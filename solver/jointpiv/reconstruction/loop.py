@@ -1,147 +1,255 @@
-"""The outer loop (the paper's figure 2): propose from the residual, minimise the energy, and prune."""
+"""The outer loop (the paper's figure 2): propose from the residual, lower the energy, refine the imaging, and prune.
+
+It serves a pair, each further frame of a series, and the explanation of given particles. `Schedule` has what differs.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import logging
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jointpiv import limits
 from jointpiv.energy import residual
-from jointpiv.energy.descent import Fit, FlowCoupling, descend
+from jointpiv.energy.coupling import PositionPrior
+from jointpiv.energy.descent import descend
+from jointpiv.energy.fit import Fit, Step
+from jointpiv.energy.ipalm import FIRST_LIPSCHITZ
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
-from jointpiv.flow.estimator import COARSE, FINE, MEDIUM, FlowEstimator
+from jointpiv.flow.estimator import COARSE, FINE, MEDIUM
 from jointpiv.particles.clusters import Clusters, cluster_radius, find_clusters
-from jointpiv.particles.merging import residual_against_neighbour
+from jointpiv.particles.proposals import propose
+from jointpiv.particles.pruning import MergeTolerance, distinct, pruned
+from jointpiv.particles.splitting import find_unresolved_pairs, halved
+from jointpiv.particles.view_gains import with_view_gains
 from jointpiv.progress import Progress
-from jointpiv.psf.gaussian_kernels import WIDEST
-from jointpiv.reconstruction import imaging as imaging_step
-from jointpiv.reconstruction import population
-from jointpiv.reconstruction.convergence import BRIGHT, ConvergenceMonitor
+from jointpiv.reconstruction import imaging
+from jointpiv.reconstruction.convergence import ConvergenceMonitor
 from jointpiv.reconstruction.domain import occupied_domain
+from jointpiv.reconstruction.flow_block import FlowBlock
+from jointpiv.reconstruction.schedule import Schedule
 from jointpiv.selfcal.correction import CameraCorrection
+from jointpiv.selfcal.refinement import refined_correction
 from jointpiv.settings import Settings
+from jointpiv.volume import Volume
 
-_STEPS = 16
-_CALM_STEPS = 12
-_LAST_STEPS = 6  # of the particles, per round
-_FLOW_STEPS = 7
-_LAST_FLOW_STEPS = 30
-_BOTH_EXPOSURES = 3.0  # a displacement has two positions' variance, and overlaps add to it
+_log = logging.getLogger(__name__)
+
+_LAST_STEPS = 6  # of iPALM; only the few particles that the last pruning touched have far to go
+_FLOW_STEPS = 7  # per round: the next round moves the particles again, and starts from this flow
+_LAST_FLOW_STEPS = 30  # the flow that is reported has to converge, and on a finer grid
+_SAME_PLACE = 0.5  # voxels: a converged tracer moves far less in a round, and a replaced one more
+_SPLIT_FLOOR = 0.6  # of a typical intensity: twice the faintest tracer that is reported
+_WIDEST_BLUR = 1.5  # of the pyramid; more would merge most peaks at usual seedings
+
+# The images are ambiguous while the residual is above both: a sixth of the faintest tracers, and three times the noise.
+_AMBIGUOUS_RMS = 0.05
+_AMBIGUOUS_NOISE = 3.0
 
 
-class Rounds:
-    """The solver's state. `estimate` is None for a single exposure, which has no flow."""
+@dataclass(frozen=True)
+class Start:
+    """Where the loop begins. Lengths are in voxels.
 
-    def __init__(
-        self,
-        observations: Observations,
-        cloud: ParticleState,
-        estimate: FlowEstimator | None,
-        settings: Settings,
-        spacing: float,
-    ) -> None:
-        self.observations = observations
-        self.estimate = estimate
-        self.settings = settings
-        self.cloud = population.distinct(cloud[cloud.intensities > 0])
-        self.monitor = ConvergenceMonitor(observations)
-        self.misalignment = CameraCorrection(observations)
-        self._fit: Fit | None = None
-        self._body_radius = cluster_radius(spacing)
-        self._tiles = residual.mean_squares(observations.images)
-        self._whole = residual.energy(self._tiles)
-        self.iterations: list[tuple[int, float, int]] = []
+    correction        the one that the observations' rig has
+    flow              for two exposures; its estimator is improved in place
+    prior             for one exposure: where the particles are expected, if anywhere
+    mean_squares      the `local_mean_square` that the residual is expected to have; by default the images' own
+    proposal_domain   where new particles are sought; by default the whole domain
+    first_turn        chooses the camera that proposes first
+    """
 
-    def run(self, progress: Progress) -> Fit:
-        """Iterate until the particles settle, stop improving, or the rounds run out."""
-        for number in range(self.settings.max_rounds):
-            count = len(self.monitor.bright)
-            progress(0.9 * self.monitor.share_done, f"round {number + 1}" + (f", {count:,} particles" if count else ""))
-            fit = self._round(number)
-            if number > self.settings.pyramid_levels and self.monitor.finished:
+    observations: Observations
+    particles: ParticleState
+    correction: CameraCorrection
+    particle_spacing: float
+    flow: FlowBlock | None = None
+    prior: PositionPrior | None = None
+    mean_squares: np.ndarray | None = None
+    proposal_domain: Volume | None = None
+    first_turn: int = 0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the loop ended. The fit's observations have the refined PSF, cameras and background.
+
+    unexplained  the data term, as a share of its value with no particles
+    history      each step with its round, counted from 1; energies are in the same unit
+    """
+
+    fit: Fit
+    clusters: Clusters
+    correction: CameraCorrection
+    monitor: ConvergenceMonitor
+    unexplained: float
+    history: list[tuple[int, Step]]
+
+
+def minimise(start: Start, schedule: Schedule, settings: Settings, progress: Progress) -> Solution:
+    """Run rounds until the particles converge, stall, or the rounds run out."""
+    return _Loop(start, schedule, settings).run(progress)
+
+
+class _Loop:
+    def __init__(self, start: Start, schedule: Schedule, settings: Settings) -> None:
+        self._start = start
+        self._schedule = schedule
+        self._settings = settings
+        self._flow = start.flow
+        self._observations = start.observations
+        self._particles = start.particles
+        self._correction = start.correction
+        self._radius = cluster_radius(start.particle_spacing)
+        self._monitor = ConvergenceMonitor(start.observations, schedule.tolerance)
+        self._pyramid_levels = 0 if schedule.warm_start else settings.pyramid_levels
+        of_images = residual.local_mean_square(start.observations.images)
+        self._initial_energy = residual.half_sum_of_squares(of_images)
+        self._mean_squares = of_images if start.mean_squares is None else start.mean_squares
+        self._lipschitz = FIRST_LIPSCHITZ
+        self._buffer = np.empty_like(start.observations.images)  # every descent's residual; only the last is read
+        self._history: list[tuple[int, Step]] = []
+
+    def run(self, progress: Progress) -> Solution:
+        monitor = self._monitor
+        fit = None
+        # A warm start's first round proposes nothing, so it is not one of the user's `max_rounds`.
+        for number in range(min(self._schedule.rounds, self._settings.max_rounds + self._schedule.warm_start)):
+            counted = f", {len(monitor.bright):,} particles" if len(monitor.bright) else ""
+            progress(0.9 * monitor.share_done, f"round {number + 1}{counted}")
+            fit = self._round(number, fit)
+            if number > self._pyramid_levels and (monitor.converged or monitor.stalled):
                 break
+        assert fit is not None
         progress(0.9, "polishing")
-        self.cloud = population.survivors(self.cloud, fit, self.observations)
-        fit = self._descend(self.observations, _LAST_STEPS)
-        self._update_flow(fit, self.clusters(fit), True, FINE, _LAST_FLOW_STEPS)
-        return self._descend(self.observations, _LAST_STEPS) if self.settings.tie == "rigid" else fit
+        fit = self._polish(fit)
+        clusters = find_clusters(fit.particles, self._radius)
+        return Solution(fit, clusters, self._correction, monitor, self._unexplained(fit), self._history)
 
-    def unexplained(self, fit: Fit) -> float:
-        """The data term, as a share of its value with no particles."""
-        return residual.energy(fit.tiles) / self._whole
-
-    def clusters(self, fit: Fit) -> Clusters:
-        return find_clusters(fit.cloud, self._body_radius)
-
-    def _round(self, number: int) -> Fit:
-        monitor = self.monitor
+    def _round(self, number: int, fit: Fit | None) -> Fit:
+        monitor = self._monitor
+        schedule = self._schedule
         blur = self._blur(number)
-        observations = self.observations.blurred(blur) if blur > 1 else self.observations
-        if self._fit is not None:
-            fit = self._descend(observations, 1) if self._blur(number - 1) > 1 else self._fit
-            self.cloud = population.replenished(self.cloud, fit, observations, monitor, number, self.estimate)
-        limits.refuse_above(len(self.cloud) / 8, limits.MOST_PARTICLES, "particles", "Solve the volume in parts.")
-        fit = self._descend(observations, _CALM_STEPS if number and monitor.calm else _STEPS)
-        clusters = self.clusters(fit)
-        afresh = not monitor.almost_settled
-        monitor.take(clusters.cloud, self.unexplained(fit), max(0.5, self._body_radius / 2))
-        self._update_flow(
-            fit, clusters, number % 2 == 0, MEDIUM if monitor.almost_settled else COARSE, _FLOW_STEPS, afresh
+        observations = self._observations.blurred(blur) if blur > 1 else self._observations
+        if fit is not None and schedule.merging is not None:
+            if self._blur(number - 1) > 1:  # the last residual is that of another level
+                fit = self._descend(observations, 1)
+            self._prune_and_propose(fit, observations, schedule.merging, number)
+        tried = len(self._particles)
+        limits.check_candidate_count(tried)
+
+        fit = self._descend(observations, schedule.calm_steps if monitor.nearly_converged else schedule.steps)
+        clusters = find_clusters(fit.particles, self._radius)
+        afresh = not monitor.mostly_found  # a flow that was fitted to ghosts is not worth keeping
+        monitor.record(clusters.particles, self._unexplained(fit), max(_SAME_PLACE, self._radius / 2))
+
+        if self._flow is not None:
+            grid = MEDIUM if monitor.mostly_found else COARSE
+            choose_prior = number % 2 == 0  # it changes slowly, and choosing costs as much as the step
+            self._flow.step(fit, clusters, monitor, grid, _FLOW_STEPS, choose_prior=choose_prior, afresh=afresh)
+        if blur == 1 and number in schedule.imaging_rounds:
+            self._refine_imaging(fit)
+        self._log(
+            f"round {number + 1}: {tried:,} tried, {len(monitor.bright):,} bright, {monitor.changes[-1]:.2%} changed"
         )
-        if blur == 1:
-            self._learn_imaging(fit)
         return fit
 
-    def _blur(self, number: int) -> float:
-        """The pyramid: from the widest blob that can be drawn down to the true one."""
-        levels = self.settings.pyramid_levels
-        widest = max(min(WIDEST / self.observations.psf.sigmas.max(), 1.5), 1.0)
-        return widest ** (1 - number / (levels - 1)) if number < levels - 1 else 1.0
+    def _polish(self, fit: Fit) -> Fit:
+        """A last descent without proposals, and the flow on its finest grid."""
+        if self._schedule.merging is not None:
+            self._prune(fit, self._observations, self._schedule.merging, split=True)
+        fit = self._descend(self._observations, _LAST_STEPS)
+        if self._flow is not None:
+            clusters = find_clusters(fit.particles, self._radius)
+            self._flow.step(fit, clusters, self._monitor, FINE, _LAST_FLOW_STEPS, choose_prior=True)
+            if not self._flow.elastic:  # the particles must follow the flow that is reported
+                fit = self._descend(self._observations, _LAST_STEPS)
+        self._log(f"polished: {fit.history[-1].particles:,} particles")
+        return fit
 
     def _descend(self, observations: Observations, steps: int) -> Fit:
         """The particles' block."""
-        tie = None
-        if self.estimate is not None:
-            tie = FlowCoupling(
-                self.estimate.flow, None if self.settings.tie == "rigid" else self.estimate.smoothness.scatter
-            )
-        self._fit = fit = descend(observations, self.cloud, tie, self.settings.sparsity, steps, self._tiles, self._fit)
-        self.cloud = fit.cloud
-        self._tiles = fit.tiles
-        self.iterations += fit.iterations(len(self.monitor.changes) + 1, self._whole)
+        fit = descend(
+            observations,
+            self._particles,
+            self._start.prior if self._flow is None else self._flow.coupling(),
+            self._settings.sparsity,
+            steps,
+            self._mean_squares,
+            smoothness=0.0 if self._flow is None else self._flow.estimator.smoothness,
+            lipschitz=self._lipschitz,
+            buffer=self._buffer,
+        )
+        self._particles = fit.particles
+        self._mean_squares = fit.mean_squares
+        self._lipschitz = fit.lipschitz
+        number = len(self._monitor.changes) + 1
+        for energy, count in fit.history:
+            self._history.append((number, Step(energy.relative_to(self._initial_energy), count)))
         return fit
 
-    def _update_flow(
-        self, fit: Fit, clusters: Clusters, choose: bool, grid: float, iterations: int, afresh: bool = False
-    ) -> None:
-        """The flow's block: the displacements move with the flow, in the data term's own metric."""
-        if self.estimate is None:
-            return
-        bright = clusters.cloud.intensities > BRIGHT * self.monitor.typical
-        which = clusters.brightest[bright]
-        cloud = clusters.cloud[bright]
-        points = cloud.first_positions
-        targets = cloud.displacements + fit.untying(which)
-        if choose:
-            sure = np.flatnonzero(cloud.intensities > 0.5 * self.monitor.typical)
-            self.estimate.choose(
-                points.take(sure, 0), targets.take(sure, 0), keep_length=not self.monitor.almost_settled
-            )
-        misses = residual_against_neighbour(points, targets - self.estimate.flow(points), 2 * self.estimate.spacing)
-        tie = FlowCoupling(self.estimate.flow, self.estimate.smoothness.scatter)
-        variances = tie.variances(misses, fit.levels[which]) + _BOTH_EXPOSURES * fit.position_variances(which)
-        self.estimate.fit(points, targets, variances, grid, iterations, afresh)
+    def _prune_and_propose(self, fit: Fit, observations: Observations, merging: MergeTolerance, number: int) -> None:
+        monitor = self._monitor
+        self._prune(fit, observations, merging, split=monitor.nearly_converged)
+        ambiguous = monitor.many_faint
+        ambiguous |= bool(fit.median_rms > max(_AMBIGUOUS_RMS, _AMBIGUOUS_NOISE * observations.noise.mean()))
+        searched = replace(observations, domain=self._start.proposal_domain or observations.domain)
+        guidance = None if self._flow is None else self._flow.guidance()
+        turn = self._start.first_turn + number
+        proposals = propose(searched, fit.data.residual, fit.median_rms, turn, ambiguous, guidance)
+        self._particles = (self._particles + distinct(proposals)).in_memory_order()
 
-    def _learn_imaging(self, fit: Fit) -> None:
-        settled = self.monitor.almost_settled
-        misalignment = self.misalignment if self.settings.self_calibration == "auto" else None
-        keep_widths = bool(self.settings.blob_size) or not settled
-        which = imaging_step.calibration_sample(fit, self.monitor.typical)
-        self.observations = observations = imaging_step.refine_imaging(fit, which, keep_widths, misalignment)
+    def _prune(self, fit: Fit, observations: Observations, merging: MergeTolerance, split: bool) -> None:
+        """With `split`, unresolved pairs become two. They are kept out of the merging, which would undo that."""
+        particles = self._particles
+        if not split:
+            self._particles = pruned(particles, fit.residual_rms, observations, merging)
+            return
+        parents, shifts = find_unresolved_pairs(fit, _SPLIT_FLOOR * self._monitor.typical, merging)
+        others = np.delete(np.arange(len(particles)), parents)
+        halves = halved(particles[parents], np.arange(len(parents)), shifts)
+        self._particles = pruned(particles[others], fit.residual_rms[others], observations, merging) + halves
+
+    def _refine_imaging(self, fit: Fit) -> None:
+        """The PSF, the cameras and the background; and the widths, gains and domain once the particles are tracers."""
+        observations = self._observations
+        trusted = self._schedule.warm_start or self._monitor.mostly_found
+        rows = imaging.sample_rows(fit, self._monitor.typical)
+        if len(rows) >= imaging.FEWEST_SAMPLES:
+            sample = imaging.calibration_sample(fit, rows)
+            psf = observations.psf.refined(sample, keep_widths=bool(self._settings.blob_size) or not trusted)
+            if self._settings.self_calibration == "auto":
+                self._correction = refined_correction(self._correction, fit, rows, sample.weights)
+            observations = replace(observations, psf=psf, rig=self._correction.rig)
+            if trusted:
+                self._particles = with_view_gains(fit, rows)
         if not observations.background_free:
-            self._whole = residual.energy(residual.mean_squares(observations.images))
-        if settled:
-            self.observations = replace(observations, domain=occupied_domain(observations, self.monitor.bright))
-            self.cloud = imaging_step.with_flicker(fit, which)
+            observations = replace(
+                observations, images=imaging.without_background(fit, self._schedule.background_share)
+            )
+            self._initial_energy = residual.half_sum_of_squares(residual.local_mean_square(observations.images))
+        if trusted and not self._schedule.warm_start:  # a warm start has its domain from the pair that it came from
+            observations = replace(observations, domain=occupied_domain(observations, self._monitor.bright))
+        self._observations = observations
+
+    def _blur(self, number: int) -> float:
+        """The paper's pyramid: the factor on the particle images' width in a round, falling geometrically to 1."""
+        levels = self._pyramid_levels
+        widest = max(min(self._observations.psf.most_widening, _WIDEST_BLUR), 1.0)
+        return widest ** (1 - number / (levels - 1)) if number < levels - 1 else 1.0
+
+    def _unexplained(self, fit: Fit) -> float:
+        return residual.half_sum_of_squares(fit.mean_squares) / self._initial_energy
+
+    def _log(self, heading: str) -> None:
+        if not _log.isEnabledFor(logging.INFO):
+            return
+        energy = self._history[-1][1].energy
+        terms = " + ".join(f"{name} {value:.2e}" for name, value in energy._asdict().items())
+        line = f"{heading}; energy {energy.total:.2e} = {terms}; sigma {self._observations.psf.sigma:.3f} px"
+        if self._flow is not None:
+            estimator = self._flow.estimator
+            line += f"; flow smoothed below {estimator.smoothing_length:.3g} voxels, scatter {estimator.scatter:.3f}"
+        _log.info(line)

@@ -2,43 +2,60 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
-from jointpiv.cameras.coverage import seen_share
+from jointpiv.cameras.camera import Camera
 from jointpiv.errors import InputError
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.problem import Problem, build_problem
 from jointpiv.recording.frames import Frames
-from jointpiv.recording.survey import clean_frames
-from jointpiv.selfcal.agreement import CameraAgreement
-from jointpiv.selfcal.disparity import find_misalignment
+from jointpiv.selfcal.disparity import find_correction
 from jointpiv.settings import Settings
 
-_SOLVER_COPES = 0.5  # pixels: smaller errors are left to the solve, which measures them better
+_log = logging.getLogger(__name__)
+
+_SOLVER_COPES = 0.5  # pixels: images that still overlap this well are left to the solve, which measures them better
 
 
-def prepare_problem(frames: Frames, settings: Settings, progress: Progress) -> Problem:
+def prepare_problem(
+    frames: Frames, settings: Settings, progress: Progress, cameras: Sequence[Camera] | None = None
+) -> Problem:
+    """The problem, with any large error of its cameras corrected. `cameras` may stand in for the frames' own."""
     progress(0.0, "cleaning the images")
-    seen = seen_share(frames.cameras, [each.shape for each in frames.images], frames.volume)
-    cleaned = clean_frames(frames)
-    problem = build_problem(frames, cleaned, frames.cameras, settings, seen)
+    problem = build_problem(frames, cameras or frames.cameras, settings)
+    observations = problem.observations
+    _log.info(
+        "images: sigma %.2f px, binned by %d, noise %.3f of a peak, particles about %.1f voxels apart",
+        *(observations.psf.sigma, problem.cropping.binning, observations.noise.max(), problem.particle_spacing),
+    )
     progress(0.5, "checking the cameras")
-    if CameraAgreement(problem.observations).is_aligned():
-        return replace(problem, agreed=True)
+    return aligned(problem, settings, progress)[0]
+
+
+def aligned(problem: Problem, settings: Settings, progress: Progress) -> tuple[Problem, bool]:
+    """The problem with any large error of its cameras corrected, and whether they are now seen to agree."""
+    if problem.agreement.is_aligned:
+        return problem, True
     refuse_swapped(problem)
     if settings.self_calibration == "off":
-        return problem
+        return problem, False
     progress(0.7, "self-calibrating")
-    misalignment = find_misalignment(problem.observations)
-    if misalignment is None:
-        return problem
-    if abs(misalignment.at(problem.observations.volume.lattice(3))).mean(axis=0).max() > _SOLVER_COPES:
-        problem = build_problem(frames, cleaned, problem.corrected_cameras(misalignment), settings, seen)
-    return replace(problem, agreed=True)
+    correction = find_correction(problem.observations, problem.correction)
+    if correction is None:
+        _log.info("cameras: they do not visibly agree, and no correction was found")
+        return problem, False
+    largest = abs(correction.at(problem.observations.volume.lattice(3))).mean(axis=0).max()
+    _log.info("cameras: the disparity histograms show errors of up to %.2f px", largest)
+    if largest <= _SOLVER_COPES:
+        return problem, True
+    return replace(problem, correction=correction, observations=replace(problem.observations, rig=correction.rig)), True
 
 
 def refuse_swapped(problem: Problem) -> None:
-    order = CameraAgreement(problem.observations).better_order(problem.shifts)
+    """Raise an InputError that names the right pairing, if the images clearly fit other cameras' calibrations."""
+    order = problem.agreement.better_order
     if order is not None:
         moved = [k for k, other in enumerate(order) if k != other]
         listing = ", and ".join(f"camera {k + 1}'s images fit camera {order[k] + 1}'s calibration" for k in moved)

@@ -1,4 +1,4 @@
-"""From frames in world units and grey values, to the solver's scene."""
+"""From frames in world units and grey values, to what the solver works on."""
 
 from __future__ import annotations
 
@@ -8,136 +8,116 @@ from dataclasses import dataclass
 import numpy as np
 
 from jointpiv import limits
-from jointpiv.cameras import coverage as geometry
+from jointpiv.cameras import coverage
 from jointpiv.cameras.camera import Camera
-from jointpiv.cameras.corrected import CorrectedCamera
-from jointpiv.cameras.polynomial import PolynomialCamera
 from jointpiv.cameras.rig import fit_rig, rig_samples
-from jointpiv.compute.threads import thread_map
-from jointpiv.energy.observations import Observations
-from jointpiv.images.cleaning import CleanImages, Window, binned, binned_pixels
-from jointpiv.psf.gaussian import NARROWEST, GaussianPsf
-from jointpiv.psf.gaussian_kernels import BORDER
+from jointpiv.energy.observations import SKIN, Observations
+from jointpiv.errors import error_context
+from jointpiv.flow.grid import GridSpec, flow_grid
+from jointpiv.flow.seeding import mean_spacing
+from jointpiv.images.binning import binned
+from jointpiv.images.cropping import Cropping
+from jointpiv.psf.gaussian import GaussianPsf
 from jointpiv.reconstruction.domain import lit_domain
-from jointpiv.reconstruction.grids import GridSpec, flow_grid
 from jointpiv.recording.frames import Frames
-from jointpiv.recording.survey import particle_count
-from jointpiv.selfcal.correction import EXPONENTS, CameraCorrection
+from jointpiv.recording.survey import clean_frames, count_particles
+from jointpiv.selfcal.agreement import CameraAgreement
+from jointpiv.selfcal.correction import CameraCorrection
 from jointpiv.settings import Settings
 from jointpiv.units import Units
 
-_WIDEST_UNBINNED = 1.7  # sigma, in pixels
-_SKIN = 0.5  # voxels around the volume, so that a particle on a face is not pinned to it
-_TRAVEL = 32.0  # voxels that a particle may leave the domain by and still be seen
+_WIDEST_UNBINNED = 1.7  # sigma in pixels; it leaves a tenth below the widest that can be drawn, for defocus
+_TRAVEL = 32.0  # voxels that a particle may leave the domain by and still be seen: the longest usual displacement
+_MOST_TRAVEL = 0.1  # of the domain's longest side; a small one's cameras are not calibrated farther out
+_IMAGE_RADIUS = 4  # pixels around the footprint, so that a particle on its rim is seen whole
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A scene, and the way back from it to the world.
+    """Observations in the solver's units, and the way back from them to the world.
 
-    windows  the part of each camera's binned images that the scene holds
-    gains    what a grey value of each camera's last exposure counts for
-    binning  sensor pixels per scene pixel, along each axis
-    spacing  a first guess of the distance between particles, in voxels
-    layout   the grid on which the flow is wanted
-    seen     the share of the volume that three cameras see
-    agreed   whether the cameras were seen to agree about the particles
+    units             between voxels and the world
+    cropping          between the observations' pixels and the sensors'
+    gains             what a grey value of each camera's last exposure counts for
+    cameras           the world's, as they were given
+    correction        what self-calibration has added to them so far; the observations' rig has it
+    agreement         of the cameras as they were given
+    particle_spacing  a first guess of the distance between particles, in voxels
+    grid              on which the flow is wanted
+    seen_share        of the volume, that three cameras see
     """
 
     observations: Observations
     units: Units
-    cameras: list[Camera]
-    windows: list[Window]
+    cropping: Cropping
     gains: list[float]
-    binning: int
-    spacing: float
-    layout: GridSpec
-    seen: float
-    agreed: bool = False
+    cameras: list[Camera]
+    correction: CameraCorrection
+    agreement: CameraAgreement
+    particle_spacing: float
+    grid: GridSpec
+    seen_share: float
 
-    @property
-    def shifts(self) -> np.ndarray:
-        """(cameras, 2) what cropping added to each camera's pixels."""
-        return _shifts(self.windows)
-
-    def cropped(self, cameras: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-        """Each camera's whole images and their state, laid out as the scene's are."""
-        return _cropped([binned_pixels(*each, self.binning) for each in cameras], self.windows)
-
-    def corrected_cameras(self, misalignment: CameraCorrection) -> list[Camera]:
-        """The world's cameras, with a correction that was found in this scene."""
-        if not misalignment.coefficients.any():
-            return self.cameras
-        frame = (
-            self.units.to_world(self.observations.volume.centre),
-            self.observations.volume.size / 2 * self.units.voxel,
-        )
-        corrections = [
-            PolynomialCamera(EXPONENTS, self.binning * each, *frame)
-            for each in misalignment.coefficients.swapaxes(0, 1)
-        ]
-        return [CorrectedCamera(*pair) for pair in zip(self.cameras, corrections, strict=True)]
+    def corrected_cameras(self, correction: CameraCorrection) -> list[Camera]:
+        """The world's cameras, with a correction that was found in these observations."""
+        return correction.applied_to(self.cameras, self.units, self.cropping.binning)
 
 
-def build_problem(
-    frames: Frames, cleaned: Sequence[CleanImages], cameras: Sequence[Camera], settings: Settings, seen: float
-) -> Problem:
+def flow_grid_of(frames: Frames, settings: Settings) -> GridSpec | None:
+    """The grid on which a solve of these frames will give its flow. A single exposure has none."""
+    if frames.exposures == 1:
+        return None
+    with error_context(frames.source):
+        count = frames.particle_count or count_particles(clean_frames(frames))
+        return flow_grid(frames.volume, count, settings.grid_spacing)
+
+
+def build_problem(frames: Frames, cameras: Sequence[Camera], settings: Settings) -> Problem:
+    """Clean, bin and crop the frames' images, and express `cameras` in the solver's units. Nothing is corrected yet."""
     world = frames.volume
-    layout = flow_grid(frames.volume, particle_count(frames, cleaned), settings)
-    sigma = settings.blob_size or float(np.median([each.sigmas for each in cleaned]))
+    seen_share = coverage.seen_share(cameras, [images.shape for images in frames.images], world)
+    cleaned = clean_frames(frames)
+    grid = flow_grid(world, frames.particle_count or count_particles(cleaned), settings.grid_spacing)
+    sigma = settings.blob_size or float(np.median([camera.sigmas for camera in cleaned]))
     binning = int(np.ceil(sigma / _WIDEST_UNBINNED))
-    cleaned = [binned(each, binning) for each in cleaned]
-    units = Units(world.centre, binning * geometry.pixel_size(cameras, world), frames.dt)
+    cleaned = [binned(camera, binning) for camera in cleaned]
+    units = Units(world.centre, binning * coverage.pixel_size(cameras, world), frames.dt)
     volume = units.box(world)
-    peaks = float(np.median([each.peaks for each in cleaned]))
-    limits.refuse_above(peaks, limits.MOST_PARTICLES, "particles", "Solve the volume in parts.")
+    count = count_particles(cleaned)
+    limits.refuse_above(count, limits.MOST_PARTICLES, "particles", "Solve the volume in parts.")
 
-    def pixels(points: np.ndarray) -> list[np.ndarray]:
+    def project(points: np.ndarray) -> list[np.ndarray]:
         return [(camera.project(units.to_world(points)) - (binning - 1) / 2) / binning for camera in cameras]
 
-    domain = lit_domain(volume, cleaned, pixels).grown(_SKIN)
-    samples = rig_samples(domain.grown(min(_TRAVEL, 0.1 * domain.size.max())))
-    windows = [geometry.footprint(p, each.images.shape, 4) for p, each in zip(pixels(samples), cleaned, strict=True)]
-    shifts = _shifts(windows)
-    rig = fit_rig(samples, [np.round(p + shift, 6) for p, shift in zip(pixels(samples), shifts, strict=True)])
-    images, state = _cropped([(each.images, each.state) for each in cleaned], windows)
+    domain = lit_domain(volume, cleaned, project).grown(SKIN)
+    samples = rig_samples(domain.grown(min(_TRAVEL, _MOST_TRAVEL * domain.size.max())))
+    pixels = project(samples)
+    shapes = [camera.images.shape for camera in cleaned]
+    windows = [coverage.footprint(own, shape, _IMAGE_RADIUS) for own, shape in zip(pixels, shapes, strict=True)]
+    cropping = Cropping(windows, binning)
+    # Rounded, so that the world's unit and origin do not reach the solver as round-off.
+    rig = fit_rig(samples, [np.round(own + shift, 6) for own, shift in zip(pixels, cropping.shifts, strict=True)])
 
-    exposures = len(cleaned[0].images)
-    sigmas = np.array(
-        [np.full(2, sigma / binning) if settings.blob_size else each.sigmas for each in cleaned] * exposures
-    )
-    psf = GaussianPsf.uniform(volume, np.maximum(sigmas, NARROWEST))
-    noise = np.array([each.noise for each in cleaned] * exposures)
+    sigmas = [np.full(2, sigma / binning) if settings.blob_size else camera.sigmas for camera in cleaned]
     observations = Observations(
-        images, state, rig, psf, volume, domain, noise, all(each.background_free for each in cleaned)
+        images=cropping.stack([camera.images for camera in cleaned]),
+        flags=cropping.stack([camera.flags for camera in cleaned]),
+        rig=rig,
+        psf=GaussianPsf.uniform(volume, np.array(sigmas * frames.exposures)),
+        volume=volume,
+        domain=domain,
+        noise=np.array([camera.noise for camera in cleaned] * frames.exposures),
+        background_free=all(camera.background_free for camera in cleaned),
     )
-    spacing = float(np.prod(volume.size) / peaks) ** (1 / 3)
     return Problem(
-        observations, units, list(cameras), windows, [each.gain for each in cleaned], binning, spacing, layout, seen
+        observations=observations,
+        units=units,
+        cropping=cropping,
+        gains=[camera.gain for camera in cleaned],
+        cameras=list(cameras),
+        correction=CameraCorrection(rig, volume, domain),
+        agreement=CameraAgreement(observations, cropping.shifts),
+        particle_spacing=mean_spacing(count, volume),
+        grid=grid,
+        seen_share=seen_share,
     )
-
-
-def _shifts(windows: Sequence[Window]) -> np.ndarray:
-    return BORDER - np.array([(columns.start, rows.start) for rows, columns in windows])
-
-
-def _cropped(
-    cameras: Sequence[tuple[np.ndarray, np.ndarray]], windows: Sequence[Window]
-) -> tuple[np.ndarray, np.ndarray]:
-    images, state = (
-        _stacked([each[layer][:, rows, columns] for each, (rows, columns) in zip(cameras, windows, strict=True)])
-        for layer in (0, 1)
-    )
-    return images, state
-
-
-def _stacked(cameras: Sequence[np.ndarray]) -> np.ndarray:
-    """Each camera's (exposures, rows, columns) -> (views, rows, columns), padded with zeros to one size."""
-    rows, columns = np.max([each.shape[1:] for each in cameras], axis=0) + 2 * BORDER
-    stack = np.zeros((len(cameras[0]), len(cameras), rows, columns), cameras[0].dtype)
-
-    def place(k: int) -> None:
-        stack[:, k, BORDER : BORDER + cameras[k].shape[1], BORDER : BORDER + cameras[k].shape[2]] = cameras[k]
-
-    thread_map(place, range(len(cameras)))
-    return stack.reshape(-1, rows, columns)

@@ -1,4 +1,4 @@
-"""From the solver's last state to a result in world units, with an honest verdict."""
+"""From where the loop ended to a result in world units."""
 
 from __future__ import annotations
 
@@ -6,146 +6,92 @@ from dataclasses import replace
 
 import numpy as np
 
-from jointpiv.cameras.camera import Camera
-from jointpiv.energy.descent import Fit
 from jointpiv.errors import ReconstructionError
 from jointpiv.flow.estimator import FlowEstimator
-from jointpiv.outputs import Grid, Particles, Report, Result
-from jointpiv.particles import selection
-from jointpiv.reconstruction import imaging as imaging_step
-from jointpiv.reconstruction.convergence import ConvergenceMonitor
-from jointpiv.reconstruction.loop import Rounds
+from jointpiv.flow.grid import GridSpec, sample_flow
+from jointpiv.outputs import Particles, Report, Result
+from jointpiv.particles.selection import has_low_snr, select
+from jointpiv.reconstruction import verdict
+from jointpiv.reconstruction.loop import Solution
 from jointpiv.reconstruction.preparation import refuse_swapped
 from jointpiv.reconstruction.problem import Problem
-from jointpiv.recording.frames import Frames
-from jointpiv.selfcal.correction import observable
+from jointpiv.selfcal.refinement import median_disparity
+from jointpiv.settings import Settings
+from jointpiv.units import Units
 
-_FEWEST_PARTICLES = 5
-_FEW_PARTICLES = 200
-_RESTLESS = 0.03  # share of the particles that the last round still changed
-_MOST_GHOSTS = 0.15
-_INCOHERENT = 0.07  # the particles' scatter about the flow, in particle spacings
-_MOSTLY_SEEN = 0.9
-_MOSTLY_FILLED = 0.8
-CROWDED = (
-    "The result is unreliable: the images are so crowded that many sets of particles explain them, and true "
-    "ones cannot be told from ghosts. Seed more thinly, light a thinner volume, or add cameras."
-)
-_BY_CHANCE = (
-    "The result is unreliable: neighbouring particles do not move alike, so they may be linked by chance. "
-    "Check that the exposures are consecutive, or shorten the time between them."
-)
+FEWEST_PARTICLES = 5  # chance alone gives a few matches, and four points are the least that span a volume
+_DISPARITY_SAMPLE = 2000  # particles; their median is good to 2 %
+_FASTEST = 0.999  # quantile of the particles' speeds, so that a wrong link is not taken for the largest motion
 
 
-def particles_result(frames: Frames, problem: Problem, rounds: Rounds, fit: Fit) -> Result:
-    """The particles and their report, without a flow."""
-    particles, which, threshold = selection.select(fit, rounds.clusters(fit), problem.units, rounds.settings.threshold)
-    doubts = _doubts(rounds.monitor, fit, which)
-    if doubts or len(which) < _FEWEST_PARTICLES:
+def loop_report(problem: Problem, solution: Solution) -> Report:
+    """How the loop went, with the checks that need no selection of particles."""
+    report = Report(
+        explained=max(1 - solution.unexplained, 0.0),
+        chosen={"blob_size": solution.fit.observations.psf.sigma * problem.cropping.binning},
+        energies=solution.monitor.energies,
+        warnings=verdict.view_remarks(problem.seen_share),
+        iterations=[(number, step.energy.data, step.particles) for number, step in solution.history],
+        energy_terms=[step.energy[:] for _, step in solution.history],
+    )
+    return verdict.with_checks(report, verdict.check_crowding(solution.monitor))
+
+
+def particles_result(problem: Problem, solution: Solution, threshold: float | None, double_frame: bool) -> Result:
+    """The particles that pass `threshold`, or else the one that is chosen, and their report. It has no flow yet.
+
+    Raises ReconstructionError if there are hardly any, and InputError if swapped cameras are the cause of a failure.
+    """
+    fit = solution.fit
+    units = problem.units
+    chosen = select(fit, solution.clusters, threshold)
+    count = len(chosen.rows)
+    failed = verdict.check_ghosts(has_low_snr(fit, chosen.rows)) + verdict.check_convergence(solution.monitor, count)
+    report = verdict.with_checks(loop_report(problem, solution), failed)
+    if not report.reliable or count < FEWEST_PARTICLES:
         refuse_swapped(problem)
-    if len(which) < _FEWEST_PARTICLES and rounds.settings.threshold:
+    if count < FEWEST_PARTICLES and threshold:
         raise ReconstructionError(
-            f"only {len(which)} particles pass the threshold of {threshold:g}. Leave it out, or lower it."
+            f"only {count} particles pass the threshold of {threshold:g}. Leave it out, or lower it."
         )
-    if len(which) < _FEWEST_PARTICLES:
+    if count < FEWEST_PARTICLES:
         raise ReconstructionError(
-            f"the cameras agree on {len(which)} particles in the volume, which support no result. "
+            f"the cameras agree on {count} particles in the volume, which support no result. "
             "Check that each camera has its own calibration, that the images were taken at the same moments, "
             "and that the volume is the lit one."
         )
-    corrected = problem.corrected_cameras(rounds.misalignment)
-    chosen = {"blob_size": rounds.observations.psf.sigma * problem.binning, "threshold": threshold}
-    explained = 1 - rounds.unexplained(fit)
-    disparity = _disparity(frames, corrected, problem, fit, which, particles)
-    warnings = doubts + view_remarks(problem)
-    monitor = rounds.monitor
-    report = Report(
-        max(explained, 0.0), chosen, monitor.energies, disparity, not doubts, warnings, rounds.iterations,
-        frames.double_frame,
-    )  # fmt: skip
-    return Result(particles, None, report, corrected)
+
+    moving = fit.observations.exposures == 2
+    particles = Particles(
+        positions=units.to_world(chosen.particles.first_positions),
+        velocities=chosen.particles.displacements.astype(float) * units.speed if moving else None,
+        intensities=chosen.particles.intensities,
+        uncertainties=np.sqrt(3 * fit.position_variances(chosen.rows)) * np.float32(units.voxel),
+        support=chosen.support,
+    )
+    before, after = median_disparity(fit, chosen.rows[:: 1 + count // _DISPARITY_SAMPLE], solution.correction)
+    report = replace(
+        report,
+        chosen={**report.chosen, "threshold": chosen.threshold},
+        disparity=(problem.cropping.binning * before, problem.cropping.binning * after),
+        double_frame=double_frame,
+    )
+    return Result(particles, None, report, problem.corrected_cameras(solution.correction))
 
 
-def with_flow(result: Result, estimate: FlowEstimator, particles: Particles | None = None) -> Result:
-    """Add the flow, and what it adds to the report."""
-    particles = result.particles if particles is None else particles
-    flow = estimate.on_grid(estimate.units.to_voxels(particles.positions))
-    longest = estimate.longest(estimate.volume) * estimate.units.voxel
+def with_flow(result: Result, estimator: FlowEstimator, grid: GridSpec, units: Units, settings: Settings) -> Result:
+    """The result with the estimator's flow on `grid`, and with what that adds to the report."""
+    particles = result.particles
+    flow = sample_flow(estimator.flow, grid, units, units.to_voxels(particles.positions), settings.divergence == "hard")
+    longest = estimator.flow.longest(units.box(grid.volume)) * units.voxel
     if particles.velocities is not None and len(particles):
-        longest = max(
-            longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), 0.999)) * estimate.units.dt
-        )
+        longest = max(longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), _FASTEST)) * units.dt)
     chosen = {
         **result.report.chosen,
-        **estimate.chosen(),
-        "max_displacement": estimate.settings.max_displacement or longest,
+        "grid_spacing": float(grid.spacing.max()),
+        "smoothness": float(estimator.smoothing_length * units.voxel),
+        "max_displacement": settings.max_displacement or longest,
     }
-    warnings = result.report.warnings
-    reliable = result.report.reliable
-    if reliable and estimate.smoothness.scatter > _INCOHERENT * estimate.spacing:
-        warnings = [_BY_CHANCE, *warnings]
-        reliable = False
-    report = replace(
-        result.report, chosen=chosen, reliable=reliable, warnings=warnings + _flow_remarks(flow, len(particles))
-    )
-    return replace(result, particles=particles, flow=flow, report=report)
-
-
-def ghost_doubts(low_snr: np.ndarray) -> list[str]:
-    """From whether each reported particle is murky."""
-    ghosts = np.count_nonzero(low_snr) / max(len(low_snr), 1)
-    doubt = (
-        f"The result is unreliable: {ghosts:.0%} of the particles could be chance matches between the cameras. "
-        "The seeding is too dense for this rig, or the calibration does not fit these images."
-    )
-    return [doubt] if ghosts > _MOST_GHOSTS else []
-
-
-def _doubts(monitor: ConvergenceMonitor, fit: Fit, which: np.ndarray) -> list[str]:
-    if monitor.overcrowded:
-        return [CROWDED]
-    if ghosts := ghost_doubts(selection.low_snr(fit, which)):
-        return ghosts
-    if min(monitor.changes[-2:]) > max(_RESTLESS, 3 / np.sqrt(len(which) + 1)):
-        return [
-            f"The result is unreliable: the last round still changed {monitor.changes[-1]:.0%} of the particles. "
-            "The seeding is too dense for this rig, the calibration is off, or max_rounds is too low."
-        ]
-    return []
-
-
-def view_remarks(problem: Problem) -> list[str]:
-    remark = f"Only {problem.seen:.0%} of the volume is in view of three cameras. The rest has no particles."
-    return [remark] if problem.seen < _MOSTLY_SEEN else []
-
-
-def _flow_remarks(flow: Grid, count: int) -> list[str]:
-    remarks = []
-    if count < _FEW_PARTICLES:
-        remarks.append(
-            f"With {count} particles, the flow shows only the largest scales. Trust the particles' own velocities."
-        )
-    filled = 1.0 if flow.support is None else float(np.mean(flow.support[::3, ::3, ::3] > 0))
-    if filled < _MOSTLY_FILLED:
-        remarks.append(
-            f"{1 - filled:.0%} of the volume has no particles. The flow is a guess there, where 'support' is 0."
-        )
-    return remarks
-
-
-def _disparity(
-    frames: Frames, corrected: list[Camera], problem: Problem, fit: Fit, which: np.ndarray, particles: Particles
-) -> tuple[float, float]:
-    """The median distance from a blob to where its triangulated particle projects, before and after correction."""
-    some = slice(None, None, 1 + len(which) // 2000)
-    rows = which[some]
-    points = particles.positions[some]
-    after = problem.binning * imaging_step.image_offsets(fit, rows).swapaxes(0, 1)
-    moved = np.stack(
-        [new.project(points) - old.project(points) for old, new in zip(frames.cameras, corrected, strict=True)], axis=1
-    )
-    seen = fit.data.seen[rows, : len(corrected)]
-    before, now = (
-        np.linalg.norm(observable(each, fit.data.jacobians[rows]), axis=2)[seen] for each in (after + moved, after)
-    )
-    return float(np.median(before)), float(np.median(now))
+    report = verdict.with_checks(result.report, verdict.check_coherence(estimator.scatter, estimator.particle_spacing))
+    report = replace(report, chosen=chosen, warnings=report.warnings + verdict.flow_remarks(flow, len(particles)))
+    return replace(result, flow=flow, report=report)

@@ -1,54 +1,106 @@
-"""The proposal stage: candidate particles with a first velocity, before any minimising."""
+"""Where the loop starts for a pair: a first flow, and the first proposals or the user's own particles."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from jointpiv.energy.state import ParticleState
-from jointpiv.flow.estimator import FlowEstimator
-from jointpiv.flow.first_guess import first_flow
+from jointpiv.errors import InputError
+from jointpiv.flow.estimator import COARSE, FlowEstimator
 from jointpiv.outputs import Particles
-from jointpiv.particles.proposals import Proposer
+from jointpiv.particles.proposals import Guidance, propose, unlinked_candidates
+from jointpiv.particles.pruning import distinct
 from jointpiv.progress import Progress
-from jointpiv.reconstruction import population
+from jointpiv.reconstruction.flow_block import FlowBlock
+from jointpiv.reconstruction.loop import Start
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.settings import Settings
 
-_VOTER_FLOOR = 0.25
-_VOTER_DEPTHS = 3
-_FIRST_LEVEL = 2.5  # nothing is explained yet
+_VOTER_FLOOR = 0.25  # of a typical peak: it takes nearly all tracers, and fainter candidates are mostly ghosts
+_VOTER_DEPTHS = 3  # per peak; true votes grow with the depths, but chance ones with their square
+_FIRST_RMS = 2.5  # so that the bold effort's floor is the voters' too
+
+_OUTSIDE = 2.0  # voxels beyond the domain; a given particle this close is drawn in by the first step
+_UNKNOWN_INTENSITY = 0.3  # as a proposal of a typical particle has
+_OWN_INTENSITIES = (0.02, 5.0)  # a median outside this range is on another tool's scale, which says nothing here
+_START_VARIANCE = 0.1  # voxels^2: a third of a voxel, as the velocities may be a voted flow's
+_START_ITERATIONS = 3  # the fresh start does the work, and the first round fits again
 
 
-def new_estimate(problem: Problem, settings: Settings) -> FlowEstimator:
-    return FlowEstimator(settings, problem.units, problem.layout, problem.observations.domain, problem.spacing)
+def new_estimator(problem: Problem, settings: Settings) -> FlowEstimator:
+    """A flow at rest over the problem's domain, with the prior that the settings ask for."""
+    fixed_length = problem.units.length(settings.smoothness)
+    domain = problem.observations.domain
+    return FlowEstimator(domain, problem.particle_spacing, settings.prior, settings.divergence, fixed_length)
 
 
-def vote_for_flow(estimate: FlowEstimator, first: np.ndarray, second: np.ndarray) -> None:
-    given = estimate.settings.max_displacement
-    reach = given / estimate.units.voxel if given else None
-    estimate.flow = first_flow(first, second, estimate.smoothness.prior, estimate.domain, estimate.spacing, reach)
-
-
-def voted_estimate(problem: Problem, settings: Settings) -> FlowEstimator:
-    estimate = new_estimate(problem, settings)
-    vote_for_flow(
-        estimate,
-        *Proposer(problem.observations, problem.observations.images, 0).each_exposure(_VOTER_FLOOR, _VOTER_DEPTHS),
-    )
-    return estimate
+def voted_estimator(problem: Problem, settings: Settings, voters: list[np.ndarray] | None = None) -> FlowEstimator:
+    """A first flow from both exposures' (n, 4) rows of x, y, z and weight, or else from the images' own candidates."""
+    first, second = voters or unlinked_candidates(problem.observations, _VOTER_FLOOR, _VOTER_DEPTHS)
+    estimator = new_estimator(problem, settings)
+    estimator.start_from_votes(first, second, problem.units.length(settings.max_displacement))
+    return estimator
 
 
 def first_proposals(problem: Problem, settings: Settings, progress: Progress) -> Particles:
+    """Candidates from the images themselves, in world units. With two exposures they have a first velocity."""
     observations = problem.observations
-    estimate = None
+    guidance = None
     if observations.exposures == 2:
         progress(0.0, "finding a first flow")
-        estimate = voted_estimate(problem, settings)
+        flow = voted_estimator(problem, settings).flow
+        guidance = Guidance(flow, problem.units.length(settings.max_displacement), settings.tie == "elastic")
     progress(0.7, "proposing particles")
-    cloud = population.propose(observations, observations.images, _FIRST_LEVEL, 0, True, estimate)
-    return as_particles(problem, cloud)
+    proposals = propose(observations, observations.images, _FIRST_RMS, 0, True, guidance)
+    velocities = proposals.displacements.astype(float) * problem.units.speed if guidance else None
+    return Particles(problem.units.to_world(proposals.first_positions), velocities, proposals.intensities)
 
 
-def as_particles(problem: Problem, cloud: ParticleState) -> Particles:
-    velocities = cloud.displacements.astype(float) * problem.units.speed if cloud.positions.shape[1] == 2 else None
-    return Particles(problem.units.to_world(cloud.first_positions), velocities, cloud.intensities)
+def pair_start(problem: Problem, settings: Settings, given: Particles | None, progress: Progress) -> Start:
+    """The loop's start at the `given` particles, or else at the first proposals.
+
+    The proposals take the same way as a user's particles, through world units and a flow fitted to their
+    velocities. That costs little, and makes Proposals followed by Solve give exactly what Solve gives alone.
+    """
+    observations = problem.observations
+    if given is None or not len(given):
+        given = first_proposals(problem, settings, progress)
+    points = problem.units.to_voxels(np.asarray(given.positions, float)).astype(np.float32)
+    inside = observations.domain.grown(_OUTSIDE).contains(points)
+    if len(points) and not inside.any():
+        raise InputError("none of the starting particles lies in the volume. Give them in the calibration's units.")
+    given = given[inside]
+    points = points[inside]
+
+    positions = points[:, None]
+    flow = None
+    if observations.exposures == 2:
+        estimator, displacements = _first_motion(problem, settings, points, given.velocities)
+        positions = np.stack([points, points + displacements], axis=1)
+        flow = FlowBlock(estimator, settings.tie == "elastic", problem.units.length(settings.max_displacement))
+    particles = ParticleState.of(positions, _intensities(given), observations.cameras)
+    particles = distinct(particles[particles.intensities > 0])
+    return Start(observations, particles, problem.correction, problem.particle_spacing, flow=flow)
+
+
+def _intensities(given: Particles) -> np.ndarray:
+    low, high = _OWN_INTENSITIES
+    if given.intensities is not None and len(given) and low < np.median(given.intensities) < high:
+        return given.intensities
+    return np.full(len(given), _UNKNOWN_INTENSITY)
+
+
+def _first_motion(
+    problem: Problem, settings: Settings, points: np.ndarray, velocities: np.ndarray | None
+) -> tuple[FlowEstimator, np.ndarray]:
+    """A flow and the points' (n, 3) displacements: from their world velocities, or else from votes."""
+    if velocities is None:
+        estimator = voted_estimator(problem, settings)
+        return estimator, estimator.flow(points)
+    estimator = new_estimator(problem, settings)
+    displacements = (velocities / problem.units.speed).astype(np.float32)
+    per_particle = len(points) * problem.particle_spacing**3 / np.prod(problem.observations.domain.size)
+    some = slice(None, None, 1 + int(per_particle))  # as many as there are true particles, which sets the grid
+    variances = np.full(len(points[some]), _START_VARIANCE)
+    estimator.fit(points[some], displacements[some], variances, COARSE, _START_ITERATIONS, afresh=True)
+    return estimator, displacements

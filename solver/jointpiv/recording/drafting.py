@@ -17,7 +17,7 @@ from jointpiv.cameras.coverage import common_view
 from jointpiv.cameras.formats import read_calibration
 from jointpiv.errors import InputError, error_context
 from jointpiv.files.paths import natural_key
-from jointpiv.images.formats import image_kind, read_image
+from jointpiv.images.formats import image_format, read_image
 
 _DEEPEST = 5  # folders
 _NOT_PARTICLES = re.compile(r"mask|calib|background|(^|[/_.-])(cal|bg)([\d/_.-]|$)", re.IGNORECASE)
@@ -69,7 +69,7 @@ def _survey(folder: Path) -> tuple[list[str], list[str]]:
         for name in (name for name in files if not name.startswith(".")):
             alike = parent, re.sub(r"\d+", "0", name)  # one look serves all the frames of a series
             if alike not in kinds:
-                kinds[alike] = Path(parent, name).is_file() and image_kind(Path(parent, name))
+                kinds[alike] = Path(parent, name).is_file() and image_format(Path(parent, name))
             (images if kinds[alike] else others).append((relative / name).as_posix())
     return sorted(images, key=natural_key), sorted(others, key=natural_key)
 

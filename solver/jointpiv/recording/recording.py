@@ -13,18 +13,19 @@ from jointpiv import limits
 from jointpiv.cameras.coverage import seen_share
 from jointpiv.cameras.formats import read_calibration
 from jointpiv.errors import InputError, error_context
-from jointpiv.images.cleaning import temporal_background
+from jointpiv.images.background import static_background
+from jointpiv.images.cleaning import CleanImages
 from jointpiv.images.formats import read_image
 from jointpiv.recording import survey
 from jointpiv.recording.experiment import Experiment
 from jointpiv.recording.formats import read_experiment
 from jointpiv.recording.frames import Frames
-from jointpiv.recording.sequence import ImageRef, first_readable, list_images
+from jointpiv.recording.sequence import ImageRef, first_readable, is_time_resolved, list_images
 
-_PAIRS_TO_TRY = 5
-_SMALLEST_TO_OPEN = 3
-_FEWEST_FOR_BACKGROUND = 4
-_MOST_FOR_BACKGROUND = 16
+_PAIRS_TO_TRY = 5  # a damaged image spoils two pairs; if five fail, the cause is not one image
+_SMALLEST_TO_OPEN = 3  # files per camera; a cut-off file is smaller than the others
+_FEWEST_FOR_BACKGROUND = 4  # images; with fewer, a particle too often covers a pixel in all of them
+_MOST_FOR_BACKGROUND = 16  # images; enough that the third darkest is empty even where the seeding is dense
 
 
 def open_recording(path: str | Path) -> Recording:
@@ -55,6 +56,7 @@ class Recording:
             self._check_counts()
             self._pairs, self.dt, interval = _pairing(len(self._images[0]), double, experiment)
         self._double = double
+        self._read_ahead: dict[int, Frames] = {}
         self.times = [n * interval for n in range(len(self._pairs))]
         self._shapes = [first_readable(images, ImageRef.read).shape for images in self._images]
         self.calibrations = [
@@ -70,14 +72,25 @@ class Recording:
         return len(self._pairs)
 
     def __getitem__(self, pair: int) -> Frames:
-        return replace(self._frames(pair), particle_count=self.particle_count)
+        particle_count = self.particle_count
+        frames = self._read_ahead.pop(pair, None) or self._frames(pair)
+        return replace(frames, particle_count=particle_count)
 
     @cached_property
     def particle_count(self) -> float | None:
-        """From the first usable pair, so that all pairs get the same grid."""
-        for pair in range(min(len(self), _PAIRS_TO_TRY) if len(self) > 1 else 0):
+        """The particles in the first usable pair, so that all pairs get the same grid. None if there is only one."""
+        cleaned = self._first_cleaned
+        return survey.count_particles(cleaned) if cleaned and len(self) > 1 else None
+
+    @cached_property
+    def _first_cleaned(self) -> list[CleanImages] | None:
+        """The first usable pair, cleaned. While it is kept here, its solve and the report do not clean it again."""
+        for pair in range(min(len(self), _PAIRS_TO_TRY)):
             with suppress(InputError):  # it is reported when that pair is solved
-                return survey.particle_count(self._frames(pair))
+                frames = self._frames(pair)
+                cleaned = survey.clean_frames(frames)
+                self._read_ahead[pair] = frames
+                return cleaned
         return None
 
     def _frames(self, pair: int) -> Frames:
@@ -99,7 +112,7 @@ class Recording:
     @property
     def time_resolved(self) -> bool:
         """Whether there are several pairs, each of which starts with the last one's second image."""
-        return len(self) > 1 and not self._double
+        return is_time_resolved(self.times, self.dt, self._double)
 
     def files_of(self, pair: int) -> list[Path]:
         """The images, masks and backgrounds that a pair is read from."""
@@ -158,7 +171,7 @@ class Recording:
         ]
 
     def _background(self, camera: int) -> np.ndarray | None:
-        """Nearly the extreme of each pixel over time, away from the particles. A median would swallow slow ones."""
+        """A camera's (rows, columns) static background, from all over the recording; None if it has too few images."""
         images = self._images[camera]
         samples = []
         for n in np.unique(np.linspace(0, len(images) - 1, _MOST_FOR_BACKGROUND).round().astype(int)):
@@ -167,7 +180,7 @@ class Recording:
             except InputError:
                 continue  # it is reported when its own pair is read
         samples = [each for each in samples if each.min() < each.max()]
-        return temporal_background(np.stack(samples)) if len(samples) >= _FEWEST_FOR_BACKGROUND else None
+        return static_background(np.stack(samples)) if len(samples) >= _FEWEST_FOR_BACKGROUND else None
 
 
 def _pairing(count: int, double: bool, experiment: Experiment) -> tuple[list[tuple[int, ...]], float, float]:

@@ -69,6 +69,13 @@ def list_images(files: CameraFiles, sequence: str) -> tuple[list[ImageRef], bool
     return images, double
 
 
+def is_time_resolved(times: Sequence[float], dt: float, double_frame: bool) -> bool:
+    """Whether there are several pairs, at these `times`, and each starts with the last one's second image."""
+    if len(times) < 2 or double_frame:
+        return False
+    return abs(times[-1] - times[0] - (len(times) - 1) * dt) < dt / 2
+
+
 def _pages_of(paths: list[Path], chosen: list[int] | None) -> list[ImageRef]:
     if chosen is not None:
         if max(chosen) >= (count := first_readable(paths, count_pages)):

@@ -2,29 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import weakref
 
 import numpy as np
 
-from jointpiv.cameras import coverage as geometry
+from jointpiv.cameras import coverage
+from jointpiv.compute.digest import digest_arrays
 from jointpiv.compute.threads import thread_map
 from jointpiv.errors import error_context
 from jointpiv.images.cleaning import CleanImages, clean
 from jointpiv.recording.frames import Frames
 
+# By the content that they were made from, as a ParaView pipeline hands every filter its own copy of the frames.
+_IN_USE: weakref.WeakValueDictionary[bytes, CleanImages] = weakref.WeakValueDictionary()
+
 
 def clean_frames(frames: Frames) -> list[CleanImages]:
+    """Each camera's cleaned images, read-only. For as long as anyone keeps them, equal frames are not cleaned again."""
     outline = frames.volume.lattice(5)
 
     def one(k: int) -> CleanImages:
-        window = geometry.footprint(frames.cameras[k].project(outline), frames.images[k].shape)
-        background, mask = (None if each is None else each[k] for each in (frames.backgrounds, frames.masks))
-        with error_context(f"camera {k + 1}"):
-            return clean(frames.images[k], window, background, mask)
+        rows, columns = coverage.footprint(frames.cameras[k].project(outline), frames.images[k].shape)
+        background = None if frames.backgrounds is None else frames.backgrounds[k]
+        mask = None if frames.masks is None else frames.masks[k]
+        bounds = np.array([rows.start, rows.stop, columns.start, columns.stop])
+        key = digest_arrays(frames.images[k], bounds, background, None if mask is None else np.asarray(mask) != 0)
+        cleaned = _IN_USE.get(key)
+        if cleaned is None:
+            with error_context(f"camera {k + 1}"):
+                cleaned = clean(frames.images[k], (rows, columns), background, mask)
+            cleaned.images.flags.writeable = False
+            cleaned.flags.flags.writeable = False
+            _IN_USE[key] = cleaned
+        return cleaned
 
     return thread_map(one, range(len(frames.cameras)))
 
 
-def particle_count(frames: Frames, cleaned: Sequence[CleanImages] | None = None) -> float:
-    """The frames' own figure if they have one, or else the number of distinct blobs in an image."""
-    return frames.particle_count or float(np.median([each.peaks for each in cleaned or clean_frames(frames)]))
+def count_particles(cleaned: list[CleanImages]) -> float:
+    """The number of distinct particle images in one exposure, as the median over the cameras."""
+    return float(np.median([camera.peaks for camera in cleaned]))

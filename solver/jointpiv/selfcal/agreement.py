@@ -3,77 +3,88 @@
 from __future__ import annotations
 
 import itertools
+from functools import cached_property
 
 import numpy as np
 
 from jointpiv.cameras.rig import Rig, shifted
 from jointpiv.energy.observations import Observations
 from jointpiv.images.peaks import find_peaks
-from jointpiv.particles.ray_march import candidates, evidence_of
+from jointpiv.particles.ray_march import candidates_by_peak, with_masks_marked
 
-_PEAKS = 1500
-_FLOOR = 0.15
-_DECOY = 2.0  # blob sigmas
-_SIGNIFICANT = 2.5
-_SWAP_SIGNIFICANT = 5.0
+_MOST_PEAKS = 1500  # their mean score is good to about 1 % of a typical peak, and marching them takes milliseconds
+_FLOOR = 0.15  # of a typical peak: the faintest that could be reported as a particle
+_NOISE_FLOOR = 3.0  # deviations, in all other cameras at once
+_BRIGHT_PEAK = 3.0  # floors; such a particle shows above the floor in every camera, even off its centre
+_DECOY = 2.0  # sigmas along both axes, where a particle image has nothing left of its peak
+_SIGNIFICANT = 2.5  # standard errors, against each of about ten decoys; a miss only costs a self-calibration
+_SWAP_SIGNIFICANT = 5.0  # standard errors; a false alarm would refuse a good recording
+_SWAP_DECOY = 5.0  # pixels: beyond the widest particle image that is drawn
+_MOST_FOR_ALL_ORDERS = 4  # cameras, which have 23 other orders; of more, only two at a time are exchanged
+_LARGEST_DIFFERENCE = 0.5  # of a typical peak, so that a few bright particles do not decide
 
 
 class CameraAgreement:
-    """Scores a rig by how bright the other cameras are, at best, along some peaks' lines of sight."""
+    """Scores a rig by how bright the other cameras are, at best, along the lines of sight of the first one's peaks.
 
-    def __init__(self, observations: Observations) -> None:
-        self.observations = observations.at_exposure(0)
-        self.evidence = evidence_of(self.observations.images, self.observations.state)
-        self.floor = max(_FLOOR, 3 * float(observations.noise.max()))
-        self._peaks: dict[int, np.ndarray] = {}
+    `shifts` (cameras, 2) is what cropping added to each camera's pixels.
+    """
 
-    def _scores(self, rig: Rig, view: int) -> np.ndarray:
-        if view not in self._peaks:
-            peaks = find_peaks(self.observations.images[view], 3 * self.floor)
-            self._peaks[view] = np.ascontiguousarray(peaks[:: 1 + len(peaks) // _PEAKS])
-        return candidates(self.evidence, rig, view, self._peaks[view], self.floor, self.observations.domain, 1)[:, 0, 6]
+    def __init__(self, observations: Observations, shifts: np.ndarray) -> None:
+        first = observations.at_exposure(0)
+        self._rig = first.rig
+        self._domain = first.domain
+        self._sigma = first.psf.sigma
+        self._shifts = shifts
+        self._marked = with_masks_marked(first.images, first.flags)
+        self._floor = max(_FLOOR, _NOISE_FLOOR * float(observations.noise.max()))
+        peaks = find_peaks(first.images[0], _BRIGHT_PEAK * self._floor)
+        self._peaks = np.ascontiguousarray(peaks[:: 1 + len(peaks) // _MOST_PEAKS])
+        self._own_scores = self._scores(self._rig)
 
+    @cached_property
     def is_aligned(self) -> bool:
-        """Whether moving any one camera by a blob's width, in any direction, clearly makes things worse."""
-        observations = self.observations
-        true = self._scores(self.observations.rig, 0)
-        for camera, step in itertools.product(range(1, observations.cameras), ((1, 1), (1, -1), (-1, 1), (-1, -1))):
-            offsets = np.zeros((observations.cameras, 2))
-            offsets[camera] = _DECOY * observations.psf.sigma * np.array(step)
-            if _significance(true - self._scores(shifted(observations.rig, offsets), 0)) < _SIGNIFICANT:
+        """Whether moving any one camera by a particle image's width, in any direction, is clearly worse."""
+        for camera, step in itertools.product(range(1, len(self._shifts)), ((1, 1), (1, -1), (-1, 1), (-1, -1))):
+            offsets = np.zeros(self._shifts.shape)
+            offsets[camera] = _DECOY * self._sigma * np.array(step)
+            if _significance(self._own_scores - self._scores(shifted(self._rig, offsets))) < _SIGNIFICANT:
                 return False
         return True
 
-    def better_order(self, shifts: np.ndarray) -> list[int] | None:
-        """For each camera's images, the calibration that suits them, if that is clearly not their own.
-
-        `shifts` (cameras, 2) is what cropping added to each camera's pixels.
-        """
-        rig = self.observations.rig
-        count = self.observations.cameras
-        own = list(range(count))
-        orders = [list(order) for order in itertools.permutations(own)][1:] if count <= 4 else _exchanges(own)
-        true = self._scores(rig, 0)
+    @cached_property
+    def better_order(self) -> list[int] | None:
+        """For each camera's images, the calibration that suits them; None unless that is clearly not their own."""
+        rig = self._rig
+        count = len(self._shifts)
+        decoy_offsets = _SWAP_DECOY * np.array([(k % 2, k // 2) for k in range(count)])
         best = None
         lead = _SWAP_SIGNIFICANT
-        for order in orders:
+        for order in _other_orders(count):
             coefficients = rig.coefficients.copy()
             coefficients[..., :count] = coefficients[..., order]
-            other = shifted(Rig(coefficients, rig.degree, rig.scale, rig.matrices[order]), shifts - shifts[order])
-            scores = self._scores(other, 0)
-            decoy = self._scores(shifted(other, 5.0 * np.array([(k % 2, k // 2) for k in own])), 0)
-            gain = min(_significance(scores - true), _significance(scores - decoy))
+            exchanged = Rig(coefficients, rig.degree, rig.scale, rig.matrices[order])
+            exchanged = shifted(exchanged, self._shifts - self._shifts[order])
+            scores = self._scores(exchanged)
+            decoy = self._scores(shifted(exchanged, decoy_offsets))
+            gain = min(_significance(scores - self._own_scores), _significance(scores - decoy))
             if gain > lead:
                 best = order
                 lead = gain
         return best
 
+    def _scores(self, rig: Rig) -> np.ndarray:
+        return candidates_by_peak(self._marked, rig, 0, self._peaks, self._floor, self._domain, 1)[:, 0, 6]
 
-def _exchanges(own: list[int]) -> list[list[int]]:
+
+def _other_orders(count: int) -> list[list[int]]:
+    own = range(count)
+    if count <= _MOST_FOR_ALL_ORDERS:
+        return [list(order) for order in itertools.permutations(own)][1:]
     return [[{a: b, b: a}.get(k, k) for k in own] for a, b in itertools.combinations(own, 2)]
 
 
 def _significance(differences: np.ndarray) -> float:
-    """The mean of paired differences, in standard errors. Clipping keeps a few bright blobs from deciding."""
-    clipped = np.clip(differences, -0.5, 0.5)
+    """The mean of (n,) paired differences, in standard errors."""
+    clipped = np.clip(differences, -_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
     return float(clipped.sum(dtype=float) / np.sqrt(np.square(clipped).sum(dtype=float) + 1e-9))

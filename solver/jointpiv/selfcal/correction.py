@@ -1,48 +1,78 @@
-"""Corrections to the cameras, as self-calibration finds them: image offsets that are quadratic over the volume."""
+"""A correction to the cameras: offsets in each image that are quadratic over the volume."""
 
 from __future__ import annotations
+
+import copy
 
 import numpy as np
 
 from jointpiv.cameras import rig
-from jointpiv.cameras.polynomial import all_exponents, monomials
-from jointpiv.energy.observations import Observations
+from jointpiv.cameras.camera import Camera
+from jointpiv.cameras.corrected import CorrectedCamera
+from jointpiv.cameras.polynomial import PolynomialCamera, all_exponents, monomials
+from jointpiv.units import Units
+from jointpiv.volume import Volume
 
-EXPONENTS = all_exponents(2)
+EXPONENTS = all_exponents(2)  # a small turn or move of a camera shifts its image by about a quadratic
+_MARGIN = 8.0  # voxels around the domain over which the corrected rig is fitted: a usual displacement
 
 
 def observable(offsets: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
-    """The part of (n, cameras, 2) offsets that no move of the points explains, given (n, cameras, 2, 3) slopes."""
-    slopes = jacobians.reshape(len(offsets), -1, 3).astype(float)
+    """The part of (n, cameras, 2) offsets that no move of the points explains, given (n, cameras, 2, 3) Jacobians."""
+    stacked = jacobians.reshape(len(offsets), -1, 3).astype(float)
     flat = offsets.reshape(len(offsets), -1, 1)
-    moves = np.linalg.solve(slopes.transpose(0, 2, 1) @ slopes, slopes.transpose(0, 2, 1) @ flat)
-    return (flat - slopes @ moves).reshape(offsets.shape)
+    moves = np.linalg.solve(stacked.transpose(0, 2, 1) @ stacked, stacked.transpose(0, 2, 1) @ flat)
+    return (flat - stacked @ moves).reshape(offsets.shape)
 
 
 class CameraCorrection:
-    """`coefficients` (terms, cameras, 2) is the correction so far, in the pixels of the scene it started from."""
+    """Starts as no correction to a rig. Treated as immutable. Points are in voxels, and offsets in the rig's pixels.
 
-    def __init__(self, observations: Observations) -> None:
-        self.points = rig.rig_samples(observations.domain.grown(8.0))
-        self._volume = observations.volume
-        positions = np.ascontiguousarray(self.points[:, None], np.float32)
-        self._pixels = rig.project(observations.rig, positions)
-        self._jacobians = rig.jacobians(observations.rig, positions)
-        self.coefficients = np.zeros((len(EXPONENTS), observations.cameras, 2))
+    coefficients  (10, cameras, 2) of the offsets, as quadratics over `volume`
+    rig           the rig with the correction
+    """
+
+    def __init__(self, calibrated: rig.Rig, volume: Volume, domain: Volume) -> None:
+        self.rig = calibrated
+        self.coefficients = np.zeros((len(EXPONENTS), len(calibrated.matrices), 2))
+        self._volume = volume
+        self._samples = rig.rig_samples(domain.grown(_MARGIN))
+        positions = np.ascontiguousarray(self._samples[:, None], np.float32)
+        self._pixels = rig.project(calibrated, positions)
+        self._jacobians = rig.jacobians(calibrated, positions)
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the cameras are still as they were calibrated."""
+        return not self.coefficients.any()
 
     def terms(self, points: np.ndarray) -> np.ndarray:
+        """(n, 10) the quadratic's monomials at (n, 3) points."""
         return monomials((points - self._volume.centre) / (self._volume.size / 2), EXPONENTS)
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """(n, cameras, 2) offsets at (n, 3) points."""
         return np.tensordot(self.terms(points), self.coefficients, 1)
 
-    def disagreement(self, coefficients: np.ndarray) -> np.ndarray:
-        """The part of a correction that does not merely move the world, at `self.points`."""
-        return observable(np.tensordot(self.terms(self.points), coefficients, 1), self._jacobians)
+    def disparities(self, coefficients: np.ndarray) -> np.ndarray:
+        """(n, cameras, 2) all over the domain: the part of some offsets that does not merely move the world."""
+        return observable(np.tensordot(self.terms(self._samples), coefficients, 1), self._jacobians)
 
-    def add(self, coefficients: np.ndarray) -> rig.Rig:
-        """Correct further, and return the corrected rig. The world stays where the calibration put it."""
-        inverse = np.linalg.pinv(self.terms(self.points))
-        self.coefficients = self.coefficients + np.tensordot(inverse, self.disagreement(coefficients), 1)
-        return rig.fit_rig(self.points, list(self._pixels + self.at(self.points).transpose(1, 0, 2)))
+    def added(self, coefficients: np.ndarray) -> CameraCorrection:
+        """This correction plus the disparities of further offsets. The world stays where the calibration put it."""
+        inverse = np.linalg.pinv(self.terms(self._samples))
+        other = copy.copy(self)
+        other.coefficients = self.coefficients + np.tensordot(inverse, self.disparities(coefficients), 1)
+        other.rig = rig.fit_rig(self._samples, list(self._pixels + other.at(self._samples).transpose(1, 0, 2)))
+        return other
+
+    def applied_to(self, cameras: list[Camera], units: Units, binning: int) -> list[Camera]:
+        """The world's cameras with this correction, where the rig's pixels are `binning` of theirs."""
+        if self.is_zero:
+            return cameras
+        centre = units.to_world(self._volume.centre)
+        scale = self._volume.size / 2 * units.voxel
+        return [
+            CorrectedCamera(camera, PolynomialCamera(EXPONENTS, binning * coefficients, centre, scale))
+            for camera, coefficients in zip(cameras, self.coefficients.swapaxes(0, 1), strict=True)
+        ]

@@ -1,7 +1,7 @@
 """Volume self-calibration from particle images, after Wieneke (2008), for errors too large for the solver to feel.
 
-Bright peaks of two cameras are paired with a wide tolerance and triangulated. In every other camera,
-the offsets to the peaks nearby pile up at the true disparity, over a flat ground of chance matches.
+Bright peaks of two leading cameras are paired with a wide tolerance and triangulated. In every other camera,
+the offsets to the peaks nearby pile up at the true disparity, over an even level of chance matches.
 From that start, matching and a smooth fit alternate under a shrinking tolerance.
 """
 
@@ -18,183 +18,200 @@ from jointpiv.energy.observations import Observations
 from jointpiv.images.peaks import find_peaks
 from jointpiv.selfcal.correction import EXPONENTS, CameraCorrection, observable
 
-_PEAKS_PER_PIXEL = 0.004
+_PEAK_SMOOTHING = 0.6  # pixels: about a small particle image's own deviation, which is the matched filter
+_PEAK_SIGNIFICANCE = 3.0  # deviations of the noise before smoothing, and so about 6 after it
+_FAINTEST_PEAK = 0.05  # of a typical one, for images without noise
+_PEAKS_PER_PIXEL = 0.004  # so that a peak within the widest tolerance is there by chance one time in ten
+
+# The search costs the cube of the peaks. A few are tried first, and the most take about a second.
 _FEW_PEAKS = 700
 _MOST_PEAKS = 2500
+
+# Pixels that are searched. Each camera may be off by 10; two add up across an epipolar line, and three in the third.
 _ACROSS = 22
-_AROUND = 32  # pixels searched across an epipolar line, and around a third camera's prediction
-_SIGNIFICANT = 7.0
-_FEWEST_MATCHES = 25
-_MATCHES_PER_TERM = 12
-_SCHEDULE = (
-    (3.0, 1),
-    (3.0, 1),
-    (2.5, 1),
-    (2.5, 2),
-    (2.0, 2),
-    (2.0, 2),
-    (2.0, 2),
-    (1.5, 2),
-    (1.5, 2),
-    (1.2, 2),
-)  # pixels, degree
+_AROUND = 32
+_CURVATURE = 2.0  # pixels by which a distorted epipolar line may leave the straight one
+
+_SIGNIFICANT = 7.0  # deviations of the chance level; the histogram has 180,000 bins, and its counts have long tails
+_SMOOTHED_VARIANCE = 0.0225  # (4 pi)^(-3/2): what smoothing by one bin leaves of a Poisson count's variance
+_LONE_MATCH = 0.004  # (2 pi)^(-3): one smoothed match's height, squared, so that it counts for one deviation at most
+_SURROUNDINGS = 11  # bins: several times the width of a true peak
+
+_FEWEST_MATCHES = 25  # twice what the four terms of a constant offset and a slope would need to be fitted at all
+_MATCHES_PER_TERM = 12  # with fewer, a fit would follow the chance matches among them
+_RIDGE = 0.002  # of the weight; holds the higher terms where the matches fill only part of the volume
+
+# Each pass's tolerance in pixels and its polynomial's degree. The first takes what a constant offset leaves at the
+# volume's faces, and the last is what overlapping peaks scatter by. It shrinks slowly, so that the faces keep up.
+_PASSES = ((3.0, 1), (3.0, 1), (2.5, 1), (2.5, 2), (2.0, 2), (2.0, 2), (2.0, 2), (1.5, 2), (1.5, 2), (1.2, 2))
 
 
-class _Pairs(NamedTuple):
+class _PeakPairs(NamedTuple):
     """Peaks of the two leading cameras: their (n, 3) point, and the (n, cameras, 2) pixels where it projects.
 
-    `seen` (n, 2, 2) are the peaks themselves, and `across` (n,) the second one's distance from the epipolar line.
+    `peaks` (n, 2, 2) are the peaks themselves, and `across` (n,) the second one's distance from the epipolar line.
     """
 
     points: np.ndarray
     pixels: np.ndarray
-    seen: np.ndarray
+    peaks: np.ndarray
     across: np.ndarray
 
 
-def find_misalignment(observations: Observations) -> CameraCorrection | None:
-    """The correction that makes the cameras agree, or None if the images show none."""
+def find_correction(observations: Observations, correction: CameraCorrection) -> CameraCorrection | None:
+    """What makes the cameras agree, added to the `correction` that they have; or None if the images show nothing."""
+    cameras = observations.cameras
     peaks = [_bright_peaks(observations, view) for view in range(len(observations.images))]
-    by_exposure = [
-        peaks[t * observations.cameras : (t + 1) * observations.cameras] for t in range(observations.exposures)
-    ]
+    by_exposure = [peaks[t * cameras : (t + 1) * cameras] for t in range(observations.exposures)]
     if min(map(len, peaks)) < _FEWEST_MATCHES:
         return None
-    slopes = rigs.jacobians(observations.rig, np.zeros((1, 1, 3), np.float32))[0]
-    lead = max(
-        itertools.combinations(range(observations.cameras), 2),
-        key=lambda pair: np.linalg.svd(np.vstack(slopes[list(pair)]))[1][2],
+    jacobians = rigs.jacobians(observations.rig, np.zeros((1, 1, 3), np.float32))[0]
+    lead = max(  # the two that triangulate best
+        itertools.combinations(range(cameras), 2),
+        key=lambda pair: np.linalg.svd(np.vstack(jacobians[list(pair)]))[1][2],
     )
-    # The search costs the cube of the peaks, and the brightest few are usually enough.
-    few = [[each[:_FEW_PEAKS] for each in views] for views in by_exposure]
-    offsets = _coarse_offsets(observations, few, lead, slopes, 2 * _SIGNIFICANT) if len(peaks[0]) > _FEW_PEAKS else None
+    offsets = None
+    if len(peaks[0]) > _FEW_PEAKS:  # to be believed, they must be twice as clear
+        few = [[view[:_FEW_PEAKS] for view in views] for views in by_exposure]
+        offsets = _constant_offsets(observations, few, lead, jacobians, 2 * _SIGNIFICANT)
     if offsets is None:
-        offsets = _coarse_offsets(observations, by_exposure, lead, slopes, _SIGNIFICANT)
+        offsets = _constant_offsets(observations, by_exposure, lead, jacobians, _SIGNIFICANT)
     if offsets is None:
         return None
 
-    misalignment = CameraCorrection(observations)
-    change = np.zeros((len(EXPONENTS), observations.cameras, 2))
+    change = np.zeros_like(correction.coefficients)
     change[0] = offsets
-    rig = misalignment.add(change)
-    for tolerance, degree in _SCHEDULE:
-        points, errors = map(
-            np.concatenate,
-            zip(*(_matches(observations, rig, each, lead, tolerance) for each in by_exposure), strict=True),
-        )
+    correction = correction.added(change)
+    for tolerance, degree in _PASSES:
+        matches = [_matches(observations, correction.rig, views, lead, tolerance) for views in by_exposure]
+        points, disparities = map(np.concatenate, zip(*matches, strict=True))
         if len(points) < _FEWEST_MATCHES:
             return None
-        supported = sum(len(points) >= _MATCHES_PER_TERM * terms for terms in (4, 10))
-        used = EXPONENTS.sum(axis=1) <= min(degree, supported)
-        terms = misalignment.terms(points) * used
-        weighted = terms / (1 + (errors**2).sum(axis=(1, 2)) / (tolerance / 2) ** 2)[:, None]
-        normal = weighted.T @ terms + 0.002 * weighted[:, 0].sum() * np.eye(len(used))
-        rig = misalignment.add(
-            np.linalg.solve(normal, weighted.T @ errors.reshape(len(points), -1)).reshape(change.shape)
-        )
-    return misalignment
+        correction = correction.added(_robust_fit(correction.terms(points), disparities, tolerance, degree))
+    return correction
+
+
+def _robust_fit(terms: np.ndarray, disparities: np.ndarray, tolerance: float, degree: int) -> np.ndarray:
+    """(10, cameras, 2) coefficients of (n, cameras, 2) disparities, under Cauchy weights of half the tolerance."""
+    degrees = EXPONENTS.sum(axis=1)
+    supported = sum(len(terms) >= _MATCHES_PER_TERM * np.count_nonzero(degrees <= each) for each in (1, 2))
+    terms = terms * (degrees <= min(degree, supported))
+    weighted = terms / (1 + (disparities**2).sum(axis=(1, 2)) / (tolerance / 2) ** 2)[:, None]
+    normal = weighted.T @ terms + _RIDGE * weighted[:, 0].sum() * np.eye(len(degrees))
+    solution = np.linalg.solve(normal, weighted.T @ disparities.reshape(len(terms), -1))
+    return solution.reshape(len(degrees), *disparities.shape[1:])
 
 
 def _bright_peaks(observations: Observations, view: int) -> np.ndarray:
+    """(n, 2) x and y, brightest first."""
     image = observations.images[view]
-    peaks = find_peaks(ndimage.gaussian_filter(image, 0.6), max(3 * observations.noise[view], 0.05))
-    return peaks[
-        np.argsort(-peaks[:, 2], kind="stable")[: min(_MOST_PEAKS, int(_PEAKS_PER_PIXEL * image.size))], :2
-    ].astype(float)
+    floor = max(_PEAK_SIGNIFICANCE * observations.noise[view], _FAINTEST_PEAK)
+    peaks = find_peaks(ndimage.gaussian_filter(image, _PEAK_SMOOTHING), floor)
+    count = min(_MOST_PEAKS, int(_PEAKS_PER_PIXEL * image.size))
+    return peaks[np.argsort(-peaks[:, 2], kind="stable")[:count], :2].astype(float)
 
 
 def _linearised(rig: rigs.Rig, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, cameras, 2) pixels of (n, 3) points, and their (n, cameras, 2, 3) Jacobians."""
     positions = np.ascontiguousarray(points[:, None], np.float32)
     return rigs.project(rig, positions).transpose(1, 0, 2).astype(float), rigs.jacobians(rig, positions).astype(float)
 
 
 def _moved_onto(rig: rigs.Rig, camera: int, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """The points nearest to the given ones that the camera sees at the targets."""
+    """The (n, 3) points nearest to the given ones that the camera sees at the (n, 2) targets, by Newton steps."""
     for _ in range(3):
-        pixels, slopes = (each[:, camera] for each in _linearised(rig, points))
-        steps = np.linalg.solve(slopes @ slopes.swapaxes(1, 2), (targets - pixels)[..., None])
-        points = points + (slopes.swapaxes(1, 2) @ steps)[..., 0]
+        pixels, jacobians = (values[:, camera] for values in _linearised(rig, points))
+        steps = np.linalg.solve(jacobians @ jacobians.swapaxes(1, 2), (targets - pixels)[..., None])
+        points = points + (jacobians.swapaxes(1, 2) @ steps)[..., 0]
     return points
 
 
 def _pairs(
     observations: Observations, rig: rigs.Rig, peaks: list[np.ndarray], lead: tuple[int, int], tolerance: float
-) -> _Pairs:
+) -> _PeakPairs:
+    """All pairs of the leading cameras' peaks that lie within `tolerance` pixels of each other's epipolar line."""
     a, b = lead
     middles = _moved_onto(rig, a, np.zeros((len(peaks[a]), 3)), peaks[a])
-    pixels, slopes = _linearised(rig, middles)
-    rays = np.cross(slopes[:, a, 0], slopes[:, a, 1])
-    lines = np.einsum("nij,nj->ni", slopes[:, b], rays)
+    pixels, jacobians = _linearised(rig, middles)
+    rays = np.cross(jacobians[:, a, 0], jacobians[:, a, 1])
+    lines = np.einsum("nij,nj->ni", jacobians[:, b], rays)
     along = lines / (lines**2).sum(axis=1, keepdims=True)
     normals = lines[:, ::-1] * (-1, 1) / np.linalg.norm(lines, axis=1, keepdims=True)
-    # The straight line is only a sieve; what passes is measured on the curved one.
-    i, j = np.nonzero(
-        np.abs(normals @ peaks[b].T - (normals * pixels[:, b]).sum(axis=1, keepdims=True)) < tolerance + 2
-    )
+    # The straight line only narrows the search. The pairs that pass are measured on the curved one.
+    distances = np.abs(normals @ peaks[b].T - (normals * pixels[:, b]).sum(axis=1, keepdims=True))
+    i, j = np.nonzero(distances < tolerance + _CURVATURE)
     points = middles[i] + rays[i] * ((peaks[b][j] - pixels[i, b]) * along[i]).sum(axis=1, keepdims=True)
     inside = observations.domain.grown(_AROUND).contains(points)
     i = i[inside]
     j = j[inside]
     points = points[inside]
     for _ in range(2):
-        miss = peaks[b][j] - _linearised(rig, points)[0][:, b]
-        points = _moved_onto(rig, a, points + rays[i] * (miss * along[i]).sum(axis=1, keepdims=True), peaks[a][i])
+        offsets = peaks[b][j] - _linearised(rig, points)[0][:, b]
+        points = _moved_onto(rig, a, points + rays[i] * (offsets * along[i]).sum(axis=1, keepdims=True), peaks[a][i])
     pixels = _linearised(rig, points)[0]
     across = ((peaks[b][j] - pixels[:, b]) * normals[i]).sum(axis=1)
     near = np.abs(across) < tolerance
-    return _Pairs(points[near], pixels[near], np.stack([peaks[a][i], peaks[b][j]], axis=1)[near], across[near])
+    return _PeakPairs(points[near], pixels[near], np.stack([peaks[a][i], peaks[b][j]], axis=1)[near], across[near])
 
 
-def _coarse_offsets(
-    observations: Observations,
-    by_exposure: list[list[np.ndarray]],
-    lead: tuple[int, int],
-    slopes: np.ndarray,
+def _constant_offsets(
+    observations: Observations, by_exposure: list[list[np.ndarray]], lead: tuple[int, int], jacobians: np.ndarray,
     significant: float,
-) -> np.ndarray | None:
-    """(cameras, 2) constant offsets, from histograms over (across, x, y), one for each further camera."""
+) -> np.ndarray | None:  # fmt: skip
+    """(cameras, 2) pixels, from one disparity histogram for each further camera; None unless each has a clear peak."""
     pairs = [_pairs(observations, observations.rig, peaks, lead, _ACROSS) for peaks in by_exposure]
-    shape = (2 * _ACROSS, 2 * _AROUND, 2 * _AROUND)
     others = [k for k in range(observations.cameras) if k not in lead]
-    standing = []
-    for k in others:
-        counts = np.zeros(np.prod(shape))
-        for each, peaks in zip(pairs, by_exposure, strict=True):
-            near = spatial.KDTree(each.pixels[:, k]).sparse_distance_matrix(
-                spatial.KDTree(peaks[k]), _AROUND - 1e-3, np.inf, "ndarray"
-            )
-            votes = np.c_[each.across[near["i"]] + _ACROSS, peaks[k][near["j"]] - each.pixels[near["i"], k] + _AROUND]
-            counts += np.bincount(np.ravel_multi_index(votes.astype(int).T, shape, mode="clip"), minlength=len(counts))
-        # Two cameras that agree make a ridge on their own. Only a spot counts, so the ground is taken per row.
-        counts = ndimage.gaussian_filter(counts.reshape(shape), 1.0)
-        ground = np.maximum(counts.mean(axis=(1, 2), keepdims=True), counts.mean(axis=0))
-        ground = np.maximum(ground, ndimage.uniform_filter(counts, 11))
-        standing.append((counts - ground) / np.sqrt(0.0225 * ground + 0.004))
-    row = int(np.argmax(sum(each.max(axis=(1, 2)) for each in standing)))
+    histograms = [_significances(_histogram(pairs, [peaks[k] for peaks in by_exposure], k)) for k in others]
+    row = int(np.argmax(sum(histogram.max(axis=(1, 2)) for histogram in histograms)))
     rows = slice(max(row - 1, 0), row + 2)
-    if min(each[rows].max() for each in standing) < significant:
+    if min(histogram[rows].max() for histogram in histograms) < significant:
         return None
     offsets = np.zeros((observations.cameras, 2))
-    line = slopes[lead[1]] @ np.cross(*slopes[lead[0]])
+    line = jacobians[lead[1]] @ np.cross(*jacobians[lead[0]])
     offsets[lead[1]] = (row + 0.5 - _ACROSS) * line[::-1] * (-1, 1) / np.linalg.norm(line)
-    for k, each in zip(others, standing, strict=True):
-        offsets[k] = np.array(np.unravel_index(each[rows].max(axis=0).argmax(), shape[1:])) + 0.5 - _AROUND
+    for k, histogram in zip(others, histograms, strict=True):
+        plane = histogram[rows].max(axis=0)
+        offsets[k] = np.array(np.unravel_index(plane.argmax(), plane.shape)) + 0.5 - _AROUND
     return offsets
+
+
+def _histogram(pairs: list[_PeakPairs], peaks: list[np.ndarray], camera: int) -> np.ndarray:
+    """Counts in bins of a pixel: over a pair's `across`, and the x and y from its projection to a camera's peaks."""
+    shape = (2 * _ACROSS, 2 * _AROUND, 2 * _AROUND)
+    counts = np.zeros(np.prod(shape))
+    for paired, own in zip(pairs, peaks, strict=True):
+        predicted = paired.pixels[:, camera]
+        near = spatial.KDTree(predicted).sparse_distance_matrix(spatial.KDTree(own), _AROUND - 1e-3, np.inf, "ndarray")
+        places = np.c_[paired.across[near["i"]] + _ACROSS, own[near["j"]] - predicted[near["i"]] + _AROUND]
+        counts += np.bincount(np.ravel_multi_index(places.astype(int).T, shape, mode="clip"), minlength=len(counts))
+    return counts.reshape(shape)
+
+
+def _significances(counts: np.ndarray) -> np.ndarray:
+    """By how many deviations each bin of a smoothed histogram exceeds the chance level.
+
+    If only two cameras agree, a whole plane or line of bins is raised. Three give a single spot. So the chance
+    level is the highest of the means over a bin's plane, its line and its surroundings.
+    """
+    counts = ndimage.gaussian_filter(counts, 1.0)
+    chance = np.maximum(counts.mean(axis=(1, 2), keepdims=True), counts.mean(axis=0))
+    chance = np.maximum(chance, ndimage.uniform_filter(counts, _SURROUNDINGS))
+    return (counts - chance) / np.sqrt(_SMOOTHED_VARIANCE * chance + _LONE_MATCH)
 
 
 def _matches(
     observations: Observations, rig: rigs.Rig, peaks: list[np.ndarray], lead: tuple[int, int], tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (n, 3) points that have a peak in every camera, and their (n, cameras, 2) disparities."""
+    """The (n, 3) points that have a peak within `tolerance` in every camera, and their (n, cameras, 2) disparities."""
     pairs = _pairs(observations, rig, peaks, lead, tolerance)
-    seen = pairs.pixels.copy()
+    found = pairs.pixels.copy()
+    found[:, lead] = pairs.peaks
     matched = np.ones(len(pairs.points), bool)
-    seen[:, lead] = pairs.seen
     for k in set(range(observations.cameras)) - set(lead):
         distances, nearest = spatial.KDTree(peaks[k]).query(pairs.pixels[:, k])
-        seen[:, k] = peaks[k][nearest]
-        matched = matched & (distances < tolerance)
+        found[:, k] = peaks[k][nearest]
+        matched &= distances < tolerance
     points = pairs.points[matched]
     if not len(points):
         return points, np.empty((0, observations.cameras, 2))
-    return points, observable((seen - pairs.pixels)[matched], _linearised(rig, points)[1])
+    return points, observable((found - pairs.pixels)[matched], _linearised(rig, points)[1])

@@ -1,91 +1,112 @@
-"""Tracking one stretch of a recording: forwards, and then backwards over the first frames."""
+"""Tracking one chunk of a recording: forwards, and then backwards over the first frames."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 from jointpiv.errors import InputError, ReconstructionError, error_context
 from jointpiv.progress import Progress
+from jointpiv.reconstruction.preparation import prepare_problem
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
+from jointpiv.tracking.active import MEMORY
 from jointpiv.tracking.segment import Segment, segment_of
-from jointpiv.tracking.tracker import Frame, Tracker
+from jointpiv.tracking.tracker import TrackedFrame, Tracker
 
-_LONGEST_CHUNK = 32  # pairs
-_OVERLAP = 4  # pairs at either end, so that a stretch's own are smoothed from both sides
-_MENDED = 3
-_MOST_MENDED = 12  # frames
-_HISTORY = 5  # frames
+_log = logging.getLogger(__name__)
+
+_LONGEST_CHUNK = 32  # pairs: it bounds the memory and what a killed run loses, and the overlap adds only a quarter
+_OVERLAP = 4  # pairs at either end, so that a chunk's own are smoothed from both sides
+_OPENING_COST = 4  # frames that take as long as the opening pair; for the progress bar
+
+# Frames that are solved again backwards: at least the opening pair and the first predicted one, which had no
+# history, and at most as many as a crowded start may take to settle.
+_FEWEST_BACKWARDS = 3
+_MOST_BACKWARDS = 12
 
 
 class Pairs(Protocol):
+    """A recording, or anything else that gives pairs by their number."""
+
     def __getitem__(self, pair: int, /) -> Frames: ...
 
 
 class Failure(NamedTuple):
+    """A pair that could not be solved, and why."""
+
     pair: int
     error: InputError | ReconstructionError
 
 
 def chunks_of(pairs: range) -> list[range]:
-    """They depend on the pairs alone, so the number of processes that share them never changes a result."""
+    """The pairs, cut into even chunks. These depend on nothing else, so the number of processes changes no result."""
     count = -(-len(pairs) // _LONGEST_CHUNK)
     return [pairs[len(pairs) * n // count : len(pairs) * (n + 1) // count] for n in range(count)]
 
 
 def with_overlap(chunk: range, pairs: range) -> range:
+    """The pairs that are tracked for a chunk: its own, and those of `pairs` just before and after."""
     return range(max(chunk.start - _OVERLAP, pairs.start), min(chunk.stop + _OVERLAP, pairs.stop))
 
 
 def track_chunk(
-    recording: Pairs, own: range, reach: range, settings: Settings, progress: Progress
+    recording: Pairs, core: range, padded: range, settings: Settings, progress: Progress
 ) -> Iterator[Segment | Failure]:
-    """Each pair in `own` is in a segment, or has a failure. Where the tracks are lost, a pair is solved afresh."""
-    pair = reach.start
-    while pair < own.stop:
-        done = (pair - reach.start) / (len(reach) + 4)
+    """Track the `padded` pairs, and yield each of the `core` ones in a segment or as a failure.
+
+    Where the tracks are lost, a pair is solved afresh and begins a new segment.
+    """
+    pair = padded.start
+    work = len(padded) + _OPENING_COST
+    while pair < core.stop:
+        _log.info("pair %d, solved afresh", pair)
+        part = progress.part((pair - padded.start) / work, (pair - padded.start + _OPENING_COST) / work)
         try:
             opening = recording[pair]
             with error_context(opening.source):
-                tracker = Tracker(opening, settings, progress.part(done, done + 4 / (len(reach) + 4)))
+                problem = prepare_problem(opening, settings, part.part(0, 0.05))
+                tracker = Tracker(opening, problem, settings, part.part(0.05, 1))
         except (InputError, ReconstructionError) as error:
-            if pair in own:
+            if pair in core:
                 yield Failure(pair, error)
             pair += 1
             continue
         first = pair
         frames = list(tracker.opening)
-        while (pair := pair + 1) < reach.stop:
-            progress(
-                (pair + 4 - reach.start) / (len(reach) + 4), f"frame {pair + 1}, {len(frames[-1].ids):,} particles"
-            )
+        while (pair := pair + 1) < padded.stop:
+            done = (pair - padded.start + _OPENING_COST) / work
+            progress(done, f"frame {pair + 1}, {len(frames[-1].ids):,} particles")
             if (frame := _stepped(tracker, recording, pair, 1)) is None:
                 break
             frames.append(frame)
-        if pair > own.start:
-            _mend(tracker, frames, recording, first, progress)
-            yield segment_of(frames, first, own, tracker)
+        if pair > core.start:
+            _backward_pass(tracker, frames, recording, first, progress)
+            yield segment_of(frames, first, core, problem.units, problem.grid.volume, settings.threshold)
 
 
-def _stepped(tracker: Tracker, recording: Pairs, pair: int, exposure: int) -> Frame | None:
+def _stepped(tracker: Tracker, recording: Pairs, pair: int, exposure: int) -> TrackedFrame | None:
+    _log.info("frame %d, %s", pair + exposure, "forwards" if exposure else "backwards")
     with suppress(InputError):  # it is reported when that pair is solved afresh
         return tracker.step(recording[pair].exposure(exposure))
     return None
 
 
-def _mend(tracker: Tracker, frames: list[Frame], recording: Pairs, first: int, progress: Progress) -> None:
-    """Solve the first frames again, from the tracks that the later ones have made sure of."""
-    settled = next((n for n, frame in enumerate(frames[:_MOST_MENDED]) if n > 1 and frame.report.reliable), 0)
-    count = min(max(settled + 1, _MENDED), len(frames) - 2)
-    if count < 2:  # half of a pair cannot be mended: the other half has its particles too
+def _backward_pass(
+    tracker: Tracker, frames: list[TrackedFrame], recording: Pairs, first: int, progress: Progress
+) -> None:
+    """Solve the first frames again, from the tracks that the later ones have made sure of, and replace them."""
+    reliable = (n for n, frame in enumerate(frames[:_MOST_BACKWARDS]) if n > 1 and frame.report.reliable)
+    count = min(max(next(reliable, 0) + 1, _FEWEST_BACKWARDS), len(frames) - 2)
+    if count < 2:  # the opening pair's two frames share their particles, so both are replaced or neither
         return
-    tracker.turn_back(frames[count : count + _HISTORY])
-    mended = []
+    tracker.turn_back(frames[count : count + MEMORY])
+    replacements = []
     for number in reversed(range(count)):
         progress(0.0, f"frame {first + number}, backwards")
         if (frame := _stepped(tracker, recording, first + number, 0)) is None:
             return
-        mended.append(frame)
-    frames[:count] = reversed(mended)
+        replacements.append(frame)
+    frames[:count] = reversed(replacements)

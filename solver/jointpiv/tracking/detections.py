@@ -7,49 +7,50 @@ from dataclasses import dataclass
 import numpy as np
 
 from jointpiv import limits
-from jointpiv.energy.descent import Fit
-from jointpiv.particles import selection
-from jointpiv.particles.clusters import Clusters
+from jointpiv.particles.selection import camera_support, has_low_snr
+from jointpiv.reconstruction.loop import Solution
+
+_FOLLOWED = 0.12  # of a typical intensity: fainter than is reported, so that a track outlives a dim moment
+_FEWEST_IN_VIEW = 2  # cameras; with a prediction, two are enough to follow a particle out of the others' view
 
 
 @dataclass(frozen=True)
 class Detections:
-    """positions are (n, 3), and the rest (n,).
+    """`positions` are (n, 3) in voxels, and the rest (n,).
 
-    variances  of a position, per axis
+    variances  of a position, per axis, in voxels^2
     support    the cameras that show the particle
-    shown      whether those are enough to follow it: three, or two if no third has it in view
-    murky      whether it fails to stand clear of the residual around it
+    low_snr    whether it fails to stand clear of the residual around it
     """
 
     positions: np.ndarray
     intensities: np.ndarray
     variances: np.ndarray
     support: np.ndarray
-    shown: np.ndarray
     low_snr: np.ndarray
 
     @classmethod
-    def of(cls, fit: Fit, clusters: Clusters, floor: float, exposure: int = 0) -> Detections:
-        bright = clusters.cloud.intensities > floor
-        cloud = clusters.cloud[bright]
-        which = clusters.brightest[bright]
-        support = selection.support(fit)[which].astype(np.int32)
-        shown = support >= np.clip(
-            fit.data.seen[which, : fit.data.observations.cameras].sum(axis=1), 2, limits.FEWEST_CAMERAS
-        )
-        variances = fit.position_variances(which)
-        low_snr = selection.low_snr(fit, which)
-        return cls(cloud.positions[:, exposure], cloud.intensities, variances, support, shown, low_snr)
+    def of(cls, solution: Solution) -> list[Detections]:
+        """At each exposure, the particles that three cameras show, or two if no third has them in view."""
+        fit = solution.fit
+        clusters = solution.clusters
+        support = camera_support(fit)[clusters.brightest]
+        in_view = fit.data.seen[clusters.brightest, : fit.observations.cameras].sum(axis=1)
+        followed = support >= np.clip(in_view, _FEWEST_IN_VIEW, limits.FEWEST_CAMERAS)
+        followed &= clusters.particles.intensities > _FOLLOWED * solution.monitor.typical
+        particles = clusters.particles[followed]
+        rows = clusters.brightest[followed]
+        shared = (particles.intensities, fit.position_variances(rows), support[followed], has_low_snr(fit, rows))
+        return [cls(np.ascontiguousarray(positions), *shared) for positions in particles.positions.swapaxes(0, 1)]
 
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __getitem__(self, which: np.ndarray) -> Detections:
-        return Detections(*(array[which] for array in vars(self).values()))
+    def __getitem__(self, selection: np.ndarray) -> Detections:
+        return Detections(*(array[selection] for array in vars(self).values()))
 
     def scattered(self, rows: np.ndarray, count: int) -> Detections:
-        """These sightings at the given rows of `count`, and zeros between them."""
+        """These detections at the given rows of `count`, and zeros between them."""
         spread = Detections(*(np.zeros((count, *array.shape[1:]), array.dtype) for array in vars(self).values()))
         for target, array in zip(vars(spread).values(), vars(self).values(), strict=True):
             target[rows] = array

@@ -7,82 +7,80 @@ from dataclasses import replace
 import numpy as np
 
 from jointpiv.compute.cells import sort_into_cells
-from jointpiv.energy.descent import outlier_variances
-from jointpiv.flow.estimator import COARSE, FINE, FlowEstimator
-from jointpiv.flow.from_points import fit_through
+from jointpiv.flow.estimator import COARSE, FINE, TYPICAL_CHANGE, FlowEstimator
+from jointpiv.flow.grid import GridSpec
+from jointpiv.flow.seeding import mean_spacing
 from jointpiv.outputs import Particles, Result
-from jointpiv.particles.merging import residual_against_neighbour
 from jointpiv.progress import Progress
-from jointpiv.reconstruction.grids import GridSpec
 from jointpiv.reconstruction.result import with_flow
 from jointpiv.settings import Settings
 from jointpiv.tracking.store import StoredSegment
 from jointpiv.units import Units
 from jointpiv.volume import Volume
 
-_ITERATIONS = 14
-_CHANGE = 0.5  # accelerations are scaled to differ as much between neighbours as a typical flow does
+_ITERATIONS = 14  # per frame; it starts from the last frame's flow, and so needs a third of a fresh fit's
+_LEAST_CHANGE = 1e-3  # voxels per frame^2 between neighbours: the tracks' own noise, which is not worth magnifying
+
+# The prior is chosen on a segment's first frame, and again from its third on, where the tracks are smoothed from
+# both sides. It changes slowly, and choosing it costs as much as a fit.
+_FIRST_SMOOTHED = 2
 _CHOOSE_EVERY = 8  # frames
 
 
-class Fields:
+class SegmentFlows:
     """Each frame's fit starts from the last one's. A segment's are therefore always made in order, from its first."""
 
-    def __init__(self, segment: StoredSegment, layout: GridSpec, dt: float, settings: Settings) -> None:
+    def __init__(self, segment: StoredSegment, grid: GridSpec, dt: float, settings: Settings) -> None:
         self.segment = segment
-        self._layout = layout
+        self._grid = grid
         self._settings = settings
-        self._units = Units(layout.volume.centre, segment.voxel, dt)
-        self._done = 0
+        self._units = Units(grid.volume.centre, segment.voxel, dt)
         self._domain = self._units.box(Volume(*segment.bounds))
-        self._spacing = float(np.prod(self._domain.size) / max(len(segment.particles(segment.pairs[0])), 1)) ** (1 / 3)
-        self._flow, self._acceleration, self._gain = *self._at_rest(), 1.0
+        self._spacing = mean_spacing(len(segment.particles(segment.pairs[0])), self._domain)
+        self._restart()
 
     def added_to(self, result: Result, pair: int, progress: Progress) -> Result:
-        """A pair's result, with its flow."""
+        """A pair's result with its flow, and the flow's acceleration if the particles have one."""
         number = self.segment.pairs.index(pair)
-        if number < self._done - 1:
-            self._done = 0
-        while self._done <= number:
-            progress(self._done / (number + 1), "fitting the flow")
-            self._advance(self.segment.particles(self.segment.pairs[self._done]))
-            self._done += 1
-        result = with_flow(result, self._flow)
+        if number < self._fitted - 1:
+            self._restart()
+        while self._fitted <= number:
+            progress(self._fitted / (number + 1), "fitting the flow")
+            self._fit_frame(self.segment.particles(self.segment.pairs[self._fitted]))
+            self._fitted += 1
+        result = with_flow(result, self._velocity, self._grid, self._units, self._settings)
         if result.particles.accelerations is None or result.flow is None:
             return result
-        field = self._acceleration.flow.on_grid(self._flow.volume, self._layout.shape)
-        field *= np.float32(self._units.speed / self._units.dt / self._gain)
+        field = self._acceleration.flow.on_grid(self._units.box(self._grid.volume), self._grid.shape)
+        field *= np.float32(self._units.speed / self._units.dt / self._acceleration_scale)
         return replace(result, flow=replace(result.flow, acceleration=field))
 
-    def _at_rest(self) -> tuple[FlowEstimator, FlowEstimator]:
-        free = Settings(divergence="none", smoothness=self._settings.smoothness)
-        flow, acceleration = (
-            FlowEstimator(each, self._units, self._layout, self._domain, self._spacing)
-            for each in (self._settings, free)
-        )
-        return flow, acceleration
+    def _restart(self) -> None:
+        settings = self._settings
+        fixed_length = self._units.length(settings.smoothness)
+        self._velocity = FlowEstimator(self._domain, self._spacing, settings.prior, settings.divergence, fixed_length)
+        # The acceleration is mostly a pressure gradient, so it has divergence.
+        self._acceleration = FlowEstimator(self._domain, self._spacing, "spectral", "none", fixed_length)
+        self._acceleration_scale = 1.0
+        self._fitted = 0
 
-    def _advance(self, particles: Particles) -> None:
-        if not self._done:
-            self._flow, self._acceleration = self._at_rest()
+    def _fit_frame(self, particles: Particles) -> None:
         points = self._units.to_voxels(particles.positions).astype(np.float32)
-        order = sort_into_cells(points, 2 * self._spacing).order
+        order = sort_into_cells(points, 2 * self._spacing).order  # so that consecutive points are neighbours
         points = points[order]
         particles = particles[order]
-        self._fit(self._flow, points, np.asarray(particles.velocities) / np.float32(self._units.speed), FINE)
+        self._fit(self._velocity, points, np.asarray(particles.velocities) / np.float32(self._units.speed), FINE)
         if particles.accelerations is not None and len(points) > 1:
             accelerations = particles.accelerations * np.float32(self._units.dt / self._units.speed)
-            if not self._done:
-                self._gain = _CHANGE / max(float(np.linalg.norm(np.diff(accelerations, axis=0), axis=1).mean()), 1e-3)
-            self._fit(self._acceleration, points, accelerations * np.float32(self._gain), COARSE)
+            if not self._fitted:
+                change = float(np.linalg.norm(np.diff(accelerations, axis=0), axis=1).mean())
+                self._acceleration_scale = TYPICAL_CHANGE / max(change, _LEAST_CHANGE)
+            self._fit(self._acceleration, points, accelerations * np.float32(self._acceleration_scale), COARSE)
 
-    def _fit(self, estimate: FlowEstimator, points: np.ndarray, values: np.ndarray, grid: float) -> None:
-        if not self._done:
-            fit_through(estimate, points, values, Progress(), grid)
+    def _fit(self, estimator: FlowEstimator, points: np.ndarray, values: np.ndarray, grid: float) -> None:
+        if not self._fitted:
+            estimator.fit_robustly(points, values, Progress(), grid)
             return
-        if self._done % _CHOOSE_EVERY == 1 + (self._done > 1):
-            estimate.choose(points, values)
-        outlying = outlier_variances(
-            residual_against_neighbour(points, values - estimate.flow(points), 2 * estimate.spacing)
-        )
-        estimate.fit(points, values, estimate.smoothness.scatter**2 + outlying, estimate.useful(grid), _ITERATIONS)
+        if self._fitted % _CHOOSE_EVERY == _FIRST_SMOOTHED:
+            estimator.fit_hyperparameters(points, values)
+        estimator.follow(points, values, grid, _ITERATIONS)

@@ -1,4 +1,4 @@
-"""A recording's stretches, joined: one id for each particle throughout, and a result for each pair."""
+"""A recording's chunks, joined: one id for each particle throughout, and a result for each pair."""
 
 from __future__ import annotations
 
@@ -9,29 +9,31 @@ from pathlib import Path
 import numpy as np
 
 from jointpiv import limits
+from jointpiv.compute.neighbours import mutually_nearest
+from jointpiv.energy.observations import SKIN
+from jointpiv.flow.grid import GridSpec
 from jointpiv.outputs import Particles, Report, Result, Tracks
-from jointpiv.particles.merging import mutually_nearest
-from jointpiv.particles.selection import SKIN
 from jointpiv.progress import Progress
-from jointpiv.reconstruction.grids import GridSpec, flow_grid_of
+from jointpiv.reconstruction.problem import flow_grid_of
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
 from jointpiv.tracking.chunks import Pairs, chunks_of, track_chunk, with_overlap
-from jointpiv.tracking.flow_fit import Fields
+from jointpiv.tracking.flow_fit import SegmentFlows
 from jointpiv.tracking.store import StoredChunk, StoredSegment
 
-_SAME_PARTICLE = 1.5  # voxels between two segments' positions in the frame that they share
+# Voxels between two segments' positions in their shared frame; no two particles are resolved closer.
+_SAME_PARTICLE = 1.5
 
 
 def wants_tracks(settings: Settings) -> bool:
-    """The methods that the paper compares, and its rigid tie, are defined for two exposures only."""
+    """Whether these settings ask for tracks. The other methods and the rigid tie are defined for pairs only."""
     return (settings.tracking, settings.method, settings.tie) == ("auto", "joint", "elastic")
 
 
-class Joined:
+class JoinedSegment:
     """A segment, with the series' own id for each of its ids. No id is passed on through an unreliable pair."""
 
-    def __init__(self, segment: StoredSegment, before: Joined | None, first_id: int) -> None:
+    def __init__(self, segment: StoredSegment, before: JoinedSegment | None, first_id: int) -> None:
         self.segment = segment
         start = first_id if before is None else before.next_id
         self.ids = start + np.arange(segment.id_count)
@@ -46,14 +48,15 @@ class Joined:
             self.ids[np.asarray(new.ids)[b]] = np.asarray(old.ids)[a]
 
     def particles(self, frame: int) -> Particles:
+        """One frame's particles, with the series' ids."""
         particles = self.segment.particles(frame)
         return replace(particles, ids=self.ids[particles.ids])
 
 
 class Tracking:
-    """Consecutive `pairs` of a recording. A stretch is tracked when first needed, and kept in `folder(own, reach)`.
+    """Consecutive `pairs` of a recording. A chunk is tracked when first needed, and kept in `folder(core, padded)`.
 
-    A particle's id depends on the stretches before it, so those are tracked first.
+    A particle's id depends on the chunks before it, so those are tracked first.
     """
 
     def __init__(
@@ -64,36 +67,37 @@ class Tracking:
         self.pairs = pairs
         self.chunks = chunks_of(pairs)
         self._stored = [StoredChunk(folder(each, with_overlap(each, pairs))) for each in self.chunks]
-        self._latest: Joined | None = None
-        self._fields: Fields | None = None
+        self._latest: JoinedSegment | None = None
+        self._flows: SegmentFlows | None = None
         self._common: tuple[Frames, GridSpec] | None = None
 
     def missing(self, numbers: Sequence[int]) -> list[int]:
-        """Those of these stretches that are not stored yet."""
+        """Those of these chunks that are not stored yet."""
         return [number for number in numbers if not self._stored[number].exists()]
 
     def track(self, numbers: Sequence[int], progress: Progress) -> None:
+        """Track and store those of these chunks that are missing."""
         missing = self.missing(numbers)
         for n, number in enumerate(missing):
-            own = self.chunks[number]
+            core = self.chunks[number]
             part = progress.part(n / len(missing), (n + 1) / len(missing))
             self._stored[number].write(
-                track_chunk(self.recording, own, with_overlap(own, self.pairs), self.settings, part)
+                track_chunk(self.recording, core, with_overlap(core, self.pairs), self.settings, part)
             )
 
     def result(self, pair: int, progress: Progress) -> Result:
-        """Raises what kept the pair from being solved, if anything did."""
+        """One pair's particles and flow. Raises what kept the pair from being solved, if anything did."""
         number = self._chunk_of(pair)
         self.track(range(number + 1), progress.part(0, 0.9))
         if not any(pair in each.pairs for each in self._stored[number].segments()):
             raise self._stored[number].failure(pair)
         joined = next(self._joined(range(pair, pair + 1)))
-        frames, layout = self._frames_and_layout()
+        frames, grid = self._frames_and_grid()
         segment = joined.segment
-        if self._fields is None or self._fields.segment.path != segment.path:
-            self._fields = Fields(segment, layout, frames.dt, self.settings)
-        result = Result(self._inside(joined, pair), None, segment.report(pair), segment.cameras(frames.cameras))
-        return self._fields.added_to(result, pair, progress.part(0.9, 1))
+        if self._flows is None or self._flows.segment.path != segment.path:
+            self._flows = SegmentFlows(segment, grid, frames.dt, self.settings)
+        result = Result(self._inside(joined, pair), None, segment.report(pair), segment.cameras(pair, frames.cameras))
+        return self._flows.added_to(result, pair, progress.part(0.9, 1))
 
     def tracks(self, pairs: range, progress: Progress) -> Tracks:
         """The tracks through the frames of some consecutive pairs."""
@@ -108,9 +112,10 @@ class Tracking:
             limits.refuse_above(rows, limits.MOST_TRACK_POINTS, "track points", "Choose fewer pairs at a time.")
         if not seen:
             raise self._stored[self._chunk_of(pairs[0])].failure(pairs[0])
-        return _as_tracks(seen, self._frames_and_layout()[0].dt)
+        return _as_tracks(seen, self._frames_and_grid()[0].dt)
 
     def reports(self, pairs: range, progress: Progress) -> dict[int, Report]:
+        """The reports of those of some consecutive pairs that could be solved."""
         self.track(numbers := range(self._chunk_of(pairs[0]), self._chunk_of(pairs[-1]) + 1), progress)
         segments = (segment for number in numbers for segment in self._stored[number].segments())
         return {pair: segment.report(pair) for segment in segments for pair in segment.pairs if pair in pairs}
@@ -118,7 +123,7 @@ class Tracking:
     def _chunk_of(self, pair: int) -> int:
         return next(number for number, chunk in enumerate(self.chunks) if pair in chunk)
 
-    def _joined(self, pairs: range) -> Iterator[Joined]:
+    def _joined(self, pairs: range) -> Iterator[JoinedSegment]:
         """The segments that hold some of these pairs. Ids are carried on from the latest that was asked for."""
         latest = self._latest if self._latest and self._latest.segment.pairs.start <= pairs.start else None
         begun = self._chunk_of(latest.segment.pairs.start) if latest else 0
@@ -126,23 +131,24 @@ class Tracking:
             for segment in (each for each in stored.segments() if each.pairs.start < pairs.stop):
                 if latest is None or segment.pairs.start > latest.segment.pairs.start:
                     # Runs over different pairs of one recording never use the same id.
-                    self._latest = latest = Joined(segment, latest, self.pairs.start * limits.MOST_PARTICLES)
+                    latest = JoinedSegment(segment, latest, self.pairs.start * limits.MOST_PARTICLES)
+                    self._latest = latest
                 if segment.pairs == latest.segment.pairs and segment.pairs.stop > pairs.start:
                     yield latest
 
-    def _frames_and_layout(self) -> tuple[Frames, GridSpec]:
+    def _frames_and_grid(self) -> tuple[Frames, GridSpec]:
         """Of the first pair that was solved. All pairs have its cameras, time step and grid."""
         if self._common is None:
             first = next(segment for stored in self._stored for segment in stored.segments())
             frames = self.recording[first.pairs.start]
-            layout = flow_grid_of(frames, self.settings)
-            assert layout is not None
-            self._common = frames, layout
+            grid = flow_grid_of(frames, self.settings)
+            assert grid is not None
+            self._common = frames, grid
         return self._common
 
-    def _inside(self, joined: Joined, frame: int) -> Particles:
+    def _inside(self, joined: JoinedSegment, frame: int) -> Particles:
         particles = joined.particles(frame)
-        volume = self._frames_and_layout()[0].volume
+        volume = self._frames_and_grid()[0].volume
         return particles[volume.grown(SKIN * joined.segment.voxel).contains(particles.positions)]
 
 
@@ -155,7 +161,7 @@ def _united(particles: Particles, ended: Particles | None) -> Particles:
 
 
 def _with_accelerations(particles: Particles) -> Particles:
-    """Two frames by themselves show none."""
+    """The particles with accelerations, which are NaN if their pair was solved by itself."""
     unknown = np.full((len(particles), 3), np.nan, np.float32)
     return particles if particles.accelerations is not None else replace(particles, accelerations=unknown)
 

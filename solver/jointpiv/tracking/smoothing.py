@@ -12,17 +12,22 @@ from scipy import linalg
 
 from jointpiv.compute.threads import thread_map
 
-_JERK = np.array([-1.0, 3, -3, 1])
-_BEND = np.array([1.0, -2, 1])
+_JERK = np.array([-1.0, 3, -3, 1])  # the third difference
+_BEND = np.array([1.0, -2, 1])  # the second
 _LEAST_BEND = 1e-6  # settles the tracks that are too short for a third difference
+# Trials of lambda, from no smoothing to about one parabola over a whole chunk.
 _STIFFNESSES = 10.0 ** np.arange(-2, 4.1, 0.5)
-_SAMPLE = 8000  # rows that choose the stiffness
-_OUTLIER = 3.0  # robust standard deviations
-_WINDOW = 5  # rows per derivative
+_SAMPLE = 8000  # rows that choose the stiffness: plenty for one number
+_OUTLIER = 3.0  # robust deviations, beyond which a position is more likely another particle than noise
+_MEAN_PER_MEDIAN = 2.2  # of the square of a normal variable
+_WINDOW = 5  # rows per derivative: the fewest that are centred and exact for a jerk
 
 
 def smooth(positions: np.ndarray, weights: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
-    """(n, 3) positions, velocities and accelerations, for tracks of the given lengths. A gap has weight 0."""
+    """(n, 3) smoothed positions, velocities and accelerations, in the positions' unit and in frames.
+
+    The (n, 3) positions are tracks of the given `lengths`, end to end. Their (n,) weights are 0 in a gap.
+    """
     place = np.arange(len(positions)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
     length = np.repeat(lengths, lengths)
     jerk, bend = (_band(each, length - place) for each in (_JERK, _BEND))
@@ -37,7 +42,7 @@ def smooth(positions: np.ndarray, weights: np.ndarray, lengths: np.ndarray) -> l
         stiffness = _likeliest(values[sample], weights[sample], jerk[:, sample], bend[:, sample], int(freedom))
         penalty = stiffness * jerk + _LEAST_BEND * bend
         squares = weights * (_solve(values, weights, penalty)[0] - values) ** 2
-        usual_square = 2.2 * np.median(squares[sample & (weights > 0)]) + 1e-12
+        usual_square = _MEAN_PER_MEDIAN * np.median(squares[sample & (weights > 0)]) + 1e-12
         return _solve(values, weights / np.sqrt(1 + squares / (_OUTLIER**2 * usual_square)), penalty)[0]
 
     smoothed = np.stack(thread_map(along, range(3)), axis=1)
@@ -62,6 +67,7 @@ def _solve(values: np.ndarray, weights: np.ndarray, penalty: np.ndarray) -> tupl
 
 
 def _likeliest(values: np.ndarray, weights: np.ndarray, jerk: np.ndarray, bend: np.ndarray, freedom: int) -> float:
+    """The lambda with the highest marginal likelihood, at the likeliest size of the noise."""
     differences = jerk[0].sum() / (_JERK @ _JERK)
 
     def cost(stiffness: float) -> float:
@@ -73,7 +79,7 @@ def _likeliest(values: np.ndarray, weights: np.ndarray, jerk: np.ndarray, bend: 
 
 
 def _derivatives(values: np.ndarray, place: np.ndarray, length: np.ndarray) -> list[np.ndarray]:
-    """Of the polynomial through the five rows around each, or as many as its track has."""
+    """The first and second derivative of the polynomial through the five rows around each, or as many as it has."""
     weights = np.zeros((2, _WINDOW + 1, _WINDOW, _WINDOW))
     for size in range(2, _WINDOW + 1):
         for at in range(size):

@@ -1,4 +1,4 @@
-"""Tracked stretches on disk, so that memory stays flat, processes can share them, and a run can resume."""
+"""Tracked chunks on disk, so that memory stays flat, processes can share them, and a run can resume."""
 
 from __future__ import annotations
 
@@ -31,6 +31,7 @@ class StoredSegment:
         self.id_count = int(facts["ids"])
 
     def particles(self, frame: int) -> Particles:
+        """One frame's particles, in world units and with the segment's own ids."""
         with np.load(self.path) as arrays:
             names = {each.name: f"{each.name}_{frame}" for each in fields(Particles)}
             return Particles(**{name: arrays[key] for name, key in names.items() if key in arrays.files})
@@ -41,29 +42,35 @@ class StoredSegment:
         return np.array(self._facts["bounds"])
 
     def report(self, pair: int) -> Report:
-        with np.load(self.path) as arrays:
-            return report_from_json(json.loads(arrays[f"report_{pair}"].tobytes()))
+        """One pair's report, which knows nothing of the flow yet."""
+        return report_from_json(self._json(f"report_{pair}"))
 
-    def cameras(self, given: Sequence[Camera]) -> list[Camera]:
-        """The recording's cameras, with this segment's self-calibration."""
+    def cameras(self, pair: int, given: Sequence[Camera]) -> list[Camera]:
+        """The recording's cameras, as self-calibration had corrected them at one pair."""
         cameras = list(given)
-        for k, corrections in enumerate(self._facts["corrections"]):
+        for k, corrections in enumerate(self._json(f"corrections_{pair}")):
             for correction in corrections:
                 cameras[k] = CorrectedCamera(cameras[k], unpack(correction))
         return cameras
 
+    def _json(self, name: str) -> Any:
+        with np.load(self.path) as arrays:
+            return json.loads(arrays[name].tobytes())
+
 
 class StoredChunk:
-    """One stretch's folder. It is whole once its index is there."""
+    """One chunk's folder. It is whole once its index is there."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._index = folder / "index.json"
 
     def exists(self) -> bool:
+        """Whether the chunk was written to its end."""
         return self._index.exists()
 
     def write(self, outcomes: Iterable[Segment | Failure]) -> None:
+        """Store each segment as it comes, and last the index with the failures."""
         segments = []
         failures = {}
         for each in outcomes:
@@ -74,10 +81,12 @@ class StoredChunk:
         write_text(self._index, json.dumps({"segments": segments, "failures": failures}))
 
     def segments(self) -> list[StoredSegment]:
+        """The segments, in the order of time."""
         listed = json.loads(self._index.read_text("utf-8"))["segments"]
         return [StoredSegment(self._folder / f"{each['pairs'][0]}.npz", each) for each in listed]
 
     def failure(self, pair: int) -> errors.JointPivError:
+        """The error of a pair that is in no segment."""
         kind, message = json.loads(self._index.read_text("utf-8"))["failures"][str(pair)]
         return (errors.InputError if kind == "InputError" else errors.ReconstructionError)(message)
 
@@ -85,8 +94,9 @@ class StoredChunk:
         arrays: dict[str, Any] = {}
         for frame, particles in enumerate(segment.particles, segment.first):
             arrays |= {f"{name}_{frame}": values for name, values in vars(particles).items() if values is not None}
-        for pair, report in enumerate(segment.reports, segment.first):
-            arrays[f"report_{pair}"] = np.frombuffer(json.dumps(asdict(report)).encode(), np.uint8)
+        for pair, (report, cameras) in enumerate(zip(segment.reports, segment.corrections, strict=True), segment.first):
+            arrays[f"report_{pair}"] = _as_bytes(asdict(report))
+            arrays[f"corrections_{pair}"] = _as_bytes([list(map(pack, corrections)) for corrections in cameras])
         with replacing(self._folder / f"{segment.first}.npz") as draft, open(draft, "wb") as file:
             np.savez(file, **arrays)
         return {
@@ -94,5 +104,8 @@ class StoredChunk:
             "voxel": segment.voxel,
             "ids": 1 + max(int(np.max(np.asarray(each.ids), initial=-1)) for each in segment.particles),
             "bounds": segment.bounds.tolist(),
-            "corrections": [list(map(pack, each)) for each in segment.corrections],
         }
+
+
+def _as_bytes(value: object) -> np.ndarray:
+    return np.frombuffer(json.dumps(value).encode(), np.uint8)

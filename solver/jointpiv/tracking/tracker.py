@@ -1,166 +1,172 @@
-"""One step in time: predict the particles, correct them on the next images, add proposals, and link."""
+"""One step in time: predict the particles, run the loop on the next images, and link what it finds."""
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.corrected import corrections_to
-from jointpiv.energy import residual
-from jointpiv.energy.descent import Fit, PositionPrior, descend
+from jointpiv.compute.threads import thread_map
+from jointpiv.energy.coupling import PositionPrior
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import COARSE
-from jointpiv.images import estimates as statistics
+from jointpiv.images.background import RunningBackground
+from jointpiv.images.binning import binned_pixels
+from jointpiv.images.cleaning import rescaled
+from jointpiv.images.estimates import typical
 from jointpiv.outputs import Report
-from jointpiv.particles.clusters import cluster_radius, find_clusters
+from jointpiv.particles.selection import CAUTIOUS_THRESHOLD
 from jointpiv.progress import Progress
-from jointpiv.reconstruction import imaging as imaging_step
-from jointpiv.reconstruction import population
-from jointpiv.reconstruction.convergence import ConvergenceMonitor
-from jointpiv.reconstruction.joint import start_rounds
-from jointpiv.reconstruction.preparation import prepare_problem
-from jointpiv.reconstruction.result import CROWDED, ghost_doubts, particles_result, view_remarks
+from jointpiv.reconstruction.joint import reconstruct
+from jointpiv.reconstruction.loop import Solution, Start, minimise
+from jointpiv.reconstruction.problem import Problem
+from jointpiv.reconstruction.result import loop_report, particles_result
+from jointpiv.reconstruction.schedule import NEXT_FRAME
+from jointpiv.reconstruction.verdict import check_ghosts
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
 from jointpiv.tracking.active import ActiveTracks
-from jointpiv.tracking.background import RunningBackground
 from jointpiv.tracking.detections import Detections
 
-_STEPS = 10
-_LAST_STEPS = 6
+_log = logging.getLogger(__name__)
+
+_FIRST_SIGMA = 0.5  # voxels beyond the scatter: the first predictions know nothing of accelerations
+_TRAVEL = 24.0  # voxels that a tracked particle may leave the domain by: within what the images were cropped to
+_MOST_TRAVEL = 0.08  # of the domain's longest side, likewise
+
+# The flow only predicts particles that have just appeared, so a loose and partial fit will do.
 _FLOW_STEPS = 4
-_MOST_ROUNDS = 6
-_FOLLOWED = 0.12  # of a typical particle: fainter than is reported, so that a track outlives a dim moment
-_TWIN = 0.6  # of a typical particle: a fainter one is not taken for two
-_CALM = 0.03  # the share of the particles that a round may change and be the last
-_LOST = 0.4  # the share of the tracks that must go on
-_FIRST_SPREAD = 0.5  # voxels
-_FORESEEN = 1.5  # voxels: within this, a predicted blob overlaps the true one
-_TRAVEL = 24.0  # voxels that a tracked particle may leave the domain by
+_FLOW_SLACK = 0.2  # voxels, beside the scatter
+
+_SURE = 0.7  # of a typical intensity: such a track is no ghost's, and does not vanish by dimming
+_SAME_PARTICLE = 0.4  # of a track's intensity; a fainter detection there is more likely a ghost
+_LEAST_CONTINUED = 0.4  # of the sure tracks; a frame that continues fewer belongs to another moment
+_FORESEEN = 1.5  # voxels: within this, a predicted particle image overlaps the true one
 
 
 @dataclass(frozen=True)
-class Frame:
-    """One solved frame: its sightings, their tracks' (n,) ids, and how the solve went."""
+class TrackedFrame:
+    """One solved frame: its detections, their tracks' (n,) ids, and how the solve went.
+
+    `corrections` has, for each camera, what self-calibration had added to it by then.
+    """
 
     detections: Detections
     ids: np.ndarray
     report: Report
+    corrections: list[list[Camera]]
 
 
 class Tracker:
-    """Starts from the joint solve of one pair, which gives `opening`: its two frames."""
+    """Starts from the joint solve of one pair, which gives `opening`: its two frames.
 
-    def __init__(self, frames: Frames, settings: Settings, progress: Progress) -> None:
-        self.settings = settings
-        self.problem = prepare_problem(frames, settings, progress.part(0, 0.05))
-        rounds = start_rounds(self.problem, settings, None, progress.part(0.05, 0.2))
-        fit = rounds.run(progress.part(0.2, 1))
-        result = particles_result(frames, self.problem, rounds, fit)
-        assert rounds.estimate is not None
-        self.corrections = list(map(corrections_to, frames.cameras, result.cameras))
-        self._estimate = rounds.estimate
-        self._disparity = result.report.disparity
-        self._scene = rounds.observations.at_exposure(1)
-        self._tiles = fit.tiles[rounds.observations.cameras :]
-        self._ground = RunningBackground(self.problem, self._scene, frames.exposure(1))
-        self._sought = lit = self._scene.domain
-        self._scene = replace(self._scene, domain=lit.grown(min(_TRAVEL, 0.08 * lit.size.max())))
-        self._radius = cluster_radius(self.problem.spacing)
+    The PSF, the cameras and the background pass from each frame to the next, and are refined on each.
+    """
+
+    def __init__(self, frames: Frames, problem: Problem, settings: Settings, progress: Progress) -> None:
+        solution, estimator = reconstruct(problem, settings, None, progress)
+        assert estimator is not None
+        report = particles_result(problem, solution, settings.threshold, frames.double_frame).report
+        second = solution.fit.observations.at_exposure(1)
+        lit = second.domain
+        self._problem = problem
+        self._settings = settings
+        self._estimator = estimator
+        self._disparity = report.disparity
+        self._observations = replace(second, domain=lit.grown(min(_TRAVEL, _MOST_TRAVEL * lit.size.max())))
+        self._lit = lit
+        self._correction = solution.correction
+        self._mean_squares = solution.fit.mean_squares[second.cameras :]
+        self._background = RunningBackground(self._recorded(frames.exposure(1))[0], second.images, second.flags)
         self._turn = 0
 
-        self._heads = ActiveTracks(_FIRST_SPREAD + self._estimate.smoothness.scatter)
-        clusters = rounds.clusters(fit)
-        first, second = (Detections.of(fit, clusters, _FOLLOWED * rounds.monitor.typical, t) for t in (0, 1))
-        first, second = first[first.shown], second[first.shown]
-        ids = self._heads.extend(first, np.full(len(first), -1))
-        self._heads.extend(second, np.arange(len(first)))
-        self.opening = [Frame(each, ids, result.report) for each in (first, second)]
+        detections = Detections.of(solution)
+        count = len(detections[0])
+        self._tracks = ActiveTracks(_FIRST_SIGMA + estimator.scatter)
+        ids = self._tracks.extend(detections[0], np.full(count, -1))
+        self._tracks.extend(detections[1], np.arange(count))
+        self.opening = [TrackedFrame(found, ids, report, self._corrections()) for found in detections]
 
-    def turn_back(self, frames: list[Frame]) -> None:
+    def turn_back(self, frames: list[TrackedFrame]) -> None:
         """Face backwards, at the first of some consecutive frames."""
-        self._heads.forget()
+        self._tracks.forget()
         for frame in reversed(frames):
-            self._heads.replay(frame.detections, frame.ids)
+            self._tracks.replay(frame.detections, frame.ids)
         self._update_flow(afresh=True)
 
-    def step(self, exposure: Frames) -> Frame | None:
+    def step(self, exposure: Frames) -> TrackedFrame | None:
         """The next frame in the direction faced, or None if its images do not continue the tracks."""
-        heads = self._heads
-        if not len(heads.ids):
+        tracks = self._tracks
+        if not len(tracks.ids):
             return None
-        forecast = heads.forecast(self._estimate.flow)
-        detections, report = self._correct(exposure, forecast.anchors)
-        owners = heads.match(forecast.anchors, detections, self._estimate.spacing)
-        if not self._goes_on(detections, owners, forecast.anchors):
+        prediction = tracks.predict(self._estimator.flow)
+        solution = self._solve(exposure, prediction.best)
+        (detections,) = Detections.of(solution)
+        owners = tracks.match(prediction.best, detections, self._estimator.particle_spacing)
+        continued = np.count_nonzero(owners >= 0)
+        _log.info("%d of %d tracks go on, and %d begin", continued, len(tracks.ids), len(owners) - continued)
+        if not self._continues(detections, owners, prediction.best):
+            _log.info("the tracks are lost")
             return None
-        ids = heads.extend(detections, owners, forecast)
+        ids = tracks.extend(detections, owners, prediction)
         self._update_flow()
-        return Frame(detections, ids, report)
+        report = replace(loop_report(self._problem, solution), disparity=self._disparity)
+        return TrackedFrame(detections, ids, report, self._corrections())
 
-    def _goes_on(self, detections: Detections, owners: np.ndarray, expected: PositionPrior) -> bool:
-        """Enough bright tracks must be continued, and not by chance.
-
-        Links are a guess if the particles are neither where they were expected, nor clear in one exposure.
-        """
-        heads = self._heads
-        sure = (
-            (heads.missed == 0) & (heads.ages > 1) & (heads.intensities > 0.7 * statistics.typical(heads.intensities))
+    def _solve(self, exposure: Frames, expected: PositionPrior) -> Solution:
+        images, flags = self._recorded(exposure)
+        self._background.subtract(images, flags, level_may_drift=not self._observations.background_free)
+        observations = replace(self._observations, images=images, flags=flags)
+        particles = ParticleState.of(expected.points[:, None], self._tracks.intensities, observations.cameras)
+        start = Start(
+            observations,
+            particles[observations.domain.contains(expected.points)].in_memory_order(),
+            self._correction,
+            self._problem.particle_spacing,
+            prior=expected,
+            mean_squares=self._mean_squares,
+            proposal_domain=self._lit,
+            first_turn=self._turn,
         )
-        rows = np.flatnonzero((owners >= 0) & sure[owners] & (detections.intensities > 0.4 * heads.intensities[owners]))
-        if len(rows) <= _LOST * np.count_nonzero(sure):
+        solution = minimise(start, NEXT_FRAME, self._settings, Progress())
+        self._observations = solution.fit.observations
+        self._correction = solution.correction
+        self._mean_squares = solution.fit.mean_squares
+        self._turn += len(solution.monitor.changes) - 1
+        if not observations.background_free:
+            self._background.add(images - self._observations.images)
+        return solution
+
+    def _recorded(self, exposure: Frames) -> tuple[np.ndarray, np.ndarray]:
+        """One exposure's (cameras, rows, columns) images and flags, scaled and cropped as the opening pair's were."""
+        cropping = self._problem.cropping
+        cameras = zip(exposure.images, self._problem.gains, strict=True)
+        binned = thread_map(lambda camera: binned_pixels(*rescaled(*camera), cropping.binning), cameras)
+        images, flags = zip(*binned, strict=True)
+        return cropping.stack(images), cropping.stack(flags)
+
+    def _continues(self, detections: Detections, owners: np.ndarray, expected: PositionPrior) -> bool:
+        """Whether enough sure tracks go on, and not by chance.
+
+        Links are a guess if the particles are neither where they were expected, nor clear in one exposure alone.
+        """
+        tracks = self._tracks
+        sure = (tracks.missed == 0) & (tracks.ages > 1) & (tracks.intensities > _SURE * typical(tracks.intensities))
+        alike = detections.intensities > _SAME_PARTICLE * tracks.intensities[owners]
+        rows = np.flatnonzero((owners >= 0) & sure[owners] & alike)
+        if len(rows) <= _LEAST_CONTINUED * np.count_nonzero(sure):
             return False
-        miss = np.median(np.linalg.norm(detections.positions[rows] - expected.points[owners[rows]], axis=1))
-        bright = detections.intensities > statistics.typical(detections.intensities) / 3
-        return miss < _FORESEEN or not ghost_doubts(detections.low_snr[bright])
+        error = np.median(np.linalg.norm(detections.positions[rows] - expected.points[owners[rows]], axis=1))
+        bright = detections.intensities > CAUTIOUS_THRESHOLD * typical(detections.intensities)
+        return error < _FORESEEN or not check_ghosts(detections.low_snr[bright])
 
     def _update_flow(self, afresh: bool = False) -> None:
-        points, moves = self._heads.moves()
-        variance = self._estimate.smoothness.scatter**2 + 0.2**2
-        self._estimate.fit(points, moves, np.full(len(points), variance), COARSE, _FLOW_STEPS, afresh)
+        points, displacements = self._tracks.last_displacements()
+        variances = np.full(len(points), self._estimator.scatter**2 + _FLOW_SLACK**2)
+        self._estimator.fit(points, displacements, variances, COARSE, _FLOW_STEPS, afresh)
 
-    def _correct(self, exposure: Frames, expected: PositionPrior) -> tuple[Detections, Report]:
-        observations = self._ground.scene_of(exposure, self._scene)
-        monitor = ConvergenceMonitor(observations)
-        whole = residual.energy(residual.mean_squares(observations.images))
-        iterations: list[tuple[int, float, int]] = []
-        cloud = ParticleState.of(expected.points[:, None], self._heads.intensities, observations.cameras)
-        cloud = cloud[observations.domain.contains(expected.points)].in_memory_order()
-        fit = None
-
-        def minimised(steps: int) -> Fit:
-            new = descend(observations, cloud, expected, self.settings.sparsity, steps, self._tiles, fit)
-            self._tiles = new.tiles
-            iterations.extend(new.iterations(len(monitor.changes) + 1, whole))
-            return new
-
-        for number in range(min(_MOST_ROUNDS, self.settings.max_rounds + 1)):
-            if fit is not None:
-                self._turn += 1
-                cloud = population.replenished(cloud, fit, observations, monitor, self._turn, None, self._sought)
-            fit = minimised(_STEPS)
-            monitor.take(find_clusters(fit.cloud, self._radius).cloud, iterations[-1][1], max(0.5, self._radius / 2))
-            cloud = fit.cloud
-            if number == 1:  # by now the particles that have entered are drawn
-                which = imaging_step.calibration_sample(fit, monitor.typical)
-                observations = self._ground.learn(
-                    observations, imaging_step.refine_imaging(fit, which, bool(self.settings.blob_size), None)
-                )
-                cloud = imaging_step.with_flicker(fit, which)
-            if number and monitor.changes[-1] < _CALM:
-                break
-        assert fit is not None
-        cloud = population.survivors_and_twins(cloud, fit, observations, _TWIN * monitor.typical)
-        fit = minimised(_LAST_STEPS)
-        self._scene = observations
-
-        clusters = find_clusters(fit.cloud, self._radius)
-        monitor.take(clusters.cloud, iterations[-1][1], max(0.5, self._radius / 2))
-        doubts = [CROWDED] if monitor.overcrowded else []
-        chosen = {"blob_size": observations.psf.sigma * self.problem.binning}
-        explained = max(1 - monitor.energies[-1], 0.0)
-        warnings = doubts + view_remarks(self.problem)
-        report = Report(explained, chosen, monitor.energies, self._disparity, not doubts, warnings, iterations)
-        detections = Detections.of(fit, clusters, _FOLLOWED * monitor.typical)
-        return detections[detections.shown], report
+    def _corrections(self) -> list[list[Camera]]:
+        return list(map(corrections_to, self._problem.cameras, self._problem.corrected_cameras(self._correction)))

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import imagecodecs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jointpiv.outputs import Grid
 
@@ -19,6 +20,7 @@ _WIDTH = 460
 _HEIGHT = 230
 _LEFT = 62
 _BOTTOM = 38
+_LOWEST_SHARE = 1e-6  # of a logarithmic axis; a term below it plays no part
 _MOST_POINTS = 2000
 _ARROWS = 28  # along a slice's longer side
 
@@ -32,16 +34,19 @@ def png(values: np.ndarray, low: float, high: float, colours: Colours) -> str:
 
 
 def colour_bar(low: float, high: float, colours: Colours) -> str:
+    """HTML for a ramp of colours between two values."""
     ramp = ", ".join(f"rgb{colour}" for colour in colours)
     return f'<span class="bar">{low:.3g} <i style="background: linear-gradient(90deg, {ramp})"></i> {high:.3g}</span>'
 
 
-def line_chart(x: Sequence[float], y: Sequence[float], across: str, up: str, logarithmic: bool = False) -> str:
-    """A linear axis starts at 0."""
+def line_chart(
+    x: Sequence[float], curves: Mapping[str, ArrayLike], across: str, up: str, logarithmic: bool = False
+) -> str:
+    """An SVG of curves over `x`, each in the colour that the style gives its name. A linear axis starts at 0."""
     xs = np.asarray(x, float)
-    ys = np.asarray(y, float)
+    ys = np.array(list(curves.values()), float)
     if logarithmic:
-        ys = np.log10(np.maximum(ys, 1e-9))
+        ys = np.log10(np.maximum(ys, _LOWEST_SHARE))
         ticks = np.arange(min(np.floor(ys.min()), -1), max(np.ceil(ys.max()), 0) + 1)
     else:
         ticks = _round_ticks(0, 1.05 * ys.max())
@@ -61,13 +66,19 @@ def line_chart(x: Sequence[float], y: Sequence[float], across: str, up: str, log
         for tick in _round_ticks(xs[0], max(xs[-1], xs[0] + 4))
         if xs[0] <= tick <= xs[-1]
     ]
-    points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(columns, row(ys), strict=True))
+    for name, rows in zip(curves, row(ys), strict=True):
+        points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(columns, rows, strict=True))
+        parts.append(f'<polyline class="curve {name}" points="{points}"/>')
     return (
         f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{up} by {across}">{"".join(parts)}'
-        f'<polyline class="curve" points="{points}"/>'
         f'<text x="{(_WIDTH + _LEFT) / 2}" y="{_HEIGHT - 4}" text-anchor="middle">{across}</text>'
         f'<text transform="translate(12 {(_HEIGHT - _BOTTOM) / 2}) rotate(-90)" text-anchor="middle">{up}</text></svg>'
     )
+
+
+def legend(names: Iterable[str]) -> str:
+    """The curves' names, each in its colour."""
+    return ", ".join(f'<b class="{name}">{name}</b>' for name in names)
 
 
 def _round_ticks(low: float, high: float) -> np.ndarray:

@@ -7,7 +7,7 @@ import itertools
 import platform
 import shlex
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from html import escape
 from pathlib import Path
 
@@ -19,10 +19,10 @@ from jointpiv.cameras.formats import read_calibration
 from jointpiv.campaign.job import Job
 from jointpiv.campaign.manifest import Record
 from jointpiv.campaign.report import figures
+from jointpiv.energy.total import Energy
 from jointpiv.errors import JointPivError
-from jointpiv.export.folder import result_path
+from jointpiv.export.folder import camera_paths, result_path
 from jointpiv.export.vtk.files import read_flow, read_points, vtk_version
-from jointpiv.files.paths import natural_key
 from jointpiv.files.text import read_text
 from jointpiv.outputs import Report
 from jointpiv.progress import Progress
@@ -128,10 +128,11 @@ def _images(job: Job, pair: int) -> str:
     try:
         frames = job.recording[pair]
         particles = read_points(result_path(job.folder, "particles", pair))
-        saved = sorted(job.folder.glob("cameras/camera_*.json"), key=natural_key)
-        if len(saved) == len(frames.cameras):  # self-calibration is slow, and has been done
-            frames = replace(frames, cameras=[read_calibration(path).camera for path in saved])
-        cameras = explain(frames, particles.positions, job.settings, Progress())
+        saved = camera_paths(job.folder, len(frames.cameras))
+        corrected = None
+        if all(path.exists() for path in saved):  # self-calibration is slow, and has been done
+            corrected = [read_calibration(path).camera for path in saved]
+        cameras = explain(frames, particles.positions, job.settings, Progress(), corrected)
     except JointPivError as error:
         return f"<p>They cannot be shown. {escape(str(error))}</p>"
     shares = [each.explained for each in cameras]
@@ -159,15 +160,20 @@ def _images(job: Job, pair: int) -> str:
 
 def _convergence(pair: int, report: Report, records: dict[int, Record]) -> str:
     charts = []
-    if report.iterations:
-        energies = [energy for _, energy, _ in report.iterations]
-        chart = figures.line_chart(range(1, len(energies) + 1), energies, "iteration", "energy left", logarithmic=True)
-        charts.append(
-            (chart, f"Pair {pair}: the data term, as a share of its value with no particles. It should level off.")
+    if report.energy_terms:
+        terms = dict(zip(Energy._fields, np.transpose(report.energy_terms), strict=True))
+        curves = {"total": sum(terms.values()), **{name: values for name, values in terms.items() if values.any()}}
+        chart = figures.line_chart(range(1, len(report.energy_terms) + 1), curves, "iteration", "energy", True)
+        caption = (
+            f"Pair {pair}: the energy and its terms, over its value with no particles. It should fall within each "
+            "round, and level off. Between rounds it may jump, as particles are added and the weights change. "
         )
+        charts.append((chart, caption + figures.legend(curves)))
     if len(records) > 1:
         counts = [each.count for each in records.values()]
-        charts.append((figures.line_chart(list(records), counts, "pair", "particles"), "The particles of each pair."))
+        charts.append(
+            (figures.line_chart(list(records), {"total": counts}, "pair", "particles"), "The particles of each pair.")
+        )
     return _row(*charts) if charts else "<p>The tomographic methods run a fixed number of iterations.</p>"
 
 

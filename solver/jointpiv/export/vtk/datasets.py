@@ -127,6 +127,8 @@ def _with_report(dataset: Any, report: Report | None) -> Any:
                 add_array(dataset.GetFieldData(), name, np.atleast_1d(np.array(value, float)))
         if report.iterations:
             add_array(dataset.GetFieldData(), "iterations", np.array(report.iterations, float))
+        if report.energy_terms:
+            add_array(dataset.GetFieldData(), "energy_terms", np.array(report.energy_terms, float))
         if report.warnings:
             add_text(dataset.GetFieldData(), "warnings", report.warnings)
     return dataset

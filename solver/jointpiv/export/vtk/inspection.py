@@ -12,10 +12,11 @@ from vtkmodules.vtkCommonDataModel import vtkImageData, vtkPolyData, vtkTable
 from jointpiv.analysis.explanation import Explanation
 from jointpiv.analysis.rig_drawing import camera_lines, marker_residuals, volume_edges
 from jointpiv.cameras.camera import Camera
+from jointpiv.energy.total import Energy
 from jointpiv.errors import InputError
 from jointpiv.export.vtk.arrays import add_array, add_points, cells, get_array
 from jointpiv.images.cleaning import CleanImages
-from jointpiv.psf.gaussian_kernels import MASKED
+from jointpiv.images.flags import MASKED
 from jointpiv.recording.frames import Frames
 
 
@@ -78,7 +79,7 @@ def cleaned_to_vtk(frames: Frames, camera: int, cleaned: CleanImages) -> Any:
     """The first exposure, with the camera's estimates in field data."""
     screen = Screen.of(frames, camera)
     raw = frames.images[camera][0]
-    image = screen.image(raw=raw, used=cleaned.state[0] != MASKED, cleaned=cleaned.images[0])
+    image = screen.image(raw=raw, used=cleaned.flags[0] != MASKED, cleaned=cleaned.images[0])
     for name, value in {"blob_size": cleaned.sigmas.mean(), "noise": cleaned.noise, "peaks": cleaned.peaks}.items():
         add_array(image.GetFieldData(), name, np.array([value], float))
     return image
@@ -100,16 +101,26 @@ def explanation_to_vtk(frames: Frames, camera: int, explanation: Explanation) ->
 
 
 def iterations_to_vtk(result: Any, all_columns: bool) -> Any:
-    """From a result's field data. A chart draws every column at first, so the counts are left out unless wanted."""
+    """A table of the energy and its terms at each iteration, from a result's field data.
+
+    The column "energy" is the data term, which is all that results of version 0.2 hold. A chart draws every column
+    at first, so the counts are left out unless wanted, and so is a term that is 0 throughout.
+    """
     iterations = get_array(result.GetFieldData(), "iterations")
     if iterations is None or iterations.shape[1:] != (3,):
         raise InputError(
             "the input has no iterations. Give the particles or the flow of a solve that is not tomographic."
         )
+    columns = dict(zip(("round", "energy", "particles"), iterations.T, strict=True))
+    if not all_columns:
+        columns = {"energy": columns["energy"]}
+    terms = get_array(result.GetFieldData(), "energy_terms")
+    if terms is not None and terms.shape == (len(iterations), len(Energy._fields)):
+        named = zip(Energy._fields, terms.T, strict=True)
+        columns |= {"total": terms.sum(axis=1)} | {name: term for name, term in named if all_columns or term.any()}
     table = vtkTable()
-    for name, column in zip(("round", "energy", "particles"), iterations.T, strict=True):
-        if all_columns or name == "energy":
-            add_array(table.GetRowData(), name, column)
+    for name, column in columns.items():
+        add_array(table.GetRowData(), name, column)
     return table
 
 

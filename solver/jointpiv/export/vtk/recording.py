@@ -14,7 +14,7 @@ from jointpiv.cameras.packing import pack, unpack
 from jointpiv.errors import InputError
 from jointpiv.export.vtk.arrays import add_array, add_json, get_array, get_json
 from jointpiv.images.cleaning import CleanImages
-from jointpiv.psf.gaussian_kernels import MASKED
+from jointpiv.images.flags import MASKED
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
 from jointpiv.volume import Volume
@@ -116,7 +116,7 @@ def with_cleaned(blocks: Any, cleaned: Sequence[CleanImages]) -> Any:
     for image, own in zip(_images(blocks), cleaned, strict=True):
         for name, layer in zip(("first_cleaned", "second_cleaned"), own.images, strict=False):
             _add_layer(image, name, layer)
-        _add_layer(image, "used", (own.state[0] != MASKED).astype(np.uint8))
+        _add_layer(image, "used", (own.flags[0] != MASKED).astype(np.uint8))
         image.GetPointData().SetActiveScalars("first_cleaned")
     return blocks
 

@@ -1,0 +1,135 @@
+"""The background: the light in an image that comes from no particle.
+
+It is one sum, of which each part is taken from what the parts before it have left:
+
+    static    what stays over the recording; known when it is opened
+    smooth    what is too wide for a particle image; found when a pair is cleaned
+    residual  what is left between the drawn particles; found in the rounds of a solve
+
+The later frames of a series start from the sum of the frame before, in a `RunningBackground`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from jointpiv.cameras.coverage import Window
+from jointpiv.images import estimates
+from jointpiv.images.flags import MASKED
+
+_STATIC_RANK = 6  # a sixth of the frames lie below: a minimum follows the noise, and a median takes slow particles
+_OPENING = 7.0  # sigmas: a particle image is 5 wide, so this cannot enter one
+_OPENING_STEP = 1.5  # sigmas per cell of the grid that is opened: coarse for speed, and still finer than a particle
+
+# Synthetic and already cleaned images are particles on exact black. Taking a background off those only does harm.
+_NOISELESS = 0.01  # of a typical peak; any camera's noise is about this or more
+_EXACTLY_BLACK = 0.005  # share of the pixels; under noise or a background, almost none is at the lowest value
+_RAISED = 0.35  # of a typical peak: a background this high would pass for the faintest reported particles
+_SMALLEST_PATCH = 200  # raised pixels, at sigma = 1; chance clusters of particles raise fewer
+_CHANCE_PATCHES = 2e-4  # share of the pixels that such clusters raise in all, which matters on a large sensor
+_LOCAL_MEAN = 9  # pixels; several particle images wide
+_FLAT = 0.75  # of the local mean: a background's opening is nearly all of it, and dense particles' is a small part
+_MOSTLY_PARTICLES = 0.15  # share of the raised pixels that may be flat by chance
+
+_UNDRAWN = 0.1  # of a typical peak: where less is drawn, an error of the particles adds little to the residual
+_SMOOTHING = 2.0  # sigmas to either side, so that the window reaches from under a particle to beside it
+_MISSING_PARTICLE = 3.0  # noise deviations; a brighter residual may be a particle, so it is capped
+_UNSEEN_WEIGHT = 0.1  # draws the estimate to zero where hardly any pixel is undrawn
+_BLACK_QUANTILE = 0.1  # low enough to lie between the particles, and high enough to be steady under noise
+
+
+def static_background(images: np.ndarray) -> np.ndarray:
+    """From (frames, rows, columns): each pixel's low quantile over time, or its high one if particles are dark."""
+    rank = len(images) // _STATIC_RANK
+    if estimates.is_dark_on_bright(images[0] - images.mean(axis=0, dtype=np.float32)):
+        rank = len(images) - 1 - rank
+    ranked = list(images)
+    for last in range(len(ranked) - 1, 0, -1):  # exchanging whole images is far faster than sorting every pixel
+        for n in range(last):
+            lower = np.minimum(ranked[n], ranked[n + 1])
+            ranked[n + 1] = np.maximum(ranked[n], ranked[n + 1])
+            ranked[n] = lower
+    return ranked[rank]
+
+
+def smooth_background(images: np.ndarray, sigma: float, streaks: bool = True) -> np.ndarray:
+    """(rows, columns): the morphological opening of the minimum of (exposures, rows, columns) images.
+
+    `sigma` is the particle images' size in pixels. With `streaks`, long thin reflections count as background too.
+    """
+    step = max(2, round(sigma * _OPENING_STEP))
+    lowest = images.min(axis=0)
+    rows, columns = lowest.shape
+    lowest = np.pad(lowest, ((0, -rows % step), (0, -columns % step)), mode="edge")
+    coarse = sum(lowest[j::step, i::step] for j in range(step) for i in range(step)) / np.float32(step**2)
+    side = max(3, round(_OPENING * sigma / step))
+    shapes = [np.ones((side, side), bool)]
+    if streaks:  # lines twice as long as the square's side, in four directions
+        line = np.ones((1, 2 * side + 1), bool)
+        diagonal = np.eye(3 * side // 2, dtype=bool)
+        shapes += [line, line.T, diagonal, diagonal[::-1]]
+    opened = np.maximum.reduce([ndimage.grey_opening(coarse, footprint=shape) for shape in shapes])
+    return ndimage.uniform_filter(opened.repeat(step, 0).repeat(step, 1), 2 * (step // 2) + 1)[:rows, :columns]
+
+
+def is_background_free(images: np.ndarray, window: Window, sigma: float, noise: float) -> bool:
+    """Whether (exposures, rows, columns) images, whose lowest value is 0, are particles on exact black in `window`."""
+    inside = images[:, window[0], window[1]]
+    peak = estimates.typical_peak(inside[0], noise)[0]
+    if noise > _NOISELESS * peak or np.mean(inside[0] == 0) < _EXACTLY_BLACK:
+        return False
+    opening = smooth_background(inside, sigma, streaks=False)
+    raised = opening > _RAISED * peak
+    if np.count_nonzero(raised) < max(_SMALLEST_PATCH * sigma**2, _CHANCE_PATCHES * raised.size):
+        return True
+    flat = opening[raised] > _FLAT * ndimage.uniform_filter(inside[0], _LOCAL_MEAN)[raised]
+    return bool(np.mean(flat) < _MOSTLY_PARTICLES)
+
+
+def residual_background(
+    images: np.ndarray, residual: np.ndarray, flags: np.ndarray, sigma: float, noise: float
+) -> np.ndarray:
+    """(rows, columns): the local mean of the residual over the pixels where no particle is drawn.
+
+    The arrays are one camera's (exposures, rows, columns), in typical peaks. `sigma` is in pixels.
+    """
+    width = 2 * round(_SMOOTHING * sigma) + 1
+    undrawn = (images - residual < _UNDRAWN) & (flags != MASKED)
+
+    def smoothed(values: np.ndarray) -> np.ndarray:
+        return ndimage.uniform_filter(ndimage.uniform_filter(values, width), width)
+
+    total = smoothed((np.minimum(residual, _MISSING_PARTICLE * noise) * undrawn).sum(axis=0))
+    weight = smoothed(undrawn.sum(axis=0, dtype=np.float32))
+    return total / (weight + _UNSEEN_WEIGHT)
+
+
+class RunningBackground:
+    """The whole background of one frame, carried on to the next. Arrays are (cameras, rows, columns).
+
+    Between drawn particles the background shows truly. An opening of each new image alone would also take in
+    the particle images' rims.
+    """
+
+    def __init__(self, recorded: np.ndarray, cleaned: np.ndarray, flags: np.ndarray) -> None:
+        """From one frame as `recorded`, and as its solve left it. Both are in typical peaks."""
+        self._levels = recorded - cleaned
+        self._unmasked = flags != MASKED
+        self._black = self._black_levels(cleaned)
+
+    def subtract(self, images: np.ndarray, flags: np.ndarray, level_may_drift: bool) -> None:
+        """Clean a new frame in place, and mask what was masked in the first."""
+        images -= self._levels
+        if level_may_drift:
+            images -= (self._black_levels(images) - self._black)[:, None, None]
+        flags *= self._unmasked
+        images *= flags != MASKED
+
+    def add(self, change: np.ndarray) -> None:
+        """Take on what a solve has removed beyond this background."""
+        self._levels += change
+
+    def _black_levels(self, images: np.ndarray) -> np.ndarray:
+        samples = (image[::5, ::5][unmasked[::5, ::5]] for image, unmasked in zip(images, self._unmasked, strict=True))
+        return np.array([np.quantile(sample, _BLACK_QUANTILE) for sample in samples], np.float32)

@@ -1,0 +1,36 @@
+"""PNG, of 8 or 16 bits."""
+
+from __future__ import annotations
+
+import struct
+from pathlib import Path
+
+import numpy as np
+
+from jointpiv import limits
+from jointpiv.files.text import read_bytes
+
+NAME = "PNG"
+_TAIL = 4096  # bytes in which the end mark must lie; some programs append a little after it
+
+
+def recognises(path: Path, start: bytes) -> bool:
+    """Whether the file starts with PNG's signature."""
+    return start.startswith(b"\x89PNG")
+
+
+def count_pages(path: Path) -> int:
+    """Always 1."""
+    return 1
+
+
+def read(path: Path, page: int) -> np.ndarray:
+    """The image as (rows, columns) or (rows, columns, colours)."""
+    import imagecodecs  # slow to load, and plain TIFF files do not need it
+
+    columns, rows = struct.unpack(">II", read_bytes(path, 24)[16:24])
+    limits.check_image_size(rows, columns)
+    data = read_bytes(path)
+    if b"IEND" not in data[-_TAIL:]:
+        raise ValueError("it ends before its last pixel")
+    return imagecodecs.png_decode(data)

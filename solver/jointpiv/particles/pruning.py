@@ -1,0 +1,70 @@
+"""Removing particles that have faded, and merging two that stand for one."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jointpiv.compute.neighbours import nearest
+from jointpiv.energy.observations import Observations
+from jointpiv.energy.state import ParticleState
+
+_FADED = 0.01  # of a typical intensity: at the sparsity term's least threshold, from which none recovers
+_OUTSIDE = 1.0  # voxels; steps keep a particle in the domain, so one beyond this was left out when that shrank
+_SAME_PROPOSAL = 1.3  # voxels: both exposures' proposals of one particle differ by a marching step and the flow's error
+_WIDEST_MERGE = 2.0  # voxels; farther apart, two particle images have a dip between them
+
+
+class MergeTolerance(NamedTuple):
+    """Two particles merge if that changes their image by less than `max(per_rms * r, least)` of a typical peak."""
+
+    per_rms: float
+    least: float
+
+    def largest_change(self, residual_rms: np.ndarray) -> np.ndarray:
+        """(n,) that limit, for the (n,) r around some particles."""
+        return np.maximum(self.per_rms * residual_rms, self.least)
+
+
+def pruned(
+    particles: ParticleState, residual_rms: np.ndarray, observations: Observations, tolerance: MergeTolerance
+) -> ParticleState:
+    """The particles without those that have faded or lie outside the domain, and with close ones merged.
+
+    `residual_rms` (n,) is r around each.
+    """
+    alive = (particles.intensities > _FADED) & observations.domain.grown(_OUTSIDE).contains(particles.first_positions)
+    largest_change = tolerance.largest_change(residual_rms[alive])
+    return merged(particles[alive], _WIDEST_MERGE, largest_change * observations.psf.sigma**2)
+
+
+def distinct(proposals: ParticleState) -> ParticleState:
+    """The proposals in memory order, with those merged that were made twice, once from each exposure."""
+    return merged(proposals.in_memory_order(), _SAME_PROPOSAL)
+
+
+def merged(particles: ParticleState, radius: float, tolerances: np.ndarray | None = None) -> ParticleState:
+    """Replace mutual nearest neighbours within `radius` voxels by one particle at their centre of intensity.
+
+    At a distance d, their image differs from the merged one by about c1 c2 / (c1 + c2) d^2 / sigma^2. Given (n,)
+    `tolerances` for c1 c2 / (c1 + c2) d^2, pairs above theirs stay apart: the images show that they are two.
+    """
+    points = particles.first_positions
+    partner = nearest(points, points, radius, others=True)
+    a = np.flatnonzero(partner > np.arange(len(particles)))
+    a = a[partner[partner[a]] == a]
+    positions = particles.positions.copy()
+    intensities = particles.intensities.copy()
+    if tolerances is not None:
+        b = partner[a]
+        reduced = intensities[a] * intensities[b] / (intensities[a] + intensities[b])
+        a = a[reduced * ((points[a] - points[b]) ** 2).sum(axis=1) < tolerances[a]]
+    b = partner[a]
+    share = intensities[b] / (intensities[a] + intensities[b])
+    diverging = np.linalg.norm(positions[b, -1] - positions[a, -1], axis=1) > 2 * radius
+    share[diverging] = np.round(share[diverging])  # one of the two was linked wrongly: believe the brighter
+    positions[a] += share[:, None, None] * (positions[b] - positions[a])
+    intensities[a] += intensities[b]
+    intensities[b] = 0
+    return ParticleState(positions, intensities, particles.view_gains)[intensities > 0]

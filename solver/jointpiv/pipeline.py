@@ -1,0 +1,43 @@
+"""What a VTK pipeline needs beside the public API: each grid before it is made, and the stages that only inspect.
+
+With `api.py` and `export/vtk/`, this is all of the solver that the plugin may import. It is not public.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jointpiv.analysis import explanation
+from jointpiv.analysis.explanation import Explanation
+from jointpiv.analysis.pressure import neighbouring
+from jointpiv.analysis.statistics import Statistics
+from jointpiv.baselines.tomographic import tomogram_grid
+from jointpiv.flow.from_points import grid_around
+from jointpiv.images.cleaning import CleanImages
+from jointpiv.progress import ProgressCallback
+from jointpiv.reconstruction.problem import flow_grid_of
+from jointpiv.recording.frames import Frames
+from jointpiv.recording.sequence import is_time_resolved
+from jointpiv.recording.survey import clean_frames
+from jointpiv.settings import Settings
+from jointpiv.stage import stage
+from jointpiv.tracking.series import wants_tracks
+
+__all__ = [
+    "Statistics", "clean", "explain", "flow_grid_of", "grid_around", "is_time_resolved", "neighbouring",
+    "tomogram_grid", "wants_tracks",
+]  # fmt: skip
+
+
+def clean(frames: Frames) -> list[CleanImages]:
+    """Each camera's images as a solve starts from them. While they are kept, a solve of equal frames shares them."""
+    with stage(frames.source, None):
+        return clean_frames(frames)
+
+
+def explain(
+    frames: Frames, positions: np.ndarray, settings: Settings, progress: ProgressCallback | None = None
+) -> list[Explanation]:
+    """For each camera, how well particles at (n, 3) world positions explain its first exposure."""
+    with stage(frames.source, progress) as report:
+        return explanation.explain(frames, positions, settings, report)

@@ -1,0 +1,90 @@
+"""What the solver needs of a point spread function (PSF)."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+
+class CalibrationSample(NamedTuple):
+    """Some bright particles of a fit, from which the imaging is refined.
+
+    positions    (m, 3) at the first exposure, in voxels
+    intensities  (m,)
+    view_gains   (m, views)
+    centres      (views, m, 2) x and y of their images
+    parameters   (views, m, k) as the PSF gave them
+    weights      (views, m) for a regression; 0 where a view does not see the particle
+    images       (views, rows, columns) the whole images
+    residual     (views, rows, columns) the images less all drawn particles
+    """
+
+    positions: np.ndarray
+    intensities: np.ndarray
+    view_gains: np.ndarray
+    centres: np.ndarray
+    parameters: np.ndarray
+    weights: np.ndarray
+    images: np.ndarray
+    residual: np.ndarray
+
+
+class PointSpreadFunction(ABC):
+    """h(x - centre; parameters): the image of a particle of intensity 1, in every view. Treated as immutable.
+
+    h may reach `images.cropping.BORDER` pixels from its centre. Arrays are C-ordered float32. `subtract` and
+    `correlate` run for all views at once on several threads, so each must write to its own arguments only.
+    """
+
+    @property
+    @abstractmethod
+    def sigmas(self) -> np.ndarray:
+        """(views, 2) sigma_x and sigma_y of the Gaussian exp(-r^2 / sigma^2) that is most like h, mid-volume."""
+
+    @property
+    def sigma(self) -> float:
+        """The geometric mean of `sigmas`: the scale of all distances that depend on the particle images' size."""
+        return float(np.exp(np.log(self.sigmas).mean()))
+
+    @property
+    @abstractmethod
+    def most_widening(self) -> float:
+        """The largest factor for `widened` at which h can still be drawn."""
+
+    @abstractmethod
+    def parameters(self, positions: np.ndarray, view_gains: np.ndarray) -> np.ndarray:
+        """(views, n, k): all that decides each image's form and gain, for (n, exposures, 3) positions in voxels.
+
+        h is multiplied by the (n, views) `view_gains`.
+        """
+
+    @abstractmethod
+    def norms(self, parameters: np.ndarray) -> np.ndarray:
+        """(views, n, 3): |h|^2, |dh/dx|^2 / |h|^2 and |dh/dy|^2 / |h|^2, where |.|^2 sums squares over the pixels."""
+
+    @abstractmethod
+    def subtract(self, image: np.ndarray, centres: np.ndarray, parameters: np.ndarray, intensities: np.ndarray) -> None:
+        """image <- image - sum of c_i h_i, for one view's (n, 2) centres, (n, k) parameters and (n,) intensities."""
+
+    @abstractmethod
+    def correlate(
+        self, image: np.ndarray, centres: np.ndarray, parameters: np.ndarray, intensities: np.ndarray, out: np.ndarray
+    ) -> None:
+        """out (n, 3) <- the image's scalar product with h_i, and with h_i's derivatives by its centre's x and y.
+
+        Rows are zero for particles of intensity 0, and for those that lie off the image.
+        """
+
+    @abstractmethod
+    def refined(self, sample: CalibrationSample, keep_widths: bool) -> PointSpreadFunction:
+        """A PSF that explains the sample's residual better. With `keep_widths`, only the gains change."""
+
+    @abstractmethod
+    def widened(self, factor: float) -> PointSpreadFunction:
+        """The PSF with `factor` times the width, and the same peak."""
+
+    @abstractmethod
+    def of_views(self, views: slice) -> PointSpreadFunction:
+        """The PSF of some views only."""

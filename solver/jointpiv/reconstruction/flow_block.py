@@ -1,0 +1,58 @@
+"""The flow's part in the loop: it holds the particles, guides the proposals, and is fitted to the particles in turn."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jointpiv.energy.coupling import FlowCoupling, flow_variances
+from jointpiv.energy.fit import Fit
+from jointpiv.flow.estimator import FlowEstimator
+from jointpiv.particles.clusters import Clusters
+from jointpiv.particles.proposals import Guidance
+from jointpiv.reconstruction.convergence import BRIGHT, ConvergenceMonitor
+
+_SURE = 0.5  # of a typical intensity: hardly a ghost is this bright, and a few would spoil the choice of prior
+_BOTH_EXPOSURES = 3.0  # a displacement has two positions' variance, and overlapping images add half as much again
+
+
+@dataclass(frozen=True)
+class FlowBlock:
+    """`elastic` is whether particles may differ from the flow, and `longest` any limit on their motion, in voxels."""
+
+    estimator: FlowEstimator
+    elastic: bool
+    longest: float | None
+
+    def coupling(self) -> FlowCoupling:
+        """What holds the particles to the current flow."""
+        return FlowCoupling(self.estimator.flow, self.estimator.scatter if self.elastic else None)
+
+    def guidance(self) -> Guidance:
+        """What gives proposals their second position."""
+        return Guidance(self.estimator.flow, self.longest, self.elastic)
+
+    def step(
+        self, fit: Fit, clusters: Clusters, monitor: ConvergenceMonitor, grid: float, iterations: int, *,
+        choose_prior: bool, afresh: bool = False,
+    ) -> None:  # fmt: skip
+        """Fit the flow to the bright clusters, on a `grid` in particle spacings.
+
+        The displacements are eliminated along with it: each counts as what the images alone would make it, with the
+        variance that they leave. Held fixed, they would hand the old flow back, and a rigid tie would never move.
+        So this step is elastic under any setting.
+        """
+        bright = clusters.particles.intensities > BRIGHT * monitor.typical
+        rows = clusters.brightest[bright]
+        particles = clusters.particles[bright]
+        points = particles.first_positions
+        targets = particles.displacements + fit.gauss_newton_correction(rows)
+        if choose_prior:
+            sure = np.flatnonzero(particles.intensities > _SURE * monitor.typical)
+            keep_length = not monitor.mostly_found
+            self.estimator.fit_hyperparameters(points.take(sure, 0), targets.take(sure, 0), keep_length)
+        variances = flow_variances(self.estimator.scatter, fit.residual_rms[rows])
+        variances = variances + self.estimator.outlier_variances(points, targets)
+        variances = variances + _BOTH_EXPOSURES * fit.position_variances(rows)
+        self.estimator.fit(points, targets, variances, grid, iterations, afresh)

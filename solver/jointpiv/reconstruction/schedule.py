@@ -1,0 +1,70 @@
+"""All that differs between the three uses of the outer loop."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+
+from jointpiv.particles.pruning import MergeTolerance
+
+_ALL = range(sys.maxsize)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How the loop runs.
+
+    warm_start        whether the particles start as tracers near their places, and not as proposals
+    steps             of iPALM per round
+    calm_steps        the same, once nearly converged
+    rounds            the most, besides the setting `max_rounds`
+    tolerance         the share of the particles that a round may change and be the last
+    merging           when two particles are one; None keeps the particles as they are, and proposes none
+    imaging_rounds    the rounds after which the PSF, the cameras, the gains and the background are refined
+    background_share  of the background that a residual shows, that is taken off the images
+    """
+
+    warm_start: bool
+    steps: int
+    calm_steps: int
+    rounds: int
+    tolerance: float
+    merging: MergeTolerance | None
+    imaging_rounds: range
+    background_share: float = 1.0
+
+
+PAIR = Schedule(
+    warm_start=False,
+    steps=16,  # inertia needs about 10 to build up, and a ghost a few more to fade
+    calm_steps=12,
+    rounds=sys.maxsize,
+    tolerance=0.001,  # about the share that lies too close to another particle to be resolved at all
+    # Proposals often share one particle's light, and nothing else would remove them. So all that the residual cannot
+    # clearly tell apart is merged, and both exposures resolve close pairs well once it is small.
+    merging=MergeTolerance(per_rms=4.0, least=0.015),
+    imaging_rounds=_ALL,
+)
+
+NEXT_FRAME = Schedule(
+    warm_start=True,
+    steps=10,  # predictions are within a fraction of a voxel, and few ghosts need to fade
+    calm_steps=10,
+    rounds=6,  # a frame that needs more has lost its tracks, and is better solved as a pair
+    tolerance=0.03,  # what one frame misses, the next ones find
+    # Two close tracks are known to be two, so noise alone should not merge them. One exposure resolves less than
+    # two, though, so the least tolerance is higher.
+    merging=MergeTolerance(per_rms=1.5, least=0.045),
+    imaging_rounds=range(1, 2),  # once, when the particles that have entered are drawn; it carries on to the next frame
+    background_share=0.3,  # one frame's residual is mostly noise, so the background follows about three frames
+)
+
+GIVEN_PARTICLES = Schedule(
+    warm_start=True,
+    steps=5,  # only intensities move, and the data term is quadratic in them
+    calm_steps=5,
+    rounds=4,  # each damped step of the imaging leaves a quarter of its error
+    tolerance=0.0,
+    merging=None,
+    imaging_rounds=_ALL,
+)
