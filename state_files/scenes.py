@@ -44,7 +44,8 @@ def calibration(recording: Any) -> None:
     colours = _coloured(images, view, "residual", "Cool to Warm").LookupTable
     colours.RescaleTransferFunction(-0.3, 0.3)
     legend = simple.GetScalarBar(colours, view)
-    legend.TitleColor = legend.LabelColor = [0, 0, 0]
+    legend.TitleColor = [0, 0, 0]
+    legend.LabelColor = [0, 0, 0]
     dots = simple.Show(simple.OutputPort(images, 1), view)
     dots.ColorArrayName = ["POINTS", ""]
     dots.DiffuseColor = [0, 0, 0]
@@ -57,14 +58,16 @@ def calibration(recording: Any) -> None:
 
     chart = simple.CreateView("XYChartView", LeftAxisLogScale=1, LeftAxisTitle="energy", BottomAxisTitle="iteration")
     simple.AssignViewToLayout(chart, layout, 6)
-    simple.Show(simple.JointPIVConvergence(Input=solve, registrationName="Convergence"), chart)
+    curves = simple.Show(simple.JointPIVConvergence(Input=solve, registrationName="Convergence"), chart)
+    curves.SeriesVisibility = ["total", "data", "sparsity", "coupling", "smoothness"]
 
 
 def series(recording: Any) -> None:
     """Tracks over a slice of the pressure. The mean flow is there to be shown."""
     clock = simple.GetAnimationScene()
     clock.UpdateAnimationUsingDataTimeSteps()
-    clock.AnimationTime = now = recording.TimestepValues[-3]
+    now = recording.TimestepValues[-3]
+    clock.AnimationTime = now
     solve = simple.JointPIVSolve(Input=recording, registrationName="Solve")
     solve.UpdatePipeline(now)
     simple.SetActiveSource(field := simple.OutputPort(solve, 1))

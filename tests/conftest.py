@@ -1,13 +1,16 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
 import jointpiv
 from jointpiv.cli.main import main
-from support import SERIES, SMALL
+from jointpiv.energy.state import ParticleState
+from jointpiv.reconstruction.problem import build_problem
+from support import SERIES, SMALL, fitted
 
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -41,6 +44,24 @@ def frames():
 @pytest.fixture(scope="session")
 def solved(frames):
     return jointpiv.solve(frames)
+
+
+@pytest.fixture(scope="session")
+def problem(frames):
+    return build_problem(frames, frames.cameras, jointpiv.Settings(blob_size=SMALL.sigma))
+
+
+@pytest.fixture(scope="session")
+def observations(problem):
+    return problem.observations
+
+
+@pytest.fixture(scope="session")
+def truth(problem):
+    """The small case's particles in the solver's units, with the intensities that its images show."""
+    positions = problem.units.to_voxels(SMALL.tracks.swapaxes(0, 1))
+    guess = ParticleState.of(positions, np.full(len(positions), 0.6), SMALL.cameras)
+    return ParticleState.of(positions, fitted(problem.observations, guess, 30).particles.intensities, SMALL.cameras)
 
 
 @pytest.fixture(scope="session")

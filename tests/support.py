@@ -1,14 +1,23 @@
 """Cases and readers that several test files share."""
 
+import functools
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import numba
 import numpy as np
+from hypothesis import strategies as st
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLPolyDataReader
 
 from jointpiv import Grid, Particles, PinholeCamera
+from jointpiv.cameras.rig import project
+from jointpiv.energy.coupling import FlowCoupling
+from jointpiv.energy.descent import descend
+from jointpiv.energy.residual import local_mean_square
+from jointpiv.flow.field import Flow
 from jointpiv.synthetic.case import Case
 from jointpiv.synthetic.time_series import TimeSeries
 from jointpiv_paraview.filters import JointPIVReader
@@ -16,6 +25,35 @@ from jointpiv_paraview.filters import JointPIVReader
 SMALL = Case(ppp=0.05, size=(144, 112, 128), seed=1)
 SERIES = TimeSeries(ppp=0.05, size=(144, 112, 96), flow="vortices", exposures=13, seed=3)
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/interface.json"))
+
+
+seeds = st.integers(0, 9999)
+
+
+@functools.cache
+def compiled(helper):
+    """An inlined helper as kernels run it."""
+    return numba.njit(lambda *arguments: helper(*arguments))
+
+
+def uniform_residual(observations, rms):
+    return np.full_like(local_mean_square(observations.images), rms**2)
+
+
+def showing(observations, particles):
+    """The observations, with noiseless images of these particles alone."""
+    images = np.zeros_like(observations.images)
+    centres = project(observations.rig, particles.positions)
+    parameters = observations.psf.parameters(particles.positions, particles.view_gains)
+    for view, image in enumerate(images):
+        observations.psf.subtract(image, centres[view], parameters[view], -particles.intensities)
+    return replace(observations, images=images, noise=0 * observations.noise)
+
+
+def fitted(observations, particles, steps):
+    """After some steps on the data term, with next to no sparsity or coupling."""
+    loose = FlowCoupling(Flow.at_rest(observations.domain, 30, 0.3), 100.0) if observations.exposures == 2 else None
+    return descend(observations, particles, loose, "log", steps, uniform_residual(observations, 0.0))
 
 
 def mpiexec(ranks):

@@ -20,7 +20,7 @@ from jointpiv.recording import sequence
 from jointpiv.synthetic.scoring import link_shares
 from support import SERIES, contents, edit, mpiexec, point_array, points_of, read_vtk
 
-LONG = replace(SERIES, size=(96, 80, 80), exposures=37)  # two stretches
+LONG = replace(SERIES, size=(96, 80, 80), exposures=37)  # two chunks
 RUN = (sys.executable, "-m", "jointpiv", "run", "-q")
 
 
@@ -65,7 +65,7 @@ def test_threads_are_shared_out():
     assert thread_share(halves[0], halves) == 4
 
 
-def test_tracks_are_joined_across_stretches(long_run):
+def test_tracks_are_joined_across_chunks(long_run):
     lines = read_vtk(long_run[1] / "tracks.vtp")
     ids = point_array(lines, "id")
     times = point_array(lines, "time")

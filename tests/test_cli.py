@@ -7,11 +7,12 @@ import pytest
 import tifffile
 from vtkmodules.vtkIOGeometry import vtkTecplotReader
 
+import jointpiv
 from jointpiv import Particles, open_recording
 from jointpiv.files.atomic import replacing
 from jointpiv.synthetic.case import Case
 from jointpiv.synthetic.scoring import score
-from support import SMALL, edit, point_array, points_of, read_grid, read_result
+from support import SMALL, contents, edit, point_array, points_of, read_grid, read_result
 
 
 def test_run_writes_what_it_says(cli, written, tmp_path):
@@ -20,7 +21,7 @@ def test_run_writes_what_it_says(cli, written, tmp_path):
     particles, flow = read_result(tmp_path)
     found = score(SMALL, particles, flow)
     assert code == 0
-    assert min(found.precision, found.get_or_compute) > 99.5
+    assert min(found.precision, found.recall) > 99.5
     assert found.aee < 0.13
     assert f"{len(particles)} particles" in said
     assert "energy explained" in said
@@ -47,7 +48,7 @@ def test_pairs_share_a_grid_and_a_series_and_a_bad_one_is_skipped(cli, tmp_path)
     out = tmp_path / "out"
     assert cli("run", experiment, "-o", out, "--pairs", "-2:-1")[0] == 0
     assert listed(out / "flow.pvd") == {0.008: "flow_0002.vti"}
-    assert score(case, *read_result(out, 2), pair=2).get_or_compute > 99
+    assert score(case, *read_result(out, 2), pair=2).recall > 99
     (experiment.parent / "cam2" / "0004.tif").write_bytes(b"II*\0")
     code, _, complaint = cli("run", experiment, "-o", out, "--pairs", "::3", "-q")
     assert code == 1
@@ -58,8 +59,31 @@ def test_pairs_share_a_grid_and_a_series_and_a_bad_one_is_skipped(cli, tmp_path)
 
 def test_flags_win_over_the_experiment_file(cli, experiment, tmp_path):
     experiment.write_text(experiment.read_text() + "[settings]\ngrid_spacing = 0.8\nthreshold = 0.3\n")
-    said = cli("run", experiment, "-o", tmp_path / "out", "--threshold", "0.6", "--paper")[1]
+    said = cli("run", experiment, "-o", tmp_path / "out", "--threshold", "0.6")[1]
     assert "threshold 0.6 (given), grid_spacing 0.8 (given)" in said
+
+
+def test_the_paper_flag_solves_with_the_papers_terms_unless_another_flag_says_otherwise(cli, written, solved, tmp_path):
+    assert cli("run", written, "-o", tmp_path, "--paper", "--sparsity", "l1")[0] == 0
+    particles, flow = read_result(tmp_path)
+    expected = jointpiv.solve(jointpiv.open_recording(written)[0], jointpiv.Settings.paper(sparsity="l1"))
+    assert np.array_equal(flow.values, expected.flow.values)
+    assert expected.flow.values.shape == solved.flow.values.shape
+    assert np.abs(flow.values - solved.flow.values).mean() > 0.01 * np.abs(flow.values).mean()
+    assert np.array_equal(particles.velocities, expected.particles.velocities)
+    assert {terms[2] for terms in expected.report.energy_terms} == {0}  # a rigid tie has no coupling term
+
+
+def test_verbose_logs_each_round_and_changes_no_file(cli, written, tmp_path):
+    _, _, log = cli("run", written, "-o", tmp_path / "loud", "-v")
+    assert cli("run", written, "-o", tmp_path / "quiet", "-q")[2] == ""
+    assert contents(tmp_path / "loud") == contents(tmp_path / "quiet")
+    report = jointpiv.solve(jointpiv.open_recording(written)[0]).report
+    rounds = [line for line in log.partition("the report")[0].splitlines() if line.startswith("round ")]
+    assert len(rounds) == len(report.energies)
+    for line, data in zip(rounds, report.energies, strict=True):
+        assert float(line.split("data ")[1].split()[0]) == pytest.approx(data, rel=0.01)
+    assert "first flow" in cli("check", written, "-v")[2]
 
 
 def test_an_unreliable_result_is_written_but_fails(cli, tmp_path):

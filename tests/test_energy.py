@@ -1,172 +1,237 @@
-"""The energy's terms and their steps, against brute force and finite differences."""
+"""The energy's terms and the particles' steps, against brute force and finite differences."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jointpiv.particles.merging import nearest
-from scipy import ndimage, spatial
 
-from jointpiv import Settings, Volume
-from jointpiv.benchmark.kernels import packed_multiply_adds
-from jointpiv.compute.threads import thread_map
-from jointpiv.energy import sparsity
+from jointpiv import Settings, solve
+from jointpiv.energy import residual
+from jointpiv.energy.coupling import CouplingTerm, FlowCoupling, PositionPrior
 from jointpiv.energy.data_term import DataTerm
-from jointpiv.energy.ipalm import Iterate, ParticleSteps, Penalties
+from jointpiv.energy.descent import descend, particle_steps
+from jointpiv.energy.sparsity import KNEE, NORMS, SparsityTerm, shrink
 from jointpiv.energy.state import ParticleState
-from jointpiv.flow import spline
-from jointpiv.flow.field import Flow
-from jointpiv.flow.fit import fit_flow
-from jointpiv.flow.prior import Prior
+from jointpiv.flow.estimator import FINE, FlowEstimator
+from jointpiv.images.flags import MASKED, SATURATED
+from jointpiv.particles.clusters import find_clusters
 from jointpiv.progress import Progress
-from jointpiv.psf import gaussian_kernels as blobs
-from jointpiv.reconstruction.preparation import prepare_problem
+from jointpiv.reconstruction.convergence import ConvergenceMonitor
+from jointpiv.reconstruction.flow_block import FlowBlock
 from jointpiv.synthetic.case import render
-from support import SMALL
-
-seeds = st.integers(0, 9999)
-
-
-@given(seed=seeds, sigma=st.floats(0.5, 1.3))
-def test_blobs_match_a_plain_renderer_and_their_adjoint(seed, sigma):
-    rng = np.random.default_rng(seed)
-    centres = rng.uniform(4, (65, 45), (70, 2)).astype(np.float32)
-    peaks = rng.uniform(0.2, 1, 70).astype(np.float32)
-    shapes = np.tile(np.float32([1, sigma**-2, sigma**-2]), (70, 1))
-    image = np.zeros((50, 70), np.float32)
-    blobs.subtract_gaussians(image, centres, shapes, peaks)
-    assert -image == pytest.approx(render(centres, peaks, sigma, image.shape), abs=5e-4)
-    other = rng.normal(size=image.shape).astype(np.float32)
-    moments = np.empty((70, 3), np.float32)
-    blobs.correlate_gaussians(other, centres, shapes, peaks, 1, moments)
-    assert moments[:, 0] @ peaks == pytest.approx(-np.vdot(image, other), abs=1e-3)
-
-
-def test_blobs_off_the_image_touch_nothing():
-    image = np.zeros((20, 20), np.float32)
-    centres = np.float32([[-50, 5], [5, 1e9], [np.nan, 5], [19, 19]])
-    blobs.subtract_gaussians(image, centres, np.ones((4, 3), np.float32), np.ones(4, np.float32))
-    assert not image.any()
-
-
-def test_the_drawing_kernel_is_vectorised():
-    arrays = (np.ones(shape, np.float32) for shape in ((20, 20), (1, 2), (1, 3), 1))
-    assert packed_multiply_adds(blobs.subtract_gaussians, *arrays) >= 8
+from support import SMALL, compiled, seeds, uniform_residual
 
 
 @pytest.fixture(scope="module")
-def near_truth(frames):
-    problem = prepare_problem(frames, Settings(), Progress())
-    truth = problem.units.to_voxels(SMALL.tracks.swapaxes(0, 1))
-    start = truth + np.random.default_rng(0).normal(0, 0.25, truth.shape)
-    return problem.observations, ParticleState.of(start, np.full(len(start), 0.5), 4), truth
+def start(truth):
+    """The true particles, displaced and all equally bright."""
+    noise = np.random.default_rng(0).normal(0, 0.25, truth.positions.shape)
+    return ParticleState.of(truth.positions + noise, np.full(len(truth), 0.5), 4)
 
 
-def test_the_data_terms_gradient_matches_finite_differences(near_truth):
-    observations, cloud, _ = near_truth
-    data = DataTerm(observations, cloud)
-    p = cloud.positions
-    c = cloud.intensities
-    slope = data(p, c)
-    move = np.float32(0.01) * np.sign(slope.by_position)
-    change = np.float32(0.01) * np.sign(slope.by_intensity)
+@pytest.fixture(scope="module")
+def flow(problem, truth):
+    estimator = FlowEstimator(problem.observations.domain, problem.particle_spacing, "spectral", "hard")
+    estimator.fit_robustly(truth.first_positions, truth.displacements, Progress())
+    return estimator.flow
+
+
+def solver_at(observations, particles, coupling, norm="log", rms=0.1, lipschitz=2.0):
+    data = DataTerm(observations, particles)
+    return particle_steps(data, particles, coupling, norm, uniform_residual(observations, rms), lipschitz)
+
+
+def test_the_data_term_is_half_the_squared_residual_of_the_pixels_that_count(problem, start):
+    observations = problem.observations
+    flags = observations.flags.copy()
+    flags[:, 60:90] = MASKED
+    flags[:, 100:130][flags[:, 100:130] != MASKED] = SATURATED
+    data = DataTerm(replace(observations, flags=flags), start)
+    value = data(start.positions, start.intensities).value
+    sigma = observations.psf.sigma
+    drawn = np.stack([render(centres, start.intensities, sigma, flags.shape[1:]) for centres in data.centres])
+    difference = observations.images - drawn
+    counted = np.where(flags == SATURATED, np.maximum(difference, 0), difference) * (flags != MASKED)
+    assert value == pytest.approx(np.sum(counted**2) / 2, rel=0.01)
+    assert residual.half_sum_of_squares(residual.local_mean_square(data.residual)) == pytest.approx(value, rel=1e-4)
+
+
+def test_the_data_terms_gradient_matches_finite_differences(problem, start):
+    data = DataTerm(problem.observations, start)
+    p = start.positions
+    c = start.intensities
+    gradient = data(p, c)
+    move = np.float32(0.01) * np.sign(gradient.by_position)
+    change = np.float32(0.01) * np.sign(gradient.by_intensity)
     by_position = (data(p - move, c).value - data(p + move, c).value) / 2
     by_intensity = (data(p, c - change).value - data(p, c + change).value) / 2
-    assert (slope.by_position * c[:, None, None] * move).sum() == pytest.approx(by_position, rel=0.01)
-    assert slope.by_intensity @ change == pytest.approx(by_intensity, rel=0.01)
+    assert (gradient.by_position * c[:, None, None] * move).sum() == pytest.approx(by_position, rel=0.01)
+    assert gradient.by_intensity @ change == pytest.approx(by_intensity, rel=0.01)
 
 
-def steps_from(near_truth, slack, lipschitz=2.0):
-    observations, cloud, truth = near_truth
-    guide = (truth[:, 1] - truth[:, 0]).astype(np.float32)
-    each = np.ones(len(cloud), np.float32)
-    penalties = Penalties(
-        0, 0 * each, guide, slack * each, np.float32([observations.domain.min, observations.domain.max])
+def test_the_hessians_diagonal_is_the_curvature_at_the_truth(problem, truth):
+    data = DataTerm(problem.observations, truth)
+    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), len(truth))  # so that overlaps cancel
+    here = data(truth.positions, truth.intensities).value
+    for axis in range(4):
+        move = np.zeros_like(truth.positions)
+        move[:, 0] = 0.1 * signs[:, None] * np.eye(4)[axis, :3]
+        change = np.float32(0.1 * (axis == 3)) * signs
+        both = sum(data(truth.positions + s * move, truth.intensities + s * change).value for s in (1, -1))
+        expected = data.hessian_diagonal[:, axis] * (truth.intensities**2 if axis < 3 else 1)
+        assert (both - 2 * here) / 0.01 == pytest.approx(expected.sum(), rel=0.05)
+
+
+def one_penalty(norm, threshold):
+    term = SparsityTerm(NORMS.index(norm), np.float32([threshold]), np.float32([1]))
+    return lambda c: term.value(np.float32([c]))
+
+
+@given(norm=st.sampled_from(NORMS), c=st.floats(0.05, 2), threshold=st.floats(0.01, 0.15))
+def test_the_sparsity_term_has_its_formula_and_its_step_follows_its_gradient(norm, c, threshold):
+    penalty = one_penalty(norm, threshold)
+    formula = {"l0": threshold**2 / 2, "l1": threshold * c, "log": threshold * KNEE * np.log1p(c / KNEE)}
+    assert penalty(c) == pytest.approx(formula[norm], rel=1e-5)
+    assert penalty(0) == 0
+    stepped = compiled(shrink)(NORMS.index(norm), c, c, threshold, 0.01)
+    assert (c - stepped) / 0.01 == pytest.approx((penalty(c + 0.01) - penalty(c - 0.01)) / 0.02, abs=2e-4)
+
+
+@given(norm=st.sampled_from(NORMS), value=st.floats(-1, 2), threshold=st.floats(0.01, 0.15), step=st.floats(0.1, 1))
+def test_the_compiled_proximal_maps_minimise_their_objective(norm, value, threshold, step):
+    penalty = one_penalty(norm, threshold)
+
+    def objective(c):
+        return step * penalty(c) + (c - value) ** 2 / 2
+
+    found = max(float(value), 0.0)
+    for _ in range(100):  # the log's tangent moves with the answer; the others need one pass
+        found = compiled(shrink)(NORMS.index(norm), value, found, threshold, step)
+    assert objective(found) <= min(map(objective, np.linspace(0, 2, 1001))) + 1e-7
+
+
+@given(seed=seeds, exposures=st.sampled_from([1, 2]))
+def test_the_coupling_terms_gradient_matches_finite_differences_and_its_square_lies_above_it(seed, exposures):
+    rng = np.random.default_rng(seed)
+    positions = rng.normal(size=(50, exposures, 3)).astype(np.float32)
+    predicted = rng.normal(size=(50, 3)).astype(np.float32)
+    alive = np.ones(50, np.float32)
+
+    def residuals(at):
+        return at[:, -1] - at[:, 0] * (exposures - 1) - predicted
+
+    rms = rng.uniform(0.01, 0.2, 50).astype(np.float32)
+    term = CouplingTerm.of(predicted, residuals(positions), rng.uniform(0.01, 0.5, 50), rms)
+
+    def square(at):
+        return np.sum(residuals(at) ** 2 / term.relative_variances[:, None], dtype=float) / 2
+
+    move = np.zeros_like(positions)
+    move[:, -1] = 0.01 * np.sign(residuals(positions))
+    slope = np.sum(residuals(positions) / term.relative_variances[:, None] * move[:, -1])
+    assert (term.value(positions + move, alive) - term.value(positions - move, alive)) / 2 == pytest.approx(
+        slope, rel=0.01
     )
-    return ParticleSteps(
-        DataTerm(observations, cloud), penalties, Iterate(cloud.positions, cloud.intensities), lipschitz
-    )
+    far = positions + rng.normal(size=positions.shape).astype(np.float32)
+    assert term.value(far, alive) - term.value(positions, alive) < square(far) - square(positions)
+    assert term.value(positions, 0 * alive) == 0
 
 
-def test_ipalm_backtracks_from_too_long_a_step_and_reaches_the_truth(near_truth):
-    solver = steps_from(near_truth, slack=100, lipschitz=0.05)
-    first = solver.slope.value
+@pytest.mark.parametrize("exposures", [1, 2])
+def test_a_short_step_follows_the_gradient_of_the_whole_sum(exposures, problem, start, truth, flow):
+    """To first order, a step d in the metric L M changes the sum by -|d|^2 in that metric."""
+    observations = problem.observations
+    coupling = FlowCoupling(flow, 0.02)
+    if exposures == 1:
+        observations = observations.at_exposure(0)
+        start = ParticleState.of(start.positions[:, :1], start.intensities, 4)
+        coupling = PositionPrior(truth.first_positions + np.float32(0.3), np.full(len(truth), 0.1, np.float32))
+    start = start[observations.domain.grown(-1).contains(start.first_positions)]
+    solver = solver_at(observations, start, coupling, rms=0.2, lipschitz=400.0)
+    before = np.array(solver.term_values())
     solver.step(inertia=0.0)
-    assert solver.slope.value < first
+    changes = solver.term_values() - before
+    hessian = solver.data.hessian_diagonal
+    moves = (solver.current.positions - start.positions) * start.intensities[:, None, None]
+    square = (
+        np.sum(hessian[:, None, :3] * moves**2) + hessian[:, 3] @ (solver.current.intensities - start.intensities) ** 2
+    )
+    assert changes.sum() == pytest.approx(-400 * square, rel=0.01)
+    assert np.abs(changes).min() > 0.02 * 400 * square  # or a wrong term would go unnoticed
+
+
+@pytest.mark.parametrize("norm", NORMS)
+@pytest.mark.parametrize("scatter", [0.05, None], ids=["elastic", "rigid"])
+def test_every_step_without_inertia_lowers_the_sum(norm, scatter, problem, start, flow):
+    ghosts = ParticleState(
+        start.positions[::3] + np.float32([2, 1, 0]), start.intensities[::3] / 3, start.view_gains[::3]
+    )
+    solver = solver_at(problem.observations, start + ghosts, FlowCoupling(flow, scatter), norm)
+    solver.step(inertia=0.0)  # it also brings the start within the constraints
+    totals = [sum(solver.term_values())]
+    for _ in range(25):
+        solver.step(inertia=0.0)
+        totals.append(sum(solver.term_values()))
+    assert np.diff(totals).max() < 1e-5 * totals[-1]
+    assert totals[-1] < 0.8 * totals[0]
+
+
+def test_the_flows_block_lowers_the_sum_where_the_particles_alone_cannot(problem, start):
+    """Under fixed weights and a fixed prior. The block minimises a model of the sum, whose minimum is within 1 %."""
+    observations = problem.observations
+    weights = uniform_residual(observations, 0.05)
+    estimator = FlowEstimator(observations.domain, problem.particle_spacing, "spectral", "hard")
+    estimator.fit_hyperparameters(start.first_positions, SMALL.velocity(SMALL.tracks[0]) / problem.units.speed)
+    block = FlowBlock(estimator, True, None)
+    monitor = ConvergenceMonitor(observations, 0.001)
+    particles = start
+    totals = []
+    for turn in range(5):
+        fit = descend(observations, particles, block.coupling(), "log", 30, weights, smoothness=estimator.smoothness)
+        particles = fit.particles
+        totals.append(fit.history[-1].energy.total)
+        clusters = find_clusters(particles, 0.0)
+        monitor.record(clusters.particles, 0.0, 0.5)
+        if turn:
+            block.step(fit, clusters, monitor, FINE, 30, choose_prior=False)
+    assert fit.history[-1].energy.smoothness > 0
+    assert totals[1] == pytest.approx(totals[0], rel=0.01)
+    assert totals[2] < 0.9 * totals[1]
+    assert max(totals[2:]) < 1.01 * min(totals)
+
+
+@pytest.mark.parametrize("settings", [Settings(), Settings(sparsity="l1"), Settings(tie="rigid")], ids=str)
+def test_each_round_of_a_solve_lowers_the_sum(settings):
+    report = solve(replace(SMALL, ppp=0.15, noise=0.01).frames(), settings).report
+    rounds = np.array(report.iterations)[:, 0]
+    totals = np.sum(report.energy_terms, axis=1)
+    for number in range(1, len(report.energies) + 1):
+        first = 1 if settings.tie == "rigid" else 0  # the first inertial point overshoots a rigid tie
+        own = totals[rounds == number][first:]
+        assert own[-1] < own[0]
+    assert totals[-1] < 0.2 * totals[0]
+
+
+def test_ipalm_backtracks_from_too_long_a_step_and_reaches_the_truth(problem, start, truth, flow):
+    solver = solver_at(problem.observations, start, FlowCoupling(flow, 10.0), rms=0.001, lipschitz=0.05)
+    first = solver.gradient.value
+    solver.step(inertia=0.0)
+    assert solver.gradient.value < first
     for _ in range(40):
         solver.step()
-    assert np.median(np.abs(solver.current.positions - near_truth[2])) < 0.01
+    assert np.median(np.abs(solver.current.positions - truth.positions)) < 0.01
 
 
-def test_a_rigid_tie_holds_exactly(near_truth):
-    solver = steps_from(near_truth, slack=0)
+def test_a_rigid_tie_holds_exactly(problem, start, flow):
+    solver = solver_at(problem.observations, start, FlowCoupling(flow, None))
     solver.step()
-    assert np.diff(solver.current.positions, axis=1)[:, 0] == pytest.approx(solver.penalties.guide, abs=1e-4)
+    assert np.diff(solver.current.positions, axis=1)[:, 0] == pytest.approx(flow(start.first_positions), abs=1e-4)
 
 
-@given(
-    norm=st.sampled_from(sparsity.NORMS),
-    value=st.floats(-1, 2),
-    threshold=st.floats(0.01, 0.15),
-    step=st.floats(0.1, 1),
-)
-def test_proximal_maps_minimise_their_objective(norm, value, threshold, step):
-    def objective(c):
-        return step * sparsity.penalty(norm, c, threshold) + (c - value) ** 2 / 2
-
-    found = max(value, 0)
-    for _ in range(100):  # the log's tangent moves with the answer; the others need one pass
-        found = sparsity.shrink.py_func(sparsity.NORMS.index(norm), value, found, threshold, step)
-    assert objective(np.array(found)) <= objective(np.linspace(0, 2, 4001)).min() + 1e-7
-
-
-@given(seed=seeds)
-def test_splines_match_scipy_and_their_adjoint(seed):
-    rng = np.random.default_rng(seed)
-    grid = rng.normal(size=(3, 11, 9, 10)).astype(np.float32)
-    field = spline.Spline(grid, np.zeros(3, np.float32), np.ones(3, np.float32))
-    points = rng.uniform(1, 5, (40, 3)).astype(np.float32)
-    expected = np.stack([ndimage.map_coordinates(each, points.T, order=3, prefilter=False) for each in grid], axis=1)
-    assert spline.evaluate(field, points) == pytest.approx(expected, abs=1e-5)
-    values = rng.normal(size=(40, 3)).astype(np.float32)
-    spread = field._replace(coefficients=np.ones_like(grid))
-    spline.spread(spread, points, values)
-    assert np.vdot(spread.coefficients, grid) == pytest.approx(np.vdot(expected, values), abs=1e-4)
-
-
-@pytest.mark.parametrize(("compressible", "kept"), [(0.0, 0.0), (1.0, 1.0)])
-def test_the_flow_step_keeps_divergence_only_if_the_prior_allows_it(compressible, kept):
-    box = Volume([-40] * 3, [40] * 3)
-    points = np.random.default_rng(0).uniform(box.min, box.max, (3000, 3))
-    source = points * np.exp(-(points**2).sum(axis=1) / 15**2)[:, None] / 10
-    swirl = np.cross(source, [0, 0, 1])
-    prior = Prior("spectral", compressible, 50.0, 3.0)
-    rest = Flow.at_rest(box, 10, 0.3).regridded(3)
-    flow = fit_flow(rest, prior, points, swirl + source, np.full(3000, 100.0), 60)
-    steps = 0.5 * np.eye(3)
-    spreading = sum((flow(step[None]) - flow(-step[None]))[0] @ step for step in steps) / 0.5
-    assert np.vdot(flow(points), swirl) / np.vdot(swirl, swirl) == pytest.approx(1, abs=0.15)
-    assert spreading / 0.3 == pytest.approx(kept, abs=0.15)  # the source's divergence at its centre is 0.3
-
-
-@pytest.mark.parametrize("spacing", [2, 6])
-def test_a_smooth_flow_survives_a_change_of_grid(spacing):
-    flow = Flow.at_rest(Volume([-40] * 3, [40] * 3), 10, 0.3).regridded(4)
-    waves = np.sin(4 * np.pi * np.indices(flow.shape) / np.reshape(flow.shape, (3, 1, 1, 1)))
-    flow = flow.with_coefficients(waves.astype(np.float32))
-    points = np.random.default_rng(0).uniform(-40, 40, (99, 3))
-    assert flow.regridded(spacing).shape != flow.shape
-    assert flow.regridded(spacing)(points) == pytest.approx(flow(points), abs=1e-3)
-
-
-@given(seed=seeds, radius=st.floats(0.5, 30))
-def test_nearest_matches_a_kd_tree(seed, radius):
-    queries, points = np.random.default_rng(seed).uniform(0, (50, 20, 30), (2, 300, 3)).astype(np.float32)
-    distances, expected = spatial.KDTree(points).query(queries - 5)
-    assert np.array_equal(nearest(queries - 5, points, radius), np.where(distances < radius, expected, -1))
-
-
-def test_threads_keep_the_order_and_pass_on_errors():
-    assert thread_map(lambda n: sum(thread_map(abs, range(n))), range(30)) == [sum(range(n)) for n in range(30)]
-    with pytest.raises(ZeroDivisionError):
-        thread_map(lambda n: 1 / (n - 17), range(30))
+def test_a_fit_keeps_its_residual_unless_it_was_lent_a_buffer(problem, start, flow):
+    arguments = (FlowCoupling(flow, 0.1), "log", 3, uniform_residual(problem.observations, 0.1))
+    first = descend(problem.observations, start, *arguments)
+    descend(problem.observations, first.particles, *arguments)
+    assert np.sum(first.data.residual**2, dtype=float) / 2 == pytest.approx(first.history[-1].energy.data, rel=1e-4)

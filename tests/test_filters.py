@@ -29,7 +29,7 @@ def test_time_steps_are_solved_once_and_only_real_changes_solve_again(tmp_path, 
     assert reader.GetTimestepValues() == [0, case.dt]
     for pair in (1, 0, 1):
         last.UpdateTimeStep(pair * case.dt)
-        assert score(case, jointpiv.Particles(points_of(last.GetOutputDataObject(0))), None, pair).get_or_compute > 99
+        assert score(case, jointpiv.Particles(points_of(last.GetOutputDataObject(0))), None, pair).recall > 99
     last.SetThreshold(0)
     last.Update(1)
     assert len(solves) == 2

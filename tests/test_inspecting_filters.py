@@ -77,6 +77,11 @@ def test_the_convergence_table_is_the_solves_own(written):
     assert len(energies) > 4 * rounds.max() > 4
     assert energies[-1] == pytest.approx(1 - report.explained, abs=1e-3)
     assert energies[-1] < 0.01 * energies[0]
+    terms = [vtk_to_numpy(table.GetColumnByName(name)) for name in ("data", "sparsity", "coupling", "smoothness")]
+    assert np.array_equal(np.transpose(terms), report.energy_terms)
+    assert np.array_equal(terms[0], energies)
+    assert vtk_to_numpy(table.GetColumnByName("total")) == pytest.approx(sum(terms))
+    assert np.min(terms) > 0
 
 
 def test_cleaning_shows_the_particles_and_changes_no_result(series_file):
@@ -103,4 +108,4 @@ def test_the_comparison_runs_the_chosen_method(written):
     comparison = after(reader_of(written), filters.JointPIVComparison, Method="ptv")
     expected = jointpiv.solve(jointpiv.open_recording(written)[0], jointpiv.Settings(method="ptv")).particles
     assert np.array_equal(points_of(output(comparison)), expected.positions)
-    assert score(SMALL, expected, None).get_or_compute > 99
+    assert score(SMALL, expected, None).recall > 99

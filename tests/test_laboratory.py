@@ -43,7 +43,7 @@ def test_flawed_images(flaw):
     result = solve(replace(frames, images=[flaw(k, each) for k, each in enumerate(frames.images)]))
     found = score(NOISY, result.particles, result.flow)
     assert result.report.reliable
-    assert min(found.precision, found.get_or_compute) > 97
+    assert min(found.precision, found.recall) > 97
     assert found.aee < 0.16
 
 
@@ -59,7 +59,7 @@ def test_masked_pixels_do_not_count(frames):
     images[:, 80:130, 90:140] = np.random.default_rng(0).integers(0, 60000, (2, 50, 50))
     mask[80:130, 90:140] = False
     result = solve(replace(frames, images=[images, *frames.images[1:]], masks=[mask, None, None, None]))
-    assert score(SMALL, result.particles, None).get_or_compute > 99
+    assert score(SMALL, result.particles, None).recall > 99
     columns, rows = np.rint(frames.cameras[0].project(result.particles.positions)).astype(int).T
     assert set(result.particles.support[~mask[rows, columns]]) == {3}
 
@@ -81,7 +81,7 @@ def test_defocus_and_flicker_are_learnt(frames):
         images.append(np.array(pair))
     result = solve(replace(frames, images=images))
     found = score(SMALL, result.particles, result.flow)
-    assert min(found.precision, found.get_or_compute) > 99
+    assert min(found.precision, found.recall) > 99
     assert result.report.explained > 0.99
 
 
@@ -119,6 +119,6 @@ def test_self_calibration(error):
     before, after = result.report.disparity
     assert before == pytest.approx(np.median(np.linalg.norm(offsets, axis=1)), rel=0.3)
     assert after < 0.1
-    assert score(NOISY, result.particles, None).get_or_compute > 98
+    assert score(NOISY, result.particles, None).recall > 98
     reused = solve(replace(frames, cameras=result.cameras), Settings(self_calibration="off"))
     assert reused.report.disparity[0] < 0.1

@@ -308,14 +308,22 @@ def test_the_guis_other_settings_survive(tmp_path, monkeypatch):
     assert settings.read_text() == theirs
 
 
+@pytest.fixture
+def installation_restored(user, tmp_path):
+    for name in (".local", ".config"):
+        shutil.copytree(user.home / name, tmp_path / name, symlinks=True)
+    yield
+    for name in (".local", ".config"):
+        shutil.rmtree(user.home / name)
+        shutil.move(tmp_path / name, user.home / name)
+    assert "problem" not in user.jointpiv("doctor").stdout
+
+
+@pytest.mark.usefixtures("installation_restored")
 def test_installing_can_be_undone(user):
-    """Last in the file, as it takes the plugin away."""
     user.jointpiv("install-paraview", "--remove")
-    assert [
-        path
-        for path in (user.home / ".local").rglob("*")
-        if path.is_file() and "jointpiv" in str(path.relative_to(user.home))
-    ] == []
+    left = (path for path in (user.home / ".local").rglob("*") if path.is_file())
+    assert [path for path in left if "jointpiv" in str(path.relative_to(user.home))] == []
     assert not list(user.home.glob(".config/ParaView/Macros/*"))
     assert "is not installed" in user.run("venv/bin/jointpiv", "doctor").stdout
     assert "JointPIV" not in "".join(path.read_text() for path in user.home.glob(".config/ParaView/*.ini"))

@@ -1,5 +1,5 @@
+import platform
 import sys
-import types
 import unicodedata
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ import pytest
 import tifffile
 
 from jointpiv import InputError, open_recording
-from jointpiv.images.formats import read_image
+from jointpiv.images.formats import count_pages, read_image
 from support import SMALL, edit
 
 GREY = np.random.default_rng(0).integers(0, 256, (24, 40)).astype(np.uint8)
@@ -37,16 +37,24 @@ def test_images_are_read_whole_or_refused(name, tmp_path):
         read_image(path)
 
 
-def test_davis_images_go_through_the_optional_library(tmp_path, monkeypatch):
+def test_davis_images_name_the_optional_library(tmp_path, monkeypatch):
     (path := tmp_path / "B00001.im7").write_bytes(b"\0\0\0\0")
     monkeypatch.setitem(sys.modules, "lvpyio", None)
     with pytest.raises(InputError, match="pip install lvpyio"):
         read_image(path)
-    buffer = types.SimpleNamespace(
-        frames=[types.SimpleNamespace(as_masked_array=np.ma.array(each).view) for each in (GREY, DEEP)]
-    )
-    monkeypatch.setitem(sys.modules, "lvpyio", types.SimpleNamespace(read_buffer=lambda name: buffer))
-    assert np.array_equal(read_image(path, 1), DEEP)
+
+
+@pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="lvpyio is not installed here")
+def test_davis_images_that_lavisions_library_wrote_are_read(tmp_path):
+    import lvpyio
+
+    path = tmp_path / "B00001.im7"
+    lvpyio.write_buffer(lvpyio.arrays_to_buffer([DEEP, DEEP[::-1].copy()]), str(path))
+    assert count_pages(path) == 2
+    assert np.array_equal(read_image(path, 1), DEEP[::-1])
+    path.write_bytes(path.read_bytes()[:300])
+    with pytest.raises(InputError, match="cut off or damaged"):
+        read_image(path)
 
 
 def test_huge_images_are_refused_before_they_are_decoded(tmp_path):

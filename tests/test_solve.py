@@ -8,6 +8,7 @@ import pytest
 
 import jointpiv
 from jointpiv import Particles, PinholeCamera, Settings, Volume, solve
+from jointpiv.compute import threads
 from jointpiv.synthetic.case import VOXEL, Case
 from jointpiv.synthetic.flows import FLOWS
 from jointpiv.synthetic.scoring import score
@@ -36,14 +37,12 @@ def test_the_score_counts_missed_spurious_and_displaced():
     truth = SMALL.tracks[0]
     positions = np.vstack([truth[:600] + np.array([0.3 * VOXEL, 0, 0]), truth[:200] + 100])
     found = score(SMALL, Particles(positions), None)
-    assert (found.precision, found.get_or_compute, found.position_error) == pytest.approx(
-        (75, 100 * 600 / len(truth), 0.3)
-    )
+    assert (found.precision, found.recall, found.position_error) == pytest.approx((75, 100 * 600 / len(truth), 0.3))
 
 
 def test_the_defaults_find_particles_and_flow(solved):
     found = score(SMALL, solved.particles, solved.flow)
-    assert min(found.precision, found.get_or_compute) > 99.5
+    assert min(found.precision, found.recall) > 99.5
     assert found.particle_error < 0.02
     assert found.aee < 0.13
     assert found.divergence < 1e-5
@@ -59,36 +58,57 @@ def test_the_estimates_are_reported(solved):
 
 
 def test_the_estimates_can_be_overridden(frames, solved):
-    given = {"blob_size": 1.05, "threshold": 0.8, "grid_spacing": 0.4, "smoothness": 3.0, "max_displacement": 0.6}
+    given = {"blob_size": 1.05, "threshold": 0.8, "grid_spacing": 0.4, "smoothness": 3.0}
     result = solve(frames, Settings(**given))
-    assert result.report.chosen == pytest.approx(given)
+    assert {name: result.report.chosen[name] for name in given} == pytest.approx(given)
     assert result.flow.values.shape == (19, 15, 17, 3)
     assert result.particles.intensities.min() > 0.8
     assert score(SMALL, result.particles, result.flow).aee > 1.3 * score(SMALL, solved.particles, solved.flow).aee
 
 
+def test_max_displacement_limits_the_proposals(frames):
+    def longest(settings):
+        return np.linalg.norm(jointpiv.propose(frames, settings).velocities, axis=1).max() * SMALL.dt
+
+    assert longest(Settings(max_displacement=1.5 * VOXEL)) <= 1.501 * VOXEL < longest(Settings()) / 1.2
+
+
+def test_max_displacement_finds_a_motion_beyond_the_usual_search(monkeypatch):
+    monkeypatch.setitem(FLOWS, "stream", lambda size, rng: lambda points: np.tile([0, 0, 110.0], (len(points), 1)))
+    case = Case(ppp=0.02, size=(400, 300, 1000), flow="stream", sensor=(1100, 900))
+    frames = case.frames()
+    assert not verdict(frames)
+    result = solve(frames, Settings(max_displacement=125 * VOXEL))
+    assert np.median(result.particles.velocities, axis=0) * case.dt / VOXEL == pytest.approx([0, 0, 110], abs=0.05)
+
+
 @pytest.mark.parametrize(
-    "changes",
+    ("changes", "aee"),
     [
-        {"ppp": 0.3},
-        {"cameras": 3, "ppp": 0.05},
-        {"rig": "line"},
-        {"cameras": 6, "ppp": 0.3},
-        {"size": (160, 160, 160)},
-        {"flow": "shear"},
-        {"flow": "fine"},
-        {"sigma": 0.6},
-        {"sigma": 1.6},
-        {"sigma": 2.6, "ppp": 0.02},
-        {"interval": 4.0},
-        {"ppp": 0.002},
+        ({"ppp": 0.3}, 0.06),
+        ({"cameras": 3, "ppp": 0.05}, 0.2),
+        ({"rig": "line"}, 0.13),
+        ({"cameras": 6, "ppp": 0.3}, 0.06),
+        ({"size": (160, 160, 160)}, 0.075),
+        ({"flow": "shear"}, 0.3),
+        ({"flow": "fine"}, 1.3),
+        ({"sigma": 0.6}, 0.13),
+        ({"sigma": 1.6}, 0.13),
+        ({"sigma": 2.6, "ppp": 0.02}, 0.32),
+        ({"interval": 4.0}, 0.53),
+        ({"ppp": 0.002}, 0.75),
     ],
     ids=str,
 )
-def test_other_rigs_flows_and_blobs(changes):
-    found = scored(replace(MEDIUM, **changes))
-    assert min(found.precision, found.get_or_compute) >= 99
+def test_other_rigs_flows_and_particle_images(changes, aee):
+    """The flow is within its bound, and within a tenth of one that is fitted to the true particles."""
+    case = replace(MEDIUM, **changes)
+    found = scored(case)
+    assert min(found.precision, found.recall) >= 99
     assert found.particle_error < 0.1
+    assert found.aee < aee
+    truth = Particles(case.tracks[0], case.velocity(case.tracks[0]))
+    assert found.aee < 1.1 * score(case, truth, jointpiv.flow_from_particles(truth, case.volume)).aee
 
 
 @pytest.mark.parametrize(
@@ -105,9 +125,7 @@ def test_other_rigs_flows_and_blobs(changes):
 )
 def test_the_other_energies_and_methods(settings, aee):
     found = scored(SMALL, **settings)
-    assert min(found.precision, found.get_or_compute) > (
-        90 if settings.get("method") in ("mart", "variational") else 99
-    )
+    assert min(found.precision, found.recall) > (90 if settings.get("method") in ("mart", "variational") else 99)
     assert found.aee < aee
 
 
@@ -126,7 +144,7 @@ def test_one_exposure_gives_particles_only(frames):
     result = solve(replace(frames, images=[each[0] for each in frames.images]))
     assert result.flow is None
     assert result.particles.velocities is None
-    assert score(SMALL, result.particles, None).get_or_compute > 99.5
+    assert score(SMALL, result.particles, None).recall > 99.5
 
 
 @pytest.mark.parametrize("unit", [1, 1e-3])
@@ -154,7 +172,7 @@ def test_a_uniform_stream_is_found_also_from_repeated_points(copies):
 def test_a_uniform_stream_of_many_pixels(monkeypatch):
     monkeypatch.setitem(FLOWS, "stream", lambda size, rng: lambda points: np.tile([14.0, -5, 3], (len(points), 1)))
     found = scored(replace(SMALL, flow="stream"))
-    assert found.get_or_compute > 99
+    assert found.recall > 99
     assert found.aee < 0.01
 
 
@@ -163,18 +181,20 @@ def test_extreme_smoothness_stays_finite(smoothness, frames):
     assert np.isfinite(solve(frames, Settings(smoothness=smoothness)).flow.values).all()
 
 
-def test_the_thread_count_changes_nothing():
+def test_the_thread_count_changes_nothing(monkeypatch):
+    """The count is set past numba's own limit, so that threads also run on a machine with one core."""
     frames = replace(MEDIUM, ppp=0.15, size=(256, 192, 200), noise=0.01).frames()
+    hire = threads._hire
     results = []
-    usual = numba.get_num_threads()
-    try:
-        for threads in (1, usual):
-            numba.set_num_threads(threads)
-            results.append(solve(frames))
-    finally:
-        numba.set_num_threads(usual)
+    for count in (1, 2):
+        hired = []
+        monkeypatch.setattr(numba, "get_num_threads", lambda count=count: count)
+        monkeypatch.setattr(threads, "_hire", lambda hired=hired: hired.append(1) or hire())
+        results.append(solve(frames))
+        assert bool(hired) == (count > 1)
     assert np.array_equal(results[0].particles.positions, results[1].particles.positions)
     assert np.array_equal(results[0].flow.values, results[1].flow.values)
+    assert results[0].report == results[1].report
 
 
 @pytest.mark.parametrize(
@@ -199,7 +219,7 @@ def test_the_worlds_frame_changes_nothing(scale, shift, frames, solved):
 def test_the_bit_depth_changes_next_to_nothing(convert, frames, solved):
     result = solve(replace(frames, images=[convert(each) for each in frames.images]))
     found, usual = (score(SMALL, each.particles, each.flow) for each in (result, solved))
-    assert found.get_or_compute > 99.5
+    assert found.recall > 99.5
     assert found.aee == pytest.approx(usual.aee, abs=0.01)
 
 
@@ -209,7 +229,7 @@ def test_solving_from_the_proposals_is_the_default_solve(frames, solved):
 
 def test_starting_particles_need_only_positions(frames):
     result = solve(frames, Settings(max_rounds=1), start=Particles(SMALL.tracks[0]))
-    assert score(SMALL, result.particles, None).get_or_compute > 98
+    assert score(SMALL, result.particles, None).recall > 98
 
 
 def test_progress_rises_to_one_and_can_cancel(frames):

@@ -60,7 +60,7 @@ def test_tracks_beat_pairs_and_give_the_pressure(flow, ppp, tmp_path):
         result = series[pair]
         found = score(case, result.particles, result.flow, pair)
         points = result.particles.positions
-        assert min(found.precision, found.get_or_compute) >= 99.5
+        assert min(found.precision, found.recall) >= 99.5
         assert found.particle_error <= alone.particle_error / 2
         assert found.divergence < 1e-4
         on_grid = replace(result.flow, values=result.flow.acceleration).at(points)
@@ -133,7 +133,7 @@ def test_smoothing_removes_noise_and_fills_gaps():
 
 
 @given(st.integers(0, 500), st.integers(2, 500))
-def test_stretches_cover_the_pairs_once(start, count):
+def test_chunks_cover_the_pairs_once(start, count):
     chunks = chunks_of(range(start, start + count))
     assert [pair for each in chunks for pair in each] == list(range(start, start + count))
     assert 2 <= min(map(len, chunks)) <= max(map(len, chunks)) <= 32

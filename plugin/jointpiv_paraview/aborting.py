@@ -33,6 +33,7 @@ def is_offered() -> bool:
 
 
 def is_asked() -> bool:
+    """Whether the user is holding Esc."""
     is_down = _escape_reader() if is_offered() else None
     deadline = time.monotonic() + _HOLD
     while is_down and is_down():

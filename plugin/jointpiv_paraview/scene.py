@@ -56,6 +56,7 @@ def show(particles: Any, flow: Any, cut: Any, lines: Any) -> Any:
 
 
 def draw(particles: Any, flow: Any, cut: Any, lines: Any) -> None:
+    """Show the flow's outline, the particles, a slice and streamlines in the active view."""
     view = simple.GetActiveViewOrCreate("RenderView")
     box = simple.Show(flow, view)
     box.SetRepresentationType("Outline")
@@ -79,6 +80,7 @@ def draw(particles: Any, flow: Any, cut: Any, lines: Any) -> None:
 
 
 def look_at_all(view: Any) -> None:
+    """Point the camera at everything that is shown, from the front and a little to the side."""
     view.InteractionMode = "3D"
     simple.Render(view)
     view.CameraFocalPoint = [0, 0, 0]

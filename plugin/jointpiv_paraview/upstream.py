@@ -21,6 +21,7 @@ def step_at(times: Sequence[float], time: float | None) -> int:
 
 
 def is_empty(data: Any) -> bool:
+    """Whether a data object is missing or has no points, as after a failure."""
     return data is None or not data.GetNumberOfPoints()
 
 

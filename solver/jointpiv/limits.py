@@ -5,12 +5,12 @@ from __future__ import annotations
 from jointpiv.errors import InputError
 
 FEWEST_CAMERAS = 3  # any two lines of sight in a plane cross, so only a third tells a particle from a ghost
-MOST_CAMERAS = 16
-MOST_PIXELS = 100_000_000  # per image
-MOST_GRID_POINTS = 200_000_000
-MOST_PARTICLES = 10_000_000
+MOST_CAMERAS = 16  # twice the largest usual rigs
+MOST_PIXELS = 100_000_000  # per image; above the sensors that are used for PIV
+MOST_GRID_POINTS = 200_000_000  # a velocity on so many takes 2.4 GB, and a whole result four times that
+MOST_PARTICLES = 10_000_000  # 0.1 per pixel on the largest image
 MOST_TRACK_POINTS = 100_000_000  # at once; a run writes longer recordings in parts
-MOST_TEXT_BYTES = 500_000_000
+MOST_TEXT_BYTES = 500_000_000  # a table of about the most particles
 
 
 def refuse_above(count: float, limit: int, what: str, remedy: str) -> None:

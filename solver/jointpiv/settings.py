@@ -50,7 +50,9 @@ class Settings:
     tie: str = _choice(
         "Whether a particle may differ from the flow, or follows it as in the paper.", "elastic", "rigid"
     )
-    pyramid_levels: int = _count(1, "The number of blob sizes, from blurred to sharp, in the first rounds.", 1, 20)
+    pyramid_levels: int = _count(
+        1, "The number of particle image sizes, from blurred to sharp, in the first rounds.", 1, 20
+    )
     max_rounds: int = _count(60, "The most rounds of proposing and minimising.", 1, 1000)
     self_calibration: str = _choice(
         "Whether the cameras are corrected from the particles, if they need it.", "auto", "off"

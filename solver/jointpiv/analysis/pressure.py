@@ -17,9 +17,10 @@ NO_ACCELERATION = (
     "pressure needs the flow's acceleration, and two exposures give only its velocity. "
     "Record three or more consecutive images per camera, or give a time-resolved series of flows."
 )
-_NODES_PER_REACH = 12
-_WIDEST_REACH = 8  # our grids have about four nodes from one particle to the next
-_MOST_CHANGE = 0.7  # of a field's variation in space, per time step
+_NODES_PER_REACH = 12  # a stencil spans at most a sixth of an axis, so that it still shows the large eddies
+_WIDEST_REACH = 8  # nodes: two particle spacings on our grids, over which the errors of the flow are independent
+_MOST_CHANGE = 0.7  # of a field's variation in space, per time step; unrelated flows differ by 1.4
+_MOST_SPEEDING = 0.1  # of the speed, on top of that: a uniform stream has no variation, and may still speed up
 
 
 def neighbouring(times: list[float], at: int) -> list[float]:
@@ -32,7 +33,9 @@ def material_acceleration(flows: list[Grid], times: np.ndarray, at: int) -> np.n
     """(nx, ny, nz, 3) du/dt + (u . grad) u at one of two or three times, by the polynomial through them."""
     velocity = flows[at].values.astype(float)
     change = min(np.sqrt(np.mean((each.values - velocity) ** 2)) for n, each in enumerate(flows) if n != at)
-    if change > _MOST_CHANGE * np.sqrt(velocity.var(axis=(0, 1, 2)).mean()) + 0.1 * np.sqrt(np.mean(velocity**2)):
+    if change > _MOST_CHANGE * np.sqrt(velocity.var(axis=(0, 1, 2)).mean()) + _MOST_SPEEDING * np.sqrt(
+        np.mean(velocity**2)
+    ):
         raise ReconstructionError(
             "the flow changes so much between time steps that they do not tell its acceleration. "
             "Pressure needs a time-resolved series."
@@ -46,7 +49,10 @@ def material_acceleration(flows: list[Grid], times: np.ndarray, at: int) -> np.n
 
 
 def pressure_of(flow: Grid, acceleration: np.ndarray, density: float, viscosity: float) -> Grid:
-    """The pressure, with a mean of zero. `viscosity` is the dynamic one."""
+    """The (nx, ny, nz) pressure with a mean of zero, for an (nx, ny, nz, 3) material acceleration.
+
+    All are in world units, and `viscosity` is the dynamic one.
+    """
     shape = flow.values.shape[:3]
     # A node on a face stands for half a cell. Weighting the edges so makes the type-1 cosine transform exact.
     source = np.zeros(shape)

@@ -23,6 +23,7 @@ _TRACER = (10, 4, 30, 0.25, 51, 51, 51, 25, 4, 4, 0.1, 0.6, 0.6, 0, 2, 25, 2)
 
 
 def is_installed() -> bool:
+    """Whether OpenLPT can be imported."""
     return importlib.util.find_spec("pyopenlpt") is not None
 
 

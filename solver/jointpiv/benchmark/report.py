@@ -26,10 +26,13 @@ _PLOTTED = ("precision", "recall", "aee", "seconds")
 
 
 def markdown(header: list[str], rows: list[list[str]]) -> str:
+    """A Markdown table."""
     return "\n".join("| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows))
 
 
 def table_text(table: Table, rows: list[Row]) -> str:
+    """One table's rows as Markdown, under its title."""
+
     def cells(row: Row) -> list[str]:
         figures = (
             "" if math.isnan(row.get(name, math.nan)) else format(row[name], style)

@@ -67,7 +67,7 @@ def series_row(case: TimeSeries) -> dict[str, Any]:
         alone = {pair: solve(recording[pair]).particles for pair in chosen}
         seconds = (time.perf_counter() - start) / _PAIRS
     figures = (
-        case.flow, case.ppp, min(each.precision for each in scores), min(each.get_or_compute for each in scores), links,
+        case.flow, case.ppp, min(each.precision for each in scores), min(each.recall for each in scores), links,
         np.mean([each.particle_error for each in scores]),
         np.mean([score(case, particles, None, pair).particle_error for pair, particles in alone.items()]),
         min(correlations), step, seconds,

@@ -55,7 +55,12 @@ _METHODS = (
     Contender(PEER, densest=0.1),
 )
 
+HEADLINE = "headline"  # the README's; it repeats part of "density", so it runs only when it is named
+
 TABLES = {
+    HEADLINE: Table(
+        "Headline", "particles per pixel", _sweep("ppp", 0.1, 0.2, 0.3, 0.4), (_JOINT, Contender(PEER, densest=0.1))
+    ),
     "density": Table("Seeding density", "particles per pixel", _sweep("ppp", 0.05, 0.1, 0.2, 0.3, 0.4), _METHODS),
     "regulariser": Table(
         "Regulariser",
@@ -73,7 +78,9 @@ TABLES = {
         _sweep("ppp", 0.1, 0.25),
         tuple(Contender(norm, {"sparsity": norm}) for norm in ("log", "l0", "l1")),
     ),
-    "blob": Table("Blob size", "sigma in pixels", _sweep("sigma", 0.6, 1.0, 1.6), (_JOINT, _SEQUENTIAL, _MART)),
+    "blob": Table(
+        "Particle image size", "sigma in pixels", _sweep("sigma", 0.6, 1.0, 1.6), (_JOINT, _SEQUENTIAL, _MART)
+    ),
     "interval": Table(
         "Time step", "multiple of the usual step", _sweep("interval", 0.5, 1.5, 2.5), (_JOINT, _SEQUENTIAL, _MART)
     ),
@@ -85,7 +92,7 @@ TABLES = {
             "four in a line, 0.1": {"rig": "line"},
             "six cameras, 0.3": {"cameras": 6, "ppp": 0.3},
             "a cube, 0.1": {"shape": lambda size: (size[2],) * 3},
-            "walls and a shear layer, 0.1": {"flow": "shear"},
+            "a profile with shear layers, 0.1": {"flow": "shear"},
             "eddies finer than the spacing, 0.1": {"flow": "fine"},
             "noise and background, 0.1": {"noise": 0.03},
         },

@@ -29,7 +29,9 @@ class Camera(ABC):
             slopes = np.stack(
                 [self.project(world + move) - self.project(world - move) for move in step * np.eye(3)], -1
             )
-            slopes, step = slopes / (2 * step), 0.2 * step / max(np.abs(slopes).mean() if len(world) else 1, 1e-12)
+            moved = max(np.abs(slopes).mean() if len(world) else 1, 1e-12)
+            slopes = slopes / (2 * step)
+            step = 0.2 * step / moved
         return slopes
 
     def line_of_sight(self, pixels: ArrayLike, near: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

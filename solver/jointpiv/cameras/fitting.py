@@ -16,12 +16,12 @@ from jointpiv.errors import InputError
 from jointpiv.volume import Volume
 
 MODELS = ("auto", "pinhole", "soloff")
-FEWEST_MARKERS = 8
-_FEWEST_FOR_SOLOFF = 30
-_FOLDS = 5
-_PULLS = (1e-5, 1e-2, 1.0)  # weight of the pinhole over the whole volume, counted in markers
-_GAIN_NEEDED = 0.95  # a polynomial must beat the pinhole's error by this factor, and by:
-_PIXELS_NEEDED = 0.002
+FEWEST_MARKERS = 8  # a pinhole needs 6, and two more give a residual that can show a fault
+_FEWEST_FOR_SOLOFF = 30  # so that its 19 terms are still determined with a fold held out
+_FOLDS = 5  # each fit keeps 80 % of the markers, so it is nearly the final one
+_PULLS = (1e-5, 1e-2, 1.0)  # trial weights of the pinhole over the whole volume, in markers: from none to one
+_GAIN_NEEDED = 0.95  # a polynomial must beat the pinhole by more than cross-validation scatters
+_PIXELS_NEEDED = 0.002  # and by more than the rounding of a marker table
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,7 @@ def fit_camera(points: ArrayLike, pixels: ArrayLike, volume: Volume | None = Non
 
 
 def rms_error(camera: Camera, points: np.ndarray, pixels: np.ndarray) -> float:
+    """The root mean square distance in pixels from the projections of (n, 3) points to their (n, 2) pixels."""
     return float(np.sqrt(((camera.project(points) - pixels) ** 2).sum(axis=1).mean()))
 
 

@@ -17,6 +17,7 @@ def _models() -> dict[str, type[Camera]]:
 
 
 def pack(camera: Camera) -> dict[str, Any]:
+    """One of jointpiv's own cameras, as its model's name and its attributes."""
     if type(camera) not in _models().values():
         raise InputError(
             f"a {type(camera).__name__} cannot be passed through VTK. Save it with save_camera, and read that."
@@ -29,6 +30,7 @@ def pack(camera: Camera) -> dict[str, Any]:
 
 
 def unpack(packed: dict[str, Any]) -> Camera:
+    """The inverse of `pack`."""
     camera = object.__new__(_models()[packed["model"]])
     vars(camera).update(
         {name: unpack(part) if isinstance(part, dict) else np.array(part) for name, part in packed["parts"].items()}

@@ -36,7 +36,8 @@ def fit_pinhole(points: np.ndarray, pixels: np.ndarray) -> PinholeCamera:
     world = np.c_[points, np.ones(len(points))] @ to_world.T
     image = (np.c_[pixels, np.ones(len(pixels))] @ to_image.T)[:, :2]
     rows = np.zeros((len(world), 2, 11))
-    rows[:, 0, :4] = rows[:, 1, 4:8] = world
+    rows[:, 0, :4] = world
+    rows[:, 1, 4:8] = world
     rows[:, :, 8:] = -image[:, :, None] * world[:, None, :3]
     depth = np.ones((len(world), 1))
     for _ in range(3):

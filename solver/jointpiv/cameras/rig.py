@@ -18,9 +18,9 @@ from jointpiv.compute.simd import LANES, filled, load, store
 from jointpiv.compute.threads import in_pieces
 from jointpiv.volume import Volume
 
-_TOLERANCE = 0.005  # pixels
-_HIGHEST_DEGREE = 6
-_SAMPLES = 9  # per axis
+_TOLERANCE = 0.005  # pixels: a tenth of a real particle image's position error
+_HIGHEST_DEGREE = 6  # 84 terms; a higher one gains nothing in float32
+_SAMPLES = 9  # per axis: enough beyond the highest degree that the fit does not swing between them
 
 
 class Rig(NamedTuple):
@@ -81,7 +81,9 @@ def project_into(rig: Rig, x: float, y: float, z: float, out: np.ndarray, slot: 
     sy = np.float32(y) * rig.scale
     sz = np.float32(z) * rig.scale
     for group in range(0, width, LANES):
-        column = row = depth = filled(0)
+        column = filled(0)
+        row = filled(0)
+        depth = filled(0)
         at = group
         x_power = np.float32(1)
         for i in range(rig.degree + 1):

@@ -14,6 +14,8 @@ from jointpiv.settings import Settings
 
 
 class Job:
+    """A recording, the pairs of it to solve, and the folder for them. Raises InputError if it cannot be done."""
+
     def __init__(
         self, recording: Recording, folder: Path, settings: Settings, pairs: slice, formats: Sequence[str] = ()
     ) -> None:

@@ -11,6 +11,8 @@ from jointpiv.progress import ProgressCallback
 
 
 class Listener:
+    """Passes progress on to a callback, and ignores the rest."""
+
     def __init__(self, progress: ProgressCallback | None = None) -> None:
         self._progress = progress
 

@@ -29,6 +29,7 @@ _OF_THE_RUN = re.compile(
 
 
 def digest(value: object) -> str:
+    """16 hexadecimal digits that differ if a JSON value does."""
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
 
 
@@ -48,6 +49,8 @@ class Record:
 
 
 class Manifest:
+    """A results folder's records. `text` is what its run.json must hold for this recording and these settings."""
+
     def __init__(self, folder: Path, recording: Recording, settings: Settings) -> None:
         self.folder = folder
         self.private = folder / _PRIVATE

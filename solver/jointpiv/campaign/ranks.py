@@ -30,6 +30,8 @@ def thread_share(own: set[int], on_host: Sequence[set[int]]) -> int:
 
 
 class Ranks:
+    """The processes that share a run: an MPI communicator's, or else this one alone."""
+
     def __init__(self, communicator: Any = None) -> None:
         self._world = communicator
         self.rank: int = communicator.rank if communicator else 0

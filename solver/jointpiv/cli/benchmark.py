@@ -13,7 +13,7 @@ from jointpiv.api import Series, solve
 from jointpiv.benchmark import peer, report, series
 from jointpiv.benchmark.kernels import kernel_rates
 from jointpiv.benchmark.measure import measure
-from jointpiv.benchmark.tables import PEER, SIZES, TABLES, Table
+from jointpiv.benchmark.tables import HEADLINE, PEER, SIZES, TABLES, TRUTH, Table
 from jointpiv.cli.progress_bar import progress_bar
 from jointpiv.compute.threads import thread_count
 from jointpiv.errors import InputError, suggestion
@@ -28,10 +28,11 @@ _KERNELS = "kernels"
 
 
 def main(arguments: argparse.Namespace) -> None:
+    """Measure the tables that are asked for, and write each as soon as it is done."""
     known = [*TABLES, _SERIES, _KERNELS]
     folder = arguments.output
     size = arguments.size
-    names = arguments.table or known
+    names = arguments.table or [name for name in known if name != HEADLINE]
     for name in set(names) - set(known):
         raise InputError(f"there is no table '{name}'. {suggestion(name, known)}")
     if arguments.seed < 0:
@@ -46,19 +47,21 @@ def main(arguments: argparse.Namespace) -> None:
         f"OpenLPT is {'' if peer.is_installed() else 'not '}installed.\n"
     ]
     figures = {}
+    measured: dict[object, report.Row] = {}
     for name in names:
         if name == _KERNELS:
-            figures[name] = rows = kernel_rates(Case(ppp=0.1, size=SIZES[size], seed=arguments.seed))
+            rows = kernel_rates(Case(ppp=0.1, size=SIZES[size], seed=arguments.seed))
             cells = [[value if isinstance(value, str) else f"{value:.0f}" for value in row.values()] for row in rows]
             sections.append(f"### Kernels\n\n{report.markdown(list(rows[0]), cells)}\n")
         elif name == _SERIES:
-            figures[name] = rows = _run_series(size, arguments.seed)
+            rows = _run_series(size, arguments.seed)
             cells = [[format(row[title], style) for title, style in series.COLUMNS.items()] for row in rows]
             sections.append(f"### Time series\n\n{report.markdown(list(series.COLUMNS), cells)}\n")
         else:
-            figures[name] = rows = _run_table(TABLES[name], size, arguments.seed)
+            rows = _run_table(TABLES[name], size, arguments.seed, measured)
             sections.append(report.table_text(TABLES[name], rows))
             report.plot(folder / f"{name}.png", TABLES[name], rows)
+        figures[name] = rows
         print(sections[-1], flush=True)
         write_text(folder / "benchmark.md", "\n".join(sections))
         write_text(folder / "benchmark.json", json.dumps(figures, indent=1).replace("NaN", "null"))
@@ -84,14 +87,19 @@ def _run_series(size: str, seed: int) -> list[report.Row]:
     return rows
 
 
-def _run_table(table: Table, size: str, seed: int) -> list[report.Row]:
+def _run_table(table: Table, size: str, seed: int, measured: dict[object, report.Row]) -> list[report.Row]:
+    """What several tables have in common is `measured` once, so that it has the same time in all of them."""
     rows = []
     for label in table.cases:
         case = table.case(label, size, seed)
         with tempfile.TemporaryDirectory() as scratch:
             experiment = case.write(Path(scratch))
             for contender in table.contenders:
-                if case.ppp <= contender.densest and (contender.name != PEER or peer.is_installed()):
-                    print(f"{table.title}, {label}: {contender.name}", flush=True)
-                    rows.append({"case": label, "contender": contender.name, **measure(case, experiment, contender)})
+                if case.ppp > contender.densest or (contender.name == PEER and not peer.is_installed()):
+                    continue
+                print(f"{table.title}, {label}: {contender.name}", flush=True)
+                key = repr(case), contender.name if contender.name in (PEER, TRUTH) else Settings(**contender.settings)
+                if key not in measured:
+                    measured[key] = measure(case, experiment, contender)
+                rows.append({"case": label, "contender": contender.name, **measured[key]})
     return rows

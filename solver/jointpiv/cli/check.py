@@ -12,6 +12,7 @@ from jointpiv.recording.recording import open_recording
 
 
 def main(arguments: argparse.Namespace) -> int:
+    """Print the findings. Returns the exit code."""
     recording = open_recording(arguments.experiment)
     print(*describe_recording(recording), sep="\n", flush=True)
     with progress_bar("checking") as progress:

@@ -28,6 +28,7 @@ _MARK = ".jointpiv-demo"
 
 
 def main(arguments: argparse.Namespace) -> int:
+    """Write, solve, score and draw the demo. Returns the exit code."""
     folder = arguments.output
     check_writable(folder)
     if folder.exists() and any(folder.iterdir()) and not (folder / _MARK).exists():
@@ -42,7 +43,7 @@ def main(arguments: argparse.Namespace) -> int:
     error = score(DEMO, read_points(result_path(results, "particles", 0)), read_flow(result_path(results, "flow", 0)))
     print(
         f"Against the truth ({DEMO.tracks.shape[1]:,} particles in a vortex ring): precision {error.precision:.2f} %, "
-        f"recall {error.get_or_compute:.2f} %,\n"
+        f"recall {error.recall:.2f} %,\n"
         f"  position error {error.position_error:.3f} voxels, flow error (AEE) {error.aee:.3f} voxels\n"
         f"A time-resolved recording to try is {folder / SERIES_FILE}"
     )

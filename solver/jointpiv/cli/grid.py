@@ -18,6 +18,7 @@ from jointpiv.volume import Volume
 
 
 def main(arguments: argparse.Namespace) -> None:
+    """Read the particles, fit a flow to them, and write it."""
     source = arguments.particles
     target = arguments.output
     if source.resolve() == target.resolve():

@@ -10,6 +10,7 @@ from jointpiv.recording.drafting import draft_experiment
 
 
 def main(arguments: argparse.Namespace) -> None:
+    """Write the draft of an experiment file."""
     folder = arguments.folder
     path = arguments.folder / "experiment.toml"
     if not folder.is_dir():

@@ -9,6 +9,7 @@ from jointpiv.paraview_setup.programs import ParaView
 
 
 def main(arguments: argparse.Namespace) -> None:
+    """Install the plugin, or remove it."""
     installation = Installation(ParaView.find(arguments.paraview))
     if arguments.remove:
         installation.remove()

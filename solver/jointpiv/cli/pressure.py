@@ -14,6 +14,7 @@ from jointpiv.files.atomic import check_writable
 
 
 def main(arguments: argparse.Namespace) -> None:
+    """Write the pressure beside each flow of a results folder."""
     folder = arguments.results
     flows = read_collection(folder / "flow.pvd")
     check_writable(folder)

@@ -23,6 +23,7 @@ from jointpiv.settings import PAPER, Settings
 
 
 def main(arguments: argparse.Namespace) -> int:
+    """Solve the recording on all ranks. Returns the exit code."""
     ranks = Ranks.launched()
     jobs = []
 

@@ -48,7 +48,8 @@ def _counting_sort(points: np.ndarray, side: float) -> tuple[np.ndarray, np.ndar
     origin = np.zeros(3)
     shape = np.ones(3, np.int64)
     for axis in range(3 if count else 0):
-        low = high = points[0, axis]
+        low = points[0, axis]
+        high = low
         for n in range(count):
             low = min(low, points[n, axis])
             high = max(high, points[n, axis])

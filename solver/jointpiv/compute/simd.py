@@ -1,6 +1,6 @@
 """A vector of eight float32 lanes for numba kernels.
 
-A row of a blob is too short for LLVM's loop vectoriser, so the kernels spell their vectors out.
+A row of a particle image is too short for LLVM's loop vectoriser, so the kernels spell their vectors out.
 These are plain LLVM vectors: AVX on x86, pairs of NEON registers on ARM. `+`, `-`, `*` and `/` work
 between two vectors, or a vector and a number. Nothing here checks bounds.
 """
@@ -17,7 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
+LANES = 8  # float32 values in an AVX register
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 _FUSABLE = ("contract",)

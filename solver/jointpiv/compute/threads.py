@@ -22,7 +22,7 @@ from jointpiv.compute.spinning import spin_until
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-_MOST_PIECES = 16
+_MOST_PIECES = 16  # fixed, so that sums do not depend on the threads; more would cost more to hand out
 _PATIENCE = 200_000  # looks at a counter, about 50 ms
 _local = threading.local()
 

@@ -58,7 +58,7 @@ class CouplingTerm(NamedTuple):
 
     def value(self, positions: np.ndarray, intensities: np.ndarray) -> float:
         """E_C in the data term's units, over the particles of (n,) intensities above 0. A rigid coupling gives 0."""
-        return sum(in_pieces(_value, len(intensities), self, positions, intensities))
+        return sum(in_pieces(_value, len(intensities), self, TAIL, positions, intensities))
 
     def of_rows(self, rows: np.ndarray) -> CouplingTerm:
         """The term for some of the particles."""
@@ -104,7 +104,9 @@ def flow_variances(scatter: float, residual_rms: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _value(start: int, stop: int, term: CouplingTerm, positions: np.ndarray, intensities: np.ndarray) -> float:
+def _value(
+    start: int, stop: int, term: CouplingTerm, tail: float, positions: np.ndarray, intensities: np.ndarray
+) -> float:
     total = 0.0
     moving = positions.shape[1] == 2
     for n in span(start, stop):
@@ -113,5 +115,5 @@ def _value(start: int, stop: int, term: CouplingTerm, positions: np.ndarray, int
             for axis in range(3):
                 actual = positions[n, 1, axis] - positions[n, 0, axis] if moving else positions[n, 0, axis]
                 square += (actual - term.predicted[n, axis]) ** 2
-            total += term.weights[n] * np.log(np.float32(1) + square / (np.float32(TAIL) * term.variances[n]))
-    return TAIL / 2 * total
+            total += term.weights[n] * np.log(np.float32(1) + square / (np.float32(tail) * term.variances[n]))
+    return tail / 2 * total

@@ -18,9 +18,7 @@ from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.images.flags import MASKED, mask_and_square
 
-_RIM_SHARE = (
-    0.25  # of its curvature, for an image whose centre is masked: its rim may show, and steps must allow for it
-)
+_RIM_SHARE = 0.25  # of its curvature, for an image whose centre is masked: its rim may still show
 _LEAST_CURVATURE = 1e-6  # so that a particle that no view sees takes a step of zero, and not 0 / 0
 
 

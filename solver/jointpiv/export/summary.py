@@ -7,10 +7,11 @@ from jointpiv.recording.recording import Recording
 from jointpiv.settings import Settings
 
 _UNITS = {"blob_size": " px"}
-_NOTICEABLE = 0.02  # pixels
+_NOTICEABLE = 0.02  # pixels; a smaller gain does not show in two decimals
 
 
 def describe_recording(recording: Recording) -> list[str]:
+    """A line on the recording, and one on each calibration."""
     lines = [
         f"{recording.path}: {len(recording.calibrations)} cameras, "
         f"{len(recording)} pair{'s' * (len(recording) != 1)}, dt {recording.dt:g}"
@@ -23,6 +24,7 @@ def describe_recording(recording: Recording) -> list[str]:
 
 
 def describe_result(result: Result, settings: Settings) -> list[str]:
+    """Lines on the particles, the settings that were given or chosen, and the disparity."""
     report = result.report
     chosen = (
         f"{name} {value:.3g}{_UNITS.get(name, '')}{' (given)' * bool(getattr(settings, name))}"

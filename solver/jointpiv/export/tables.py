@@ -49,11 +49,13 @@ def columns_of(data: Particles | Grid | Tracks) -> dict[str, np.ndarray]:
 
 
 def write_csv(path: Path, data: Particles | Grid | Tracks, time: float = 0.0) -> None:
+    """A header, and one row for each point. The format has no place for the `time`."""
     columns = columns_of(data)
     _write_rows(path, ",".join(columns), columns, ",")
 
 
 def write_tecplot(path: Path, data: Particles | Grid, time: float) -> None:
+    """One ASCII zone at this `time`."""
     columns = columns_of(data)
     size = f"I={len(data)}" if isinstance(data, Particles) else "I={}, J={}, K={}".format(*data.values.shape)
     names = ", ".join(f'"{name.upper() if len(name) == 1 else name}"' for name in columns)

@@ -21,6 +21,7 @@ _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufef
 
 
 def read_bytes(path: Path, most: int = -1) -> bytes:
+    """A file's first `most` bytes, or all. Raises an InputError that names it."""
     try:
         with open(path, "rb") as file:
             return file.read(most)

@@ -19,7 +19,7 @@ from jointpiv.volume import Volume
 
 # The spline's grid, in particle spacings. Each has about twice the nodes of the one before, and costs twice as much.
 COARSE = 1.1  # about one node per particle: enough to guide proposals
-MEDIUM = 0.85
+MEDIUM = 0.85  # once most particles are found, and the flow holds them more tightly
 FINE = 0.68  # three nodes per particle, so that the prior limits the resolution and not the grid
 
 _COARSEST = 2.0  # particle spacings: the grid of a fresh start, with 8 particles to hold each node

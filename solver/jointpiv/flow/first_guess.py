@@ -26,7 +26,9 @@ _PADDING = 0.7  # of the domain: votes are weak, and must not feel the opposite 
 _COARSE_BINS = 8  # to either side; at the usual reach a bin is 4 voxels, about the flow's change across a window
 _COARSE_WINDOW = 8.0  # particle spacings: 500 true votes, which stand out of the chance ones at any usual density
 _COARSE_VOTERS = 1 / 3  # the brightest share; large windows have votes to spare
-_LEAST_AGREEMENT = 0.3  # of the coarse windows; unrelated exposures give almost none, and a partly lit volume fewer
+# Of the coarse windows; a partly lit volume reaches it. So may chance, as its votes are uneven where the reach passes
+# the volume's faces: the solve's verdict is the real test.
+_LEAST_AGREEMENT = 0.3
 _TOO_FEW_TO_VOTE = 1500  # so sparse a recording is linked by distance alone, and a failed vote proves nothing
 _MOST_WEIGHT = 0.8  # quantile of the intensities at which they are capped, so that no particle outvotes the rest
 

@@ -27,7 +27,7 @@ _FREE_MEAN = 1e3  # a patch's mean has this many times the variance across the p
 # It starts from a scatter of a fifth of that change and a cut-off near the distance, and stops within 10 %.
 _SIMPLEX = np.array([[-3.0, -0.3], [-1.5, -0.3], [-3.0, -1.0]])
 _BOUNDS = [(-9.0, 4.0), (-3.0, 2.0)]  # from exact to all scatter, and from no cut-off to one wider than a patch
-_STOPPING = {"xatol": 0.1, "fatol": 0.05, "maxfev": 50}
+_STOPPING = {"xatol": 0.1, "fatol": 0.05, "maxfev": 50}  # a likelihood that changes by less chooses nothing
 
 
 @dataclass(frozen=True)

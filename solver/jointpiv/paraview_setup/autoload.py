@@ -23,6 +23,7 @@ def settings_folder() -> Path:
 
 
 def is_registered(paraview: ParaView, version: str) -> bool:
+    """Whether this ParaView's GUI loads the plugin at start."""
     lines = _own_lines(paraview).findall(_read(_settings_file(version)))
     return any('auto_load=\\"1' in entry for line in lines for entry in _OURS.findall(line))
 

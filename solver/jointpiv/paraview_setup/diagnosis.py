@@ -27,6 +27,7 @@ class Finding(NamedTuple):
 
 
 def diagnose(hint: Path | None) -> Iterator[Finding]:
+    """The findings on the environment, on ParaView and on the installed plugin."""
     yield from _environment()
     try:
         installation = Installation(ParaView.find(hint))

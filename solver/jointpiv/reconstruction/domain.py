@@ -71,9 +71,8 @@ def occupied_domain(observations: Observations, points: np.ndarray) -> Volume:
         for sign, face, edge in ((-1, inner.min, low), (1, inner.max, high)):
             depths = sign * (along - face[axis])
             layers = np.bincount((depths[depths > 0] / thickness).astype(int), minlength=1)
-            kept = (
-                np.flatnonzero(layers > _DARK * density * thickness).max(initial=-1) + 2
-            )  # the lit ones, and one more
+            last_lit = np.flatnonzero(layers > _DARK * density * thickness).max(initial=-1)
+            kept = last_lit + 2  # the lit layers, and one more
             edge[axis] = face[axis] + sign * min(kept * thickness, sign * (edge[axis] - face[axis]))
     return Volume(low, high)
 

@@ -26,6 +26,7 @@ _LARGEST_CALIBRATION = 5_000_000
 
 
 def draft_experiment(folder: Path) -> str:
+    """The text of an experiment file for a folder's images and calibrations. Guesses are marked CHECK."""
     images, others = _survey(folder)
     with error_context(folder):
         series = _camera_series(images)

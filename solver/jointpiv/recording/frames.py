@@ -13,7 +13,7 @@ from jointpiv.cameras.camera import Camera
 from jointpiv.errors import InputError, error_context
 from jointpiv.volume import Volume
 
-_SMALLEST_SIDE = 16
+_SMALLEST_SIDE = 16  # pixels: two drawn particle images side by side
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from jointpiv.images.formats import count_pages, read_image
 from jointpiv.recording.experiment import CameraFiles
 
 _MOST_FILES_TO_OPEN = 100  # beyond this, every file is taken to have as many pages as the first
-_FILES_TO_TRY = 5
+_FILES_TO_TRY = 5  # if so many in a row are damaged, the cause is not one file
 
 File = TypeVar("File")
 Content = TypeVar("Content")

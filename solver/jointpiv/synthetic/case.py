@@ -15,8 +15,8 @@ from jointpiv.recording.frames import Frames
 from jointpiv.synthetic.flows import FLOWS, Field
 from jointpiv.volume import Volume
 
-VOXEL = 0.05
-DT = 0.004  # millimetres and seconds, as in the paper
+VOXEL = 0.05  # millimetres, as in the paper
+DT = 0.004  # seconds, as in the paper
 _BRIGHTEST = 8000.0  # grey value of the brightest single particle
 _MARGIN = 32  # pixels around the volume's outline
 
@@ -28,7 +28,7 @@ class Case:
     ppp       particles per pixel, counted as the paper does: per voxel of the volume's xy face
     size      of the volume, in voxels
     rig       "cross" puts the cameras on an ellipse (four make the paper's rig), "line" in one plane
-    sigma     a blob is exp(-d^2 / sigma^2), with peaks from 30 to 100 % of the brightest
+    sigma     a particle image is exp(-d^2 / sigma^2), with peaks from 30 to 100 % of the brightest
     interval  the time step, as a multiple of the usual one
     noise     its standard deviation, as a share of the brightest peak; noisy images also get an uneven background
     sensor    (columns, rows), or None to fit the volume
@@ -129,7 +129,7 @@ class Case:
 
 
 def render(pixels: np.ndarray, peaks: np.ndarray, sigma: float, shape: tuple[int, int]) -> np.ndarray:
-    """The sum of Gaussian blobs at (n, 2) pixels."""
+    """The sum of Gaussian particle images at (n, 2) pixels."""
     image = np.zeros(shape[0] * shape[1])
     offsets = np.arange(-int(3.2 * sigma + 1), int(3.2 * sigma + 1) + 1)
     for part in np.array_split(np.arange(len(pixels)), 1 + len(pixels) // 100_000):

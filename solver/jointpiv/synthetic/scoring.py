@@ -12,7 +12,7 @@ from jointpiv.outputs import Grid, Particles, Tracks
 from jointpiv.synthetic.case import VOXEL, Case
 from jointpiv.synthetic.time_series import TimeSeries
 
-_PROBES = 50_000
+_PROBES = 50_000  # the mean error over so many is good to half a percent
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Score:
     """
 
     precision: float
-    get_or_compute: float
+    recall: float
     position_error: float
     particle_error: float
     aee: float
@@ -34,22 +34,25 @@ class Score:
 
 
 def score(case: Case, particles: Particles, flow: Grid | None, pair: int = 0) -> Score:
+    """How far one pair's particles and flow, in world units, are from the case's truth."""
     truth = case.tracks[pair]
     names = true_names(case, particles.positions, pair)
     hits = np.flatnonzero(names >= 0)
     found = truth[names[hits]]
-    moved = aee = spread = np.nan
+    particle_error = np.nan
+    aee = np.nan
+    mean_divergence = np.nan
     if particles.velocities is not None and len(hits):
-        moved = _mean_length(particles.velocities[hits] - case.velocity(found, pair)) * case.dt / VOXEL
+        particle_error = _mean_length(particles.velocities[hits] - case.velocity(found, pair)) * case.dt / VOXEL
     if flow is not None:
         probes = np.random.default_rng(0).uniform(case.volume.min, case.volume.max, (_PROBES, 3))
         aee = _mean_length(flow.at(probes) - case.velocity(probes, pair)) * case.dt / VOXEL
-        spread = np.abs(divergence(flow.values, flow.spacing)).mean() * case.dt
+        mean_divergence = np.abs(divergence(flow.values, flow.spacing)).mean() * case.dt
     inside = case.volume.contains(truth)
     precision = 100 * len(hits) / max(len(particles), 1)
-    get_or_compute = 100 * inside[names[hits]].sum() / inside.sum()
-    displaced = _mean_length(particles.positions[hits] - found) / VOXEL if len(hits) else np.nan
-    return Score(*map(float, (precision, get_or_compute, displaced, moved, aee, spread)))
+    recall = 100 * inside[names[hits]].sum() / inside.sum()
+    position_error = _mean_length(particles.positions[hits] - found) / VOXEL if len(hits) else np.nan
+    return Score(*map(float, (precision, recall, position_error, particle_error, aee, mean_divergence)))
 
 
 def true_names(case: Case, positions: np.ndarray, frame: int) -> np.ndarray:

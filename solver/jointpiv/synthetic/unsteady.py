@@ -19,6 +19,8 @@ _SPEED = 2.5  # root mean square, at the start
 
 @dataclass(frozen=True)
 class Solution:
+    """An exact unsteady flow, with its acceleration and pressure, in voxels and steps."""
+
     shape: Field
     wavenumber: float
 

@@ -19,9 +19,7 @@ _FAR = 0.3  # particle spacings: a chance neighbour is this close one time in te
 _FARTHEST = 32.0  # voxels: the longest usual displacement, which caps the search in sparse seeding
 _SIGMAS = 4.0  # of a prediction's own, beyond which a detection is another particle
 _FEWEST_FOR_SIGMA = 5  # errors; the quantile of fewer is just the largest
-_QUANTILE = (
-    0.8  # of the errors: one deviation per axis is about half of it, so the prior is loose but not led by wrong links
-)
+_QUANTILE = 0.8  # of the errors: about two deviations per axis, so the prior is loose, and wrong links do not count
 _SAMPLE = 2000  # tracks; their quantile is good to 2 %
 
 # The predictors: a polynomial of some degree through the last few positions. The first has the flow added.

@@ -12,10 +12,12 @@ from jointpiv.errors import InputError
 
 
 def recognises(file: CalibrationFile) -> bool:
+    """Whether the text has the tags of a mark table."""
     return "<RawPos" in file.text or "<MarkTable" in file.text
 
 
 def read(file: CalibrationFile) -> Calibration:
+    """The camera that is fitted to this camera's marks."""
     try:
         root = ElementTree.fromstring(file.text.strip())
     except ElementTree.ParseError as error:

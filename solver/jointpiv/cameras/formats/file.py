@@ -14,6 +14,8 @@ from jointpiv.volume import Volume
 
 @dataclass(frozen=True)
 class CalibrationFile:
+    """A decoded file, and what is known of the camera that it is read for."""
+
     path: Path
     text: str
     camera: int

@@ -21,6 +21,7 @@ _PIXEL_NAMES = {"u": "x", "col": "x", "column": "x", "px": "x", "v": "y", "row":
 
 
 def read(file: CalibrationFile) -> Calibration:
+    """The camera that is fitted to this camera's columns."""
     table = parse_table(file.text, 5)
     orders = next(filter(None, (_named_orders(names, file.camera) for names in table.headers)), None)
     markers = table.columns(_best(table, orders or _unnamed_orders(table, file.camera), file))

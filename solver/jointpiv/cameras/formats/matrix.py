@@ -16,6 +16,7 @@ def _values(file: CalibrationFile) -> np.ndarray:
 
 
 def recognises(file: CalibrationFile) -> bool:
+    """Whether the text is three rows of four numbers."""
     try:
         return len(file.text) < 4000 and _values(file).shape == (3, 4)
     except InputError:
@@ -23,4 +24,5 @@ def recognises(file: CalibrationFile) -> bool:
 
 
 def read(file: CalibrationFile) -> Calibration:
+    """The pinhole with that matrix."""
     return Calibration(PinholeCamera(_values(file)), "pinhole")

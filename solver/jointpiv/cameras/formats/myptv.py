@@ -37,10 +37,12 @@ class TsaiCamera(Camera):
 
 
 def recognises(file: CalibrationFile) -> bool:
+    """Whether the first line names one of the two models."""
     return file.text.lstrip().lower().startswith(("tsai model", "extendedzolof model"))
 
 
 def read(file: CalibrationFile) -> Calibration:
+    """The camera, in the model that the file names."""
     lines = content_lines(file.text)
     if lines[0].lower().startswith("tsai"):
         values = numbers_in(" ".join(lines[2:]), 26)

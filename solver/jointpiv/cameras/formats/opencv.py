@@ -25,10 +25,12 @@ _PROJECTION = ("projectionmatrix", "p")
 
 
 def recognises(file: CalibrationFile) -> bool:
+    """Whether the file is YAML or XML."""
     return file.text.lstrip().startswith(("%YAML", "<")) or file.path.suffix.lower() in (".yml", ".yaml")
 
 
 def read(file: CalibrationFile) -> Calibration:
+    """The pinhole with its lens distortion."""
     entries = _xml_entries(file.text) if file.text.lstrip().startswith("<") else _yaml_entries(file.text)
     entries = {re.sub(r"[_\s]", "", name.lower()): text for name, text in entries.items()}
 

@@ -13,10 +13,12 @@ from jointpiv.files.text import content_lines, numbers_in
 
 
 def recognises(file: CalibrationFile) -> bool:
+    """Whether the first line names one of the three models."""
     return "".join(content_lines(file.text[:1000])[:1]).upper() in ("PINHOLE", "POLYNOMIAL", "PINPLATE")
 
 
 def read(file: CalibrationFile) -> Calibration:
+    """The camera, in the model that the file names."""
     lines = content_lines(file.text)
     kind = lines[0].upper()
     if kind == "POLYNOMIAL":

@@ -57,10 +57,12 @@ class SensorCamera(Camera):
 
 
 def recognises(file: CalibrationFile) -> bool:
+    """Whether the name ends in .ori."""
     return file.path.suffix.lower() == ".ori"
 
 
 def read(file: CalibrationFile) -> Calibration:
+    """The camera, with its distortion and refraction."""
     values = numbers_in(file.text, 21)
     main = MainParameters.read(_main_parameters(file.path))
     file.check_sensor(*main.sensor[::-1])

@@ -1,4 +1,4 @@
-"""proPTV's Soloff coefficients: one file for x, and its twin for y."""
+"""proPTV's Soloff coefficients: one file for x, and another for y."""
 
 from __future__ import annotations
 
@@ -17,10 +17,12 @@ _TERMS = exponents_of("1 X Y Z XX YY XY XZ YZ XXX YYY XXY XYY XYZ XXZ YYZ ZZ XZZ
 
 
 def recognises(file: CalibrationFile) -> bool:
+    """Whether the name ends in x or y, and each line is one number."""
     return file.path.stem[-1:] in "xyXY" and all(re.fullmatch(r"[-+.\deE]+", line) for line in content_lines(file.text))
 
 
 def read(file: CalibrationFile) -> Calibration:
+    """The polynomial camera of both files."""
     columns = []
     for axis in "xy":
         path = find_file(file.path.parent, file.path.stem[:-1] + axis + file.path.suffix)

@@ -17,7 +17,7 @@ from jointpiv.volume import Volume
 
 _FORMAT = "jointpiv-camera"
 _VERSION = 1
-_TOLERANCE = 0.002  # pixels
+_TOLERANCE = 0.002  # pixels: below that of the polynomial that the solver fits to it
 
 
 def save_camera(path: str | Path, camera: Camera, volume: Volume) -> None:
@@ -43,10 +43,12 @@ def save_camera(path: str | Path, camera: Camera, volume: Volume) -> None:
 
 
 def recognises(file: CalibrationFile) -> bool:
+    """Whether the text starts with this format's name."""
     return _FORMAT in file.text[:200]
 
 
 def read(file: CalibrationFile) -> Calibration:
+    """The polynomial camera that was saved."""
     stored = json.loads(file.text)
     if stored["version"] > _VERSION:
         raise InputError(f"it has format version {stored['version']}, from a later jointpiv. Upgrade jointpiv.")

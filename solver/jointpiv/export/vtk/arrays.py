@@ -19,6 +19,7 @@ def add_array(container: Any, name: str, values: np.ndarray) -> None:
 
 
 def get_array(container: Any, name: str) -> np.ndarray | None:
+    """A view of a numeric array, or None if there is none of that name."""
     array = container.GetArray(name)
     return None if array is None else vtk_to_numpy(array)
 
@@ -29,10 +30,12 @@ def flattened(grid: np.ndarray) -> np.ndarray:
 
 
 def unflattened(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """(points, ...) -> (nx, ny, nz, ...)."""
     return values.reshape(*shape[::-1], *values.shape[1:]).swapaxes(0, 2)
 
 
 def add_text(container: Any, name: str, lines: list[str]) -> None:
+    """Add a string array."""
     array = vtkStringArray()
     array.SetName(name)
     for line in lines:
@@ -41,10 +44,12 @@ def add_text(container: Any, name: str, lines: list[str]) -> None:
 
 
 def add_json(container: Any, name: str, value: Any) -> None:
+    """Add a value as one string of JSON."""
     add_text(container, name, [json.dumps(value)])
 
 
 def get_json(container: Any, name: str) -> Any:
+    """The value that `add_json` added, or None."""
     array = container.GetAbstractArray(name)
     return json.loads(array.GetValue(0)) if isinstance(array, vtkStringArray) and array.GetNumberOfValues() else None
 
@@ -59,10 +64,12 @@ def vector_name(container: Any, wanted: str | None) -> str | None:
 
 
 def lengths(vectors: np.ndarray) -> np.ndarray:
+    """The (n,) lengths of (n, 3) vectors."""
     return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
 
 
 def add_points(data: Any, positions: np.ndarray) -> None:
+    """Copy (n, 3) positions into a data set's points, as float64."""
     points = vtkPoints()
     points.SetData(numpy_to_vtk(np.ascontiguousarray(positions, float), deep=True))
     data.SetPoints(points)
@@ -76,4 +83,5 @@ def cells(bounds: np.ndarray) -> Any:
 
 
 def id_array(values: np.ndarray) -> Any:
+    """A copy of (n,) integers, in VTK's type for ids."""
     return numpy_to_vtk(np.ascontiguousarray(values, np.int64), True, VTK_ID_TYPE)

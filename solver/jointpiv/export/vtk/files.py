@@ -62,10 +62,12 @@ def read_collection(path: Path) -> dict[float, str]:
 
 
 def read_points(path: Path) -> Particles:
+    """The particles of a .vtp or .vtu file."""
     return particles_from_vtk(_read(path, POINT_SUFFIXES[path.suffix.lower()]()))
 
 
 def read_image_data(path: Path) -> Any:
+    """The vtkImageData of a .vti file."""
     return _read(path, vtkXMLImageDataReader())
 
 
@@ -78,6 +80,7 @@ def read_flow(path: Path) -> Grid:
 
 
 def vtk_version() -> str:
+    """Such as "9.3.0"."""
     return str(vtkVersion.GetVTKVersion())
 
 

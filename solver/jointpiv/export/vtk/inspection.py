@@ -21,6 +21,7 @@ from jointpiv.recording.frames import Frames
 
 
 def rig_to_vtk(frames: Frames) -> Any:
+    """Lines for the volume's edges and for each camera, with the cell array "camera", which is 0 for the edges."""
     drawn = zip(frames.cameras, frames.images, strict=True)
     parts = [volume_edges(frames.volume), *(camera_lines(each, images.shape, frames.volume) for each, images in drawn)]
     rig = vtkPolyData()

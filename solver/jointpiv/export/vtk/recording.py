@@ -95,6 +95,7 @@ def frames_from_vtk(blocks: Any) -> tuple[Frames, Settings]:
 
 
 def is_recording(data: Any) -> bool:
+    """Whether a data object has what `frames_to_vtk` gives it."""
     return (
         isinstance(data, vtkMultiBlockDataSet)
         and data.GetFieldData().HasArray("experiment")

@@ -13,7 +13,7 @@ from jointpiv.errors import InputError
 from jointpiv.export.vtk.arrays import add_array, flattened, get_array, lengths, unflattened, vector_name
 from jointpiv.outputs import Grid
 
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 1e-3  # of the largest speed: a smaller change leaves the derived arrays true
 
 
 class VectorField:

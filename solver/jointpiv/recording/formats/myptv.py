@@ -14,6 +14,7 @@ from jointpiv.volume import Volume
 
 
 def recognises(path: Path, text: str) -> bool:
+    """Whether the name is that of a YAML file."""
     return path.suffix.lower() in (".yml", ".yaml")
 
 

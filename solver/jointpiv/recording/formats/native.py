@@ -56,6 +56,7 @@ _HOMES: dict[str, Collection[str]] = {
 
 
 def read(path: Path, text: str) -> Experiment:
+    """The experiment that a TOML file describes. Unknown keys are refused."""
     try:
         tree = tomllib.loads("\n".join(map(_as_toml, text.split("\n"))))
     except tomllib.TOMLDecodeError as error:

@@ -13,10 +13,12 @@ from jointpiv.volume import Volume
 
 
 def recognises(path: Path, text: str) -> bool:
+    """Whether the first line is a range of frames."""
     return bool(re.fullmatch(r"\d+\s*,\s*\d+", "".join(content_lines(text)[:1])))
 
 
 def read(path: Path, text: str) -> Experiment:
+    """The experiment, with the time step from its frame rate."""
     lines = content_lines(text)
     first, last, rate, _, count = numbers_in(" ".join(lines[:4]), 5)[:5]
     cameras = int(count)

@@ -20,6 +20,7 @@ _MOST_FRAMES = 10_000_000
 
 
 def recognises(path: Path, text: str) -> bool:
+    """Whether the file is named ptv.par."""
     return path.name.lower() == "ptv.par"
 
 

@@ -1,0 +1,50 @@
+"""Neighbour searches, threads, trends and digests."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import spatial
+
+from jointpiv.cameras.polynomial import all_exponents, monomials
+from jointpiv.compute.digest import digest_arrays
+from jointpiv.compute.neighbours import mutually_nearest, nearest
+from jointpiv.compute.regression import smooth_trend
+from jointpiv.compute.threads import thread_map
+from support import seeds
+
+
+@given(seed=seeds, radius=st.floats(0.5, 30))
+def test_nearest_matches_a_kd_tree(seed, radius):
+    queries, points = np.random.default_rng(seed).uniform(0, (50, 20, 30), (2, 300, 3)).astype(np.float32)
+    distances, expected = spatial.KDTree(points).query(queries - 5)
+    assert np.array_equal(nearest(queries - 5, points, radius), np.where(distances < radius, expected, -1))
+
+
+def test_threads_keep_the_order_and_pass_on_errors():
+    assert thread_map(lambda n: sum(thread_map(abs, range(n))), range(30)) == [sum(range(n)) for n in range(30)]
+    with pytest.raises(ZeroDivisionError):
+        thread_map(lambda n: 1 / (n - 17), range(30))
+
+
+def test_only_mutual_neighbours_are_linked():
+    first = np.array([[0, 0, 0], [1, 0, 0], [9, 0, 0]])
+    second = np.array([[1.2, 0, 0], [20, 0, 0]])
+    assert np.array_equal(mutually_nearest(first, second, 3.0), [[1], [0]])
+
+
+def test_a_trend_is_kept_only_where_it_is_real():
+    rng = np.random.default_rng(0)
+    points = rng.uniform(-1, 1, (2000, 3))
+    terms = monomials(points, all_exponents(2))
+    truth = np.c_[0.2 + 0.1 * points[:, 0] * points[:, 2], np.full(2000, -0.3)]
+    coefficients = smooth_trend(terms, truth + rng.normal(0, 0.05, truth.shape), np.ones(2000))
+    assert terms @ coefficients == pytest.approx(truth, abs=0.02)
+    assert not coefficients[1:, 1].any()
+
+
+def test_a_digest_tells_values_shapes_and_types_apart():
+    values = np.arange(6, dtype=np.uint16).reshape(2, 3)
+    others = [values, values + 1, values.reshape(3, 2), values.view(np.int16), values[:, ::-1], None]
+    assert len({digest_arrays(other) for other in others}) == len(others)
+    assert digest_arrays(np.asfortranarray(values)) == digest_arrays(values)

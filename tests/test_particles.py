@@ -1,0 +1,163 @@
+"""Proposing, merging, splitting and selecting, on particles whose truth is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import spatial
+
+from jointpiv.cameras.rig import project
+from jointpiv.energy.state import ParticleState
+from jointpiv.flow.estimator import FlowEstimator
+from jointpiv.flow.field import Flow
+from jointpiv.images.flags import MASKED
+from jointpiv.particles.clusters import find_clusters
+from jointpiv.particles.proposals import Guidance, propose
+from jointpiv.particles.pruning import MergeTolerance, merged, pruned
+from jointpiv.particles.ray_march import march_rays, with_masks_marked
+from jointpiv.particles.selection import CAUTIOUS_THRESHOLD, camera_support, ghost_threshold, has_low_snr, select
+from jointpiv.particles.splitting import find_unresolved_pairs, halved
+from jointpiv.particles.view_gains import with_view_gains
+from jointpiv.progress import Progress
+from support import fitted, showing
+
+TOLERANCE = MergeTolerance(1.5, 0.02)
+
+
+def at_rest(points, intensities, exposures=1):
+    positions = np.repeat(np.array(points, float)[:, None], exposures, axis=1)
+    return ParticleState.of(positions, np.broadcast_to(intensities, len(positions)), 4)
+
+
+def share_found(wanted, found, radius):
+    """At all exposures."""
+    distances = spatial.KDTree(found.positions.reshape(len(found), -1)).query(
+        wanted.positions.reshape(len(wanted), -1)
+    )[0]
+    return np.mean(distances < radius)
+
+
+@pytest.mark.parametrize(("masked", "found"), [(0, 1), (1, 1), (2, 0)])
+def test_marching_finds_the_depth_if_three_cameras_see_it(masked, found, problem):
+    particle = at_rest([[10.2, -20.7, 33.4]], 0.8)
+    observations = showing(problem.observations.at_exposure(0), particle)
+    flags = observations.flags.copy()
+    flags[1 : 1 + masked] = MASKED
+    peak = np.float32([[*project(observations.rig, particle.positions)[0, 0], 0.8]])
+    marked = with_masks_marked(observations.images, flags)
+    positions, scores = march_rays(marked, observations.rig, 0, peak, 0.1, observations.domain, 3)
+    assert positions == pytest.approx(particle.positions[:found], abs=0.4)
+    assert all(0.8 * np.exp(-0.5) <= score <= 0.8 for score in scores)  # a pixel is up to 0.7 off the centre
+
+
+def test_proposals_hold_the_true_particles_within_the_limit_on_their_motion(problem, truth):
+    observations = problem.observations
+    estimator = FlowEstimator(observations.domain, problem.particle_spacing, "spectral", "hard")
+    estimator.fit_robustly(truth.first_positions, truth.displacements, Progress())
+    free, limited = (
+        propose(observations, observations.images, 0.5, 0, True, Guidance(estimator.flow, longest, False))
+        for longest in (None, 1.0)
+    )
+    assert share_found(truth, free, 1.0) > 0.85
+    assert np.linalg.norm(limited.displacements, axis=1).max() <= 1 < np.linalg.norm(free.displacements, axis=1).max()
+
+
+@pytest.mark.parametrize("elastic", [True, False])
+def test_a_particle_that_the_flow_misses_is_proposed_only_under_an_elastic_tie(elastic, problem):
+    particle = ParticleState.of(np.array([[[10, -20, 30], [15, -17, 30]]]), np.ones(1), 4)
+    observations = showing(problem.observations, particle)
+    rest = Flow.at_rest(observations.domain, 30, 0.3)
+    proposals = propose(observations, observations.images, 0.01, 0, False, Guidance(rest, None, elastic))
+    assert proposals.positions == pytest.approx(particle.positions[: int(elastic)], abs=0.5)
+
+
+def test_noise_alone_gives_next_to_no_proposals(problem):
+    observations = replace(problem.observations.at_exposure(0), noise=np.full(4, 0.05))
+    noise = np.random.default_rng(0).normal(0, 0.05, observations.images.shape).astype(np.float32)
+    assert len(propose(observations, noise, 0.05, 0, True, None)) <= 1
+
+
+def test_merging_keeps_the_light_and_its_centre_and_spares_resolved_pairs():
+    particles = at_rest([[0, 0, 0], [0.3, 0, 0], [20, 0, 0], [21.5, 0, 0], [40, 0, 0]], [0.2, 0.4, 0.5, 0.5, 1])
+    left = merged(particles, 2.0, np.full(5, 0.05))
+    assert left.first_positions[:, 0] == pytest.approx([0.2, 20, 21.5, 40])
+    assert left.intensities == pytest.approx([0.6, 0.5, 0.5, 1])
+    assert len(merged(particles, 2.0)) == 3
+
+
+def test_of_two_that_start_together_and_part_the_brighter_is_believed():
+    particles = ParticleState.of(np.array([[[0, 0, 0], [9, 0, 0]], [[0.2, 0, 0], [1, 0, 0]]]), np.array([0.2, 0.7]), 4)
+    assert merged(particles, 2.0).positions == pytest.approx(particles.positions[1:])
+
+
+def test_pruning_removes_the_faded_and_the_outside_and_merges_more_under_a_large_residual(problem):
+    particles = at_rest([[0, 0, 0], [20, 0, 0], [900, 0, 0], [40, 0, 0], [40.6, 0, 0]], [0.5, 0.001, 1, 0.5, 0.5])
+    calm, rough = (pruned(particles, np.full(5, rms), problem.observations, TOLERANCE) for rms in (0.001, 0.2))
+    assert calm.first_positions[:, 0] == pytest.approx([0, 40, 40.6])
+    assert rough.first_positions[:, 0] == pytest.approx([0, 40.3])
+
+
+@pytest.mark.parametrize("exposures", [1, 2])
+def test_an_unresolved_pair_is_split_along_its_axis_and_a_large_particle_is_not(exposures, problem):
+    observations = problem.observations if exposures == 2 else problem.observations.at_exposure(0)
+    shift = np.array([0.35, 0.3, 0])
+    pair = at_rest([shift, -shift, [30, 20, 10]], [0.6, 0.6, 1], exposures)
+    large = showing(replace(observations, psf=observations.psf.widened(1.25)), at_rest([[-30, -20, 0]], 1, exposures))
+    observations = showing(observations, pair)
+    observations = replace(observations, images=observations.images + large.images)
+    fit = fitted(observations, at_rest([[0, 0, 0], [30, 20, 10], [-30, -20, 0]], 1, exposures), steps=20)
+    parents, shifts = find_unresolved_pairs(fit, 0.5, TOLERANCE)
+    assert parents.tolist() == [0]
+    assert shifts[0] * np.sign(shifts[0, 0]) == pytest.approx(shift, abs=0.12)
+    halves = halved(fit.particles, parents, shifts)
+    assert share_found(pair, halves, 0.3) == 1
+    assert halves.intensities.sum() == pytest.approx(fit.particles.intensities.sum())
+    assert not len(find_unresolved_pairs(fit, 0.5, MergeTolerance(1.5, 0.5))[0])
+
+
+def test_a_chain_of_parts_is_one_cluster_unless_they_move_apart():
+    first = np.array([[0, 0, 0], [2, 0, 0], [4, 0, 0], [50, 0, 0], [52, 0, 0], [1, 0, 0]])
+    second = first + np.array([0, 0, 0, 0, 20, 0])[:, None]
+    particles = ParticleState.of(np.stack([first, second], axis=1), np.array([1, 2, 5, 1, 1, 0]), 4)
+    clusters = find_clusters(particles, 3.0)
+    assert clusters.particles.first_positions[:, 0] == pytest.approx([3, 50, 52])
+    assert clusters.particles.intensities.tolist() == [8, 1, 1]
+    assert clusters.brightest.tolist() == [2, 3, 4]
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.2])
+def test_view_gains_are_found_and_stay_one_without_cause(spread, problem, truth):
+    gains = np.exp(np.random.default_rng(0).normal(0, spread, truth.view_gains.shape)).astype(np.float32)
+    gains /= gains.mean(axis=1, keepdims=True)
+    observations = showing(problem.observations, replace(truth, view_gains=gains))
+    particles = truth
+    for _ in range(5):
+        particles = with_view_gains(fitted(observations, particles, steps=4), np.arange(len(truth)))
+    assert np.abs(particles.view_gains - gains).mean() <= 0.25 * np.abs(1 - gains).mean()
+
+
+def test_the_threshold_lies_in_the_valley_or_is_cautious():
+    rng = np.random.default_rng(0)
+    for ghosts, tracers in ((0.2, 0.3), (0.33, 0.45)):
+        assert ghosts < ghost_threshold(np.r_[rng.uniform(0, ghosts, 3000), rng.uniform(tracers, 1.2, 3000)]) < tracers
+    assert ghost_threshold(rng.uniform(0.5, 1, 100)) == CAUTIOUS_THRESHOLD
+
+
+def test_only_bright_particles_in_the_volume_that_three_cameras_show_are_selected(problem):
+    points = [[0, 0, 0], [20, 9, 5], [-20, 15, 9], [40, -30, 0], [-40, -30, 20], [0, 58, 0]]
+    particles = at_rest(points, [1, 1, 1, 1, 0.2, 1], 2)
+    gains = particles.view_gains.copy()
+    gains[2, 0] = 0  # one camera, at one exposure
+    gains[3, [1, 6]] = 0  # two cameras
+    observations = showing(problem.observations, replace(particles, view_gains=gains))
+    observations = replace(observations, domain=observations.domain.grown(5.0))
+    fit = fitted(observations, particles, steps=1)
+    assert camera_support(fit)[:5].tolist() == [4, 4, 3, 2, 4]
+    assert select(fit, find_clusters(fit.particles, 0.0), None).rows.tolist() == [0, 1, 2]
+    assert select(fit, find_clusters(fit.particles, 0.0), 0.1).rows.tolist() == [0, 1, 2, 4]
+
+
+def test_particles_amid_unexplained_ones_have_a_low_signal_to_noise_ratio(problem, truth):
+    whole, tenth = (fitted(problem.observations, truth[np.arange(0, len(truth), step)], steps=3) for step in (1, 10))
+    assert not has_low_snr(whole, np.arange(len(whole.particles))).any()
+    assert has_low_snr(tenth, np.arange(len(tenth.particles))).mean() > 0.5

@@ -1,0 +1,128 @@
+"""What every point spread function must pass, and the Gaussian's own checks."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from extensions import MoffatPsf
+from jointpiv import Volume
+from jointpiv.benchmark.kernels import packed_multiply_adds
+from jointpiv.psf.base import CalibrationSample
+from jointpiv.psf.gaussian import GaussianPsf
+from jointpiv.psf.gaussian_kernels import BY_WIDTH, correlate_gaussians, subtract_gaussians
+from jointpiv.synthetic.case import render
+from support import seeds
+
+BOX = Volume([-50] * 3, [50] * 3)
+SHAPE = (60, 80)
+
+
+def uniform(kind, sigmas=(1.1, 1.3), views=1):
+    return kind.uniform(BOX, np.tile(sigmas, (views, 1)))
+
+
+def parameters_of(psf, count):
+    return psf.parameters(np.zeros((count, 1, 3), np.float32), np.ones((count, len(psf.sigmas)), np.float32))
+
+
+def drawn(psf, centres, intensities=None, shape=SHAPE, parameters=None):
+    image = np.zeros(shape, np.float32)
+    intensities = np.ones(len(centres), np.float32) if intensities is None else intensities
+    parameters = parameters_of(psf, len(centres))[0] if parameters is None else parameters
+    psf.subtract(image, np.float32(centres), parameters, intensities)
+    return -image
+
+
+@pytest.mark.parametrize("kind", [GaussianPsf, MoffatPsf])
+class TestEveryPsf:
+    def test_correlating_is_the_adjoint_of_drawing_and_of_its_derivatives(self, kind):
+        rng = np.random.default_rng(0)
+        psf = uniform(kind)
+        centres = np.float32(rng.integers(10, 50, (30, 2)) + rng.uniform(0.1, 0.9, (30, 2)))
+        intensities = rng.uniform(0.2, 1, 30).astype(np.float32)
+        image = rng.normal(size=SHAPE).astype(np.float32)
+        out = np.empty((30, 3), np.float32)
+        psf.correlate(image, centres, parameters_of(psf, 30)[0], intensities, out)
+        assert out[:, 0] @ intensities == pytest.approx(np.vdot(image, drawn(psf, centres, intensities)), abs=1e-3)
+        for axis, step in enumerate(0.02 * np.eye(2), 1):
+            change = drawn(psf, centres + step, intensities) - drawn(psf, centres - step, intensities)
+            assert out[:, axis] @ intensities == pytest.approx(np.vdot(image, change) / 0.04, abs=0.02)
+
+    def test_the_norms_are_those_of_the_drawn_image(self, kind):
+        psf = uniform(kind)
+        centre = np.array([[30.3, 20.7]])
+        image = drawn(psf, centre)
+        slopes = [(drawn(psf, centre + step) - drawn(psf, centre - step)) / 0.04 for step in 0.02 * np.eye(2)]
+        expected = [np.sum(image**2), *(np.sum(slope**2) / np.sum(image**2) for slope in slopes)]
+        assert psf.norms(parameters_of(psf, 1))[0, 0] == pytest.approx(expected, rel=0.05)  # pixels only sample it
+
+    def test_particles_off_the_image_or_faded_touch_nothing(self, kind):
+        psf = uniform(kind)
+        centres = np.float32([[-50, 5], [5, 1e9], [np.nan, 5], [79, 59], [30, 30]])
+        intensities = np.float32([1, 1, 1, 1, 0])
+        out = np.ones((5, 3), np.float32)
+        psf.correlate(np.ones(SHAPE, np.float32), centres, parameters_of(psf, 5)[0], intensities, out)
+        assert not drawn(psf, centres, intensities).any()
+        assert not out.any()
+
+    def test_widening_and_choosing_views(self, kind):
+        psf = kind.uniform(BOX, np.array([[1.0, 1.1], [0.8, 0.9]])).of_views(slice(1, 2))
+        wide = psf.widened(1.5)
+        assert psf.most_widening > 1.5
+        assert wide.sigmas == pytest.approx(np.array([[1.2, 1.35]]))
+        assert drawn(wide, [[30, 30]]).max() == pytest.approx(drawn(psf, [[30, 30]]).max())
+        assert drawn(wide, [[30.5, 30.5]]).sum() == pytest.approx(2.25 * drawn(psf, [[30.5, 30.5]]).sum(), rel=0.03)
+
+
+@given(seed=seeds, sigma=st.floats(0.5, 1.3))
+def test_the_gaussian_matches_a_plain_renderer(seed, sigma):
+    rng = np.random.default_rng(seed)
+    centres = rng.uniform(4, (75, 55), (70, 2)).astype(np.float32)
+    peaks = rng.uniform(0.2, 1, 70).astype(np.float32)
+    image = drawn(uniform(GaussianPsf, (sigma, sigma)), centres, peaks)
+    assert image == pytest.approx(render(centres, peaks, sigma, SHAPE), abs=5e-4)
+
+
+def test_the_derivatives_by_width_match_finite_differences():
+    rng = np.random.default_rng(0)
+    centres = rng.uniform(8, 50, (30, 2)).astype(np.float32)
+    image = rng.normal(size=SHAPE).astype(np.float32)
+    sigmas = np.array([1.1, 1.3])
+    out = np.empty((30, 3), np.float32)
+    parameters = parameters_of(uniform(GaussianPsf, sigmas), 30)[0]
+    correlate_gaussians(image, centres, parameters, np.ones(30, np.float32), BY_WIDTH, out)
+    for axis, step in enumerate(0.01 * np.eye(2), 1):
+        wider, narrower = (drawn(uniform(GaussianPsf, sigmas * np.exp(sign * step)), centres) for sign in (1, -1))
+        assert out[:, axis].sum() == pytest.approx(np.vdot(image, wider - narrower) / 0.02, abs=0.02)
+
+
+@pytest.mark.parametrize("keep_widths", [False, True])
+def test_refining_finds_gains_and_widths_that_vary_with_depth(keep_widths):
+    rng = np.random.default_rng(0)
+    positions = rng.uniform(-50, 50, (1500, 1, 3)).astype(np.float32)
+    centres = rng.uniform(8, 292, (2, 1500, 2)).astype(np.float32)
+    ones = np.ones((1500, 2), np.float32)
+    depth = positions[:, 0, 2] / 50
+    truth = np.empty((2, 1500, 3), np.float32)
+    truth[..., 0] = [[1.2], [1 / 1.2]]
+    truth[..., 1] = (1.0 * np.exp(0.2 * depth**2)) ** -2
+    truth[..., 2] = 1.25**-2
+    psf = uniform(GaussianPsf, (1.1, 1.1), 2)
+
+    def views(parameters):
+        return np.stack([drawn(psf, centres[v], None, (300, 300), parameters[v]) for v in range(2)])
+
+    images = views(truth)
+    for _ in range(8):
+        parameters = psf.parameters(positions, ones)
+        known = (positions[:, 0], np.ones(1500, np.float32), ones, centres, parameters, ones.T)
+        psf = psf.refined(CalibrationSample(*known, images, images - views(parameters)), keep_widths)
+    found = psf.parameters(positions, ones)
+    assert np.median(found[0, :, 0] / found[1, :, 0]) == pytest.approx(1.44, rel=0.03)
+    assert found[..., 1:] == pytest.approx(1.1**-2 if keep_widths else truth[..., 1:], rel=0.02)
+
+
+def test_the_drawing_kernel_is_vectorised():
+    arrays = (np.ones(shape, np.float32) for shape in ((20, 20), (1, 2), (1, 3), 1))
+    assert packed_multiply_adds(subtract_gaussians, *arrays) >= 8
