@@ -6,6 +6,7 @@ import pytest
 
 import jointpiv
 from jointpiv.cli.main import build_parser
+from jointpiv.reconstruction import schedule, verdict
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -36,3 +37,24 @@ def test_links_and_named_sources_exist(page):
     roots = (ROOT, ROOT / "solver" / "jointpiv", ROOT / "plugin" / "jointpiv_paraview")
     for name in re.findall(r"(?<![\w/.])((?:\w+/)+\w+\.py)\b", text):
         assert any((root / name).exists() for root in roots), name
+
+
+def test_the_thresholds_in_the_manual_are_the_codes():
+    usage = (ROOT / "docs" / "usage.md").read_text("utf-8").partition("## When a result is unreliable")[2]
+    shares = (verdict.MOST_SCATTER, verdict.MOST_LOW_SNR, verdict.LEAST_PERSISTING, verdict.MOST_CHANGED)
+    assert re.findall(r"(?m)^\|.* (\d+) %", usage) == [f"{100 * share:.0f}" for share in shares]
+    method = (ROOT / "docs" / "method.md").read_text("utf-8")
+    assert f"take {schedule.PAIR.steps} or {schedule.PAIR.calm_steps} steps" in method
+    assert f"until under {100 * schedule.PAIR.tolerance:g} %" in method
+
+
+def test_the_readmes_figures_are_rows_of_the_benchmarks_headline():
+    def rows(text):
+        return [line.strip("| ").split(" | ") for line in text.splitlines() if re.match(r"\| 0\.\d", line)]
+
+    headline = (
+        (ROOT / "docs" / "benchmark.md").read_text("utf-8").partition("## The paper's size")[2].partition("\n## ")[0]
+    )
+    readme = rows((ROOT / "README.md").read_text("utf-8"))
+    assert len(readme) >= 3
+    assert readme == [[*row[:5], row[7]] for row in rows(headline)]

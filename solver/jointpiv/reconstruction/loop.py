@@ -151,7 +151,7 @@ class _Loop:
             self._flow.step(fit, clusters, monitor, grid, _FLOW_STEPS, choose_prior=choose_prior, afresh=afresh)
         if blur == 1 and number in schedule.imaging_rounds:
             self._refine_imaging(fit)
-        self._log(
+        self._log_state(
             f"round {number + 1}: {tried:,} tried, {len(monitor.bright):,} bright, {monitor.changes[-1]:.2%} changed"
         )
         return fit
@@ -166,7 +166,7 @@ class _Loop:
             self._flow.step(fit, clusters, self._monitor, FINE, _LAST_FLOW_STEPS, choose_prior=True)
             if not self._flow.elastic:  # the particles must follow the flow that is reported
                 fit = self._descend(self._observations, _LAST_STEPS)
-        self._log(f"polished: {fit.history[-1].particles:,} particles")
+        self._log_state(f"polished: {fit.history[-1].particles:,} particles")
         return fit
 
     def _descend(self, observations: Observations, steps: int) -> Fit:
@@ -243,7 +243,7 @@ class _Loop:
     def _unexplained(self, fit: Fit) -> float:
         return residual.half_sum_of_squares(fit.mean_squares) / self._initial_energy
 
-    def _log(self, heading: str) -> None:
+    def _log_state(self, heading: str) -> None:
         if not _log.isEnabledFor(logging.INFO):
             return
         energy = self._history[-1][1].energy
