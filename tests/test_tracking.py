@@ -137,3 +137,13 @@ def test_chunks_cover_the_pairs_once(start, count):
     chunks = chunks_of(range(start, start + count))
     assert [pair for each in chunks for pair in each] == list(range(start, start + count))
     assert 2 <= min(map(len, chunks)) <= max(map(len, chunks)) <= 32
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.03])
+def test_a_black_frame_costs_only_its_own_pairs(noise):
+    case = replace(SERIES, size=(96, 80, 80), exposures=7, noise=noise)
+    images = [case.images(k) * (np.arange(7) != 4)[:, None, None] for k in range(case.cameras)]
+    series = jointpiv.Series([replace(case.frames(), images=[own[n : n + 2] for own in images]) for n in range(6)])
+    assert {pair for pair, report in series.reports().items() if report.reliable} == {0, 1, 2, 5}
+    with pytest.raises(jointpiv.InputError, match="blank"):
+        series[3]

@@ -32,13 +32,14 @@ def measure(case: Case, experiment: Path, contender: Contender) -> dict[str, Any
 def _measure(case: Case, experiment: Path, contender: Contender) -> dict[str, Any]:
     flow: Grid | None = None
     truth = Particles(case.tracks[0], case.velocity(case.tracks[0])) if contender.name == TRUTH else None
+    frames = open_recording(experiment)[0] if contender.name == PEER else None  # our own reading is not its time
     start = time.perf_counter()
     verdict = ""
     if truth is not None:
         particles = truth
         flow = flow_from_particles(truth, case.volume)
-    elif contender.name == PEER:
-        particles = run_openlpt(case, open_recording(experiment)[0], experiment.parent / "openlpt")
+    elif frames is not None:
+        particles = run_openlpt(case, frames, experiment.parent / "openlpt")
     else:
         try:
             result = solve(open_recording(experiment)[0], Settings(**contender.settings))

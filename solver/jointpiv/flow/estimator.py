@@ -43,7 +43,7 @@ class FlowEstimator:
     """A flow over `domain` that is improved step by step. Lengths are in voxels.
 
     flow              the current estimate
-    smoothness        the value of its smoothness term; 0 until it has been fitted
+    smoothness        the value of its own terms, which are all but the particles'; 0 until it has been fitted
     prior, scatter    as in `Hyperparameters`
     particle_spacing  the distance between particles, as far as it is known
 
@@ -121,7 +121,8 @@ class FlowEstimator:
         if afresh:
             self.flow = fresh_flow(self.flow, prior, data)
         terms: list[FlowTerm] = [data]
-        self.flow, self.smoothness = fit_flow(self.flow, prior, terms, iterations)
+        self.flow, smoothness = fit_flow(self.flow, prior, terms, iterations)
+        self.smoothness = smoothness + sum(term.value(self.flow) for term in terms if term is not data)
 
     def fit_robustly(
         self, points: np.ndarray, displacements: np.ndarray, progress: Progress, finest: float = FINE

@@ -11,6 +11,7 @@ from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.corrected import corrections_to
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.coupling import PositionPrior
+from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import COARSE
 from jointpiv.images.background import RunningBackground
@@ -100,10 +101,12 @@ class Tracker:
     def step(self, exposure: Frames) -> TrackedFrame | None:
         """The next frame in the direction faced, or None if its images do not continue the tracks."""
         tracks = self._tracks
-        if not len(tracks.ids):
+        images, flags = self._recorded(exposure)
+        self._background.subtract(images, flags, level_may_drift=not self._observations.background_free)
+        if not (len(tracks.ids) and images.any()):
             return None
         prediction = tracks.predict(self._estimator.flow)
-        solution = self._solve(exposure, prediction.best)
+        solution = self._solve(replace(self._observations, images=images, flags=flags), prediction.best)
         (detections,) = Detections.of(solution)
         owners = tracks.match(prediction.best, detections, self._estimator.particle_spacing)
         continued = np.count_nonzero(owners >= 0)
@@ -116,10 +119,7 @@ class Tracker:
         report = replace(loop_report(self._problem, solution), disparity=self._disparity)
         return TrackedFrame(detections, ids, report, self._corrections())
 
-    def _solve(self, exposure: Frames, expected: PositionPrior) -> Solution:
-        images, flags = self._recorded(exposure)
-        self._background.subtract(images, flags, level_may_drift=not self._observations.background_free)
-        observations = replace(self._observations, images=images, flags=flags)
+    def _solve(self, observations: Observations, expected: PositionPrior) -> Solution:
         particles = ParticleState.of(expected.points[:, None], self._tracks.intensities, observations.cameras)
         start = Start(
             observations,
@@ -137,7 +137,7 @@ class Tracker:
         self._mean_squares = solution.fit.mean_squares
         self._turn += len(solution.monitor.changes) - 1
         if not observations.background_free:
-            self._background.add(images - self._observations.images)
+            self._background.add(observations.images - self._observations.images)
         return solution
 
     def _recorded(self, exposure: Frames) -> tuple[np.ndarray, np.ndarray]:
