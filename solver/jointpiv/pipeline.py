@@ -5,8 +5,6 @@ With `api.py` and `export/vtk/`, this is all of the solver that the plugin may i
 
 from __future__ import annotations
 
-import numpy as np
-
 from jointpiv.analysis import explanation
 from jointpiv.analysis.explanation import Explanation
 from jointpiv.analysis.pressure import neighbouring
@@ -14,6 +12,7 @@ from jointpiv.analysis.statistics import Statistics
 from jointpiv.baselines.tomographic import tomogram_grid
 from jointpiv.flow.from_points import grid_around
 from jointpiv.images.cleaning import CleanImages
+from jointpiv.outputs import Particles
 from jointpiv.progress import ProgressCallback
 from jointpiv.reconstruction.problem import flow_grid_of
 from jointpiv.recording.frames import Frames
@@ -36,8 +35,8 @@ def clean(frames: Frames) -> list[CleanImages]:
 
 
 def explain(
-    frames: Frames, positions: np.ndarray, settings: Settings, progress: ProgressCallback | None = None
+    frames: Frames, particles: Particles, settings: Settings, progress: ProgressCallback | None = None
 ) -> list[Explanation]:
-    """For each camera, how well particles at (n, 3) world positions explain its first exposure."""
+    """For each camera, how well some particles in world units explain its first exposure."""
     with stage(frames.source, progress) as report:
-        return explanation.explain(frames, positions, settings, report)
+        return explanation.explain(frames, particles, settings, report)

@@ -89,7 +89,7 @@ class JointPIVImages(ShowsOneCamera):
         from jointpiv.export.vtk.inspection import explanation_to_vtk
         from jointpiv.pipeline import explain
 
-        cameras = explain(frames, particles_from_vtk(inputs[1]).positions, settings, self.report_progress)
+        cameras = explain(frames, particles_from_vtk(inputs[1]), settings, self.report_progress)
         return [output for k, each in enumerate(cameras) for output in explanation_to_vtk(frames, k, each)]
 
 

@@ -13,14 +13,16 @@ from jointpiv.energy.coupling import PositionPrior
 from jointpiv.energy.state import ParticleState
 from jointpiv.errors import InputError
 from jointpiv.images.flags import MASKED
+from jointpiv.outputs import Particles
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.loop import Start, minimise
 from jointpiv.reconstruction.preparation import prepare_problem
 from jointpiv.reconstruction.schedule import GIVEN_PARTICLES
+from jointpiv.reconstruction.start import starting_intensities
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
 
-_FIRST_INTENSITY = 0.6  # below a typical one, so that overlapping particles do not overshoot and fade
+_FAINTEST = 0.1  # to start from: a track has no intensity in a gap, and one of 0 would stay 0
 
 
 @dataclass(frozen=True)
@@ -42,24 +44,26 @@ class Explanation:
 
 
 def explain(
-    frames: Frames, positions: np.ndarray, settings: Settings, progress: Progress,
+    frames: Frames, particles: Particles, settings: Settings, progress: Progress,
     cameras: Sequence[Camera] | None = None,
 ) -> list[Explanation]:  # fmt: skip
-    """For each camera, what particles at (n, 3) world positions explain. `cameras` may stand in for the frames' own.
+    """For each camera, what some particles in world units explain. `cameras` may stand in for the frames' own.
 
     The positions stay as given, and intensities and imaging are fitted as in a solve. The solver's own residual
     would not do: it also has the particles that are not reported, so it hides what a user's result lacks.
     """
     problem = prepare_problem(frames, settings, progress.part(0, 0.5), cameras)
     observations = problem.observations.at_exposure(0)
-    points = problem.units.to_voxels(np.asarray(positions, float)).astype(np.float32)
-    points = points[observations.domain.contains(points)]
+    points = problem.units.to_voxels(np.asarray(particles.positions, float)).astype(np.float32)
+    inside = observations.domain.contains(points)
+    points = points[inside]
     if not len(points):
         raise InputError("none of the particles lies in the volume. Give the particles of this recording.")
-    particles = ParticleState.of(points[:, None], np.full(len(points), _FIRST_INTENSITY), observations.cameras)
+    intensities = np.maximum(starting_intensities(particles[inside]), _FAINTEST)
+    state = ParticleState.of(points[:, None], intensities, observations.cameras)
     start = Start(
         observations,
-        particles.in_memory_order(),
+        state.in_memory_order(),
         problem.correction,
         problem.particle_spacing,
         prior=PositionPrior(points, np.zeros(len(points), np.float32)),
@@ -73,5 +77,5 @@ def explain(
         shape = frames.images[k].shape[1:]
         cleaned = problem.cropping.on_sensor(refined.images[k] * (refined.flags[k] != MASKED), k, shape)
         left = problem.cropping.on_sensor(solution.fit.data.residual[k], k, shape)
-        explanations.append(Explanation(cleaned, cleaned - left, left, camera.project(positions)))
+        explanations.append(Explanation(cleaned, cleaned - left, left, camera.project(particles.positions)))
     return explanations

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jointpiv.compute.jit import kernel
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.state import ParticleState
@@ -31,14 +32,13 @@ def find_unresolved_pairs(fit: Fit, floor: float, merging: MergeTolerance) -> tu
     rows = np.flatnonzero(fit.particles.intensities > floor)
     if not len(rows):
         return rows, np.empty((0, 3))
-    jacobians = fit.data.jacobians[rows].swapaxes(0, 1)
     cameras = range(observations.cameras)
-    by_camera = np.array(thread_map(lambda camera: _second_derivatives(fit, rows, camera, jacobians[camera]), cameras))
+    by_camera = thread_map(lambda camera: _second_derivatives(fit, rows, camera), cameras)
 
     # In these axes, a step of 1 moves a particle by about one pixel in each image.
-    middle = jacobians[:, len(rows) // 2].reshape(-1, 3).astype(float)
-    axes = np.linalg.inv(np.linalg.cholesky(middle.T @ middle / len(jacobians))).T
-    matrices = axes.T @ by_camera.sum(axis=0) @ axes
+    middle = fit.data.jacobians[rows[len(rows) // 2]].reshape(-1, 3).astype(float)
+    axes = np.linalg.inv(np.linalg.cholesky(middle.T @ middle / len(cameras))).T
+    matrices = (np.sum(by_camera, axis=0).reshape(-1, 9) @ np.kron(axes, axes)).reshape(-1, 3, 3)  # axes^T M axes
     # The squared norm of a Gaussian image's second derivative, less what a change of intensity takes up.
     norm = np.pi * len(observations.images) / observations.psf.sigma**2
     rms = fit.residual_rms[rows]
@@ -46,10 +46,10 @@ def find_unresolved_pairs(fit: Fit, floor: float, merging: MergeTolerance) -> tu
     unmergeable = _HYSTERESIS * merging.largest_change(rms) * observations.psf.sigma**2 * norm / 2
     least = np.maximum(_SIGNIFICANCE * np.sqrt(norm) * rms, unmergeable)
 
-    likely = np.flatnonzero(np.linalg.norm(matrices, axis=(1, 2)) > least)
+    likely = np.flatnonzero(np.einsum("nab,nab->n", matrices, matrices) > least**2)
     values, vectors = np.linalg.eigh(matrices[likely])
     directions = vectors[..., 2] @ axes.T
-    shares = np.einsum("na,knab,nb->kn", directions, by_camera[:, likely], directions)
+    shares = np.einsum("na,knab,nb->kn", directions, np.array([part[likely] for part in by_camera]), directions)
     is_pair = values[:, 2] - np.maximum(values[:, 1], 0) > least[likely]
     is_pair &= values[:, 2] - shares.max(axis=0) > _WITHOUT_ONE * least[likely]
     parents = rows[likely[is_pair]]
@@ -68,19 +68,37 @@ def halved(particles: ParticleState, parents: np.ndarray, shifts: np.ndarray) ->
     return ParticleState(positions, intensities, particles.view_gains) + halves
 
 
-def _second_derivatives(fit: Fit, rows: np.ndarray, camera: int, jacobians: np.ndarray) -> np.ndarray:
-    """(m, 3, 3) one camera's part of M, over all exposures, from its (m, 2, 3) Jacobians."""
+def _second_derivatives(fit: Fit, rows: np.ndarray, camera: int) -> np.ndarray:
+    """(m, 3, 3) one camera's part of M, over all exposures."""
     data = fit.data
     observations = fit.observations
     intensities = fit.particles.intensities[rows]
     correlations = np.empty((2, 2, len(rows), 3), np.float32)
-    in_image = np.zeros((len(rows), 2, 2), np.float32)
+    matrices = np.zeros((len(rows), 3, 3), np.float32)
     for view in range(camera, len(observations.images), observations.cameras):
         centres = data.centres[view].take(rows, 0)
         parameters = data.parameters[view].take(rows, 0)
         for axis, side in np.ndindex(2, 2):
-            shift = np.eye(2, dtype=np.float32)[axis] * np.float32(_STEP * (1 - 2 * side))
-            out = correlations[axis, side]
-            observations.psf.correlate(data.residual[view], centres + shift, parameters, intensities, out)
-        in_image += (correlations[:, 0, :, 1:] - correlations[:, 1, :, 1:]).swapaxes(0, 1) / (2 * _STEP)
-    return jacobians.swapaxes(1, 2) @ ((in_image + in_image.swapaxes(1, 2)) / 2) @ jacobians
+            shifted = centres.copy()
+            shifted[:, axis] += np.float32(_STEP * (1 - 2 * side))
+            observations.psf.correlate(data.residual[view], shifted, parameters, intensities, correlations[axis, side])
+        _add_difference_quotients(correlations, data.jacobians, rows, camera, matrices)
+    return matrices
+
+
+@kernel
+def _add_difference_quotients(
+    correlations: np.ndarray, jacobians: np.ndarray, rows: np.ndarray, camera: int, out: np.ndarray
+) -> None:
+    """out += J^T H J, where H is the symmetric derivative of the (axis, side, m, 3) correlations by the centre."""
+    per_step = np.float32(1 / (2 * _STEP))
+    for n in range(len(rows)):
+        xx = (correlations[0, 0, n, 1] - correlations[0, 1, n, 1]) * per_step
+        yy = (correlations[1, 0, n, 2] - correlations[1, 1, n, 2]) * per_step
+        xy = correlations[0, 0, n, 2] - correlations[0, 1, n, 2] + correlations[1, 0, n, 1] - correlations[1, 1, n, 1]
+        xy *= per_step * np.float32(0.5)
+        for a in range(3):
+            along_x = xx * jacobians[rows[n], camera, 0, a] + xy * jacobians[rows[n], camera, 1, a]
+            along_y = xy * jacobians[rows[n], camera, 0, a] + yy * jacobians[rows[n], camera, 1, a]
+            for b in range(3):
+                out[n, a, b] += along_x * jacobians[rows[n], camera, 0, b] + along_y * jacobians[rows[n], camera, 1, b]

@@ -37,7 +37,6 @@ from jointpiv.volume import Volume
 
 _log = logging.getLogger(__name__)
 
-_LAST_STEPS = 6  # of iPALM; only the few particles that the last pruning touched have far to go
 _FLOW_STEPS = 7  # per round: the next round moves the particles again, and starts from this flow
 _LAST_FLOW_STEPS = 30  # the flow that is reported has to converge, and on a finer grid
 _SAME_PLACE = 0.5  # voxels: a converged tracer moves far less in a round, and a replaced one more
@@ -160,12 +159,12 @@ class _Loop:
         """A last descent without proposals, and the flow on its finest grid."""
         if self._schedule.merging is not None:
             self._prune(fit, self._observations, self._schedule.merging, split=True)
-        fit = self._descend(self._observations, _LAST_STEPS)
+        fit = self._descend(self._observations, self._schedule.last_steps)
         if self._flow is not None:
             clusters = find_clusters(fit.particles, self._radius)
             self._flow.step(fit, clusters, self._monitor, FINE, _LAST_FLOW_STEPS, choose_prior=True)
             if not self._flow.elastic:  # the particles must follow the flow that is reported
-                fit = self._descend(self._observations, _LAST_STEPS)
+                fit = self._descend(self._observations, self._schedule.last_steps)
         self._log_state(f"polished: {fit.history[-1].particles:,} particles")
         return fit
 

@@ -78,12 +78,13 @@ def pair_start(problem: Problem, settings: Settings, given: Particles | None, pr
         estimator, displacements = _first_motion(problem, settings, points, given.velocities)
         positions = np.stack([points, points + displacements], axis=1)
         flow = FlowBlock(estimator, settings.tie == "elastic", problem.units.length(settings.max_displacement))
-    particles = ParticleState.of(positions, _intensities(given), observations.cameras)
+    particles = ParticleState.of(positions, starting_intensities(given), observations.cameras)
     particles = distinct(particles[particles.intensities > 0])
     return Start(observations, particles, problem.correction, problem.particle_spacing, flow=flow)
 
 
-def _intensities(given: Particles) -> np.ndarray:
+def starting_intensities(given: Particles) -> np.ndarray:
+    """(n,) the particles' own intensities if they are on our scale, and else a cautious one for all."""
     low, high = _OWN_INTENSITIES
     if given.intensities is not None and len(given) and low < np.median(given.intensities) < high:
         return given.intensities

@@ -132,7 +132,7 @@ def _images(job: Job, pair: int) -> str:
         corrected = None
         if all(path.exists() for path in saved):  # self-calibration is slow, and has been done
             corrected = [read_calibration(path).camera for path in saved]
-        cameras = explain(frames, particles.positions, job.settings, Progress(), corrected)
+        cameras = explain(frames, particles, job.settings, Progress(), corrected)
     except JointPivError as error:
         return f"<p>They cannot be shown. {escape(str(error))}</p>"
     shares = [each.explained for each in cameras]
