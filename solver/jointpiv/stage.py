@@ -16,7 +16,7 @@ def stage(source: str, callback: ProgressCallback | None) -> Iterator[Progress]:
     """Reproducible sums, errors that name their `source`, and progress that ends at 1."""
     progress = Progress(callback)
     if callback is not None and not is_compiled():
-        progress = Progress(lambda share, message: callback(share, f"{message} (first run: compiling, about a minute)"))
+        progress = Progress(lambda share, message: callback(share, f"{message} (first run: compiling, under a minute)"))
     with serial_blas(), error_context(source):
         yield progress
     progress(1.0, "done")

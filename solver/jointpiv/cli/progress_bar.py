@@ -20,7 +20,7 @@ def progress_bar(label: str, quiet: bool = False) -> Iterator[ProgressCallback]:
     """Yields a progress callback that draws on the error stream, unless `quiet`."""
     if not quiet and not is_compiled():
         print(
-            "First run: compiling the kernels, which takes about a minute. They are kept for later runs.",
+            "First run: compiling the kernels, which takes under a minute. They are kept for later runs.",
             file=sys.stderr,
         )
     quiet = quiet or is_logging()
