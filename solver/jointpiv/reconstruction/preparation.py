@@ -25,32 +25,32 @@ def prepare_problem(
     """The problem, with any large error of its cameras corrected. `cameras` may stand in for the frames' own."""
     progress(0.0, "cleaning the images")
     problem = build_problem(frames, cameras or frames.cameras, settings)
+    return aligned(problem, settings, progress)[0]
+
+
+def aligned(problem: Problem, settings: Settings, progress: Progress) -> tuple[Problem, bool]:
+    """The problem with any large error of its cameras corrected, and whether they are now seen to agree."""
     observations = problem.observations
     _log.info(
         "images: sigma %.2f px, binned by %d, noise %.3f of a peak, particles about %.1f voxels apart",
         *(observations.psf.sigma, problem.cropping.binning, observations.noise.max(), problem.particle_spacing),
     )
     progress(0.5, "checking the cameras")
-    return aligned(problem, settings, progress)[0]
-
-
-def aligned(problem: Problem, settings: Settings, progress: Progress) -> tuple[Problem, bool]:
-    """The problem with any large error of its cameras corrected, and whether they are now seen to agree."""
     if problem.agreement.is_aligned:
         return problem, True
     refuse_swapped(problem)
     if settings.self_calibration == "off":
         return problem, False
     progress(0.7, "self-calibrating")
-    correction = find_correction(problem.observations, problem.correction)
+    correction = find_correction(observations, problem.correction)
     if correction is None:
         _log.info("cameras: they do not visibly agree, and no correction was found")
         return problem, False
-    largest = abs(correction.at(problem.observations.volume.lattice(3))).mean(axis=0).max()
+    largest = abs(correction.at(observations.volume.lattice(3))).mean(axis=0).max()
     _log.info("cameras: the disparity histograms show errors of up to %.2f px", largest)
     if largest <= _SOLVER_COPES:
         return problem, True
-    return replace(problem, correction=correction, observations=replace(problem.observations, rig=correction.rig)), True
+    return replace(problem, correction=correction, observations=replace(observations, rig=correction.rig)), True
 
 
 def refuse_swapped(problem: Problem) -> None:
