@@ -108,6 +108,8 @@ class Report:
     iterations    for each step of the particles: its round, its data term as in `energies`, and the particles in it
     double_frame  whether the exposures were a double frame, so that the next pair does not continue them
     energy_terms  for each of those steps: the data, sparsity, coupling and smoothness terms, in the same unit
+    ghost_share   the estimated share of the particles that are chance matches between the cameras, if measured
+    unexplained_share  of the particle images where the volume is seen, those that no particle explains, if measured
     """
 
     explained: float
@@ -119,6 +121,8 @@ class Report:
     iterations: list[tuple[int, float, int]] = field(default_factory=list)
     double_frame: bool = False
     energy_terms: list[tuple[float, ...]] = field(default_factory=list)
+    ghost_share: float | None = None
+    unexplained_share: float | None = None
 
 
 @dataclass(frozen=True)

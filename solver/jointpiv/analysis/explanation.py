@@ -76,6 +76,6 @@ def explain(
     for k, camera in enumerate(problem.corrected_cameras(solution.correction)):
         shape = frames.images[k].shape[1:]
         cleaned = problem.cropping.on_sensor(refined.images[k] * (refined.flags[k] != MASKED), k, shape)
-        left = problem.cropping.on_sensor(solution.fit.data.residual[k], k, shape)
+        left = problem.cropping.on_sensor(solution.fit.residual[k], k, shape)
         explanations.append(Explanation(cleaned, cleaned - left, left, camera.project(particles.positions)))
     return explanations

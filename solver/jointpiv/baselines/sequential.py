@@ -44,8 +44,7 @@ def solve_sequentially(
         return result
     second, other = _reconstruct(frames, problem, 1, settings, None, progress.part(0.4, 0.8))
     estimator = _voted(problem, settings, result.particles, other.particles)
-    particles = first.fit.particles
-    particles = particles[particles.intensities > result.report.chosen["threshold"] * first.monitor.typical]
+    particles = first.tracers.particles
     points = particles.first_positions
     observations = second.fit.observations
     travel = estimator.flow.longest(estimator.domain) + _MARGIN
@@ -105,7 +104,7 @@ def _reconstruct(
         observations = replace(observations, domain=domain, volume=observations.volume.grown(margin))
     alone = replace(problem, observations=observations)
     solution, _ = reconstruct(alone, settings, given, progress)
-    return solution, particles_result(alone, solution, settings.threshold, frames.double_frame)
+    return solution, particles_result(alone, solution, settings, frames.double_frame)
 
 
 def _voted(problem: Problem, settings: Settings, *exposures: Particles) -> FlowEstimator:

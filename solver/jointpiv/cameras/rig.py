@@ -6,6 +6,7 @@ the domain, so that adding a model never touches a kernel.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ from jointpiv.volume import Volume
 _TOLERANCE = 0.005  # pixels: a tenth of a real particle image's position error
 _HIGHEST_DEGREE = 6  # 84 terms; a higher one gains nothing in float32
 _SAMPLES = 9  # per axis: enough beyond the highest degree that the fit does not swing between them
+_DECOY_OFFSET = 10.0  # pixels: beyond any particle image, and small beside the changes of seeding and light
+_DECOY_TRIALS = 200  # the best of these leaves any two of four cameras about half that offset apart
 
 
 class Rig(NamedTuple):
@@ -154,3 +157,24 @@ def _jacobians(start: int, stop: int, rig: Rig, positions: np.ndarray, out: np.n
             for axis in range(3):
                 out[n, k, 0, axis] = slopes[axis, 0, k]
                 out[n, k, 1, axis] = slopes[axis, 1, k]
+
+
+def depth_axis(rig: Rig) -> int:
+    """The axis that the cameras look along most nearly."""
+    slopes = jacobians(rig, np.zeros((1, 1, 3), np.float32))[0]
+    return int(np.square(slopes).sum(axis=(0, 1)).argmin())
+
+
+def decoy_offsets(rig: Rig) -> np.ndarray:
+    """(cameras, 2) pixels that put the rig out of line, so that no two cameras' lines of sight meet as they did.
+
+    Of some trials, it is the one in which the two cameras that still agree best agree least.
+    """
+    slopes = jacobians(rig, np.zeros((1, 1, 3), np.float32))[0].astype(float)
+    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (_DECOY_TRIALS, len(slopes)))
+    trials = _DECOY_OFFSET * np.stack([np.cos(angles), np.sin(angles)], axis=2)
+    misses = [
+        np.abs(trials[:, pair].reshape(-1, 4) @ np.linalg.svd(slopes[pair].reshape(4, 3))[0][:, 3])
+        for pair in map(list, itertools.combinations(range(len(slopes)), 2))
+    ]
+    return trials[np.min(misses, axis=0).argmax()].astype(np.float32)

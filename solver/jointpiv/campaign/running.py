@@ -19,6 +19,7 @@ from jointpiv.errors import Cancelled, JointPivError
 from jointpiv.export.folder import FORMATS, SeriesFiles, camera_paths, write_result
 from jointpiv.outputs import Report, Result
 from jointpiv.progress import ProgressCallback
+from jointpiv.reconstruction.pairs import PairSolver
 from jointpiv.recording.recording import Recording
 from jointpiv.settings import Settings
 from jointpiv.stage import stage
@@ -150,10 +151,16 @@ class Run:
                 ranks.together(partial(task, numbers[start : start + ranks.size]))
 
     def _solve_each(self, pairs: Sequence[int]) -> None:
+        settings = self.job.settings
+        solver = PairSolver(self.recording, settings, self.pairs[0])
+
         def result(pair: int) -> Result:
             _log.info("pair %d", pair)
-            with self.listener.working(f"pair {pair}") as progress:
-                return solve(self.recording[pair], self.job.settings, progress=progress)
+            with self.listener.working(f"pair {pair}") as callback:
+                if settings.method != "joint":
+                    return solve(self.recording[pair], settings, progress=callback)
+                with stage("", callback) as progress:
+                    return solver.solve(pair, progress)
 
         for pair in pairs:
             self._write(pair, result)

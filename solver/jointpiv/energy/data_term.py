@@ -1,8 +1,9 @@
 """The data term (the paper's equation 5):
 
-    E_D = 1/2 sum over views and pixels of  (image - sum over i of c_i h(x - projection of p_i or q_i))^2
+    E_D = 1/2 sum over views and pixels of  w (image - sum over i of c_i h(x - projection of p_i or q_i))^2
 
-Masked pixels do not count, and saturated ones only where the model is darker.
+The paper has no weights w; they follow `images/noise.py`. Masked pixels do not count, and saturated ones only where
+the model is darker.
 """
 
 from __future__ import annotations
@@ -40,11 +41,13 @@ class DataTerm:
     parameters        (views, n, k) of the PSF
     jacobians         (n, cameras, 2, 3) pixels per voxel
     seen              (n, views) whether the centre of a particle's image is on a pixel that counts
+    image_weights     (n, views) w around each particle's image
+    mean_weights      (n,) the mean of those, by the images' norms
     hessian_diagonal  (n, 4) Gauss-Newton: by x, y and z at one exposure, over c^2; and by the intensity
 
     Each call overwrites these, which then belong to the point that was given:
 
-    residual          (views, rows, columns) the images less the particles; in `buffer`, if one was lent
+    residual          (views, rows, columns) the images less the particles, times w; in `buffer`, if one was lent
     centres           (views, n, 2) x and y of the particles' images
     correlations      (views, n, 3) of the residual, as `PointSpreadFunction.correlate` gives them
     """
@@ -56,32 +59,44 @@ class DataTerm:
         self.residual = np.empty_like(observations.images) if buffer is None else buffer
         self.parameters = observations.psf.parameters(particles.positions, particles.view_gains)
         self.jacobians = rig.jacobians(observations.rig, particles.positions)
-        self.centres = rig.project(observations.rig, particles.positions)
+        self.decoys = particles.decoys
+        self.centres = np.empty((views, count, 2), np.float32)
+        self._project(particles.positions)
+        self.image_weights = np.ones((count, views), np.float32)
+        self.mean_weights = np.empty(count, np.float32)
+        if observations.weights is not None:
+            reach = max(round(observations.psf.sigma), 1)
+            in_pieces(_weights_around, count, observations.weights, self.centres, reach, self.image_weights)
         self.hessian_diagonal = np.empty((count, 4), np.float32)
         self.seen = np.empty((count, views), bool)
         known = (observations.flags, self.centres, observations.psf.norms(self.parameters), self.jacobians)
-        in_pieces(_hessian_diagonal, count, *known, self.hessian_diagonal, self.seen)
+        found = (self.hessian_diagonal, self.seen, self.mean_weights)
+        in_pieces(_hessian_diagonal, count, *known, self.image_weights, *found)
         del known  # the norms are as large as the next array
         self.correlations = np.empty((views, count, 3), np.float32)
 
     def keep(self, rows: np.ndarray) -> None:
         """Forget all particles but these."""
-        by_view = [(array, 1) for array in (self.parameters, self.centres, self.correlations)]
-        by_particle = [(array, 0) for array in (self.jacobians, self.hessian_diagonal, self.seen)]
-        kept = thread_map(lambda pair: pair[0].take(rows, pair[1]), by_view + by_particle)
-        self.parameters, self.centres, self.correlations, self.jacobians, self.hessian_diagonal, self.seen = kept
+        by_view = ("parameters", "centres", "correlations")
+        by_particle = ("jacobians", "hessian_diagonal", "seen", "image_weights", "mean_weights", "decoys")
+
+        def thin(name: str) -> None:
+            setattr(self, name, getattr(self, name).take(rows, int(name in by_view)))
+
+        thread_map(thin, by_view + by_particle)
 
     def __call__(self, positions: np.ndarray, intensities: np.ndarray) -> NegativeGradient:
         """Draw particles at (n, exposures, 3) positions with (n,) intensities, and compare them with the images."""
         observations = self.observations
-        rig.project(observations.rig, positions, self.centres)
+        self._project(positions)
 
         def compare(view: int) -> float:
             residual = self.residual[view]
             drawn = (self.centres[view], self.parameters[view], intensities)
             np.copyto(residual, observations.images[view])
             observations.psf.subtract(residual, *drawn)
-            squares = mask_and_square(residual, observations.flags[view])
+            weights = None if observations.weights is None else observations.weights[view]
+            squares = mask_and_square(residual, observations.flags[view], weights)
             observations.psf.correlate(residual, *drawn, self.correlations[view])
             return squares
 
@@ -90,6 +105,37 @@ class DataTerm:
         by_intensity = np.empty_like(intensities)
         in_pieces(_chain_rule, len(intensities), self.correlations, self.jacobians, by_position, by_intensity)
         return NegativeGradient(value, by_position, by_intensity)
+
+    def _project(self, positions: np.ndarray) -> None:
+        observations = self.observations
+        rig.project(observations.rig, positions, self.centres)
+        if observations.shake is not None:
+            self.centres += observations.shake[:, None]
+        if self.decoys.any():
+            _add_offsets(np.flatnonzero(self.decoys), observations.decoy_offsets, self.centres)
+
+
+@kernel
+def _add_offsets(rows: np.ndarray, offsets: np.ndarray, centres: np.ndarray) -> None:
+    for view in range(len(centres)):
+        right, down = offsets[view % len(offsets)]
+        for n in rows:
+            centres[view, n, 0] += right
+            centres[view, n, 1] += down
+
+
+@kernel
+def _weights_around(start: int, stop: int, weights: np.ndarray, centres: np.ndarray, reach: int, out: np.ndarray) -> None:
+    """The mean of 3 x 3 pixels that are `reach` apart, which is about where an image is steepest."""
+    for view in range(len(weights)):
+        for n in span(start, stop):
+            column = int(clamp(centres[view, n, 0] + 0.5, reach, weights.shape[2] - 1 - reach))
+            row = int(clamp(centres[view, n, 1] + 0.5, reach, weights.shape[1] - 1 - reach))
+            total = np.float32(0)
+            for j in range(-1, 2):
+                for i in range(-1, 2):
+                    total += weights[view, np.uint64(row + j * reach), np.uint64(column + i * reach)]
+            out[n, view] = total / np.float32(9)
 
 
 @kernel
@@ -122,7 +168,7 @@ def _chain_rule(
 @kernel
 def _hessian_diagonal(
     start: int, stop: int, flags: np.ndarray, centres: np.ndarray, norms: np.ndarray, jacobians: np.ndarray,
-    out: np.ndarray, seen: np.ndarray,
+    weights: np.ndarray, out: np.ndarray, seen: np.ndarray, mean_weights: np.ndarray,
 ) -> None:  # fmt: skip
     """By an axis: the sum over cameras of |dh/dx|^2 J_x^2 + |dh/dy|^2 J_y^2. By the intensity: the sum of |h|^2."""
     views = len(norms)
@@ -130,11 +176,14 @@ def _hessian_diagonal(
     for n in span(start, stop):
         for m in range(4):
             out[n, m] = _LEAST_CURVATURE
+        unweighted = np.float32(_LEAST_CURVATURE)
         for view in range(views):
             column = int(clamp(centres[view, n, 0] + 0.5, 0, flags.shape[2] - 1))
             row = int(clamp(centres[view, n, 1] + 0.5, 0, flags.shape[1] - 1))
             seen[n, view] = flags[view, row, column] != MASKED
             norm = norms[view, n, 0] * np.float32(1 if seen[n, view] else _RIM_SHARE)
+            unweighted += norm
+            norm *= weights[n, view]
             k = view % cameras
             share = norm * np.float32(cameras / views)  # the mean over the exposures
             for axis in range(3):
@@ -143,3 +192,4 @@ def _hessian_diagonal(
                     + norms[view, n, 2] * jacobians[n, k, 1, axis] ** 2
                 )
             out[n, 3] += norm
+        mean_weights[n] = out[n, 3] / unweighted

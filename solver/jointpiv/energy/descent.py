@@ -25,7 +25,7 @@ def particle_steps(
 ) -> ParticleSteps:  # fmt: skip
     """iPALM at `particles`, with the weights for a residual whose `local_mean_square` is given."""
     rms = np.clip(residual.rms_around(mean_squares, data.centres, data.seen), LOWEST_RMS, _HIGHEST_RMS)
-    sparsity = SparsityTerm.of(norm, rms, data.hessian_diagonal[:, 3])
+    sparsity = SparsityTerm.of(norm, rms / np.sqrt(data.mean_weights), data.hessian_diagonal[:, 3])
     term = CouplingTerm.free(particles, rms) if coupling is None else coupling.term(particles, rms)
     domain = data.observations.domain
     bounds = np.array([domain.min, domain.max], np.float32)
@@ -53,5 +53,6 @@ def descend(
         history.append(Step(energy, int(np.count_nonzero(solver.current.intensities))))
         if remaining and (rows := solver.drop_faded()) is not None:
             view_gains = view_gains.take(rows, 0)
-    ended = ParticleState(*solver.current, view_gains)
-    return Fit(ended, data, solver.gradient, residual.local_mean_square(data.residual), solver.lipschitz, history)
+    ended = ParticleState(*solver.current, view_gains, data.decoys)
+    mean_squares = residual.local_mean_square(data.residual, observations.weights)
+    return Fit(ended, data, solver.gradient, mean_squares, solver.lipschitz, history)

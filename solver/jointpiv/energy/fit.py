@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jointpiv.compute.threads import thread_map
 from jointpiv.energy import residual
 from jointpiv.energy.data_term import DataTerm, NegativeGradient
 from jointpiv.energy.observations import Observations
@@ -15,6 +16,7 @@ from jointpiv.energy.state import ParticleState
 from jointpiv.energy.total import Energy
 
 LOWEST_RMS = 1e-3  # of a typical peak: about what drawing on a few pixels in float32 leaves of a perfect image
+_OTHERS_ERROR = 0.1  # of a neighbour's light: what an error of a tenth of a pixel, or of its gain, leaves beside it
 _OVERLAP = 1.5  # by how much overlapping images stiffen the data term beyond its diagonal, as in iPALM's least L
 _LARGEST_CORRECTION = 0.5  # voxels: half a particle image's width, beyond which a Gauss-Newton step means little
 
@@ -50,9 +52,60 @@ class Fit:
         return self.data.observations
 
     @cached_property
+    def residual(self) -> np.ndarray:
+        """(views, rows, columns) the images less the particles, without the pixels' weights."""
+        weights = self.observations.weights
+        return self.data.residual if weights is None else self.data.residual / weights
+
+    @cached_property
     def residual_rms(self) -> np.ndarray:
-        """(n,) r: the residual's root mean square around each particle, in typical peaks."""
+        """(n,) r: the weighted residual's root mean square around each particle, in typical peaks."""
         return np.maximum(residual.rms_around(self.mean_squares, self.data.centres, self.data.seen), LOWEST_RMS)
+
+    @cached_property
+    def image_noise(self) -> np.ndarray:
+        """(n,) r / sqrt(w): the residual to expect on each particle's own images, which is more where they are bright."""
+        return self.residual_rms / np.sqrt(self.data.mean_weights)
+
+    @cached_property
+    def view_intensities(self) -> np.ndarray:
+        """(n, views) each intensity as one view alone would make it: c + <w residual, h> / (w |h|^2)."""
+        norms = self.image_norms(np.arange(len(self.particles)))[..., 0]
+        return self.particles.intensities[:, None] + (self.data.correlations[..., 0] / norms).T
+
+    @cached_property
+    def significances(self) -> np.ndarray:
+        """(n,) each intensity in its own standard deviations: c sqrt(sum over the views of |h|^2 / v)."""
+        return self.particles.intensities * np.sqrt(self._precisions.sum(axis=1))
+
+    @cached_property
+    def camera_significances(self) -> np.ndarray:
+        """(n, cameras) the same by each camera alone, and 0 where it does not see the particle."""
+        shape = (len(self.particles), self.observations.exposures, self.observations.cameras)
+        evidence = (self.view_intensities * self._precisions).reshape(shape).sum(axis=1)
+        return evidence / np.sqrt(np.maximum(self._precisions.reshape(shape).sum(axis=1), 1e-30))
+
+    @cached_property
+    def _precisions(self) -> np.ndarray:
+        """(n, views) |h|^2 / v, with v = r^2 / w + (0.1 m)^2, where m is the other particles' light under the image.
+
+        Their errors of form and place are not noise, as the fit has moved to hide them, and a faint particle may be
+        made of nothing else.
+        """
+        data = self.data
+        observations = self.observations
+        intensities = self.particles.intensities
+        squares = self.residual_rms**2
+
+        def of_view(view: int) -> np.ndarray:
+            parameters = data.parameters[view]
+            norms = observations.psf.norms(parameters[None])[0, :, 0]
+            products = np.empty((len(intensities), 3), np.float32)
+            observations.psf.correlate(observations.images[view], data.centres[view], parameters, intensities, products)
+            others = np.maximum(products[:, 0] / norms - intensities, 0) * self.particles.view_gains[:, view]
+            return data.seen[:, view] * norms / (squares / data.image_weights[:, view] + (_OTHERS_ERROR * others) ** 2)
+
+        return np.stack(thread_map(of_view, range(len(observations.images))), axis=1)
 
     @cached_property
     def median_rms(self) -> float:
@@ -60,8 +113,10 @@ class Fit:
         return float(np.median(self.residual_rms)) if len(self.particles) else LOWEST_RMS
 
     def image_norms(self, rows: np.ndarray) -> np.ndarray:
-        """(views, m, 3) the `PointSpreadFunction.norms` of some particles' images."""
-        return self.observations.psf.norms(self.data.parameters.take(rows, 1))
+        """(views, m, 3) the `PointSpreadFunction.norms` of some particles' images, with w in |h|^2."""
+        norms = self.observations.psf.norms(self.data.parameters.take(rows, 1))
+        norms[..., 0] *= self.data.image_weights[rows].T
+        return norms
 
     def position_variances(self, rows: np.ndarray) -> np.ndarray:
         """(m,) r^2 / (c^2 H) in voxels^2: what a residual of white noise leaves in a position, per axis."""

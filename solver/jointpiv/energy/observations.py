@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from jointpiv.cameras.rig import Rig
+from jointpiv.cameras.rig import Rig, decoy_offsets
 from jointpiv.compute.threads import thread_map
 from jointpiv.psf.base import PointSpreadFunction
 from jointpiv.volume import Volume
@@ -27,6 +28,9 @@ class Observations:
     domain           where particles are sought: the volume, and the lit fluid around it
     noise            (views,) the standard deviation of a dark pixel
     background_free  whether the images came without background, so that none is left to learn
+    weights          like the images: inversely as each pixel's variance, and near 1; None if all count alike
+    haze             like the images: the smooth light that the solve has taken off them, if any
+    shake            (views, 2) pixels by which each view lies off the rig, if the cameras shook between the exposures
     """
 
     images: np.ndarray
@@ -37,6 +41,9 @@ class Observations:
     domain: Volume
     noise: np.ndarray
     background_free: bool
+    weights: np.ndarray | None = None
+    haze: np.ndarray | None = None
+    shake: np.ndarray | None = None
 
     @property
     def cameras(self) -> int:
@@ -48,11 +55,17 @@ class Observations:
         """The number of exposures, 1 or 2."""
         return len(self.images) // self.cameras
 
+    @cached_property
+    def decoy_offsets(self) -> np.ndarray:
+        """(cameras, 2) pixels by which the decoys' rig is out of line. No move of the world makes up for them."""
+        return decoy_offsets(self.rig)
+
     def at_exposure(self, exposure: int) -> Observations:
         """The views of one exposure."""
         views = slice(exposure * self.cameras, (exposure + 1) * self.cameras)
-        psf = self.psf.of_views(views)
-        return replace(self, images=self.images[views], flags=self.flags[views], psf=psf, noise=self.noise[views])
+        by_view = {name: getattr(self, name) for name in ("images", "flags", "noise", "weights", "haze", "shake")}
+        own = {name: array[views] for name, array in by_view.items() if array is not None}
+        return replace(self, psf=self.psf.of_views(views), **own)
 
     def blurred(self, factor: float) -> Observations:
         """A coarser level of the paper's pyramid: particle images `factor` times as wide, and as high as before."""

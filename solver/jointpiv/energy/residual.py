@@ -15,8 +15,12 @@ from jointpiv.compute.threads import in_pieces, thread_map
 _TILE = 16  # pixels; averaged over 3 x 3 tiles, which hold so many particles that none sets its own weight
 
 
-def local_mean_square(residual: np.ndarray) -> np.ndarray:
-    """(views, rows, columns) -> (views, rows / 16, columns / 16): the mean square around each tile."""
+def local_mean_square(residual: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """(views, rows, columns) -> (views, rows / 16, columns / 16): the mean square around each tile.
+
+    If the residual has been multiplied by `weights`, it is the mean of the weighted squares.
+    """
+    residual = residual if weights is None else residual / np.sqrt(weights)
     views, rows, columns = residual.shape
     tiles = np.zeros((views, -(-rows // _TILE), -(-columns // _TILE)), np.float32)
     thread_map(lambda view: _tile_squares(residual[view], tiles[view]), range(views))

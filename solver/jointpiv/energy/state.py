@@ -13,22 +13,25 @@ _TILE = 32.0  # voxels: the images of such a cube's particles fit into a process
 
 @dataclass(frozen=True)
 class ParticleState:
-    """All arrays are C-ordered float32. Indexing selects particles, and `+` joins two sets.
+    """Arrays are C-ordered, and numbers are float32. Indexing selects particles, and `+` joins two sets.
 
     positions    (n, exposures, 3) in voxels
     intensities  (n,)
     view_gains   (n, views) factor on the intensity in each view, near 1
+    decoys       (n,) bool: those that are drawn through a rig that is out of line, and so are ghosts for certain
     """
 
     positions: np.ndarray
     intensities: np.ndarray
     view_gains: np.ndarray
+    decoys: np.ndarray
 
     @classmethod
-    def of(cls, positions: np.ndarray, intensities: np.ndarray, cameras: int) -> ParticleState:
+    def of(cls, positions: np.ndarray, intensities: np.ndarray, cameras: int, decoys: bool = False) -> ParticleState:
         """Particles that are equally bright in all views."""
         gains = np.ones((len(positions), positions.shape[1] * cameras), np.float32)
-        return cls(np.ascontiguousarray(positions, np.float32), np.ascontiguousarray(intensities, np.float32), gains)
+        positions, intensities = (np.ascontiguousarray(each, np.float32) for each in (positions, intensities))
+        return cls(positions, intensities, gains, np.full(len(positions), decoys))
 
     @classmethod
     def empty(cls, exposures: int, cameras: int) -> ParticleState:
@@ -46,7 +49,7 @@ class ParticleState:
         return ParticleState(*(np.concatenate(pair) for pair in zip(self._arrays(), other._arrays(), strict=True)))
 
     def _arrays(self) -> tuple[np.ndarray, ...]:
-        return self.positions, self.intensities, self.view_gains
+        return self.positions, self.intensities, self.view_gains, self.decoys
 
     @property
     def first_positions(self) -> np.ndarray:

@@ -34,6 +34,11 @@ def describe_result(result: Result, settings: Settings) -> list[str]:
         f"{len(result.particles):,} particles, {report.explained:.1%} of the image energy explained",
         f"  settings: {', '.join(chosen)}",
     ]
+    if report.ghost_share is not None and report.unexplained_share is not None:
+        lines.append(
+            f"  estimated: {report.ghost_share:.1%} of them are ghosts, "
+            f"and {report.unexplained_share:.1%} of the particles in the images were not found"
+        )
     if report.disparity is not None:
         before, after = report.disparity
         change = (

@@ -4,7 +4,7 @@ It is one sum, of which each part is taken from what the parts before it have le
 
     static    what stays over the recording; known when it is opened
     smooth    what is too wide for a particle image; found when a pair is cleaned
-    residual  what is left between the drawn particles; found in the rounds of a solve
+    haze      what is left between the drawn particles, in each exposure; found in the rounds of a solve
 
 The later frames of a series start from the sum of the frame before, in a `RunningBackground`.
 """
@@ -32,10 +32,8 @@ _LOCAL_MEAN = 9  # pixels; several particle images wide
 _FLAT = 0.75  # of the local mean: a background's opening is nearly all of it, and dense particles' is a small part
 _MOSTLY_PARTICLES = 0.15  # share of the raised pixels that may be flat by chance
 
-_UNDRAWN = 0.1  # of a typical peak: where less is drawn, an error of the particles adds little to the residual
-_SMOOTHING = 2.0  # sigmas to either side, so that the window reaches from under a particle to beside it
-_MISSING_PARTICLE = 3.0  # noise deviations; a brighter residual may be a particle, so it is capped
-_UNSEEN_WEIGHT = 0.1  # draws the estimate to zero where hardly any pixel is undrawn
+_HAZE_REACH = 2.5  # sigmas to either side, twice over: a missing particle then loses a twentieth of its peak to the haze
+_UNSEEN_WEIGHT = 0.01  # of the mean weight; draws the estimate to zero where hardly any pixel counts
 _BLACK_QUANTILE = 0.1  # low enough to lie between the particles, and high enough to be steady under noise
 
 
@@ -87,22 +85,17 @@ def is_background_free(images: np.ndarray, window: Window, sigma: float, noise: 
     return bool(np.mean(flat) < _MOSTLY_PARTICLES)
 
 
-def residual_background(
-    images: np.ndarray, residual: np.ndarray, flags: np.ndarray, sigma: float, noise: float
-) -> np.ndarray:
-    """(rows, columns): the local mean of the residual over the pixels where no particle is drawn.
+def haze_of(light: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
+    """(rows, columns): the smooth part of the `light` that no drawn particle explains, as a weighted local mean.
 
-    The arrays are one camera's (exposures, rows, columns), in typical peaks. `sigma` is in pixels.
+    `weights` are 0 at masked pixels, and `sigma` is the particle images' size in pixels.
     """
-    width = 2 * round(_SMOOTHING * sigma) + 1
-    undrawn = (images - residual < _UNDRAWN) & (flags != MASKED)
+    width = 2 * round(_HAZE_REACH * sigma) + 1
 
     def smoothed(values: np.ndarray) -> np.ndarray:
         return ndimage.uniform_filter(ndimage.uniform_filter(values, width), width)
 
-    total = smoothed((np.minimum(residual, _MISSING_PARTICLE * noise) * undrawn).sum(axis=0))
-    weight = smoothed(undrawn.sum(axis=0, dtype=np.float32))
-    return total / (weight + _UNSEEN_WEIGHT)
+    return smoothed(light * weights) / (smoothed(weights) + np.float32(_UNSEEN_WEIGHT * weights.mean()))
 
 
 class RunningBackground:

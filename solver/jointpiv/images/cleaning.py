@@ -11,6 +11,7 @@ from jointpiv.errors import InputError
 from jointpiv.images import defects, estimates
 from jointpiv.images.background import is_background_free, smooth_background
 from jointpiv.images.flags import MASKED, saturation_flags
+from jointpiv.images.glare_points import glare_points
 
 _TYPICAL_PEAK = 0.95  # pixels sample a particle image off its centre, so its highest one is a little below 1
 _HAZIEST = 0.07  # of a typical peak: if the ordinary pixel varies more, that is particles and not haze
@@ -28,6 +29,7 @@ class CleanImages:
     peaks            the number of distinct particle images per exposure in the window
     background_free  whether the images came without background, so that none is left to learn
     gain             what a grey value of the last exposure counts for; it is negative if the particles are dark
+    separation       (2,) x and y in pixels between a particle's two glare points, which `sigmas` then describe; or 0
     """
 
     images: np.ndarray
@@ -37,6 +39,7 @@ class CleanImages:
     peaks: float
     background_free: bool
     gain: float
+    separation: np.ndarray
 
 
 def clean(
@@ -79,7 +82,13 @@ def clean(
     images *= (_TYPICAL_PEAK / heights).astype(np.float32)[:, None, None]
     noise = noise * _TYPICAL_PEAK / heights.mean()
     gain = sign * _TYPICAL_PEAK / heights[-1]
-    return CleanImages(images, flags, noise, sigmas, counts.mean(), background_free, gain)
+    count = counts.mean()
+    separation = np.zeros(2)
+    if pair := glare_points(images[0][window]):
+        sigmas = np.full(2, pair[0])
+        separation = pair[1]
+        count /= 2
+    return CleanImages(images, flags, noise, sigmas, count, background_free, gain, separation)
 
 
 def rescaled(raw: np.ndarray, gain: float) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from jointpiv.cameras.coverage import Window
 from jointpiv.compute.threads import thread_map
 
-BORDER = 8  # masked pixels around every image, so that a particle image that touches it fits into the array
+BORDER = 12  # masked pixels around every image, so that a particle image that touches it fits into the array
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ _NOISE_MARGIN = 3.0  # deviations by which noise may have darkened a particle's 
 _GLARE = 0.7  # of a typical peak; a fainter reflection's shimmer is too weak to be reported as a particle
 _GLARE_SMOOTHING = 5  # pixels, so that a single still particle is no glare
 _GLARE_RIM = 13  # pixels across: a reflection's rim shimmers too, and a particle image there would reach into it
-_UNEVEN_LIGHT = 0.3  # share of the window; more than this is no reflection, and masking it would lose the volume
+_WIDEST_GLARE = 41  # pixels: wider than the reflection of an edge, and narrower than uneven light
+_MOST_GLARE = 0.3  # share of the window; only the brightest reflections are masked beyond it, or the volume would be lost
 
 
 def hot_pixels(images: np.ndarray, sigma: float, noise: float) -> np.ndarray:
@@ -30,8 +31,9 @@ def hot_pixels(images: np.ndarray, sigma: float, noise: float) -> np.ndarray:
 def glare(background: np.ndarray, window: Window, peak: float) -> np.ndarray:
     """(rows, columns) bool: in and near reflections of the static background that are about as bright as `peak`.
 
-    They shimmer, so subtracting them would leave false particles.
+    They shimmer, so subtracting them would leave false particles. A reflection stands out of its surroundings, which
+    uneven light does not.
     """
-    excess = ndimage.uniform_filter(background, _GLARE_SMOOTHING) - np.median(background[window][::4, ::4])
-    bright = ndimage.maximum_filter(excess > _GLARE * peak, _GLARE_RIM)
-    return bright & (bright[window].mean() < _UNEVEN_LIGHT)
+    smooth = ndimage.uniform_filter(background, _GLARE_SMOOTHING)
+    excess = ndimage.maximum_filter(ndimage.white_tophat(smooth, _WIDEST_GLARE), _GLARE_RIM)
+    return excess > max(_GLARE * peak, np.quantile(excess[window][::4, ::4], 1 - _MOST_GLARE))

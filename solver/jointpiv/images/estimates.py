@@ -25,6 +25,7 @@ _PEAK_SIGNIFICANCE = 6.0  # noise deviations, which chance passes once in 10^9 p
 _FAINTEST_PEAK = 1e-3  # of the brightest pixel; stands in for the noise where there is none
 _FEWEST_PEAKS = 3  # fewer have no median worth the name
 _COUNTED = 0.2  # of the typical height: the faintest peak that the solver would take for a tracer
+_WIDEST_SPREAD = 2.0  # medians; where sizes differ widely, the few brightest hold most light but are not typical
 _MOST_HEIGHTS = 20_000  # their median is good to 1 %
 _GLINTS = 50  # one height in this many is capped, so that a few glints do not decide
 _ORDINARY = (0.1, 0.8)  # quantiles below the particles of a sparse image
@@ -43,10 +44,15 @@ def is_dark_on_bright(image: np.ndarray) -> bool:
 
 
 def dark_noise(image: np.ndarray, usable: np.ndarray) -> float:
-    """The noise's standard deviation in the darkest places, from fourth differences, which particles hardly have."""
+    """The noise's standard deviation in the darkest places, from fourth differences, which particles hardly have.
+
+    Where a camera's black is cut off or coarsely counted, those places show no noise, and yet its least step is no
+    signal. So the noise is at least half of that step.
+    """
     bands, dark = _darkest(image, usable)
     rough = np.diff(np.diff(bands, 4, axis=1), 4, axis=2) / _FOURTH_DIFFERENCE_GAIN
-    return float(MAD_TO_SIGMA * np.median(np.abs(rough[dark])))
+    steps = np.diff(np.unique(bands))
+    return float(max(MAD_TO_SIGMA * np.median(np.abs(rough[dark])), steps.min() / 2 if len(steps) > 1 else 0))
 
 
 def dark_level(image: np.ndarray, usable: np.ndarray, noise: float) -> float:
@@ -70,7 +76,7 @@ def typical_peak(image: np.ndarray, noise: float) -> tuple[float, int]:
     heights = find_peaks(np.ascontiguousarray(image), floor)[:, 2]
     if len(heights) < _FEWEST_PEAKS:
         return 0.0, 0
-    height = typical(heights)
+    height = min(typical(heights), _WIDEST_SPREAD * float(np.median(heights)))
     return height, int(np.count_nonzero(heights > _COUNTED * height))
 
 

@@ -24,10 +24,11 @@ def saturation_flags(images: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def mask_and_square(residual: np.ndarray, flags: np.ndarray) -> float:
+def mask_and_square(residual: np.ndarray, flags: np.ndarray, weights: np.ndarray | None = None) -> float:
     """Zero a (rows, columns) residual where it does not count, in place, and return its sum of squares.
 
     It does not count at masked pixels, nor at saturated ones where the model is brighter than the image.
+    `weights` multiply each square, and the residual too.
     """
     squares = 0.0
     for j in range(residual.shape[0]):
@@ -36,7 +37,8 @@ def mask_and_square(residual: np.ndarray, flags: np.ndarray) -> float:
             value = residual[j, i]
             counts = (flags[j, i] == VALID) | ((flags[j, i] == SATURATED) & (value > 0))
             value = value if counts else np.float32(0)
-            residual[j, i] = value
-            line += value * value
+            weighted = value if weights is None else value * weights[j, i]
+            residual[j, i] = weighted
+            line += weighted * value
         squares += float(line)
     return squares

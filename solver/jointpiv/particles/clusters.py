@@ -1,4 +1,4 @@
-"""Large or defocused particles, which the solver draws as clusters of ordinary ones."""
+"""Large particles and streaks, which the solver draws as clusters of ordinary ones."""
 
 from __future__ import annotations
 
@@ -13,6 +13,12 @@ _SMALLEST_RADIUS = 2.0  # voxels; closer particles are merged during the solve
 _RADIUS = 0.06  # particle spacings: one true particle in a thousand has a neighbour this close
 _LARGEST_RADIUS = 8.0  # voxels: the width of a drawn image, so parts that are farther apart do not even touch
 
+_REFERENCE_SHELL = (12.0, 18.0)  # voxels: beyond any one particle's parts, and within the same seeding
+_EXCESS = 2.0  # times the pairs that chance gives: joining then mends more than it spoils
+_EXCESS_SIGNIFICANCE = 3.0  # Poisson deviations of that count
+_MOST_BY_CHANCE = 0.15  # neighbours per particle that chance may put within the radius; more would chain them
+_MOST_COUNTED = 8000  # particles whose neighbours are counted; 1 % of twins then show clearly
+
 
 class Clusters(NamedTuple):
     """One particle per cluster, and the (m,) row of each one's `brightest` part among the particles that were given."""
@@ -20,10 +26,33 @@ class Clusters(NamedTuple):
     particles: ParticleState
     brightest: np.ndarray
 
+    def of_rows(self, rows: np.ndarray) -> Clusters:
+        """Some of the clusters."""
+        return Clusters(self.particles[rows], self.brightest[rows])
 
-def cluster_radius(particle_spacing: float) -> float:
-    """The distance within which particles are taken for parts of one. Both are in voxels."""
-    return min(_RADIUS * particle_spacing, _LARGEST_RADIUS)
+
+def cluster_radius(particle_spacing: float, points: np.ndarray) -> float:
+    """The distance within which particles are taken for parts of one. All lengths are in voxels.
+
+    Tracers do not attract each other. So it reaches as far as pairs among the (n, 3) points are much more frequent
+    than chance would make them, and at least as far as chance makes next to none.
+    """
+    radius = min(_RADIUS * particle_spacing, _LARGEST_RADIUS)
+    if len(points) < 2:
+        return radius
+    if len(points) > _MOST_COUNTED:
+        points = points[np.argpartition(points[:, 0], _MOST_COUNTED)[:_MOST_COUNTED]]
+    shells = np.arange(_SMALLEST_RADIUS, _LARGEST_RADIUS + 1)
+    tree = spatial.KDTree(points)
+    edges = np.r_[0, shells, _REFERENCE_SHELL]
+    pairs = np.diff(tree.count_neighbors(tree, edges)) / 2
+    volumes = np.diff(edges**3)
+    allowed = _EXCESS * volumes * (pairs[-1] + 1) / volumes[-1]
+    by_chance = 2 * np.cumsum(allowed)[: len(shells)] / _EXCESS / len(points)
+    surplus = np.cumsum(pairs - allowed)[: len(shells)] * (by_chance < _MOST_BY_CHANCE)
+    best = surplus.argmax()
+    significant = surplus[best] > _EXCESS_SIGNIFICANCE * np.sqrt(allowed[: best + 1].sum() + 1)
+    return max(radius, float(shells[best])) if significant else radius
 
 
 def find_clusters(particles: ParticleState, radius: float) -> Clusters:
@@ -37,6 +66,7 @@ def find_clusters(particles: ParticleState, radius: float) -> Clusters:
         return Clusters(parts, alive)
     a, b = spatial.KDTree(parts.first_positions).query_pairs(radius, output_type="ndarray").T
     together = np.linalg.norm(parts.positions[a, -1] - parts.positions[b, -1], axis=1) < 2 * radius
+    together &= parts.decoys[a] == parts.decoys[b]
     links = sparse.coo_matrix((np.ones(np.count_nonzero(together)), (a[together], b[together])), (len(parts),) * 2)
     count, labels = sparse.csgraph.connected_components(links, directed=False)
     intensities = np.bincount(labels, parts.intensities)
@@ -44,5 +74,5 @@ def find_clusters(particles: ParticleState, radius: float) -> Clusters:
     np.add.at(moments, labels, parts.positions * parts.intensities[:, None, None].astype(float))
     brightest = np.lexsort((parts.intensities, labels))[np.cumsum(np.bincount(labels)) - 1]
     positions = (moments / intensities[:, None, None]).astype(np.float32)
-    joined = ParticleState(positions, intensities.astype(np.float32), parts.view_gains[brightest])
+    joined = ParticleState(positions, intensities.astype(np.float32), parts.view_gains[brightest], parts.decoys[brightest])
     return Clusters(joined, alive[brightest])

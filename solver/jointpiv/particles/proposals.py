@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from jointpiv.compute.neighbours import mutually_nearest
+from jointpiv.cameras.rig import Rig, shifted
+from jointpiv.compute.neighbours import mutually_nearest, nearest
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.field import Flow
 from jointpiv.flow.first_guess import USUAL_REACH
 from jointpiv.flow.seeding import mean_spacing
+from jointpiv.images.noise import LIGHT_NOISE, LIGHT_VARIANCE, local_light
 from jointpiv.images.peaks import find_peaks
+from jointpiv.particles.pruning import SAME_PROPOSAL
 from jointpiv.particles.ray_march import march_rays, with_masks_marked
 
+TARGETS = 0  # as a kind of proposal: through the true rig, from every peak
 SHARE = 0.3  # of its score, that a proposal starts with: about three proposals compete for each peak's light
 
 _FAINTEST_PEAK = 0.008  # of a typical one; the sparsity term removes anything fainter even from perfect images
 _PEAK_SIGNIFICANCE = 3.5  # noise deviations: chance gives 2 such peaks in 10,000 pixels, far fewer than any seeding
 _LOWEST_FLOOR = 0.003  # of a score; below it lies the round-off of drawing
-_FALSE_ALARMS = 3e-6  # per step along a line of sight, from noise alone: one in some hundred lines gets a false point
 _LONE_SIGNIFICANCE = 3.0  # noise deviations in every camera, for a point that the other exposure does not confirm
 
 # A particle that the flow does not confirm must be clear: above what ghosts reach, and twice the residual.
@@ -31,16 +36,20 @@ _CLEAR_OF_RESIDUAL = 2.0
 
 
 class _Effort(NamedTuple):
-    """The proposals per line of sight, and the lowest score over r."""
+    """The proposals per line of sight, the lowest score over r, and the false alarms from noise per step along it."""
 
     depths: int
     floor: float
+    false_alarms: float
 
 
 # In ambiguous images the true depth is seldom the best, so many are offered and left to compete. Later most
 # peaks are what is left beside particles that are known, and each proposal there only costs time.
-_BOLD = _Effort(5, 0.1)
-_SPARING = _Effort(2, 0.4)
+_BOLD = _Effort(5, 0.1, 3e-6)  # noise then gives one in some hundred lines a false point
+_SPARING = _Effort(2, 0.4, 3e-6)
+# In noisy images that are mostly explained, few peaks are left, and their particles may be lost in the noise of their
+# faintest view. So about every line gets a point, and the energy decides, which sums the views.
+_THOROUGH = _Effort(3, 0.1, 3e-3)
 
 
 class Guidance(NamedTuple):
@@ -57,81 +66,106 @@ class Guidance(NamedTuple):
 
 
 def propose(
-    observations: Observations, residual: np.ndarray, rms: float, turn: int, ambiguous: bool, guidance: Guidance | None
-) -> ParticleState:
+    observations: Observations, residual: np.ndarray, rms: float, turn: int, ambiguous: bool, guidance: Guidance | None,
+    kinds: Sequence[int] = (TARGETS,),
+) -> ParticleState:  # fmt: skip
     """Candidates in the observations' domain, from (views, rows, columns) residual images of about this `rms`.
 
     `turn` chooses the cameras whose peaks are followed. `guidance` is None for a single exposure.
+    Each of `kinds` is TARGETS, or else n for decoys from every n-th peak.
     """
-    effort = _BOLD if ambiguous else _SPARING
+    effort = _BOLD if ambiguous else _SPARING if observations.weights is None else _THOROUGH
     floor = max(effort.floor * rms, _LOWEST_FLOOR)
-    search = _Search(observations, residual, turn)
-    if guidance is None:
-        return search.seen_in_all_views(floor, effort.depths, None)
-    travel = guidance.flow.longest(observations.domain)
-    proposals = search.seen_in_all_views(floor, effort.depths, guidance.flow, travel)
-    if guidance.elastic:
-        proposals += search.linked_by_distance(rms, guidance.flow, travel, guidance.longest or USUAL_REACH)
-    if guidance.longest:
+    if effort is _THOROUGH:
+        observations, residual = _matched(observations, residual)
+    search = _Search(observations, residual, turn, floor)
+    proposals = ParticleState.empty(observations.exposures, observations.cameras)
+    travel = 0.0 if guidance is None else guidance.flow.longest(observations.domain)
+    for kind in kinds:
+        guided = search.seen_in_all_views(kind, effort, guidance and guidance.flow, travel)
+        proposals += guided
+        if guidance and guidance.elastic:
+            linked = search.linked_by_distance(kind, rms, guidance.flow, travel, guidance.longest or USUAL_REACH)
+            taken = [nearest(linked.positions[:, t], guided.positions[:, t], SAME_PROPOSAL) >= 0 for t in range(2)]
+            proposals += linked[~(taken[0] | taken[1])]  # where the flow finds a partner, that is the likelier one
+    if guidance and guidance.longest:
         return proposals[np.linalg.norm(proposals.displacements, axis=1) <= guidance.longest]
     return proposals
 
 
+def _matched(observations: Observations, residual: np.ndarray) -> tuple[Observations, np.ndarray]:
+    """The residual under about the matched filter of a particle image, and the observations with its lower noise.
+
+    It is scaled to keep a particle image's peak. That blurs dense images, so it serves once noise is what hides them.
+    """
+    scale = 1 + 2 * LIGHT_VARIANCE / observations.psf.sigma**2
+    filtered = np.stack(thread_map(local_light, residual)) * np.float32(scale)
+    return replace(observations, noise=observations.noise * scale * LIGHT_NOISE), filtered
+
+
 def unlinked_candidates(observations: Observations, floor: float, depths: int) -> list[np.ndarray]:
     """For each exposure alone, (n, 4) rows of x, y, z and score: up to `depths` per peak, all above `floor`."""
-    return _Search(observations, observations.images, 0).by_exposure(floor, depths)
+    return _Search(observations, observations.images, 0, floor).by_exposure(TARGETS, floor, depths)
 
 
 class _Search:
-    """One set of residual images, made ready for marching."""
+    """One set of residual images, made ready for marching from its peaks above `floor`."""
 
-    def __init__(self, observations: Observations, residual: np.ndarray, turn: int) -> None:
+    def __init__(self, observations: Observations, residual: np.ndarray, turn: int, floor: float) -> None:
         cameras = observations.cameras
         self._observations = observations
-        self._residual = residual
+        self._floor = floor
+        self._turn = turn
         self._marked = with_masks_marked(residual, observations.flags)
         self._noise = float(observations.noise.mean())
         # The exposures follow opposite cameras, so that a peak hidden in one is seen in the other.
         self._views = [t * cameras + (turn + t * (cameras // 2)) % cameras for t in range(observations.exposures)]
 
-    def seen_in_all_views(self, floor: float, depths: int, flow: Flow | None, travel: float = 0.0) -> ParticleState:
+        def peaks_of(view: int) -> np.ndarray:
+            return find_peaks(residual[view], max(floor, _FAINTEST_PEAK, _PEAK_SIGNIFICANCE * observations.noise[view]))
+
+        self._peaks = thread_map(peaks_of, self._views)
+
+    def seen_in_all_views(self, kind: int, effort: _Effort, flow: Flow | None, travel: float) -> ParticleState:
         """Many weak proposals. Two exposures are joined by `flow`, whose longest displacement is `travel`."""
         observations = self._observations
         proposals = ParticleState.empty(observations.exposures, observations.cameras)
-        least = self._above_noise(floor, len(observations.images))
-        for view, peaks in zip(self._views, self._peaks(floor), strict=True):
-            positions, scores = march_rays(
-                self._marked, observations.rig, view, peaks, least, observations.domain, depths, flow, travel
-            )
-            proposals += ParticleState.of(positions, SHARE * scores, observations.cameras)
+        least = self._above_noise(self._floor, len(observations.images), effort)
+        for view, peaks in zip(self._views, self._peaks, strict=True):
+            along = (self._rig(kind), view, self._some(peaks, kind), least, observations.domain, effort.depths)
+            positions, scores = march_rays(self._marked, *along, flow, travel, observations.shake)
+            proposals += ParticleState.of(positions, SHARE * scores, observations.cameras, kind != TARGETS)
         return proposals
 
-    def by_exposure(self, floor: float, depths: int, travel: float = 0.0) -> list[np.ndarray]:
+    def by_exposure(self, kind: int, floor: float, depths: int, travel: float = 0.0) -> list[np.ndarray]:
         """For each exposure alone, (n, 4) rows of x, y, z and score. The second may lie `travel` outside the domain."""
         observations = self._observations
-        least = max(self._above_noise(floor, observations.cameras), _LONE_SIGNIFICANCE * self._noise)
+        least = max(self._above_noise(floor, observations.cameras, _SPARING), _LONE_SIGNIFICANCE * self._noise)
         found = []
-        for exposure, (view, peaks) in enumerate(zip(self._views, self._peaks(floor), strict=True)):
+        for exposure, (view, peaks) in enumerate(zip(self._views, self._peaks, strict=True)):
+            high = peaks[peaks[:, 2] > floor]
+            along = (self._rig(kind), view, high if exposure else self._some(high, kind), least)
             domain = observations.domain.grown(exposure * travel)
-            positions, scores = march_rays(self._marked, observations.rig, view, peaks, least, domain, depths)
+            positions, scores = march_rays(self._marked, *along, domain, depths, shake=observations.shake)
             found.append(np.c_[positions[:, 0], scores])
         return found
 
-    def linked_by_distance(self, rms: float, flow: Flow, travel: float, reach: float) -> ParticleState:
+    def linked_by_distance(self, kind: int, rms: float, flow: Flow, travel: float, reach: float) -> ParticleState:
         """Clear particles that the flow misses: each exposure's own, paired within `reach` voxels of the flow."""
-        first, second = self.by_exposure(max(_CLEAR, _CLEAR_OF_RESIDUAL * rms), _SPARING.depths, travel)
+        first, second = self.by_exposure(kind, max(_CLEAR, _CLEAR_OF_RESIDUAL * rms), _SPARING.depths, travel)
         unambiguous = mean_spacing(max(len(first), len(second)), self._observations.domain) / 2
         a, b = mutually_nearest(first[:, :3] + flow(first[:, :3]), second[:, :3], min(reach, unambiguous))
         positions = np.stack([first[a, :3], second[b, :3]], axis=1)
-        return ParticleState.of(positions, SHARE * np.minimum(first[a, 3], second[b, 3]), self._observations.cameras)
+        intensities = SHARE * np.minimum(first[a, 3], second[b, 3])
+        return ParticleState.of(positions, intensities, self._observations.cameras, kind != TARGETS)
 
-    def _peaks(self, floor: float) -> list[np.ndarray]:
-        def of_view(view: int) -> np.ndarray:
-            least = max(floor, _FAINTEST_PEAK, _PEAK_SIGNIFICANCE * self._observations.noise[view])
-            return find_peaks(self._residual[view], least)
+    def _rig(self, kind: int) -> Rig:
+        observations = self._observations
+        return observations.rig if kind == TARGETS else shifted(observations.rig, observations.decoy_offsets)
 
-        return thread_map(of_view, self._views)
+    def _some(self, peaks: np.ndarray, kind: int) -> np.ndarray:
+        return peaks if kind == TARGETS else np.ascontiguousarray(peaks[self._turn % kind :: kind])
 
-    def _above_noise(self, floor: float, views: int) -> float:
-        """`floor`, or the score that noise reaches in all other views with the probability _FALSE_ALARMS if higher."""
-        return max(floor, -special.ndtri(_FALSE_ALARMS ** (1 / (views - 1))) * self._noise)
+    def _above_noise(self, floor: float, views: int, effort: _Effort) -> float:
+        """`floor`, or the score that noise reaches in all other views as often as the effort allows, if higher."""
+        return max(floor, -special.ndtri(effort.false_alarms ** (1 / (views - 1))) * self._noise)

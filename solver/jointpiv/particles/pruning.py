@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from jointpiv.energy.state import ParticleState
 
 _FADED = 0.01  # of a typical intensity: at the sparsity term's least threshold, from which none recovers
 _OUTSIDE = 1.0  # voxels; steps keep a particle in the domain, so one beyond this was left out when that shrank
-_SAME_PROPOSAL = 1.3  # voxels: both exposures' proposals of one particle differ by a marching step and the flow's error
+SAME_PROPOSAL = 1.3  # voxels: both exposures' proposals of one particle differ by a marching step and the flow's error
 _WIDEST_MERGE = 2.0  # voxels; farther apart, two particle images have a dip between them
 
 
@@ -41,7 +42,7 @@ def pruned(
 
 def distinct(proposals: ParticleState) -> ParticleState:
     """The proposals in memory order, with those merged that were made twice, once from each exposure."""
-    return merged(proposals.in_memory_order(), _SAME_PROPOSAL)
+    return merged(proposals.in_memory_order(), SAME_PROPOSAL)
 
 
 def merged(particles: ParticleState, radius: float, tolerances: np.ndarray | None = None) -> ParticleState:
@@ -53,7 +54,7 @@ def merged(particles: ParticleState, radius: float, tolerances: np.ndarray | Non
     points = particles.first_positions
     partner = nearest(points, points, radius, others=True)
     a = np.flatnonzero(partner > np.arange(len(particles)))
-    a = a[partner[partner[a]] == a]
+    a = a[(partner[partner[a]] == a) & (particles.decoys[a] == particles.decoys[partner[a]])]
     positions = particles.positions.copy()
     intensities = particles.intensities.copy()
     if tolerances is not None:
@@ -67,4 +68,4 @@ def merged(particles: ParticleState, radius: float, tolerances: np.ndarray | Non
     positions[a] += share[:, None, None] * (positions[b] - positions[a])
     intensities[a] += intensities[b]
     intensities[b] = 0
-    return ParticleState(positions, intensities, particles.view_gains)[intensities > 0]
+    return replace(particles, positions=positions, intensities=intensities)[intensities > 0]

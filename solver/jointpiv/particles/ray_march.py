@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jointpiv import limits
-from jointpiv.cameras.rig import Rig, project_into, project_with_slopes
+from jointpiv.cameras.rig import Rig, project_into, project_with_slopes, shifted
 from jointpiv.compute.jit import Real, clamp, inline, kernel, span
 from jointpiv.compute.threads import in_pieces, thread_map
 from jointpiv.flow.field import Flow
@@ -33,7 +33,10 @@ _NO_FLOW = Spline(np.zeros((3, 8, 8, 8), np.float32), np.zeros(3, np.float32), n
 
 
 class _Search(NamedTuple):
-    """What `_march` works on. `reach` is the (2, 3) box that is marched through, and `domain` that of the answers."""
+    """What `_march` works on. `reach` is the (2, 3) box that is marched through, and `domain` that of the answers.
+
+    `shake` (cameras, 2) is how many pixels further the other exposure's images lie.
+    """
 
     images: np.ndarray
     rig: Rig
@@ -45,6 +48,7 @@ class _Search(NamedTuple):
     guided: bool
     fewest_cameras: int
     flow: Spline
+    shake: np.ndarray
 
 
 def with_masks_marked(images: np.ndarray, flags: np.ndarray) -> np.ndarray:
@@ -61,29 +65,35 @@ def with_masks_marked(images: np.ndarray, flags: np.ndarray) -> np.ndarray:
 
 def march_rays(
     images: np.ndarray, rig: Rig, view: int, peaks: np.ndarray, floor: float, domain: Volume, depths: int,
-    flow: Flow | None = None, longest: float = 0.0,
+    flow: Flow | None = None, longest: float = 0.0, shake: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """The best `depths` points above `floor` on the line of sight of each of one view's (m, 3) peaks.
 
     `images` come from `with_masks_marked`. Returns (n, exposures, 3) positions in voxels, and their (n,) scores. With a
-    `flow`, whose `longest` displacement is given, both exposures count; without, only the view's own.
+    `flow`, whose `longest` displacement is given, both exposures count; without, only the view's own. `shake` is
+    as in `Observations`.
     """
-    rows = candidates_by_peak(images, rig, view, peaks, floor, domain, depths, flow, longest).reshape(-1, 7)
+    rows = candidates_by_peak(images, rig, view, peaks, floor, domain, depths, flow, longest, shake).reshape(-1, 7)
     rows = rows[rows[:, 6] > 0]
     return rows[:, :6].reshape(-1, 2, 3)[:, : 2 if flow else 1], rows[:, 6]
 
 
 def candidates_by_peak(
     images: np.ndarray, rig: Rig, view: int, peaks: np.ndarray, floor: float, domain: Volume, depths: int,
-    flow: Flow | None = None, longest: float = 0.0,
+    flow: Flow | None = None, longest: float = 0.0, shake: np.ndarray | None = None,
 ) -> np.ndarray:  # fmt: skip
     """As `march_rays`, but (m, depths, 7): both positions and the score, best first, and zero where there is none."""
     exposure, camera = divmod(view, len(rig.matrices))
     reach = domain.grown(longest * exposure)
     boxes = np.array([reach.min, reach.max]), np.array([domain.min, domain.max])
     spline = flow.spline if flow else _NO_FLOW
+    to_other = np.zeros((len(rig.matrices), 2), np.float32)
+    if shake is not None:
+        by_exposure = shake.reshape(-1, *to_other.shape)
+        rig = shifted(rig, by_exposure[exposure])
+        to_other += by_exposure[exposure - 1] - by_exposure[exposure]
     search = _Search(
-        images, rig, camera, exposure, np.float32(floor), *boxes, bool(flow), limits.FEWEST_CAMERAS, spline
+        images, rig, camera, exposure, np.float32(floor), *boxes, bool(flow), limits.FEWEST_CAMERAS, spline, to_other
     )
     found = np.zeros((len(peaks), depths, 7), np.float32)
     in_pieces(_march, len(peaks), search, peaks, found, grain=256)
@@ -221,7 +231,9 @@ def _other_exposure(search: _Search, x: float, y: float, z: float, pixels: np.nd
     least = _UNSEEN
     seeing = 0
     for k in range(cameras):
-        value = _sample(search.images, (1 - search.exposure) * cameras + k, pixels[0, 0, k], pixels[0, 1, k])
+        column = pixels[0, 0, k] + search.shake[k, 0]
+        row = pixels[0, 1, k] + search.shake[k, 1]
+        value = _sample(search.images, (1 - search.exposure) * cameras + k, column, row)
         least = min(least, value)
         seeing = seeing + (value < _ANY_UNSEEN)
     return _LENIENCE * least if seeing >= search.fewest_cameras - 1 else np.float32(0)

@@ -1,7 +1,8 @@
-"""Telling tracers from ghosts: which of the solver's particles are reported."""
+"""Telling tracers from ghosts: which of the solver's particles are believed, and which are reported."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,70 +13,95 @@ from jointpiv.energy.observations import SKIN
 from jointpiv.energy.state import ParticleState
 from jointpiv.images.estimates import typical
 from jointpiv.particles.clusters import Clusters
+from jointpiv.particles.decoys import crowding, ghost_share, unlike_decoys
+from jointpiv.particles.uncertainty import mean_square_errors
 
-# Thresholds are shares of a typical intensity. The valley is sought from just above the ghosts, which the sparsity
-# term keeps below its knee, to where a threshold would begin to cut into any usual spread of tracers.
-_VALLEY_RANGE = (0.15, 0.45)
-_VALLEY_STEP = 0.02  # each trial counts the particles within two steps of it
-_STRAYS = 1e-4  # of the particles: a count this much above the lowest is as good, even where that is 0
-_FEWEST_FOR_HISTOGRAM = 500  # with fewer, a bin holds a handful, and any dip is chance
-CAUTIOUS_THRESHOLD = 1 / 3  # without a histogram: a ghost shares the light of others, and seldom gets more than this
+LEAST_SIGNIFICANCE = 5.0  # noise passes it once in 3 million trials, which is about how many places a volume has
+_PER_DEVIATION = 10.0  # on the weakest camera's share of the significance, which varies by about a tenth
 
-_SIGNIFICANCE = 3.0  # noise deviations, of the brightness in one view; chance passes it in three cameras almost never
-_LEAST_SHARE = 0.1  # of its intensity, that a particle must show in a view; on noiseless images this decides alone
-_CLEAR_OF_RESIDUAL = 0.15  # r over the intensity; above it, a peak is under 7 r, which overlapping errors can fake
+# Voxels. A particle that is less sure may lie beside its own image, and its velocity says little. Where a narrow rig
+# leaves most particles less sure than this, the surer half is reported.
+_LARGEST_ERROR = 1.0
+
+_SHOWN = 2.0  # noise deviations in one camera; chance passes it in three cameras at one place in 100,000
+_LEAST_SHARE = 0.1  # of its intensity, that a particle must show in a camera; on noiseless images this decides alone
 
 
 class Selection(NamedTuple):
     """The particles to report, with intensities relative to a typical one.
 
-    rows       (m,) each one's brightest part in the fit
-    support    (m,) the cameras that show it
-    threshold  the relative intensity that they had to pass
+    rows         (m,) each one's brightest part in the fit
+    support      (m,) the cameras that show it
+    variances    (m,) the mean square error of its first position in voxels^2, without the calibration's
+    threshold    the relative intensity that they had to pass, or else that of the faintest
+    ghost_share  of them, by the decoys that pass the same tests
     """
 
     particles: ParticleState
     rows: np.ndarray
     support: np.ndarray
+    variances: np.ndarray
     threshold: float
+    ghost_share: float
 
 
-def select(fit: Fit, clusters: Clusters, threshold: float | None) -> Selection:
-    """The clusters in the volume that enough cameras show, and that pass `threshold` or else `ghost_threshold`."""
+def believed(fit: Fit, clusters: Clusters, stride: int | None, strays: np.ndarray | None) -> np.ndarray:
+    """(m,) bool: the clusters that are significant and unlike the decoys, which came from every `stride`-th peak.
+
+    Decoys are judged alike, so those that pass show how many ghosts do. `strays` (m,) is the square of each cluster's
+    distance from the flow, in deviations.
+    """
+    passes = fit.significances[clusters.brightest] > LEAST_SIGNIFICANCE
+    candidates = clusters.of_rows(passes)
+    decoys = candidates.particles.decoys
+    if stride is None or not decoys.any():
+        return passes
+    rows = candidates.brightest
+    by_camera = fit.camera_significances[rows]
+    seen = by_camera != 0
+    weakest = np.where(seen, by_camera, np.inf).min(axis=1) / fit.significances[rows]
+    traits = np.c_[
+        np.log(fit.significances[rows] / (2 * LEAST_SIGNIFICANCE)),
+        crowding(candidates.particles.first_positions, decoys),
+        _PER_DEVIATION * (np.clip(weakest, 0, 1) - seen.shape[1] ** -0.5),
+        seen.sum(axis=1) - seen.shape[1],
+        np.zeros(len(rows)) if strays is None else np.log1p(strays[passes]),
+    ]
+    passes[passes] = unlike_decoys(traits, decoys, stride)
+    return passes
+
+
+def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, threshold: float | None) -> Selection:
+    """Of the `believed` clusters: the targets in the volume that enough cameras show, and whose place is sure.
+
+    `scatter` is that about the flow, in voxels. A `threshold` on the relative intensity may leave out more.
+    """
     particles = clusters.particles
     support = camera_support(fit)[clusters.brightest]
-    wanted = fit.observations.volume.grown(SKIN).contains(particles.first_positions)
-    wanted &= support >= limits.FEWEST_CAMERAS
-    relative = particles.intensities / np.float32(typical(particles.intensities[wanted]) or 1)
-    threshold = threshold or ghost_threshold(relative[wanted & (relative > 0)])
-    wanted &= relative > threshold
-    chosen = ParticleState(particles.positions, relative, particles.view_gains)[wanted]
-    return Selection(chosen, clusters.brightest[wanted], support[wanted], threshold)
+    passes = (support >= limits.FEWEST_CAMERAS) & fit.observations.volume.grown(SKIN).contains(particles.first_positions)
+    variances = mean_square_errors(fit, clusters.brightest, scatter)[:, 0]
+    passes &= variances <= max(_LARGEST_ERROR**2, np.median(variances[passes]) if passes.any() else 0)
+    relative = particles.intensities / np.float32(typical(particles.intensities[passes & ~particles.decoys]) or 1)
+    passes &= relative > (threshold or 0)
+    wanted = passes & ~particles.decoys
+    return Selection(
+        replace(particles, intensities=relative)[wanted],
+        clusters.brightest[wanted],
+        support[wanted],
+        variances[wanted],
+        threshold or float(relative[wanted].min(initial=1)),
+        ghost_share(np.count_nonzero(wanted), np.count_nonzero(passes & particles.decoys), stride),
+    )
 
 
 def camera_support(fit: Fit) -> np.ndarray:
     """(n,) int32: the number of cameras in which each particle stands out of the noise at every exposure."""
     particles = fit.particles
     observations = fit.observations
+    by_camera = (len(particles), observations.exposures, observations.cameras)
     norms = observations.psf.norms(fit.data.parameters)[..., 0].T
-    brightness = particles.intensities[:, None] + fit.data.correlations[:, :, 0].T / norms  # by each view alone
-    shown = (brightness > _SIGNIFICANCE * observations.noise / np.sqrt(norms)) & fit.data.seen
-    shown &= brightness * particles.view_gains > _LEAST_SHARE * particles.intensities[:, None]
-    by_camera = shown.reshape(len(particles), observations.exposures, observations.cameras).all(axis=1)
-    return by_camera.sum(axis=1, dtype=np.int32)
-
-
-def ghost_threshold(relative: np.ndarray, if_few: float = CAUTIOUS_THRESHOLD) -> float:
-    """The middle of the valley between ghosts and tracers, in a histogram of (n,) relative intensities."""
-    if len(relative) < _FEWEST_FOR_HISTOGRAM:
-        return if_few
-    trials = np.arange(*_VALLEY_RANGE, _VALLEY_STEP)
-    ranked = np.sort(relative)
-    counts = np.searchsorted(ranked, trials + 2 * _VALLEY_STEP) - np.searchsorted(ranked, trials - 2 * _VALLEY_STEP)
-    as_low = counts.min() + 2 * np.sqrt(counts.min()) + _STRAYS * len(ranked)  # within two Poisson deviations
-    return float(np.median(trials[counts <= as_low]))
-
-
-def has_low_snr(fit: Fit, rows: np.ndarray) -> np.ndarray:
-    """(m,) bool: which of these particles do not stand clear of the residual around them, and so may be ghosts."""
-    return fit.residual_rms[rows] > _CLEAR_OF_RESIDUAL * fit.particles.intensities[rows]
+    brightness = fit.view_intensities
+    shown = (brightness * particles.view_gains > _LEAST_SHARE * particles.intensities[:, None]) & fit.data.seen
+    significances = (brightness * np.sqrt(norms) / observations.noise.clip(1e-9)).reshape(by_camera).sum(axis=1)
+    significant = significances > _SHOWN * np.sqrt(observations.exposures)
+    return (shown.reshape(by_camera).all(axis=1) & significant).sum(axis=1, dtype=np.int32)

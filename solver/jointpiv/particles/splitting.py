@@ -7,6 +7,8 @@ of the residual's product with the particle's images. A large particle raises M 
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from jointpiv.compute.jit import kernel
@@ -33,7 +35,8 @@ def find_unresolved_pairs(fit: Fit, floor: float, merging: MergeTolerance) -> tu
     if not len(rows):
         return rows, np.empty((0, 3))
     cameras = range(observations.cameras)
-    by_camera = thread_map(lambda camera: _second_derivatives(fit, rows, camera), cameras)
+    weights = fit.data.mean_weights[rows, None, None]
+    by_camera = thread_map(lambda camera: _second_derivatives(fit, rows, camera) / weights, cameras)
 
     # In these axes, a step of 1 moves a particle by about one pixel in each image.
     middle = fit.data.jacobians[rows[len(rows) // 2]].reshape(-1, 3).astype(float)
@@ -41,7 +44,7 @@ def find_unresolved_pairs(fit: Fit, floor: float, merging: MergeTolerance) -> tu
     matrices = (np.sum(by_camera, axis=0).reshape(-1, 9) @ np.kron(axes, axes)).reshape(-1, 3, 3)  # axes^T M axes
     # The squared norm of a Gaussian image's second derivative, less what a change of intensity takes up.
     norm = np.pi * len(observations.images) / observations.psf.sigma**2
-    rms = fit.residual_rms[rows]
+    rms = fit.image_noise[rows]
     # The best d has c d^2 = 2 M / norm, and merging measures c d^2 / sigma^2.
     unmergeable = _HYSTERESIS * merging.largest_change(rms) * observations.psf.sigma**2 * norm / 2
     least = np.maximum(_SIGNIFICANCE * np.sqrt(norm) * rms, unmergeable)
@@ -57,15 +60,11 @@ def find_unresolved_pairs(fit: Fit, floor: float, merging: MergeTolerance) -> tu
     return parents, directions[is_pair] * np.minimum(lengths, _FARTHEST * observations.psf.sigma)[:, None]
 
 
-def halved(particles: ParticleState, parents: np.ndarray, shifts: np.ndarray) -> ParticleState:
-    """The particles, where the (m,) `parents` have become two, (m, 3) `shifts` to either side. New ones come last."""
-    positions = particles.positions.copy()
-    intensities = particles.intensities.copy()
-    positions[parents] -= shifts[:, None]
-    intensities[parents] /= 2
-    others = (particles.positions[parents] + shifts[:, None]).astype(np.float32)
-    halves = ParticleState(others, intensities[parents], particles.view_gains[parents])
-    return ParticleState(positions, intensities, particles.view_gains) + halves
+def halved(particles: ParticleState, shifts: np.ndarray) -> ParticleState:
+    """Two particles of half the intensity for each one, (n, 3) `shifts` to either side of it."""
+    halves = replace(particles, intensities=particles.intensities / 2)
+    first, second = ((particles.positions + sign * shifts[:, None]).astype(np.float32) for sign in (-1, 1))
+    return replace(halves, positions=first) + replace(halves, positions=second)
 
 
 def _second_derivatives(fit: Fit, rows: np.ndarray, camera: int) -> np.ndarray:

@@ -19,6 +19,7 @@ class CalibrationSample(NamedTuple):
     weights      (views, m) for a regression; 0 where a view does not see the particle
     images       (views, rows, columns) the whole images
     residual     (views, rows, columns) the images less all drawn particles
+    haze         the same shape: the smooth light that has been taken off both, if any
     """
 
     positions: np.ndarray
@@ -29,6 +30,14 @@ class CalibrationSample(NamedTuple):
     weights: np.ndarray
     images: np.ndarray
     residual: np.ndarray
+    haze: np.ndarray | None = None
+
+    def thinned(self, most: int) -> CalibrationSample:
+        """An even choice of at most that many of the particles."""
+        rows = np.arange(0, len(self.intensities), 1 + len(self.intensities) // most)
+        by_particle = (array.take(rows, 0) for array in self[:3])
+        by_view = (array.take(rows, 1) for array in self[3:6])
+        return CalibrationSample._make((*by_particle, *by_view, *self[6:]))
 
 
 class PointSpreadFunction(ABC):
@@ -47,6 +56,9 @@ class PointSpreadFunction(ABC):
     def sigma(self) -> float:
         """The geometric mean of `sigmas`: the scale of all distances that depend on the particle images' size."""
         return float(np.exp(np.log(self.sigmas).mean()))
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}, sigma {self.sigma:.3f} px"
 
     @property
     @abstractmethod

@@ -7,17 +7,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jointpiv.progress import Progress, ProgressCallback
+from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.preparation import aligned
 from jointpiv.reconstruction.problem import build_problem
 from jointpiv.reconstruction.start import voted_estimator
-from jointpiv.reconstruction.verdict import view_remarks
+from jointpiv.reconstruction.verdict import DENSE, NOISY, exposure_remarks, view_remarks
 from jointpiv.recording.frames import Frames
 from jointpiv.recording.recording import Recording
 from jointpiv.settings import Settings
 from jointpiv.stage import stage
 
 _POOR_RESIDUAL = 1.0  # pixels: a particle image's own radius, so that lines of sight would miss each other
-_NOISY = 0.12  # of a typical peak; the faintest tracers, a third as bright, are then under three deviations
 _STILL = 0.5  # pixels; the first flow is no surer than this
 
 
@@ -49,6 +49,7 @@ def _check_pair(frames: Frames, settings: Settings, progress: Progress) -> Findi
     progress(0.0, "cleaning the images")
     problem, cameras_agree = aligned(build_problem(frames, frames.cameras, settings), settings, progress.part(0, 0.6))
     observations = problem.observations
+    images = ParticleImages.of(observations)
     binning = problem.cropping.binning
     count = np.prod(observations.volume.size) / problem.particle_spacing**3
     findings.facts += [
@@ -71,11 +72,11 @@ def _check_pair(frames: Frames, settings: Settings, progress: Progress) -> Findi
     if not cameras_agree:
         findings.faults.append(
             "the cameras do not visibly agree about the particles. Check that each has its own calibration and that "
-            "they are in step; or else the seeding is too dense."
+            f"they are in step{'; or else the seeding is too dense' * (images.density > DENSE)}."
         )
-    if observations.noise.max() > _NOISY:
+    if observations.noise.max() > NOISY:
         findings.notes.append(
             "the particles are faint beside the noise, so some will be missed. More light would help."
         )
-    findings.notes += view_remarks(problem.seen_share)
+    findings.notes += exposure_remarks(images) + view_remarks(problem.seen_share)
     return findings

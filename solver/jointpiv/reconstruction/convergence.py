@@ -14,6 +14,7 @@ from jointpiv.images.peaks import find_peaks
 BRIGHT = 0.2  # the sparsity term's knee: ghosts are pressed below it, so those above it carry the flow
 _VISIBLE = 0.03  # three times what is pruned; a fainter particle is about to go
 _PEAK = 0.1  # half of BRIGHT, as a peak between pixels is lower
+_PEAK_SIGNIFICANCE = 3.0  # noise deviations, which chance passes at one pixel in a thousand
 
 _MANY_FAINT = 0.1  # faint particles per bright one; a right solution has next to none
 _CROWDED = 1.9  # bright particles per peak that an image shows apart; beyond it, ghosts can explain any image
@@ -31,6 +32,13 @@ _CHANGE_GAIN = 0.85
 _ENERGY_GAIN = 0.93
 
 _PROGRESS_PER_ROUND = 0.07  # of what is left, so that the progress bar moves even while nothing converges
+
+
+def distinct_peaks(observations: Observations) -> int:
+    """The most particle images that one camera shows apart in the first exposure."""
+    views = range(observations.cameras)
+    floors = np.maximum(_PEAK, _PEAK_SIGNIFICANCE * observations.noise)
+    return max(len(find_peaks(observations.images[view], floors[view])) for view in views)
 
 
 class ConvergenceMonitor:
@@ -54,13 +62,12 @@ class ConvergenceMonitor:
         self.overcrowded = False
         self._tolerance = tolerance
         self._cameras = observations.cameras
-        peaks = max(len(find_peaks(image, _PEAK)) for image in observations.images[: observations.cameras])
-        self._most_particles = _CROWDED * peaks
+        self._most_particles = _CROWDED * distinct_peaks(observations)
 
     def record(self, particles: ParticleState, energy: float, radius: float) -> None:
         """Note the end of a round. A particle that has moved by less than `radius` voxels is unchanged."""
         before = self.bright
-        self.typical = estimates.typical(particles.intensities)
+        self.typical = min(estimates.typical(particles.intensities), 1.0)  # the images' own is not led by a bright few
         self.bright = particles.first_positions.compress(particles.intensities > BRIGHT * self.typical, axis=0)
         both = len(self.bright) + len(before)
         kept = int(np.count_nonzero(nearest(self.bright, before, radius) >= 0))
@@ -75,6 +82,15 @@ class ConvergenceMonitor:
         """Whether most particles are tracers. Until then, ghosts would teach the wrong PSF, gains and smoothness."""
         thinning = self.overcrowded and len(self.changes) < _ROUNDS_TO_THIN
         return min(self.changes, default=1.0) < _MOSTLY_FOUND and not thinning
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the tracers may teach the imaging and the flow's prior.
+
+        Real images may never calm down before they have, as their misfit keeps making ghosts. So after a few rounds
+        the decoys decide who is a tracer, unless there are so many ghosts that they explain the images.
+        """
+        return self.mostly_found or (len(self.changes) >= self._cameras and not self.overcrowded)
 
     @property
     def nearly_converged(self) -> bool:

@@ -20,12 +20,12 @@ _TILE = 16  # pixels: at usual seedings every lit tile holds a particle
 _LIT_PEAK = 0.2  # of a typical one: the faintest that is counted as a particle
 _LIT_SIGNIFICANCE = 6.0  # noise deviations, which none of a tile's pixels passes by chance
 _GAP = 12  # tiles; dark gaps up to twice this wide are closed, as thin seeding leaves them by chance
-_LIT_FACE = 0.93  # of a face's points; its rim may project beside the lit region while its middle is in it
+_LIT_FACE = 0.5  # of a face's points; towards its edge a lit region looks thinner and dimmer, and still has particles
 _PUSHES = 12  # trial distances for each face, which puts them about one tile apart
 _WIDEST_MARGIN = 0.5  # of the volume's thinnest side; ghosts grow with the depth, and this already doubles it
 _NARROWEST_MARGIN = 100.0  # voxels that are searched around even a small volume: a light sheet's usual thickness
 
-_DARK = 0.2  # of the volume's particle density; ghosts alone stay below it
+_DARK = 0.1  # of the volume's particle density; ghosts alone stay below it
 _LAYER_PARTICLES = 100  # in a lit layer, so that its count is sure to 10 %
 _THINNEST_LAYER = 8.0  # voxels: a usual displacement, so that a particle about to enter stays in the domain
 

@@ -8,10 +8,12 @@ import numpy as np
 
 from jointpiv.energy.coupling import FlowCoupling, flow_variances
 from jointpiv.energy.fit import Fit
+from jointpiv.energy.state import ParticleState
+from jointpiv.flow.debris import is_debris
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.particles.clusters import Clusters
 from jointpiv.particles.proposals import Guidance
-from jointpiv.reconstruction.convergence import BRIGHT, ConvergenceMonitor
+from jointpiv.reconstruction.convergence import ConvergenceMonitor
 
 _SURE = 0.5  # of a typical intensity: hardly a ghost is this bright, and a few would spoil the choice of prior
 _BOTH_EXPOSURES = 3.0  # a displacement has two positions' variance, and overlapping images add half as much again
@@ -33,24 +35,27 @@ class FlowBlock:
         """What gives proposals their second position."""
         return Guidance(self.estimator.flow, self.longest, self.elastic)
 
+    def strays(self, particles: ParticleState) -> np.ndarray:
+        """(n,) the square of each particle's difference from the flow, in units of their median."""
+        squares = np.square(particles.displacements - self.estimator.flow(particles.first_positions)).sum(axis=1)
+        return squares / (np.median(squares) + 1e-9) if len(squares) else squares
+
     def step(
-        self, fit: Fit, clusters: Clusters, monitor: ConvergenceMonitor, grid: float, iterations: int, *,
+        self, fit: Fit, tracers: Clusters, monitor: ConvergenceMonitor, grid: float, iterations: int, *,
         choose_prior: bool, afresh: bool = False,
     ) -> None:  # fmt: skip
-        """Fit the flow to the bright clusters, on a `grid` in particle spacings.
+        """Fit the flow to the `tracers`, on a `grid` in particle spacings.
 
         The displacements are eliminated along with it: each counts as what the images alone would make it, with the
         variance that they leave. Held fixed, they would hand the old flow back, and a rigid tie would never move.
         So this step is elastic under any setting.
         """
-        bright = clusters.particles.intensities > BRIGHT * monitor.typical
-        rows = clusters.brightest[bright]
-        particles = clusters.particles[bright]
+        particles, rows = tracers.of_rows(~is_debris(tracers.particles.first_positions, tracers.particles.displacements))
         points = particles.first_positions
         targets = particles.displacements + fit.gauss_newton_correction(rows)
         if choose_prior:
             sure = np.flatnonzero(particles.intensities > _SURE * monitor.typical)
-            keep_length = not monitor.mostly_found
+            keep_length = not monitor.trusted
             self.estimator.fit_hyperparameters(points.take(sure, 0), targets.take(sure, 0), keep_length)
         variances = flow_variances(self.estimator.scatter, fit.residual_rms[rows])
         variances = variances + self.estimator.outlier_variances(points, targets)

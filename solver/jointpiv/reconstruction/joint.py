@@ -6,6 +6,7 @@ from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.outputs import Particles, Result
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.loop import Solution, minimise
+from jointpiv.reconstruction.optics import Optics
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.result import particles_result, with_flow
 from jointpiv.reconstruction.schedule import PAIR
@@ -18,9 +19,18 @@ def solve_jointly(
     frames: Frames, problem: Problem, settings: Settings, given: Particles | None, progress: Progress
 ) -> Result:
     """The particles and, with two exposures, the flow. `given` particles take the place of the first proposals."""
+    return solve_and_learn(frames, problem, settings, given, progress)[0]
+
+
+def solve_and_learn(
+    frames: Frames, problem: Problem, settings: Settings, given: Particles | None, progress: Progress
+) -> tuple[Result, Optics | None]:
+    """The same, with the optics that the solve has learnt, if it is reliable."""
     solution, estimator = reconstruct(problem, settings, given, progress)
-    result = particles_result(problem, solution, settings.threshold, frames.double_frame)
-    return result if estimator is None else with_flow(result, estimator, problem.grid, problem.units, settings)
+    result = particles_result(problem, solution, settings, frames.double_frame)
+    if estimator is not None:
+        result = with_flow(result, estimator, problem.grid, problem.units, settings)
+    return result, Optics.of(problem, solution) if result.report.reliable else None
 
 
 def reconstruct(

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jointpiv import limits
+from jointpiv.cameras.rig import depth_axis
 from jointpiv.energy import residual
 from jointpiv.energy.coupling import PositionPrior
 from jointpiv.energy.descent import descend
@@ -20,18 +21,21 @@ from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import COARSE, FINE, MEDIUM
 from jointpiv.particles.clusters import Clusters, cluster_radius, find_clusters
-from jointpiv.particles.proposals import propose
+from jointpiv.particles.proposals import TARGETS, propose
 from jointpiv.particles.pruning import MergeTolerance, distinct, pruned
+from jointpiv.particles.relinking import relinked
+from jointpiv.particles.selection import LEAST_SIGNIFICANCE, believed
 from jointpiv.particles.splitting import find_unresolved_pairs, halved
 from jointpiv.particles.view_gains import with_view_gains
 from jointpiv.progress import Progress
+from jointpiv.psf.choice import refined_psf
 from jointpiv.reconstruction import imaging
-from jointpiv.reconstruction.convergence import ConvergenceMonitor
+from jointpiv.reconstruction.convergence import BRIGHT, ConvergenceMonitor
 from jointpiv.reconstruction.domain import occupied_domain
 from jointpiv.reconstruction.flow_block import FlowBlock
 from jointpiv.reconstruction.schedule import Schedule
 from jointpiv.selfcal.correction import CameraCorrection
-from jointpiv.selfcal.refinement import refined_correction
+from jointpiv.selfcal.refinement import refined_correction, refined_shake
 from jointpiv.settings import Settings
 from jointpiv.volume import Volume
 
@@ -58,6 +62,7 @@ class Start:
     mean_squares      the `local_mean_square` that the residual is expected to have; by default the images' own
     proposal_domain   where new particles are sought; by default the whole domain
     first_turn        chooses the camera that proposes first
+    decoy_stride      the peaks per one that proposes decoys; None for no decoys
     """
 
     observations: Observations
@@ -69,22 +74,34 @@ class Start:
     mean_squares: np.ndarray | None = None
     proposal_domain: Volume | None = None
     first_turn: int = 0
+    decoy_stride: int | None = None
 
 
 @dataclass(frozen=True)
 class Solution:
     """Where the loop ended. The fit's observations have the refined PSF, cameras and background.
 
-    unexplained  the data term, as a share of its value with no particles
-    history      each step with its round, counted from 1; energies are in the same unit
+    believed      (m,) bool: the clusters that are taken for tracers, and the decoys that would be
+    unexplained   the residual's energy, as a share of the images'
+    history       each step with its round, counted from 1; energies are in the same unit
+    decoy_stride  as at the start
+    scatter       of the particles about the flow, in voxels, if there is one
     """
 
     fit: Fit
     clusters: Clusters
+    believed: np.ndarray
     correction: CameraCorrection
     monitor: ConvergenceMonitor
     unexplained: float
     history: list[tuple[int, Step]]
+    decoy_stride: int | None
+    scatter: float | None
+
+    @property
+    def tracers(self) -> Clusters:
+        """The believed clusters that are no decoys."""
+        return self.clusters.of_rows(self.believed & ~self.clusters.particles.decoys)
 
 
 def minimise(start: Start, schedule: Schedule, settings: Settings, progress: Progress) -> Solution:
@@ -101,7 +118,7 @@ class _Loop:
         self._observations = start.observations
         self._particles = start.particles
         self._correction = start.correction
-        self._radius = cluster_radius(start.particle_spacing)
+        self._radius = cluster_radius(start.particle_spacing, np.empty((0, 3)))
         self._monitor = ConvergenceMonitor(start.observations, schedule.tolerance)
         self._pyramid_levels = 0 if schedule.warm_start else settings.pyramid_levels
         of_images = residual.local_mean_square(start.observations.images)
@@ -125,7 +142,17 @@ class _Loop:
         progress(0.9, "polishing")
         fit = self._polish(fit)
         clusters = find_clusters(fit.particles, self._radius)
-        return Solution(fit, clusters, self._correction, monitor, self._unexplained(fit), self._history)
+        return Solution(
+            fit=fit,
+            clusters=clusters,
+            believed=self._believed(fit, clusters),
+            correction=self._correction,
+            monitor=monitor,
+            unexplained=self._unexplained(fit),
+            history=self._history,
+            decoy_stride=self._start.decoy_stride,
+            scatter=None if self._flow is None else self._flow.estimator.scatter,
+        )
 
     def _round(self, number: int, fit: Fit | None) -> Fit:
         monitor = self._monitor
@@ -140,16 +167,23 @@ class _Loop:
         limits.check_candidate_count(tried)
 
         fit = self._descend(observations, schedule.calm_steps if monitor.nearly_converged else schedule.steps)
+        if monitor.trusted or schedule.warm_start:
+            parts = fit.particles[(fit.significances > LEAST_SIGNIFICANCE) & ~fit.particles.decoys]
+            self._radius = cluster_radius(self._start.particle_spacing, parts.first_positions)
         clusters = find_clusters(fit.particles, self._radius)
-        afresh = not monitor.mostly_found  # a flow that was fitted to ghosts is not worth keeping
-        monitor.record(clusters.particles, self._unexplained(fit), max(_SAME_PLACE, self._radius / 2))
+        afresh = not monitor.trusted  # a flow that was fitted to ghosts is not worth keeping
+        monitor.record(clusters.particles[~clusters.particles.decoys], self._unexplained(fit), max(_SAME_PLACE, self._radius / 2))
 
+        tracers = self._tracers(fit, clusters)
         if self._flow is not None:
             grid = MEDIUM if monitor.mostly_found else COARSE
             choose_prior = number % 2 == 0  # it changes slowly, and choosing costs as much as the step
-            self._flow.step(fit, clusters, monitor, grid, _FLOW_STEPS, choose_prior=choose_prior, afresh=afresh)
+            self._flow.step(fit, tracers, monitor, grid, _FLOW_STEPS, choose_prior=choose_prior, afresh=afresh)
         if blur == 1 and number in schedule.imaging_rounds:
-            self._refine_imaging(fit)
+            self._refine_imaging(fit, tracers.brightest)
+        if blur == 1 and not observations.background_free:
+            self._observations = imaging.with_haze_and_noise(self._observations, fit, monitor.mostly_found)
+            self._initial_energy = residual.half_sum_of_squares(residual.local_mean_square(self._observations.images))
         self._log_state(
             f"round {number + 1}: {tried:,} tried, {len(monitor.bright):,} bright, {monitor.changes[-1]:.2%} changed"
         )
@@ -162,7 +196,7 @@ class _Loop:
         fit = self._descend(self._observations, self._schedule.last_steps)
         if self._flow is not None:
             clusters = find_clusters(fit.particles, self._radius)
-            self._flow.step(fit, clusters, self._monitor, FINE, _LAST_FLOW_STEPS, choose_prior=True)
+            self._flow.step(fit, self._tracers(fit, clusters), self._monitor, FINE, _LAST_FLOW_STEPS, choose_prior=True)
             if not self._flow.elastic:  # the particles must follow the flow that is reported
                 fit = self._descend(self._observations, self._schedule.last_steps)
         self._log_state(f"polished: {fit.history[-1].particles:,} particles")
@@ -191,46 +225,60 @@ class _Loop:
 
     def _prune_and_propose(self, fit: Fit, observations: Observations, merging: MergeTolerance, number: int) -> None:
         monitor = self._monitor
+        if self._flow is not None and monitor.trusted:
+            self._particles = relinked(self._particles, fit, self._flow.estimator.flow)
         self._prune(fit, observations, merging, split=monitor.nearly_converged)
-        ambiguous = monitor.many_faint
+        ambiguous = monitor.many_faint and not monitor.mostly_found
         ambiguous |= bool(fit.median_rms > max(_AMBIGUOUS_RMS, _AMBIGUOUS_NOISE * observations.noise.mean()))
         searched = replace(observations, domain=self._start.proposal_domain or observations.domain)
         guidance = None if self._flow is None else self._flow.guidance()
         turn = self._start.first_turn + number
-        proposals = propose(searched, fit.data.residual, fit.median_rms, turn, ambiguous, guidance)
+        kinds = [TARGETS, self._start.decoy_stride] if self._start.decoy_stride else [TARGETS]
+        proposals = propose(searched, fit.residual, fit.median_rms, turn, ambiguous, guidance, kinds)
         self._particles = (self._particles + distinct(proposals)).in_memory_order()
 
     def _prune(self, fit: Fit, observations: Observations, merging: MergeTolerance, split: bool) -> None:
         """With `split`, unresolved pairs become two. They are kept out of the merging, which would undo that."""
         particles = self._particles
         if not split:
-            self._particles = pruned(particles, fit.residual_rms, observations, merging)
+            self._particles = pruned(particles, fit.image_noise, observations, merging)
             return
         parents, shifts = find_unresolved_pairs(fit, _SPLIT_FLOOR * self._monitor.typical, merging)
         others = np.delete(np.arange(len(particles)), parents)
-        halves = halved(particles[parents], np.arange(len(parents)), shifts)
-        self._particles = pruned(particles[others], fit.residual_rms[others], observations, merging) + halves
+        halves = halved(particles[parents], shifts)
+        self._particles = pruned(particles[others], fit.image_noise[others], observations, merging) + halves
 
-    def _refine_imaging(self, fit: Fit) -> None:
-        """The PSF, the cameras and the background; and the widths, gains and domain once the particles are tracers."""
+    def _believed(self, fit: Fit, clusters: Clusters) -> np.ndarray:
+        strays = None if self._flow is None else self._flow.strays(clusters.particles)
+        return believed(fit, clusters, self._start.decoy_stride, strays)
+
+    def _tracers(self, fit: Fit, clusters: Clusters) -> Clusters:
+        """The clusters that the flow and the imaging learn from. At first they are just the bright ones."""
+        if self._monitor.trusted or self._schedule.warm_start:
+            likely = self._believed(fit, clusters)
+        else:
+            likely = clusters.particles.intensities > BRIGHT * self._monitor.typical
+        return clusters.of_rows(likely & ~clusters.particles.decoys)
+
+    def _refine_imaging(self, fit: Fit, tracers: np.ndarray) -> None:
+        """The PSF's gains and the cameras; and its form, the view gains and domain once the particles are tracers."""
         observations = self._observations
-        trusted = self._schedule.warm_start or self._monitor.mostly_found
-        rows = imaging.sample_rows(fit, self._monitor.typical)
+        trusted = self._schedule.warm_start or self._monitor.trusted
+        rows = imaging.sample_rows(fit, tracers, self._monitor.typical)
         if len(rows) >= imaging.FEWEST_SAMPLES:
             sample = imaging.calibration_sample(fit, rows)
-            psf = observations.psf.refined(sample, keep_widths=bool(self._settings.blob_size) or not trusted)
+            if self._settings.blob_size or not trusted:
+                psf = observations.psf.refined(sample, keep_widths=True)
+            else:
+                psf = refined_psf(observations.psf, sample, observations.cameras, depth_axis(observations.rig))
             if self._settings.self_calibration == "auto":
                 self._correction = refined_correction(self._correction, fit, rows, sample.weights)
+                observations = replace(observations, shake=refined_shake(fit, rows, sample.weights))
             observations = replace(observations, psf=psf, rig=self._correction.rig)
             if trusted:
                 self._particles = with_view_gains(fit, rows)
-        if not observations.background_free:
-            observations = replace(
-                observations, images=imaging.without_background(fit, self._schedule.background_share)
-            )
-            self._initial_energy = residual.half_sum_of_squares(residual.local_mean_square(observations.images))
         if trusted and not self._schedule.warm_start:  # a warm start has its domain from the pair that it came from
-            observations = replace(observations, domain=occupied_domain(observations, self._monitor.bright))
+            observations = replace(observations, domain=occupied_domain(observations, fit.particles.first_positions[tracers]))
         self._observations = observations
 
     def _blur(self, number: int) -> float:
@@ -240,14 +288,16 @@ class _Loop:
         return widest ** (1 - number / (levels - 1)) if number < levels - 1 else 1.0
 
     def _unexplained(self, fit: Fit) -> float:
-        return residual.half_sum_of_squares(fit.mean_squares) / self._initial_energy
+        weighted = fit.observations.weights is not None
+        mean_squares = residual.local_mean_square(fit.residual) if weighted else fit.mean_squares
+        return residual.half_sum_of_squares(mean_squares) / self._initial_energy
 
     def _log_state(self, heading: str) -> None:
         if not _log.isEnabledFor(logging.INFO):
             return
         energy = self._history[-1][1].energy
         terms = " + ".join(f"{name} {value:.2e}" for name, value in energy._asdict().items())
-        line = f"{heading}; energy {energy.total:.2e} = {terms}; sigma {self._observations.psf.sigma:.3f} px"
+        line = f"{heading}; energy {energy.total:.2e} = {terms}; {self._observations.psf}"
         if self._flow is not None:
             estimator = self._flow.estimator
             line += f"; flow smoothed below {estimator.smoothing_length:.3g} voxels, scatter {estimator.scatter:.3f}"

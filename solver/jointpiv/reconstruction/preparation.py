@@ -9,9 +9,11 @@ from dataclasses import replace
 from jointpiv.cameras.camera import Camera
 from jointpiv.errors import InputError
 from jointpiv.progress import Progress
+from jointpiv.reconstruction.optics import Optics
 from jointpiv.reconstruction.problem import Problem, build_problem
 from jointpiv.recording.frames import Frames
 from jointpiv.selfcal.disparity import find_correction
+from jointpiv.selfcal.shake import shake_between_exposures
 from jointpiv.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -20,12 +22,22 @@ _SOLVER_COPES = 0.5  # pixels: images that still overlap this well are left to t
 
 
 def prepare_problem(
-    frames: Frames, settings: Settings, progress: Progress, cameras: Sequence[Camera] | None = None
-) -> Problem:
-    """The problem, with any large error of its cameras corrected. `cameras` may stand in for the frames' own."""
+    frames: Frames, settings: Settings, progress: Progress, cameras: Sequence[Camera] | None = None,
+    optics: Optics | None = None,
+) -> Problem:  # fmt: skip
+    """The problem, with any large error of its cameras corrected.
+
+    `cameras` may stand in for the frames' own, and `optics` are what another pair of the recording has taught.
+    """
     progress(0.0, "cleaning the images")
     problem = build_problem(frames, cameras or frames.cameras, settings)
-    return aligned(problem, settings, progress)[0]
+    problem = aligned(optics.applied_to(problem) if optics else problem, settings, progress)[0]
+    if settings.self_calibration == "off" or frames.exposures == 1:
+        return problem
+    shake = shake_between_exposures(problem.observations, problem.correction, problem.cropping.shifts)
+    if shake is not None:
+        _log.info("cameras: they shook by up to %.2f px between the exposures", abs(shake).max())
+    return replace(problem, observations=replace(problem.observations, shake=shake))
 
 
 def aligned(problem: Problem, settings: Settings, progress: Progress) -> tuple[Problem, bool]:

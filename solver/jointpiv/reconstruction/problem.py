@@ -10,14 +10,14 @@ import numpy as np
 from jointpiv import limits
 from jointpiv.cameras import coverage
 from jointpiv.cameras.camera import Camera
-from jointpiv.cameras.rig import fit_rig, rig_samples
+from jointpiv.cameras.rig import depth_axis, fit_rig, rig_samples
 from jointpiv.energy.observations import SKIN, Observations
 from jointpiv.errors import error_context
 from jointpiv.flow.grid import GridSpec, flow_grid
 from jointpiv.flow.seeding import mean_spacing
 from jointpiv.images.binning import binned
 from jointpiv.images.cropping import Cropping
-from jointpiv.psf.gaussian import GaussianPsf
+from jointpiv.psf.choice import first_psf
 from jointpiv.reconstruction.domain import lit_domain
 from jointpiv.recording.frames import Frames
 from jointpiv.recording.survey import clean_frames, count_particles
@@ -99,11 +99,12 @@ def build_problem(frames: Frames, cameras: Sequence[Camera], settings: Settings)
     rig = fit_rig(samples, [np.round(own + shift, 6) for own, shift in zip(pixels, cropping.shifts, strict=True)])
 
     sigmas = [np.full(2, sigma / binning) if settings.blob_size else camera.sigmas for camera in cleaned]
+    separations = np.array([camera.separation for camera in cleaned]) * (not settings.blob_size)
     observations = Observations(
         images=cropping.stack([camera.images for camera in cleaned]),
         flags=cropping.stack([camera.flags for camera in cleaned]),
         rig=rig,
-        psf=GaussianPsf.uniform(volume, np.array(sigmas * frames.exposures)),
+        psf=first_psf(volume, np.array(sigmas), separations, frames.exposures, depth_axis(rig)),
         volume=volume,
         domain=domain,
         noise=np.array([camera.noise for camera in cleaned] * frames.exposures),

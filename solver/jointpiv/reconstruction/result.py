@@ -10,12 +10,13 @@ from jointpiv.errors import ReconstructionError
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.grid import GridSpec, sample_flow
 from jointpiv.outputs import Particles, Report, Result
-from jointpiv.particles.selection import has_low_snr, select
+from jointpiv.particles.selection import select
 from jointpiv.reconstruction import verdict
 from jointpiv.reconstruction.loop import Solution
+from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.preparation import refuse_swapped
 from jointpiv.reconstruction.problem import Problem
-from jointpiv.selfcal.refinement import median_disparity
+from jointpiv.selfcal.refinement import calibration_variance, median_disparity
 from jointpiv.settings import Settings
 from jointpiv.units import Units
 
@@ -24,30 +25,45 @@ _DISPARITY_SAMPLE = 2000  # particles; their median is good to 2 %
 _FASTEST = 0.999  # quantile of the particles' speeds, so that a wrong link is not taken for the largest motion
 
 
-def loop_report(problem: Problem, solution: Solution) -> Report:
-    """How the loop went, with the checks that need no selection of particles."""
+def loop_report(problem: Problem, solution: Solution, settings: Settings) -> tuple[Report, str]:
+    """How the loop went, with all that needs no selection of particles; and the likely cause of any failure."""
+    fit = solution.fit
+    tracers = solution.tracers
+    images = ParticleImages.of(fit.observations)
+    unexplained = images.unexplained_share(fit, tracers)
+    sample = tracers.brightest[:: 1 + len(tracers.brightest) // _DISPARITY_SAMPLE]
+    before, after = median_disparity(fit, sample, solution.correction) if len(sample) else (0.0, 0.0)
+    binning = problem.cropping.binning
+    monitor = solution.monitor
+    out_of_rounds = len(monitor.changes) >= settings.max_rounds and not (monitor.converged or monitor.stalled)
+    cause = verdict.likely_cause(images, binning * after, out_of_rounds)
+    remarks = verdict.unexplained_remarks(unexplained, cause) + verdict.exposure_remarks(images)
     report = Report(
         explained=max(1 - solution.unexplained, 0.0),
-        chosen={"blob_size": solution.fit.observations.psf.sigma * problem.cropping.binning},
-        energies=solution.monitor.energies,
-        warnings=verdict.view_remarks(problem.seen_share),
+        chosen={"blob_size": fit.observations.psf.sigma * binning},
+        energies=monitor.energies,
+        disparity=(binning * before, binning * after),
+        warnings=remarks + verdict.view_remarks(problem.seen_share),
         iterations=[(number, step.energy.data, step.particles) for number, step in solution.history],
         energy_terms=[step.energy[:] for _, step in solution.history],
+        unexplained_share=unexplained,
     )
-    return verdict.with_checks(report, verdict.check_crowding(solution.monitor))
+    return verdict.with_checks(report, verdict.check_explained(unexplained, cause)), cause
 
 
-def particles_result(problem: Problem, solution: Solution, threshold: float | None, double_frame: bool) -> Result:
-    """The particles that pass `threshold`, or else the one that is chosen, and their report. It has no flow yet.
+def particles_result(problem: Problem, solution: Solution, settings: Settings, double_frame: bool) -> Result:
+    """The particles that are reported, and their report. It has no flow yet.
 
     Raises ReconstructionError if there are hardly any, and InputError if swapped cameras are the cause of a failure.
     """
     fit = solution.fit
     units = problem.units
-    chosen = select(fit, solution.clusters, threshold)
+    threshold = settings.threshold
+    stride = solution.decoy_stride or 1
+    chosen = select(fit, solution.clusters.of_rows(solution.believed), stride, solution.scatter, threshold)
     count = len(chosen.rows)
-    failed = verdict.check_ghosts(has_low_snr(fit, chosen.rows)) + verdict.check_convergence(solution.monitor, count)
-    report = verdict.with_checks(loop_report(problem, solution), failed)
+    report, cause = loop_report(problem, solution, settings)
+    report = verdict.with_checks(report, verdict.check_ghosts(chosen.ghost_share, count, stride, cause))
     if not report.reliable or count < FEWEST_PARTICLES:
         refuse_swapped(problem)
     if count < FEWEST_PARTICLES and threshold:
@@ -61,20 +77,20 @@ def particles_result(problem: Problem, solution: Solution, threshold: float | No
             "and that the volume is the lit one."
         )
 
+    variances = chosen.variances + calibration_variance(fit, chosen.rows)
     moving = fit.observations.exposures == 2
     particles = Particles(
         positions=units.to_world(chosen.particles.first_positions),
         velocities=chosen.particles.displacements.astype(float) * units.speed if moving else None,
         intensities=chosen.particles.intensities,
-        uncertainties=np.sqrt(3 * fit.position_variances(chosen.rows)) * np.float32(units.voxel),
+        uncertainties=np.sqrt(variances) * np.float32(units.voxel),
         support=chosen.support,
     )
-    before, after = median_disparity(fit, chosen.rows[:: 1 + count // _DISPARITY_SAMPLE], solution.correction)
     report = replace(
         report,
         chosen={**report.chosen, "threshold": chosen.threshold},
-        disparity=(problem.cropping.binning * before, problem.cropping.binning * after),
         double_frame=double_frame,
+        ghost_share=chosen.ghost_share,
     )
     return Result(particles, None, report, problem.corrected_cameras(solution.correction))
 

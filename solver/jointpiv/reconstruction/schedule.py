@@ -21,8 +21,7 @@ class Schedule:
     rounds            the most, besides the setting `max_rounds`
     tolerance         the share of the particles that a round may change and be the last
     merging           when two particles are one; None keeps the particles as they are, and proposes none
-    imaging_rounds    the rounds after which the PSF, the cameras, the gains and the background are refined
-    background_share  of the background that a residual shows, that is taken off the images
+    imaging_rounds    the rounds after which the PSF, the cameras and the gains are refined
     """
 
     warm_start: bool
@@ -33,7 +32,6 @@ class Schedule:
     tolerance: float
     merging: MergeTolerance | None
     imaging_rounds: range
-    background_share: float = 1.0
 
 
 PAIR = Schedule(
@@ -60,7 +58,6 @@ NEXT_FRAME = Schedule(
     # two, though, so the least tolerance is higher.
     merging=MergeTolerance(per_rms=1.5, least=0.045),
     imaging_rounds=range(1, 2),  # once, when the particles that have entered are drawn; it carries on to the next frame
-    background_share=0.3,  # one frame's residual is mostly noise, so the background follows about three frames
 )
 
 GIVEN_PARTICLES = Schedule(

@@ -8,6 +8,7 @@ from jointpiv.energy.state import ParticleState
 from jointpiv.errors import InputError
 from jointpiv.flow.estimator import COARSE, FlowEstimator
 from jointpiv.outputs import Particles
+from jointpiv.particles.decoys import decoy_stride
 from jointpiv.particles.proposals import Guidance, propose, unlinked_candidates
 from jointpiv.particles.pruning import distinct
 from jointpiv.progress import Progress
@@ -79,8 +80,10 @@ def pair_start(problem: Problem, settings: Settings, given: Particles | None, pr
         positions = np.stack([points, points + displacements], axis=1)
         flow = FlowBlock(estimator, settings.tie == "elastic", problem.units.length(settings.max_displacement))
     particles = ParticleState.of(positions, starting_intensities(given), observations.cameras)
-    particles = distinct(particles[particles.intensities > 0])
-    return Start(observations, particles, problem.correction, problem.particle_spacing, flow=flow)
+    stride = decoy_stride(np.prod(observations.volume.size) / problem.particle_spacing**3)
+    decoys = propose(observations, observations.images, _FIRST_RMS, 0, True, flow and flow.guidance(), [stride])
+    particles = distinct(particles[particles.intensities > 0] + decoys)
+    return Start(observations, particles, problem.correction, problem.particle_spacing, flow=flow, decoy_stride=stride)
 
 
 def starting_intensities(given: Particles) -> np.ndarray:

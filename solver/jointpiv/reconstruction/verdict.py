@@ -10,15 +10,19 @@ from dataclasses import replace
 import numpy as np
 
 from jointpiv.outputs import Grid, Report
-from jointpiv.reconstruction.convergence import ConvergenceMonitor
+from jointpiv.reconstruction.particle_images import ParticleImages
 
-# Each lies between what right solutions show, which is near 0, and what wrong ones do, which is several times more.
-MOST_LOW_SNR = 0.15  # share of the particles; the faint tail of a usual brightness spread stays below it
-MOST_CHANGED = 0.03  # share that the last rounds replaced; a converged solve is 30 times calmer
+# Midway between a result that is fit to publish, with 3 % ghosts, and one that is not, with 15 %.
+MOST_GHOSTS = 0.09
+MOST_UNEXPLAINED = 0.95  # share of the particle images; beyond it, what was found says nothing of the rest
 MOST_SCATTER = 0.07  # of the particle spacing, per axis; links made by chance scatter by about a quarter of it
-LEAST_PERSISTING = 0.4  # share of a frame's bright particles; only those that enter or leave should fail to persist
+LEAST_PERSISTING = 0.4  # share of a frame's tracers; only those that enter or leave should fail to persist
 
-_CHANCE_CHANGES = 3.0  # deviations of a count: among few particles, a handful of changes means nothing
+MANY_UNEXPLAINED = 0.25  # share of the particle images; dirt and particles beside the volume are seldom more
+MANY_OVEREXPOSED = 0.1  # share of them; a usual spread of brightness saturates a few in any well-lit image
+NOISY = 0.12  # of a typical peak; the faintest tracers, a third as bright, are then under three deviations
+DENSE = 0.05  # distinct particle images per pixel: more than half of all then overlap another
+_MISALIGNED = 0.3  # pixels of median disparity: several times what noise gives
 _FEW_PARTICLES = 200  # about six along each axis, which show one large eddy
 _MOSTLY_SEEN = 0.9  # of the volume; a box usually pokes out of the cameras' view at its corners
 _MOSTLY_FILLED = 0.8  # of the grid; thin seeding leaves some nodes without a neighbour by chance
@@ -36,32 +40,38 @@ def with_checks(report: Report, failed: list[str]) -> Report:
     return replace(report, reliable=False, warnings=[failed[0], *report.warnings])
 
 
-def check_crowding(monitor: ConvergenceMonitor) -> list[str]:
-    """Fails if the loop ended with more particles than the images can determine."""
-    message = (
-        "The result is unreliable: the images are so crowded that many sets of particles explain them, and true "
-        "ones cannot be told from ghosts. Seed more thinly, light a thinner volume, or add cameras."
+def likely_cause(images: ParticleImages, disparity: float, out_of_rounds: bool) -> str:
+    """What keeps particles from being found, and its remedy. `disparity` is the median that is left, in pixels."""
+    if out_of_rounds:
+        return "The solve was stopped before it had settled. Raise max_rounds, or leave it out."
+    if images.density > DENSE:
+        return "The images are crowded. Seed more thinly, light a thinner volume, or add cameras."
+    if images.observations.noise.max() > NOISY:
+        return "The particles are faint beside the noise. Use more light, a wider aperture, or larger tracers."
+    if disparity > _MISALIGNED:
+        return (
+            f"The cameras still disagree by {disparity:.1f} px. Calibrate them again, and check that they are in step."
+        )
+    return (
+        "Check that the volume holds all that is lit, that the cameras are in step and calibrated for it, "
+        "and mask any reflections."
     )
-    return [message] if monitor.overcrowded else []
 
 
-def check_ghosts(low_snr: np.ndarray) -> list[str]:
-    """Fails if too many of the reported particles have a low signal-to-noise ratio, by their (n,) flags."""
-    share = np.count_nonzero(low_snr) / max(len(low_snr), 1)
-    message = (
-        f"The result is unreliable: {share:.0%} of the particles could be chance matches between the cameras. "
-        "The seeding is too dense for this rig, or the calibration does not fit these images."
-    )
-    return [message] if share > MOST_LOW_SNR else []
+def check_ghosts(share: float, count: int, stride: int, cause: str) -> list[str]:
+    """Fails if too large a `share` of `count` particles are ghosts.
+
+    Decoys came from every `stride`-th peak, so that many ghosts less one may have gone uncounted.
+    """
+    possible = min(share + (stride - 1) / max(count, 1), 1)
+    message = f"The result is unreliable: {possible:.0%} of the particles could be chance matches between the cameras."
+    return [f"{message} {cause}"] if possible > MOST_GHOSTS else []
 
 
-def check_convergence(monitor: ConvergenceMonitor, count: int) -> list[str]:
-    """Fails if both of the last rounds changed too many of the `count` particles."""
-    message = (
-        f"The result is unreliable: the last round still changed {monitor.changes[-1]:.0%} of the particles. "
-        "The seeding is too dense for this rig, the calibration is off, or max_rounds is too low."
-    )
-    return [message] if min(monitor.changes[-2:]) > max(MOST_CHANGED, _CHANCE_CHANGES / np.sqrt(count + 1)) else []
+def check_explained(unexplained_share: float, cause: str) -> list[str]:
+    """Fails if next to none of the particle images are explained."""
+    message = f"The result is unreliable: {unexplained_share:.0%} of the particles in the images were not found."
+    return [f"{message} {cause}"] if unexplained_share > MOST_UNEXPLAINED else []
 
 
 def check_coherence(scatter: float, particle_spacing: float) -> list[str]:
@@ -73,13 +83,26 @@ def check_coherence(scatter: float, particle_spacing: float) -> list[str]:
     return [message] if scatter > MOST_SCATTER * particle_spacing else []
 
 
-def check_persistence(share: float) -> list[str]:
-    """Fails if too small a share of a frame's bright particles belongs to lasting tracks."""
-    message = (
-        f"The result is unreliable: only {share:.0%} of the particles persist from frame to frame. "
-        "Check the calibration and that the cameras are in step, or seed more thinly."
+def check_persistence(share: float, cause: str) -> list[str]:
+    """Fails if too small a share of a frame's tracers belongs to lasting tracks."""
+    message = f"The result is unreliable: only {share:.0%} of the particles persist from frame to frame."
+    return [f"{message} {cause}"] if share < LEAST_PERSISTING else []
+
+
+def exposure_remarks(images: ParticleImages) -> list[str]:
+    """A remark if many particle images are saturated."""
+    share = images.overexposed_share
+    remark = (
+        f"The images are overexposed: {share:.0%} of the particle images are saturated, and only their rims give "
+        "their places. Use less light or a smaller aperture."
     )
-    return [message] if share < LEAST_PERSISTING else []
+    return [remark] if share > MANY_OVEREXPOSED else []
+
+
+def unexplained_remarks(share: float, cause: str) -> list[str]:
+    """A remark if many particle images are unexplained, but not so many that the result fails."""
+    remark = f"{share:.0%} of the particles in the images were not found. {cause}"
+    return [remark] if MANY_UNEXPLAINED < share <= MOST_UNEXPLAINED else []
 
 
 def view_remarks(seen_share: float) -> list[str]:

@@ -13,7 +13,10 @@ SEQUENCES = ("auto", "time-resolved", "double-frame", "stacked")
 
 @dataclass(frozen=True)
 class CameraFiles:
-    """`second_images` holds the second exposures, where they are listed apart. `pages` picks from each file."""
+    """`second_images` holds the second exposures, where they are listed apart. `pages` picks from each file.
+
+    Behind an image splitter, `quadrant` is the row and the column of this camera's quarter of each image.
+    """
 
     images: list[Path]
     calibration: Path
@@ -22,6 +25,7 @@ class CameraFiles:
     mask: Path | None = None
     background: Path | None = None
     model: str = "auto"
+    quadrant: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,17 @@ from pathlib import Path
 import numpy as np
 
 from jointpiv import limits
-from jointpiv.cameras.coverage import seen_share
+from jointpiv.cameras.coverage import footprint, seen_share
 from jointpiv.cameras.formats import read_calibration
+from jointpiv.compute.threads import thread_map
 from jointpiv.errors import InputError, error_context
-from jointpiv.images.background import static_background
 from jointpiv.images.cleaning import CleanImages
 from jointpiv.images.formats import read_image
 from jointpiv.recording import survey
 from jointpiv.recording.experiment import Experiment
 from jointpiv.recording.formats import read_experiment
 from jointpiv.recording.frames import Frames
+from jointpiv.recording.resting import StaticBackground, backgrounds_of
 from jointpiv.recording.sequence import ImageRef, first_readable, is_time_resolved, list_images
 
 _PAIRS_TO_TRY = 5  # a damaged image spoils two pairs; if five fail, the cause is not one image
@@ -165,13 +166,15 @@ class Recording:
 
     @cached_property
     def _backgrounds(self) -> list[np.ndarray | None]:
+        statics = thread_map(lambda k: None if self._files[k].background else self._static(k), range(len(self._files)))
+        estimated = backgrounds_of(statics, [each.camera for each in self.calibrations], self.volume)
         return [
-            read_image(files.background) if files.background else self._background(k)
-            for k, files in enumerate(self._files)
+            read_image(files.background) if files.background else background
+            for files, background in zip(self._files, estimated, strict=True)
         ]
 
-    def _background(self, camera: int) -> np.ndarray | None:
-        """A camera's (rows, columns) static background, from all over the recording; None if it has too few images."""
+    def _static(self, camera: int) -> StaticBackground | None:
+        """A camera's static background, from all over the recording; None if it has too few images."""
         images = self._images[camera]
         samples = []
         for n in np.unique(np.linspace(0, len(images) - 1, _MOST_FOR_BACKGROUND).round().astype(int)):
@@ -180,7 +183,10 @@ class Recording:
             except InputError:
                 continue  # it is reported when its own pair is read
         samples = [each for each in samples if each.min() < each.max()]
-        return static_background(np.stack(samples)) if len(samples) >= _FEWEST_FOR_BACKGROUND else None
+        if len(samples) < _FEWEST_FOR_BACKGROUND:
+            return None
+        window = footprint(self.calibrations[camera].camera.project(self.volume.lattice(5)), samples[0].shape)
+        return StaticBackground.of(np.stack(samples), window)
 
 
 def _pairing(count: int, double: bool, experiment: Experiment) -> tuple[list[tuple[int, ...]], float, float]:

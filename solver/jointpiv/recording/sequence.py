@@ -21,14 +21,21 @@ Content = TypeVar("Content")
 
 
 class ImageRef(NamedTuple):
-    """A page of a file or, where two exposures are stacked in it, its upper (0) or lower (1) half."""
+    """A page of a file or, where two exposures are stacked in it, its upper (0) or lower (1) half.
+
+    `quadrant` is as in `CameraFiles`.
+    """
 
     path: Path
     page: int = 0
     half: int | None = None
+    quadrant: tuple[int, int] | None = None
 
     def read(self) -> np.ndarray:
         image = read_image(self.path, self.page)
+        if self.quadrant is not None:
+            rows, columns = (count // 2 for count in image.shape)
+            image = image[self.quadrant[0] * rows :, self.quadrant[1] * columns :][:rows, :columns]
         if self.half is None:
             return image
         if len(image) % 2:
@@ -48,7 +55,7 @@ def first_readable(files: Sequence[File], read: Callable[[File], Content]) -> Co
 
 def list_images(files: CameraFiles, sequence: str) -> tuple[list[ImageRef], bool]:
     """A camera's images in order, and whether they come as separate pairs."""
-    images = _pages_of(files.images, files.pages)
+    images = [image._replace(quadrant=files.quadrant) for image in _pages_of(files.images, files.pages)]
     if files.second_images is not None:
         seconds = _pages_of(files.second_images, files.pages)
         if len(seconds) != len(images):

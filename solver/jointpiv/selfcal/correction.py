@@ -66,6 +66,10 @@ class CameraCorrection:
         other.rig = rig.fit_rig(self._samples, list(self._pixels + other.at(self._samples).transpose(1, 0, 2)))
         return other
 
+    def shifted(self, offsets: np.ndarray) -> CameraCorrection:
+        """This correction `added` to (cameras, 2) offsets that are the same all over the volume."""
+        return self.added(offsets * (np.arange(len(EXPONENTS)) == 0)[:, None, None])
+
     def applied_to(self, cameras: list[Camera], units: Units, binning: int) -> list[Camera]:
         """The world's cameras with this correction, where the rig's pixels are `binning` of theirs."""
         if self.is_zero:

@@ -23,13 +23,9 @@ _PEAK_SIGNIFICANCE = 3.0  # deviations of the noise before smoothing, and so abo
 _FAINTEST_PEAK = 0.05  # of a typical one, for images without noise
 _PEAKS_PER_PIXEL = 0.004  # so that a peak within the widest tolerance is there by chance one time in ten
 
-# The search costs the cube of the peaks. A few are tried first, and the most take about a second.
-_FEW_PEAKS = 700
-_MOST_PEAKS = 2500
+_MOST_PEAKS = 2500  # the search costs their cube
+_OUTSIDE = 32  # voxels beyond the domain, where cameras that are off may put a point
 
-# Pixels that are searched. Each camera may be off by 10; two add up across an epipolar line, and three in the third.
-_ACROSS = 22
-_AROUND = 32
 _CURVATURE = 2.0  # pixels by which a distorted epipolar line may leave the straight one
 
 _SIGNIFICANT = 7.0  # deviations of the chance level; the histogram has 180,000 bins, and its counts have long tails
@@ -44,6 +40,24 @@ _RIDGE = 0.002  # of the weight; holds the higher terms where the matches fill o
 # Each pass's tolerance in pixels and its polynomial's degree. The first takes what a constant offset leaves at the
 # volume's faces, and the last is what overlapping peaks scatter by. It shrinks slowly, so that the faces keep up.
 _PASSES = ((3.0, 1), (3.0, 1), (2.5, 1), (2.5, 2), (2.0, 2), (2.0, 2), (2.0, 2), (1.5, 2), (1.5, 2), (1.2, 2))
+
+
+class _Search(NamedTuple):
+    """The brightest `peaks`, the pixels `across` an epipolar line and `around` a projection, and the significance."""
+
+    peaks: int
+    across: int
+    around: int
+    significant: float
+
+
+# The cheap searches come first, and must be clearer. In the last, each camera may be off by 10 pixels: two add up
+# across an epipolar line, and three in the third camera.
+_SEARCHES = (
+    _Search(700, 22, 32, 2 * _SIGNIFICANT),
+    _Search(_MOST_PEAKS, 7, 10, 1.5 * _SIGNIFICANT),
+    _Search(_MOST_PEAKS, 22, 32, _SIGNIFICANT),
+)
 
 
 class _PeakPairs(NamedTuple):
@@ -70,18 +84,14 @@ def find_correction(observations: Observations, correction: CameraCorrection) ->
         itertools.combinations(range(cameras), 2),
         key=lambda pair: np.linalg.svd(np.vstack(jacobians[list(pair)]))[1][2],
     )
-    offsets = None
-    if len(peaks[0]) > _FEW_PEAKS:  # to be believed, they must be twice as clear
-        few = [[view[:_FEW_PEAKS] for view in views] for views in by_exposure]
-        offsets = _constant_offsets(observations, few, lead, jacobians, 2 * _SIGNIFICANT)
-    if offsets is None:
-        offsets = _constant_offsets(observations, by_exposure, lead, jacobians, _SIGNIFICANT)
-    if offsets is None:
+    for search in _SEARCHES:
+        some = [[view[: search.peaks] for view in views] for views in by_exposure]
+        if (offsets := _constant_offsets(observations, some, lead, jacobians, search)) is not None:
+            break
+    else:
         return None
 
-    change = np.zeros_like(correction.coefficients)
-    change[0] = offsets
-    correction = correction.added(change)
+    correction = correction.shifted(offsets)
     for tolerance, degree in _PASSES:
         matches = [_matches(observations, correction.rig, views, lead, tolerance) for views in by_exposure]
         points, disparities = map(np.concatenate, zip(*matches, strict=True))
@@ -141,7 +151,7 @@ def _pairs(
     distances = np.abs(normals @ peaks[b].T - (normals * pixels[:, b]).sum(axis=1, keepdims=True))
     i, j = np.nonzero(distances < tolerance + _CURVATURE)
     points = middles[i] + rays[i] * ((peaks[b][j] - pixels[i, b]) * along[i]).sum(axis=1, keepdims=True)
-    inside = observations.domain.grown(_AROUND).contains(points)
+    inside = observations.domain.grown(_OUTSIDE).contains(points)
     i = i[inside]
     j = j[inside]
     points = points[inside]
@@ -156,33 +166,34 @@ def _pairs(
 
 def _constant_offsets(
     observations: Observations, by_exposure: list[list[np.ndarray]], lead: tuple[int, int], jacobians: np.ndarray,
-    significant: float,
+    search: _Search,
 ) -> np.ndarray | None:  # fmt: skip
     """(cameras, 2) pixels, from one disparity histogram for each further camera; None unless each has a clear peak."""
-    pairs = [_pairs(observations, observations.rig, peaks, lead, _ACROSS) for peaks in by_exposure]
+    pairs = [_pairs(observations, observations.rig, peaks, lead, search.across) for peaks in by_exposure]
     others = [k for k in range(observations.cameras) if k not in lead]
-    histograms = [_significances(_histogram(pairs, [peaks[k] for peaks in by_exposure], k)) for k in others]
+    histograms = [_significances(_histogram(pairs, [peaks[k] for peaks in by_exposure], k, search)) for k in others]
     row = int(np.argmax(sum(histogram.max(axis=(1, 2)) for histogram in histograms)))
     rows = slice(max(row - 1, 0), row + 2)
-    if min(histogram[rows].max() for histogram in histograms) < significant:
+    if min(histogram[rows].max() for histogram in histograms) < search.significant:
         return None
     offsets = np.zeros((observations.cameras, 2))
     line = jacobians[lead[1]] @ np.cross(*jacobians[lead[0]])
-    offsets[lead[1]] = (row + 0.5 - _ACROSS) * line[::-1] * (-1, 1) / np.linalg.norm(line)
+    offsets[lead[1]] = (row + 0.5 - search.across) * line[::-1] * (-1, 1) / np.linalg.norm(line)
     for k, histogram in zip(others, histograms, strict=True):
         plane = histogram[rows].max(axis=0)
-        offsets[k] = np.array(np.unravel_index(plane.argmax(), plane.shape)) + 0.5 - _AROUND
+        offsets[k] = np.array(np.unravel_index(plane.argmax(), plane.shape)) + 0.5 - search.around
     return offsets
 
 
-def _histogram(pairs: list[_PeakPairs], peaks: list[np.ndarray], camera: int) -> np.ndarray:
+def _histogram(pairs: list[_PeakPairs], peaks: list[np.ndarray], camera: int, search: _Search) -> np.ndarray:
     """Counts in bins of a pixel: over a pair's `across`, and the x and y from its projection to a camera's peaks."""
-    shape = (2 * _ACROSS, 2 * _AROUND, 2 * _AROUND)
+    _, across, around, _ = search
+    shape = (2 * across, 2 * around, 2 * around)
     counts = np.zeros(np.prod(shape))
     for paired, own in zip(pairs, peaks, strict=True):
         predicted = paired.pixels[:, camera]
-        near = spatial.KDTree(predicted).sparse_distance_matrix(spatial.KDTree(own), _AROUND - 1e-3, np.inf, "ndarray")
-        places = np.c_[paired.across[near["i"]] + _ACROSS, own[near["j"]] - predicted[near["i"]] + _AROUND]
+        near = spatial.KDTree(predicted).sparse_distance_matrix(spatial.KDTree(own), around - 1e-3, np.inf, "ndarray")
+        places = np.c_[paired.across[near["i"]] + across, own[near["j"]] - predicted[near["i"]] + around]
         counts += np.bincount(np.ravel_multi_index(places.astype(int).T, shape, mode="clip"), minlength=len(counts))
     return counts.reshape(shape)
 

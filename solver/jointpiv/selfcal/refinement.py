@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import spatial
 
 from jointpiv.compute.regression import smooth_trend
 from jointpiv.energy.fit import Fit
@@ -10,18 +11,19 @@ from jointpiv.selfcal.correction import CameraCorrection, observable
 
 _FEWEST = 100  # particles; the mean offset of fewer is no surer than a usual calibration, 0.1 px
 _NOTICEABLE = 0.02  # pixels; smaller errors change no result, and the user's own cameras are then left as they are
+_MOST_PRODUCTS = 5000  # particles; they show a shared disparity of a tenth of their own noise
 _LARGEST_OFFSET = 1.0  # pixels, of one image: its gradient shows no more than that
 
 
 def image_offsets(fit: Fit, rows: np.ndarray) -> np.ndarray:
-    """(cameras, m, 2) pixels from where some particles are drawn to where their images are, over all exposures.
+    """(exposures, cameras, m, 2) pixels from where some particles are drawn to where their images are.
 
     Along x it is <residual, dh/dx> / (c |dh/dx|^2).
     """
     norms = fit.image_norms(rows)
     curvatures = (norms[..., 0] * fit.particles.intensities[rows])[..., None] * norms[..., 1:]
     offsets = np.clip(fit.data.correlations[:, rows, 1:] / curvatures, -_LARGEST_OFFSET, _LARGEST_OFFSET)
-    return offsets.reshape(-1, fit.observations.cameras, len(rows), 2).mean(axis=0)
+    return offsets.reshape(-1, fit.observations.cameras, len(rows), 2)
 
 
 def refined_correction(
@@ -34,17 +36,41 @@ def refined_correction(
     if len(rows) < _FEWEST:
         return correction
     terms = correction.terms(fit.particles.first_positions[rows])
-    trends = [smooth_trend(terms, offsets, weights[k]) for k, offsets in enumerate(image_offsets(fit, rows))]
+    offsets = image_offsets(fit, rows).mean(axis=0)
+    trends = [smooth_trend(terms, own, weights[k]) for k, own in enumerate(offsets)]
     change = np.stack(trends, axis=1)
     largest = np.abs(correction.disparities(change)).mean(axis=0).max()
-    if correction.is_zero and largest < max(_NOTICEABLE, _LARGEST_OFFSET / np.sqrt(len(rows))):
+    if correction.is_zero and largest < _least_error(len(rows)):
         return correction
     return correction.added(change)
 
 
+def refined_shake(fit: Fit, rows: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """The observations' `shake`, plus the mean by which some particles' offsets differ between the exposures.
+
+    Each exposure takes half. What a motion of the particles would explain as well is left to the flow. As with the
+    correction, there is none until it is more than noise.
+    """
+    observations = fit.observations
+    if observations.exposures == 1 or len(rows) < _FEWEST:
+        return observations.shake
+    first, second = image_offsets(fit, rows)
+    both = np.minimum(*np.split(weights, 2))[..., None]
+    mean = ((second - first) * both).sum(axis=1) / np.maximum(both.sum(axis=1), 1e-30)
+    change = observable(mean[None], fit.data.jacobians[rows].mean(axis=0)[None])[0]
+    halves = (np.r_[-change, change] / 2).astype(np.float32)
+    if observations.shake is not None:
+        return observations.shake + halves
+    return halves if np.abs(change).max() > _least_error(len(rows)) else None
+
+
+def _least_error(count: int) -> float:
+    return max(_NOTICEABLE, _LARGEST_OFFSET / np.sqrt(count))
+
+
 def median_disparity(fit: Fit, rows: np.ndarray, correction: CameraCorrection) -> tuple[float, float]:
     """Of some particles, in the fit's pixels: without the `correction` that the fit was made with, and with it."""
-    remaining = image_offsets(fit, rows).swapaxes(0, 1)
+    remaining = image_offsets(fit, rows).mean(axis=0).swapaxes(0, 1)
     corrected = correction.at(fit.particles.first_positions[rows])
     seen = fit.data.seen[rows, : fit.observations.cameras]
 
@@ -52,3 +78,24 @@ def median_disparity(fit: Fit, rows: np.ndarray, correction: CameraCorrection) -
         return float(np.median(np.linalg.norm(observable(offsets, fit.data.jacobians[rows]), axis=2)[seen]))
 
     return median(remaining + corrected), median(remaining)
+
+
+def calibration_variance(fit: Fit, rows: np.ndarray) -> float:
+    """d^2 trace((J^T J)^-1) in voxels^2: the mean square error that the cameras leave in some particles' positions.
+
+    d is the disparity that nearest neighbours share: their noise is independent, so the mean product of their offsets
+    is what the cameras are off by. The fit has hidden three of a particle's 2 x cameras offsets in its position, and
+    those are taken to be as large as the rest. An error that moves the whole world shows in no image.
+    """
+    if len(rows) < _FEWEST:
+        return 0.0
+    points = fit.particles.first_positions[rows]
+    neighbours = spatial.KDTree(points, balanced_tree=False).query(points[:_MOST_PRODUCTS], [2])[1][:, 0]
+    own, others = (
+        observable(image_offsets(fit, some).mean(axis=0).swapaxes(0, 1), fit.data.jacobians[some])
+        for some in (rows[:_MOST_PRODUCTS], rows[neighbours])
+    )
+    products = (own * others).sum(axis=(1, 2)) / (2 * fit.observations.cameras - 3)
+    shared = max(products.mean() - products.std() / np.sqrt(len(products) / 2), 0)  # less its standard error
+    slopes = fit.data.jacobians[rows].mean(axis=0).reshape(-1, 3).astype(float)
+    return float(shared * np.trace(np.linalg.inv(slopes.T @ slopes)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,7 @@ class ActiveTracks:
     past              (m, 5, 3) the latest positions in voxels, newest first
     ages              (m,) how many of those there are
     missed            (m,) for how many frames the particle has not been seen
+    decoys, believed  (m,) as in their last detections
     """
 
     def __init__(self, sigma: float) -> None:
@@ -61,10 +63,12 @@ class ActiveTracks:
         self.ids, self.ages, self.missed = (np.empty(0, np.int64) for _ in range(3))
         self.past = np.empty((0, MEMORY, 3), np.float32)
         self.intensities = np.empty(0, np.float32)
+        self.decoys = np.empty(0, bool)
+        self.believed = np.empty(0, bool)
 
     def last_displacements(self) -> tuple[np.ndarray, np.ndarray]:
-        """The (k, 3) last positions but one of the particles that were just seen again, and their displacements."""
-        past = self.past[(self.ages > 1) & (self.missed == 0)]
+        """The (k, 3) last positions but one of the tracers that were just seen again, and their displacements."""
+        past = self.past[(self.ages > 1) & (self.missed == 0) & self.believed & ~self.decoys]
         return np.ascontiguousarray(past[:, 1]), past[:, 0] - past[:, 1]
 
     def predict(self, flow: Flow) -> Prediction:
@@ -84,9 +88,9 @@ class ActiveTracks:
         owners = np.full(len(detections), -1)
         free = np.ones(len(self.ids), bool)
         far = min(max(_FAR * spacing, _CLOSE), _FARTHEST)
-        for radius in (_CLOSE, _CLOSE, far / 2, far):
-            tracks = np.flatnonzero(free)
-            unowned = np.flatnonzero(owners < 0)
+        for radius, decoys in itertools.product((_CLOSE, _CLOSE, far / 2, far), (False, True)):
+            tracks = np.flatnonzero(free & (self.decoys == decoys))
+            unowned = np.flatnonzero((owners < 0) & (detections.decoys == decoys))
             a, b = mutually_nearest(expected.points[tracks], detections.positions[unowned], radius)
             a = tracks[a]
             b = unowned[b]
@@ -117,12 +121,15 @@ class ActiveTracks:
         coasting = np.roll(self.past[waiting], 1, axis=1)
         if prediction is not None:
             coasting[:, 0] = prediction.best.points[waiting]
-            self._learn_sigmas(prediction.trials, old, detections.positions[known])
+            sure = known & detections.believed & ~detections.decoys
+            self._learn_sigmas(prediction.trials, owners[sure], detections.positions[sure])
         self.ids = np.r_[ids, self.ids[waiting]]
         self.past = np.r_[past, coasting]
         self.ages = np.minimum(np.r_[ages, self.ages[waiting] + 1], MEMORY)
         self.missed = np.r_[np.zeros(len(ids), np.int64), self.missed[waiting] + 1]
         self.intensities = np.r_[detections.intensities, self.intensities[waiting]]
+        self.decoys = np.r_[detections.decoys, self.decoys[waiting]]
+        self.believed = np.r_[detections.believed, self.believed[waiting]]
         return ids
 
     def replay(self, detections: Detections, ids: np.ndarray) -> None:

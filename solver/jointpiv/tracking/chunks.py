@@ -5,12 +5,12 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from jointpiv.errors import InputError, ReconstructionError, error_context
 from jointpiv.progress import Progress
+from jointpiv.reconstruction.pairs import Pairs, PairSolver
 from jointpiv.reconstruction.preparation import prepare_problem
-from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
 from jointpiv.tracking.active import MEMORY
 from jointpiv.tracking.segment import Segment, segment_of
@@ -26,12 +26,6 @@ _OPENING_COST = 4  # frames that take as long as the opening pair; for the progr
 # history, and at most as many as a crowded start may take to settle.
 _FEWEST_BACKWARDS = 3
 _MOST_BACKWARDS = 12
-
-
-class Pairs(Protocol):
-    """A recording, or anything else that gives pairs by their number."""
-
-    def __getitem__(self, pair: int, /) -> Frames: ...
 
 
 class Failure(NamedTuple):
@@ -53,11 +47,11 @@ def with_overlap(chunk: range, pairs: range) -> range:
 
 
 def track_chunk(
-    recording: Pairs, core: range, padded: range, settings: Settings, progress: Progress
+    recording: Pairs, core: range, padded: range, settings: Settings, teacher: PairSolver, progress: Progress
 ) -> Iterator[Segment | Failure]:
     """Track the `padded` pairs, and yield each of the `core` ones in a segment or as a failure.
 
-    Where the tracks are lost, a pair is solved afresh and begins a new segment.
+    Where the tracks are lost, a pair is solved afresh and begins a new segment. It starts from the `teacher`'s optics.
     """
     pair = padded.start
     work = len(padded) + _OPENING_COST
@@ -66,8 +60,9 @@ def track_chunk(
         part = progress.part((pair - padded.start) / work, (pair - padded.start + _OPENING_COST) / work)
         try:
             opening = recording[pair]
+            optics = teacher.optics_for(pair, part)
             with error_context(opening.source):
-                problem = prepare_problem(opening, settings, part.part(0, 0.05))
+                problem = prepare_problem(opening, settings, part.part(0, 0.05), optics=optics)
                 tracker = Tracker(opening, problem, settings, part.part(0.05, 1))
         except (InputError, ReconstructionError) as error:
             if pair in core:

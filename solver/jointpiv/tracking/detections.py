@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from jointpiv import limits
-from jointpiv.particles.selection import camera_support, has_low_snr
+from jointpiv.particles.selection import camera_support
+from jointpiv.particles.uncertainty import mean_square_errors
 from jointpiv.reconstruction.loop import Solution
 
-_FOLLOWED = 0.12  # of a typical intensity: fainter than is reported, so that a track outlives a dim moment
+_FOLLOWED = 3.0  # significance: less than is reported, so that a track outlives a dim moment
 _FEWEST_IN_VIEW = 2  # cameras; with a prediction, two are enough to follow a particle out of the others' view
 
 
@@ -18,30 +19,37 @@ _FEWEST_IN_VIEW = 2  # cameras; with a prediction, two are enough to follow a pa
 class Detections:
     """`positions` are (n, 3) in voxels, and the rest (n,).
 
-    variances  of a position, per axis, in voxels^2
-    support    the cameras that show the particle
-    low_snr    whether it fails to stand clear of the residual around it
+    variances      the mean square error of a position, in voxels^2, without the calibration's
+    support        the cameras that show the particle
+    significances  of its intensity, in this one exposure
+    believed       whether the frame alone takes it for a tracer
+    decoys         whether it is one; decoys are followed like the rest, to count the ghosts among the tracks
     """
 
     positions: np.ndarray
     intensities: np.ndarray
     variances: np.ndarray
     support: np.ndarray
-    low_snr: np.ndarray
+    significances: np.ndarray
+    believed: np.ndarray
+    decoys: np.ndarray
 
     @classmethod
     def of(cls, solution: Solution) -> list[Detections]:
         """At each exposure, the particles that three cameras show, or two if no third has them in view."""
         fit = solution.fit
-        clusters = solution.clusters
-        support = camera_support(fit)[clusters.brightest]
-        in_view = fit.data.seen[clusters.brightest, : fit.observations.cameras].sum(axis=1)
-        followed = support >= np.clip(in_view, _FEWEST_IN_VIEW, limits.FEWEST_CAMERAS)
-        followed &= clusters.particles.intensities > _FOLLOWED * solution.monitor.typical
-        particles = clusters.particles[followed]
-        rows = clusters.brightest[followed]
-        shared = (particles.intensities, fit.position_variances(rows), support[followed], has_low_snr(fit, rows))
-        return [cls(np.ascontiguousarray(positions), *shared) for positions in particles.positions.swapaxes(0, 1)]
+        rows = solution.clusters.brightest
+        support = camera_support(fit)[rows]
+        significances = fit.significances[rows] / np.float32(np.sqrt(fit.observations.exposures))
+        in_view = fit.data.seen[rows, : fit.observations.cameras].sum(axis=1)
+        followed = (support >= np.clip(in_view, _FEWEST_IN_VIEW, limits.FEWEST_CAMERAS)) & (significances > _FOLLOWED)
+        particles = solution.clusters.particles[followed]
+        variances = mean_square_errors(fit, rows[followed], solution.scatter)
+        shared = (support[followed], significances[followed], solution.believed[followed], particles.decoys)
+        return [
+            cls(np.ascontiguousarray(particles.positions[:, t]), particles.intensities, variances[:, t], *shared)
+            for t in range(fit.observations.exposures)
+        ]
 
     def __len__(self) -> int:
         return len(self.positions)

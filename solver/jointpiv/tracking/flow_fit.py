@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jointpiv.compute.cells import sort_into_cells
+from jointpiv.flow.debris import is_debris
 from jointpiv.flow.estimator import COARSE, FINE, TYPICAL_CHANGE, FlowEstimator
 from jointpiv.flow.grid import GridSpec
 from jointpiv.flow.seeding import mean_spacing
@@ -67,6 +68,7 @@ class SegmentFlows:
     def _fit_frame(self, particles: Particles) -> None:
         points = self._units.to_voxels(particles.positions).astype(np.float32)
         order = sort_into_cells(points, 2 * self._spacing).order  # so that consecutive points are neighbours
+        order = order[~is_debris(points, np.asarray(particles.velocities) / self._units.speed)[order]]
         points = points[order]
         particles = particles[order]
         self._fit(self._velocity, points, np.asarray(particles.velocities) / np.float32(self._units.speed), FINE)

@@ -6,17 +6,16 @@ import numpy as np
 
 from jointpiv import limits
 from jointpiv.images.estimates import typical
-from jointpiv.particles.selection import CAUTIOUS_THRESHOLD, ghost_threshold
+from jointpiv.particles.decoys import crowding, ghost_share, unlike_decoys
+from jointpiv.particles.selection import LEAST_SIGNIFICANCE
 from jointpiv.tracking.detections import Detections
 from jointpiv.tracking.tracker import TrackedFrame
 
 # Counts of detections by three cameras.
 _FEWEST = 3  # any two points make a link, and only a third tests it
 _FEWEST_AT_ENDS = 2  # where the frames begin or end, a track had no chance of more
-_LONG = 6  # ghosts seldom last this long, so such a track may be fainter
 
-_SPARSE_THRESHOLD = 0.27  # for long tracks that are too few for a histogram: below the cautious one, above the ghosts
-_BRIGHT = 0.5  # of a typical intensity; a detection this bright that forms no track counts against the frame
+_PER_DEVIATION = 3.0  # on the share of a track's frames that believe in it, which varies by about a third
 
 
 class PersistentTracks:
@@ -25,8 +24,9 @@ class PersistentTracks:
     rows          the detections, with intensities relative to a typical one
     ids, frames   (rows,)
     lengths       (tracks,)
-    threshold     the mean intensity that a track had to pass: the given one, or else the one chosen
-    shares        for each frame, the share of its bright detections that are in these tracks
+    threshold     the mean intensity that a track had to pass, or else that of the faintest
+    shares        for each frame, the share of its tracers that are in these tracks
+    ghost_shares  for each frame, of these tracks, by the decoys' tracks that pass the same tests
     """
 
     def __init__(self, frames: list[TrackedFrame], threshold: float | None) -> None:
@@ -47,12 +47,21 @@ class PersistentTracks:
 
         intensities = mean_by_track(found.intensities)
         wanted = counts >= np.where((starts == 0) | (ends == len(frames) - 1), _FEWEST_AT_ENDS, _FEWEST)
-        # One frame's tracks, so that short ones do not count more often than long ones.
-        midway = wanted & (starts <= len(frames) // 2) & (ends >= len(frames) // 2)
-        self.threshold = threshold or ghost_threshold(intensities[midway], _SPARSE_THRESHOLD)
-        wanted &= intensities > self.threshold
-        clear = (mean_by_track(found.low_snr) <= 0.5) | (counts > _FEWEST)
-        wanted &= (counts >= _LONG) | (clear & (intensities > (threshold or CAUTIOUS_THRESHOLD)))
+        significances = np.sqrt(np.bincount(tracks, found.significances**2, len(names)))
+        wanted &= (significances > LEAST_SIGNIFICANCE * np.sqrt(counts / 2)) & (intensities > (threshold or 0))
+        decoys = np.bincount(tracks, found.decoys, len(names)) > 0
+        stride = frames[0].decoy_stride
+        traits = np.c_[
+            np.log(significances[wanted] / (2 * LEAST_SIGNIFICANCE)),
+            crowding(np.stack([mean_by_track(axis) for axis in found.positions.T], axis=1)[wanted], decoys[wanted]),
+            np.log(counts[wanted] / len(frames)),
+            _PER_DEVIATION * (mean_by_track(found.believed)[wanted] - 1),
+        ]
+        wanted[wanted] = unlike_decoys(traits, decoys[wanted], stride)
+        passed = [np.bincount(numbers[(wanted & (decoys == kind))[tracks]], minlength=len(frames)) for kind in (0, 1)]
+        self.ghost_shares = [ghost_share(*each, stride) for each in zip(*passed, strict=True)]
+        wanted &= ~decoys
+        self.threshold = threshold or float(intensities[wanted].min(initial=1))
 
         lengths = np.where(wanted, ends - starts + 1, 0)
         offsets = np.cumsum(lengths) - lengths - starts
@@ -61,6 +70,6 @@ class PersistentTracks:
         self.ids = np.repeat(np.arange(len(self.lengths)), self.lengths)
         self.frames = np.arange(len(self.ids)) - np.repeat(offsets, lengths)
         self.rows = found[within].scattered((offsets[tracks] + numbers)[within], len(self.ids))
-        bright = supported & (found.intensities > _BRIGHT)
+        bright = supported & found.believed & ~found.decoys
         kept = np.bincount(numbers[bright & within], minlength=len(frames))
         self.shares = kept / np.maximum(np.bincount(numbers[bright], minlength=len(frames)), 1)

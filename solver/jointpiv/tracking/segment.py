@@ -16,8 +16,6 @@ from jointpiv.tracking.tracker import TrackedFrame
 from jointpiv.units import Units
 from jointpiv.volume import Volume
 
-_UNSEEN_VARIANCE = 4.0  # of a position in a gap, over the usual one: it is interpolated, and about half as sure
-
 
 @dataclass(frozen=True)
 class Segment:
@@ -46,8 +44,11 @@ def segment_of(
     seen = rows.variances > 0
     usual = np.median(rows.variances[seen]) if seen.any() else 1.0
     weights = seen * 2 * usual / (usual + rows.variances.astype(float))  # 1 for a usual position, and never above 2
-    motion = smooth(rows.positions, weights, tracks.lengths)
-    errors = np.sqrt(3 * np.where(seen, rows.variances, _UNSEEN_VARIANCE * usual)) * np.float32(units.voxel)
+    *motion, relative = smooth(rows.positions, weights, tracks.lengths)
+    # A weight stands for a track's own variance, of which smoothing leaves a share; but not of the calibration's part.
+    of_unit_weight = np.bincount(tracks.ids, weights * rows.variances) / np.bincount(tracks.ids, seen)
+    shared = np.array([frame.calibration_variance for frame in frames])[tracks.frames]
+    errors = (np.sqrt(relative * of_unit_weight[tracks.ids] + shared) * units.voxel).astype(np.float32)
 
     kept = range(max(core.start, first) - first, min(core.stop - first + 1, len(frames)))
     particles = []
@@ -57,7 +58,7 @@ def segment_of(
         positions, velocities, accelerations = _in_world(tracks, now, motion, units)
         found = (rows.intensities[now], errors[now], rows.support[now], tracks.ids[now])
         particles.append(Particles(positions, velocities, *found, accelerations if len(frames) > 2 else None))
-        reports.append(_judged(frames[number].report, tracks, number, rows.low_snr[now][volume.contains(positions)]))
+        reports.append(_judged(frames[number], tracks, number, len(now)))
     corners = np.concatenate([volume.lattice(2), *(frame.positions for frame in particles)])
     bounds = np.array([corners.min(axis=0), corners.max(axis=0)])
     corrections = [frames[number].corrections for number in kept[:-1]]
@@ -82,9 +83,11 @@ def _in_world(
     return units.to_world(positions), velocities.astype(float) * speed, accelerations * speed / np.float32(units.dt)
 
 
-def _judged(report: Report, tracks: PersistentTracks, number: int, low_snr: np.ndarray) -> Report:
+def _judged(frame: TrackedFrame, tracks: PersistentTracks, number: int, count: int) -> Report:
     """A frame's report, with the threshold and the checks that need whole tracks."""
-    report = replace(report, chosen={**report.chosen, "threshold": tracks.threshold})
+    ghosts = tracks.ghost_shares[number]
+    report = replace(frame.report, chosen={**frame.report.chosen, "threshold": tracks.threshold}, ghost_share=ghosts)
     if len(tracks.shares) == 2:
         report = replace(report, warnings=[*report.warnings, verdict.NOT_FOLLOWED])
-    return verdict.with_checks(report, verdict.check_persistence(tracks.shares[number]) + verdict.check_ghosts(low_snr))
+    failed = verdict.check_persistence(tracks.shares[number], frame.cause)
+    return verdict.with_checks(report, failed + verdict.check_ghosts(ghosts, count, frame.decoy_stride, frame.cause))

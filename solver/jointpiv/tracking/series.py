@@ -14,10 +14,11 @@ from jointpiv.energy.observations import SKIN
 from jointpiv.flow.grid import GridSpec
 from jointpiv.outputs import Particles, Report, Result, Tracks
 from jointpiv.progress import Progress
+from jointpiv.reconstruction.pairs import Pairs, PairSolver
 from jointpiv.reconstruction.problem import flow_grid_of
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
-from jointpiv.tracking.chunks import Pairs, chunks_of, track_chunk, with_overlap
+from jointpiv.tracking.chunks import chunks_of, track_chunk, with_overlap
 from jointpiv.tracking.flow_fit import SegmentFlows
 from jointpiv.tracking.store import StoredChunk, StoredSegment
 
@@ -67,6 +68,7 @@ class Tracking:
         self.pairs = pairs
         self.chunks = chunks_of(pairs)
         self._stored = [StoredChunk(folder(each, with_overlap(each, pairs))) for each in self.chunks]
+        self._teacher = PairSolver(recording, settings, pairs.start)
         self._latest: JoinedSegment | None = None
         self._flows: SegmentFlows | None = None
         self._common: tuple[Frames, GridSpec] | None = None
@@ -82,7 +84,7 @@ class Tracking:
             core = self.chunks[number]
             part = progress.part(n / len(missing), (n + 1) / len(missing))
             self._stored[number].write(
-                track_chunk(self.recording, core, with_overlap(core, self.pairs), self.settings, part)
+                track_chunk(self.recording, core, with_overlap(core, self.pairs), self.settings, self._teacher, part)
             )
 
     def result(self, pair: int, progress: Progress) -> Result:

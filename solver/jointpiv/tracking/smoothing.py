@@ -24,7 +24,8 @@ _WINDOW = 5  # rows per derivative: the fewest that are centred and exact for a 
 
 
 def smooth(positions: np.ndarray, weights: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
-    """(n, 3) smoothed positions, velocities and accelerations, in the positions' unit and in frames.
+    """(n, 3) smoothed positions, velocities and accelerations, in the positions' unit and in frames; and the (n,)
+    variance of those positions, over that of a measured one of weight 1.
 
     The (n, 3) positions are tracks of the given `lengths`, end to end. Their (n,) weights are 0 in a gap.
     """
@@ -35,18 +36,29 @@ def smooth(positions: np.ndarray, weights: np.ndarray, lengths: np.ndarray) -> l
     sample = usual & (np.repeat(np.arange(len(lengths)), lengths) % (1 + usual.sum() // _SAMPLE) == 0)
     freedom = np.count_nonzero(weights[sample]) - 3 * np.count_nonzero(place[sample] == 0)
 
-    def along(axis: int) -> np.ndarray:
+    def along(axis: int) -> tuple[np.ndarray, np.ndarray]:
         values = positions[:, axis].astype(float)
         if freedom <= 0:
-            return _solve(values, weights, jerk + _LEAST_BEND * bend)[0]
+            penalty = jerk + _LEAST_BEND * bend
+            return _solve(values, weights, penalty)[0], _variances(weights, penalty, place)
         stiffness = _likeliest(values[sample], weights[sample], jerk[:, sample], bend[:, sample], int(freedom))
         penalty = stiffness * jerk + _LEAST_BEND * bend
         squares = weights * (_solve(values, weights, penalty)[0] - values) ** 2
         usual_square = _MEAN_PER_MEDIAN * np.median(squares[sample & (weights > 0)]) + 1e-12
-        return _solve(values, weights / np.sqrt(1 + squares / (_OUTLIER**2 * usual_square)), penalty)[0]
+        robust = weights / np.sqrt(1 + squares / (_OUTLIER**2 * usual_square))
+        return _solve(values, robust, penalty)[0], _variances(weights, penalty, place)
 
-    smoothed = np.stack(thread_map(along, range(3)), axis=1)
-    return [smoothed, *_derivatives(smoothed, place, length)]
+    smoothed, variances = (np.stack(each, axis=1) for each in zip(*thread_map(along, range(3)), strict=True))
+    return [smoothed, *_derivatives(smoothed, place, length), variances.mean(axis=1)]
+
+
+def _variances(weights: np.ndarray, penalty: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """(n,) the diagonal of (W + penalty)^-1. Tracks do not interact, so one solve gives a column for each of them."""
+    factor = _factor(weights, penalty)
+    variances = np.zeros(len(weights))
+    for row in range(place.max(initial=-1) + 1):
+        variances += (place == row) * linalg.cho_solve_banded((factor, True), 1.0 * (place == row), check_finite=False)
+    return variances
 
 
 def _band(stencil: np.ndarray, remaining: np.ndarray) -> np.ndarray:
@@ -58,11 +70,15 @@ def _band(stencil: np.ndarray, remaining: np.ndarray) -> np.ndarray:
     return band
 
 
-def _solve(values: np.ndarray, weights: np.ndarray, penalty: np.ndarray) -> tuple[np.ndarray, float]:
-    """The smoothed values, and the log of the system's determinant."""
+def _factor(weights: np.ndarray, penalty: np.ndarray) -> np.ndarray:
     system = penalty.copy()
     system[0] += weights
-    factor = linalg.cholesky_banded(system, overwrite_ab=True, lower=True, check_finite=False)
+    return linalg.cholesky_banded(system, overwrite_ab=True, lower=True, check_finite=False)
+
+
+def _solve(values: np.ndarray, weights: np.ndarray, penalty: np.ndarray) -> tuple[np.ndarray, float]:
+    """The smoothed values, and the log of the system's determinant."""
+    factor = _factor(weights, penalty)
     return linalg.cho_solve_banded((factor, True), weights * values, check_finite=False), 2 * np.log(factor[0]).sum()
 
 

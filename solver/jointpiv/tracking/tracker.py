@@ -19,15 +19,17 @@ from jointpiv.images.binning import binned_pixels
 from jointpiv.images.cleaning import rescaled
 from jointpiv.images.estimates import typical
 from jointpiv.outputs import Report
-from jointpiv.particles.selection import CAUTIOUS_THRESHOLD
+from jointpiv.particles.decoys import ghost_share
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.joint import reconstruct
 from jointpiv.reconstruction.loop import Solution, Start, minimise
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.result import loop_report, particles_result
 from jointpiv.reconstruction.schedule import NEXT_FRAME
-from jointpiv.reconstruction.verdict import check_ghosts
+from jointpiv.reconstruction.verdict import MOST_GHOSTS
 from jointpiv.recording.frames import Frames
+from jointpiv.selfcal.refinement import calibration_variance
+from jointpiv.selfcal.shake import shake_from_prediction
 from jointpiv.settings import Settings
 from jointpiv.tracking.active import ActiveTracks
 from jointpiv.tracking.detections import Detections
@@ -42,6 +44,8 @@ _MOST_TRAVEL = 0.08  # of the domain's longest side, likewise
 _FLOW_STEPS = 4
 _FLOW_SLACK = 0.2  # voxels, beside the scatter
 
+_LASTING_HAZE = 0.3  # of a frame's, that is taken for background: it then follows about three frames
+
 _SURE = 0.7  # of a typical intensity: such a track is no ghost's, and does not vanish by dimming
 _SAME_PARTICLE = 0.4  # of a track's intensity; a fainter detection there is more likely a ghost
 _LEAST_CONTINUED = 0.4  # of the sure tracks; a frame that continues fewer belongs to another moment
@@ -52,13 +56,17 @@ _FORESEEN = 1.5  # voxels: within this, a predicted particle image overlaps the 
 class TrackedFrame:
     """One solved frame: its detections, their tracks' (n,) ids, and how the solve went.
 
-    `corrections` has, for each camera, what self-calibration had added to it by then.
+    `corrections` has, for each camera, what self-calibration had added to it by then. `cause` is the likely one if
+    the frame fails, `decoy_stride` as in the loop, and `calibration_variance` in voxels^2.
     """
 
     detections: Detections
     ids: np.ndarray
     report: Report
     corrections: list[list[Camera]]
+    cause: str
+    decoy_stride: int
+    calibration_variance: float
 
 
 class Tracker:
@@ -70,14 +78,15 @@ class Tracker:
     def __init__(self, frames: Frames, problem: Problem, settings: Settings, progress: Progress) -> None:
         solution, estimator = reconstruct(problem, settings, None, progress)
         assert estimator is not None
-        report = particles_result(problem, solution, settings.threshold, frames.double_frame).report
+        particles_result(problem, solution, settings, frames.double_frame)  # it raises if there are hardly any
         second = solution.fit.observations.at_exposure(1)
         lit = second.domain
         self._problem = problem
         self._settings = settings
         self._estimator = estimator
-        self._disparity = report.disparity
-        self._observations = replace(second, domain=lit.grown(min(_TRAVEL, _MOST_TRAVEL * lit.size.max())))
+        self._stride = solution.decoy_stride or 1
+        domain = lit.grown(min(_TRAVEL, _MOST_TRAVEL * lit.size.max()))
+        self._observations = replace(second, domain=domain, shake=None)
         self._lit = lit
         self._correction = solution.correction
         self._mean_squares = solution.fit.mean_squares[second.cameras :]
@@ -89,7 +98,8 @@ class Tracker:
         self._tracks = ActiveTracks(_FIRST_SIGMA + estimator.scatter)
         ids = self._tracks.extend(detections[0], np.full(count, -1))
         self._tracks.extend(detections[1], np.arange(count))
-        self.opening = [TrackedFrame(found, ids, report, self._corrections()) for found in detections]
+        first = self._frame(solution, detections[0], ids)
+        self.opening = [first, replace(first, detections=detections[1])]
 
     def turn_back(self, frames: list[TrackedFrame]) -> None:
         """Face backwards, at the first of some consecutive frames."""
@@ -106,7 +116,7 @@ class Tracker:
         if not (len(tracks.ids) and images.any()):
             return None
         prediction = tracks.predict(self._estimator.flow)
-        solution = self._solve(replace(self._observations, images=images, flags=flags), prediction.best)
+        solution = self._solve(replace(self._observations, images=images, flags=flags, weights=None, haze=None), prediction.best)
         (detections,) = Detections.of(solution)
         owners = tracks.match(prediction.best, detections, self._estimator.particle_spacing)
         continued = np.count_nonzero(owners >= 0)
@@ -116,11 +126,23 @@ class Tracker:
             return None
         ids = tracks.extend(detections, owners, prediction)
         self._update_flow()
-        report = replace(loop_report(self._problem, solution), disparity=self._disparity)
-        return TrackedFrame(detections, ids, report, self._corrections())
+        return self._frame(solution, detections, ids)
+
+    def _frame(self, solution: Solution, detections: Detections, ids: np.ndarray) -> TrackedFrame:
+        problem = self._problem
+        report, cause = loop_report(problem, solution, self._settings)
+        corrections = list(map(corrections_to, problem.cameras, problem.corrected_cameras(self._correction)))
+        variance = calibration_variance(solution.fit, solution.tracers.brightest)
+        return TrackedFrame(detections, ids, report, corrections, cause, self._stride, variance)
 
     def _solve(self, observations: Observations, expected: PositionPrior) -> Solution:
-        particles = ParticleState.of(expected.points[:, None], self._tracks.intensities, observations.cameras)
+        tracks = self._tracks
+        particles = ParticleState.of(expected.points[:, None], tracks.intensities, observations.cameras)
+        particles = replace(particles, decoys=tracks.decoys)
+        sure = particles[tracks.believed & ~tracks.decoys & observations.volume.contains(expected.points)]
+        if self._settings.self_calibration == "auto" and (shake := shake_from_prediction(observations, sure)) is not None:
+            self._correction = self._correction.shifted(shake)
+            observations = replace(observations, rig=self._correction.rig)
         start = Start(
             observations,
             particles[observations.domain.contains(expected.points)].in_memory_order(),
@@ -130,14 +152,15 @@ class Tracker:
             mean_squares=self._mean_squares,
             proposal_domain=self._lit,
             first_turn=self._turn,
+            decoy_stride=self._stride,
         )
         solution = minimise(start, NEXT_FRAME, self._settings, Progress())
         self._observations = solution.fit.observations
         self._correction = solution.correction
         self._mean_squares = solution.fit.mean_squares
         self._turn += len(solution.monitor.changes) - 1
-        if not observations.background_free:
-            self._background.add(observations.images - self._observations.images)
+        if self._observations.haze is not None:
+            self._background.add(_LASTING_HAZE * self._observations.haze)
         return solution
 
     def _recorded(self, exposure: Frames) -> tuple[np.ndarray, np.ndarray]:
@@ -155,18 +178,16 @@ class Tracker:
         """
         tracks = self._tracks
         sure = (tracks.missed == 0) & (tracks.ages > 1) & (tracks.intensities > _SURE * typical(tracks.intensities))
+        sure &= tracks.believed & ~tracks.decoys
         alike = detections.intensities > _SAME_PARTICLE * tracks.intensities[owners]
         rows = np.flatnonzero((owners >= 0) & sure[owners] & alike)
         if len(rows) <= _LEAST_CONTINUED * np.count_nonzero(sure):
             return False
         error = np.median(np.linalg.norm(detections.positions[rows] - expected.points[owners[rows]], axis=1))
-        bright = detections.intensities > CAUTIOUS_THRESHOLD * typical(detections.intensities)
-        return error < _FORESEEN or not check_ghosts(detections.low_snr[bright])
+        targets, decoys = np.bincount(detections.decoys, minlength=2)
+        return error < _FORESEEN or ghost_share(targets, decoys, self._stride) < MOST_GHOSTS
 
     def _update_flow(self, afresh: bool = False) -> None:
         points, displacements = self._tracks.last_displacements()
         variances = np.full(len(points), self._estimator.scatter**2 + _FLOW_SLACK**2)
         self._estimator.fit(points, displacements, variances, COARSE, _FLOW_STEPS, afresh)
-
-    def _corrections(self) -> list[list[Camera]]:
-        return list(map(corrections_to, self._problem.cameras, self._problem.corrected_cameras(self._correction)))

@@ -13,10 +13,13 @@ from jointpiv.cameras.formats.openptv import MainParameters
 from jointpiv.errors import InputError, error_context
 from jointpiv.files.paths import find_file, find_moved
 from jointpiv.files.text import content_lines, numbers_in, read_text
+from jointpiv.images.formats import read_image
 from jointpiv.recording.experiment import CameraFiles, Experiment
+from jointpiv.recording.sequence import first_readable
 from jointpiv.volume import Volume
 
 _MOST_FRAMES = 10_000_000
+_QUADRANTS = ((0, 0), (0, 1), (1, 1), (1, 0))  # row and column of each view of a splitter: clockwise, as in PyPTV
 
 
 def recognises(path: Path, text: str) -> bool:
@@ -35,11 +38,25 @@ def read(path: Path, text: str) -> Experiment:
         if last < first:
             raise InputError(f"its last frame, {last}, comes before its first. Mend its last two lines.")
         limits.refuse_above(last - first, _MOST_FRAMES, "frames", "Mend its last two lines.")
-    cameras = [
-        CameraFiles(_frames(folder, name, range(first, last + 1)), each)
-        for name, each in zip(lines, calibrations, strict=False)
-    ]
+    names = lines[: len(calibrations)]
+    numbers = range(first, last + 1)
+    if len(names) == len(_QUADRANTS) and all(name == names[0] or not name.strip("- ") for name in names[1:]):
+        cameras = _split_views(_frames(folder, names[0], numbers), calibrations, main)
+    else:
+        cameras = [CameraFiles(_frames(folder, name, numbers), each) for name, each in zip(names, calibrations, strict=False)]
     return Experiment(path, cameras, _volume(find_file(path.parent, "criteria.par"), calibrations, main), 1.0)
+
+
+def _split_views(images: list[Path], calibrations: list[Path], main: MainParameters) -> list[CameraFiles]:
+    """Four cameras behind an image splitter, for which only the first names any images."""
+    rows, columns = first_readable(images, read_image).shape
+    if (columns // 2, rows // 2) != tuple(main.sensor):
+        raise InputError(
+            f"only the first camera has images of its own, as behind a splitter, but {images[0]} has {columns} x {rows} "
+            f"pixels, and so not four views of {main.sensor[0]:.0f} x {main.sensor[1]:.0f}. "
+            "Name each camera's images in sequence.par, or mend the image size in ptv.par."
+        )
+    return [CameraFiles(images, each, quadrant=own) for each, own in zip(calibrations, _QUADRANTS, strict=True)]
 
 
 def _frames(folder: Path, name: str, numbers: range) -> list[Path]:

@@ -1,0 +1,83 @@
+"""Counting ghosts without knowing the truth, by target and decoy as in proteomics (Elias and Gygi 2007).
+
+Every round also proposes particles through a rig that is put out of line. Those decoys compete for the same light
+under the same energy, and every one that survives is a ghost. Chance favours neither rig, so about as many ghosts
+survive among the particles. To save time, only every n-th peak proposes decoys, and each then stands for n ghosts.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize, spatial, special
+
+_DECOY_PEAKS = 1500  # per round: 15 % ghosts, which make a result worthless, then show as about 200 decoys
+_MOST_STRIDE = 12  # decoys then cost a twelfth more time, and a larger recording gets more of them
+
+_LIKELIEST_GHOST = 0.2  # four tracers are given up to be rid of one ghost, as a wrong particle misleads the flow
+
+_FEWEST_FOR_CROWDING = 30  # decoys; fewer do not show where ghosts gather
+_TARGET_NEIGHBOURS = 10  # their distance gives a density to a third, and still shows the edge of a light sheet
+_DECOY_NEIGHBOURS = 5  # decoys are fewer, and their density changes slowly
+
+# The odds against a ghost before any decoy is counted: 150 to 1 at twice the least significance, and growing with
+# its fourth power, as they do in drawn images. Each weight is unsure by 1, and the constant by much more.
+_ASSUMED_WEIGHTS = (5.0, 4.0)
+_CONSTANT_SPREAD = 5.0
+_MOST_TARGETS = 20_000  # in the fit; the decoys are far fewer, and they limit it
+
+
+def decoy_stride(peaks: float) -> int:
+    """The n for images with this many distinct particle images."""
+    return int(np.clip(peaks // _DECOY_PEAKS, 1, _MOST_STRIDE))
+
+
+def crowding(points: np.ndarray, decoys: np.ndarray) -> np.ndarray:
+    """(n,) the log of the targets' density over the decoys' around (n, 3) points, less its median.
+
+    Ghosts lie anywhere along the lines of sight, and tracers only where the fluid is lit. It is 0 if decoys are few.
+    """
+    if min(np.count_nonzero(decoys), np.count_nonzero(~decoys)) < _FEWEST_FOR_CROWDING:
+        return np.zeros(len(points))
+    radii = []
+    for own, count in ((~decoys, _TARGET_NEIGHBOURS), (decoys, _DECOY_NEIGHBOURS)):
+        distances = spatial.KDTree(points[own]).query(points, [count, count + 1])[0]
+        radii.append(np.where(own, distances[:, 1], distances[:, 0]) + 1)  # a point is not its own neighbour
+    logs = 3 * np.log(radii[1] / radii[0])
+    return logs - np.median(logs)
+
+
+def ghost_share(targets: int, decoys: int, stride: int) -> float:
+    """The estimated share of ghosts among so many targets, if so many decoys have passed the same tests."""
+    return min(stride * int(decoys) / max(int(targets), 1), 1.0)
+
+
+def unlike_decoys(traits: np.ndarray, decoys: np.ndarray, stride: int) -> np.ndarray:
+    """(n,) bool: the particles with a small `ghost_probabilities`. With no decoys to learn from, that is all."""
+    return ghost_probabilities(traits, decoys, stride) < _LIKELIEST_GHOST if decoys.any() else np.ones_like(decoys)
+
+
+def ghost_probabilities(traits: np.ndarray, decoys: np.ndarray, stride: int) -> np.ndarray:
+    """(n,) for particles with (n, k) traits: the share g of ghosts among targets that are like each.
+
+    g = 1 / (1 + exp(w_0 + w . traits)), with the w under which the (n,) `decoys` are likeliest: a particle is a
+    decoy with the probability g / (g + stride). The first trait is the log of the significance over twice the least.
+    """
+    terms = np.c_[np.ones(len(traits)), traits]
+    assumed = np.pad(_ASSUMED_WEIGHTS, (0, terms.shape[1] - len(_ASSUMED_WEIGHTS)))
+    precisions = np.r_[_CONSTANT_SPREAD**-2, np.ones(traits.shape[1])]
+    step = 1 + len(terms) // _MOST_TARGETS
+    targets = terms[~decoys][::step]
+    some = np.r_[terms[decoys], targets]
+    is_decoy = np.arange(len(some)) < len(some) - len(targets)
+    counts = np.where(is_decoy, 1, step)
+
+    def cost(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        odds = some @ weights
+        g = special.expit(-odds)
+        value = counts @ (np.log(g + stride) + is_decoy * np.logaddexp(0, odds))
+        slopes = counts * (1 - g) * (is_decoy - g / (g + stride))
+        prior = precisions * (weights - assumed)
+        return value + prior @ (weights - assumed) / 2, slopes @ some + prior
+
+    weights = optimize.minimize(cost, assumed, jac=True, method="BFGS").x
+    return special.expit(-terms @ weights)

@@ -1,0 +1,58 @@
+"""The errors of the particles' positions.
+
+    covariance = (H_1 + (H_2^-1 + s^2)^-1)^-1,     H_t = sum over cameras of J^T A J
+
+A = c^2 w |grad h|^2 / (r^2 (1 + o)) is what one image tells about its centre. o is its overlap with other particles'
+images: one that coincides with it takes half of that for its own position. The other exposure helps as far as the
+flow holds a particle, to s. The calibration's error comes on top: see `selfcal.refinement.calibration_variance`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jointpiv.compute.threads import thread_map
+from jointpiv.energy.fit import Fit
+
+_UNKNOWN = 1e-4  # 1 / voxels^2: a position that no image determines is unsure by 100 voxels, and not by infinity
+
+
+def mean_square_errors(fit: Fit, rows: np.ndarray, scatter: float | None) -> np.ndarray:
+    """(m, exposures) float32: the covariance's trace in voxels^2, for (m,) rows. `scatter` is s in voxels."""
+    observations = fit.observations
+    cameras = observations.cameras
+    norms = fit.image_norms(rows)
+    per_noise = (fit.particles.intensities[rows] / fit.residual_rms[rows]) ** 2
+    precisions = (norms[..., 0] * per_noise * fit.data.seen[rows].T / (1 + _overlaps(fit, rows)))[..., None] * norms[..., 1:]
+    slopes = fit.data.jacobians[rows].reshape(len(rows), 2 * cameras, 3).astype(float)
+
+    def normal(weights: np.ndarray) -> np.ndarray:
+        by_particle = weights.transpose(1, 0, 2).reshape(len(rows), 2 * cameras, 1)
+        return slopes.swapaxes(1, 2) @ (by_particle * slopes) + _UNKNOWN * np.eye(3)
+
+    hessians = [normal(each) for each in np.split(precisions, observations.exposures)]
+    if scatter is not None and len(hessians) == 2:
+        hessians = [own + _inverse(_inverse(other) + scatter**2 * np.eye(3)) for own, other in (hessians, hessians[::-1])]
+    return np.stack([np.einsum("nii->n", _inverse(each)) for each in hessians], axis=1).astype(np.float32)
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    """Of (m, 3, 3) symmetric matrices, by their adjugates, which is several times faster than LAPACK on each."""
+    adjugates = np.cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]])
+    return adjugates / np.einsum("ni,ni->n", adjugates[:, 0], matrices[:, 0])[:, None, None]
+
+
+def _overlaps(fit: Fit, rows: np.ndarray) -> np.ndarray:
+    """(views, m) o: the sum over the other particles of <h_i, h_j> / |h_i|^2, with all images of the same norm."""
+    psf = fit.observations.psf
+    data = fit.data
+
+    def of_view(view: int) -> np.ndarray:
+        scales = ((fit.particles.intensities > 0) / np.sqrt(psf.norms(data.parameters[view, None])[0, :, 0])).astype(np.float32)
+        image = np.zeros_like(data.residual[view])
+        psf.subtract(image, data.centres[view], data.parameters[view], -scales)
+        products = np.empty((len(rows), 3), np.float32)
+        psf.correlate(image, data.centres[view, rows], data.parameters[view, rows], scales[rows], products)
+        return np.maximum(products[:, 0] * scales[rows] - 1, 0)
+
+    return np.stack(thread_map(of_view, range(len(data.residual))))

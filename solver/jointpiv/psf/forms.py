@@ -1,0 +1,76 @@
+"""A particle image's form, as the (..., KNOTS, KNOTS) coefficients of a spline by y and x: its norms and its noise."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import fft, linalg, ndimage
+
+from jointpiv.psf.spline_kernels import KNOTS
+
+OFFSETS = (np.arange(KNOTS) - KNOTS // 2) / 2  # pixels from the centre to the knots, which are half a pixel apart
+RADII = np.hypot(OFFSETS, OFFSETS[:, None])
+
+_NEIGHBOURS = 1.2  # knots or frequencies over which a power is averaged: about 18 values, so it is sure to a third
+_ABOVE_NOISE = 2.0  # times the noise's power, below which nothing is kept: three of that average's deviations
+
+# Cycles per pixel, along each axis, between which the forms are faded out. A pixel's own area passes nothing at 1,
+# and a form that rippled at that rate would draw the particles to one place in the pixel, and so confirm itself.
+_BAND_LIMIT = (0.65, 0.85)
+_ALONG_AXIS = np.interp(np.arange(KNOTS) / KNOTS, _BAND_LIMIT, (1, 0))
+_PASSED = np.outer(_ALONG_AXIS, _ALONG_AXIS)
+
+
+def _banded(*diagonals: float) -> np.ndarray:
+    return linalg.toeplitz(np.pad(diagonals, (0, KNOTS - len(diagonals))))
+
+
+# Integrals over one axis, in pixels, of two B-splines' product and of their derivatives' product.
+_GRAM = _banded(66, 26, 1) / 240
+_STIFFNESS = _banded(6, -2, -1) / 3
+_ROOT = linalg.sqrtm(_GRAM).real
+_INVERSE_ROOT = np.linalg.inv(_ROOT)
+_INTERPOLATION = np.linalg.inv(_banded(6, 1) / 8)  # the inverse of a B-spline's values at the knots
+
+
+def gaussian_form(sigmas: np.ndarray, centre: np.ndarray | tuple[float, float] = (0.0, 0.0)) -> np.ndarray:
+    """exp(-dx^2 / sigma_x^2 - dy^2 / sigma_y^2) around `centre`, for (..., 2) sigmas. All are in pixels."""
+    profiles = np.exp(-(((OFFSETS - np.reshape(centre, (2, 1))) / sigmas[..., None]) ** 2)) @ _INTERPOLATION
+    return profiles[..., 1, :, None] * profiles[..., 0, None, :]
+
+
+def form_norms(forms: np.ndarray) -> np.ndarray:
+    """(..., 3) as `PointSpreadFunction.norms`, on average over the centre's place within a pixel."""
+    gram, stiffness = (matrix.astype(forms.dtype) for matrix in (_GRAM, _STIFFNESS))
+    down = gram @ forms
+    across = forms @ gram
+    pairs = ((down, across), (down, forms @ stiffness), (stiffness @ forms, across))
+    square, by_x, by_y = (np.einsum("...ji,...ji->...", a, b) for a, b in pairs)
+    return np.stack([square, by_x / square, by_y / square], axis=-1)
+
+
+def orthonormal(forms: np.ndarray) -> np.ndarray:
+    """The forms in coordinates where a sum of squares is |h|^2, and so where the pixels' noise is white."""
+    return _ROOT @ forms @ _ROOT
+
+
+def from_orthonormal(values: np.ndarray) -> np.ndarray:
+    """The inverse of `orthonormal`, and also what takes a sum from `stacked` to those coordinates."""
+    return _INVERSE_ROOT @ values @ _INVERSE_ROOT
+
+
+def denoised(estimates: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """(k, KNOTS, KNOTS) estimates under a Wiener filter, over the frequencies and then over the knots.
+
+    `errors` is a draw of their noise, which is alike in all k. A lens passes few frequencies, and most knots are dark,
+    so little noise is left.
+    """
+    spectra, spectral_errors = (fft.dctn(each, axes=(1, 2), norm="ortho") for each in (estimates, errors))
+    gains = _PASSED * _wiener_gains(spectra, np.mean(spectral_errors**2, axis=0, keepdims=True))
+    estimates = fft.idctn(gains * spectra, axes=(1, 2), norm="ortho")
+    passed = np.mean(gains**2, axis=(1, 2), keepdims=True)
+    return estimates * _wiener_gains(estimates, passed * np.mean(errors**2, axis=0))
+
+
+def _wiener_gains(values: np.ndarray, noise_powers: np.ndarray) -> np.ndarray:
+    power, noise = (ndimage.gaussian_filter(each, (0, _NEIGHBOURS, _NEIGHBOURS)) for each in (values**2, noise_powers))
+    return np.maximum(1 - _ABOVE_NOISE * noise / np.maximum(power, 1e-30), 0)

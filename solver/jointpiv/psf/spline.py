@@ -1,0 +1,183 @@
+"""A point spread function of any form, which is learnt from the particles and varies over the volume.
+
+    h(dx, dy) = gain(p) * H(dx, dy; p) / |H(p)|,     H = sum over k of b_k(p) T_k(dx, dy)
+
+Each camera has its own splines T_k. The b_k are monomials of the particle's position p, and the log gain of each view
+is a quadratic of it. As the norm is fixed, equally intense particles are equally significant, in focus or not.
+H is tabulated at the nodes of a lattice, and a particle image's parameters are its gain and its nearest node.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from jointpiv.cameras.polynomial import all_exponents, monomials
+from jointpiv.compute.regression import smooth_trend
+from jointpiv.compute.threads import thread_map
+from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
+from jointpiv.psf.forms import form_norms, orthonormal
+from jointpiv.psf.spline_kernels import correlate_splines, subtract_splines, tables_of
+from jointpiv.psf.stacking import improved_forms
+from jointpiv.volume import Volume
+
+_QUADRATIC = all_exponents(2)
+_DEPTH_POWERS = (3, 4)  # beyond the quadratic: with growing defocus a spot first widens, and then becomes a ring
+_NODE_CHANGE = 0.02  # of |H| from node to node; the nearest node is then off by 0.6 %, below any shot noise
+_MOST_NODES = 1000  # per camera: 5 MB of tables
+_WIDEST = 3.0  # sigma in pixels, of a Gaussian that has faded to 0.4 % at the last knot
+_DAMPING = 0.75  # of a step of the gains: the particles are held still in it, and will take up some of the error too
+_LARGEST_CHANGE = 0.5  # of one particle's log gain; more is a neighbour's fault, and not linear
+
+
+class _Lattice(NamedTuple):
+    """Each camera's (3,) `shapes` and first node, and all nodes' `tables` and (nodes, 3) `norms`."""
+
+    shapes: list[np.ndarray]
+    starts: np.ndarray
+    tables: np.ndarray
+    norms: np.ndarray
+
+
+@dataclass(frozen=True)
+class SplinePsf(PointSpreadFunction):
+    """Outside `volume`, it stays as it is at the faces.
+
+    exponents     (k, 3) of the monomials b_k, with the constant first
+    forms         (cameras, k, KNOTS, KNOTS) the T_k; the norm of T_0 is the fixed one
+    log_gains     (10, views)
+    view_cameras  (views,) the camera of each view
+    """
+
+    volume: Volume
+    exponents: np.ndarray
+    forms: np.ndarray
+    log_gains: np.ndarray
+    view_cameras: np.ndarray
+
+    @classmethod
+    def uniform(cls, volume: Volume, forms: np.ndarray, exposures: int, depth_axis: int) -> SplinePsf:
+        """The PSF with a gain of 1 and the (cameras, KNOTS, KNOTS) `forms` everywhere.
+
+        `depth_axis` is the one that the cameras look along most nearly.
+        """
+        exponents = np.r_[_QUADRATIC, np.outer(_DEPTH_POWERS, np.arange(3) == depth_axis)]
+        terms = np.zeros((len(forms), len(exponents), *forms.shape[1:]))
+        terms[:, 0] = forms
+        view_cameras = np.tile(np.arange(len(forms)), exposures)
+        return cls(volume, exponents, terms, np.zeros((len(_QUADRATIC), len(view_cameras))), view_cameras)
+
+    @cached_property
+    def sigmas(self) -> np.ndarray:  # type: ignore[override]
+        return form_norms(self.forms[:, 0])[self.view_cameras, 1:] ** -0.5
+
+    @property
+    def most_widening(self) -> float:
+        return _WIDEST / self.sigmas.max()
+
+    def parameters(self, positions: np.ndarray, view_gains: np.ndarray) -> np.ndarray:
+        local = self._local(positions[:, 0]).astype(np.float32)
+        out = np.empty((len(self.view_cameras), len(positions), 2), np.float32)
+        out[..., 0] = (np.exp(monomials(local, _QUADRATIC) @ self.log_gains) * view_gains).T
+        lattice = self._lattice
+        for camera, shape in enumerate(lattice.shapes):
+            cells = np.minimum(((local + 1) * (shape / 2).astype(np.float32)).astype(int), shape - 1)
+            nodes = np.ravel_multi_index(tuple(cells.T), tuple(shape), mode="clip")
+            out[self.view_cameras == camera, :, 1] = lattice.starts[camera] + nodes
+        return out
+
+    def norms(self, parameters: np.ndarray) -> np.ndarray:
+        norms = self._lattice.norms.take(parameters[..., 1].astype(int), axis=0)
+        norms[..., 0] *= parameters[..., 0] ** 2
+        return norms
+
+    def subtract(self, image: np.ndarray, centres: np.ndarray, parameters: np.ndarray, intensities: np.ndarray) -> None:
+        subtract_splines(image, self._lattice.tables, centres, parameters, intensities)
+
+    def correlate(
+        self, image: np.ndarray, centres: np.ndarray, parameters: np.ndarray, intensities: np.ndarray, out: np.ndarray
+    ) -> None:
+        correlate_splines(image, self._lattice.tables, centres, parameters, intensities, out)
+
+    def refined(self, sample: CalibrationSample, keep_widths: bool) -> SplinePsf:
+        """The forms take on what the stacked residuals show, and the gains take a damped Gauss-Newton step."""
+        log_gains = self.log_gains + _DAMPING * self._gain_changes(sample)
+        if keep_widths:
+            return replace(self, log_gains=log_gains)
+        terms = self.terms(sample.positions)
+
+        def improved(camera: int) -> np.ndarray:
+            return improved_forms(self.forms[camera], terms, sample, np.flatnonzero(self.view_cameras == camera))
+
+        return replace(self, forms=np.stack(thread_map(improved, range(len(self.forms)))), log_gains=log_gains)
+
+    def widened(self, factor: float) -> SplinePsf:
+        forms = self.forms.copy()
+        for camera, sigmas in zip(self.view_cameras, self.sigmas, strict=True):
+            blurs = 2 * sigmas[::-1] * np.sqrt((factor**2 - 1) / 2)  # as the images are blurred, in knots
+            forms[camera] = factor**2 * ndimage.gaussian_filter(self.forms[camera], (0, *blurs), mode="constant")
+        return replace(self, forms=forms)
+
+    def of_views(self, views: slice) -> SplinePsf:
+        return replace(self, log_gains=self.log_gains[:, views], view_cameras=self.view_cameras[views])
+
+    def terms(self, points: np.ndarray) -> np.ndarray:
+        """(n, k) the b_k at (n, 3) points in voxels."""
+        return monomials(self._local(points), self.exponents)
+
+    def _local(self, points: np.ndarray) -> np.ndarray:
+        return np.clip((points - self.volume.centre) / (self.volume.size / 2), -1, 1)
+
+    def _gain_changes(self, sample: CalibrationSample) -> np.ndarray:
+        """(10, views) the smooth trend of <residual, h> / (c |h|^2), and of the particles' own gains."""
+        terms = monomials(self._local(sample.positions), _QUADRATIC)
+        own_light = self.norms(sample.parameters)[..., 0] * sample.intensities
+
+        def change(view: int) -> np.ndarray:
+            drawn = (sample.centres[view], sample.parameters[view], sample.intensities)
+            products = np.empty((2, len(terms), 3), np.float32)
+            self.correlate(sample.images[view], *drawn, products[0])
+            self.correlate(sample.residual[view], *drawn, products[1])
+            overlap = max(products[0, :, 0].sum() / own_light[view].sum(), 1)  # a gain scales the neighbours too
+            errors = products[1, :, 0] / (overlap * own_light[view]) + np.log(sample.view_gains[:, view])
+            errors = np.clip(errors, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+            return smooth_trend(terms, errors[:, None], sample.weights[view], bool(self.log_gains[1:].any()))[:, 0]
+
+        changes = np.stack(thread_map(change, range(len(own_light))), axis=1)
+        return changes - changes.mean(axis=1, keepdims=True)  # a gain common to all views is an intensity
+
+    @cached_property
+    def _lattice(self) -> _Lattice:
+        shapes = []
+        tables = []
+        norms = []
+        for forms in self.forms:
+            shape = self._nodes_needed(forms)
+            local = (np.indices(tuple(shape)).reshape(3, -1).T + 0.5) * 2 / shape - 1
+            at_nodes = np.tensordot(monomials(local, self.exponents), forms, 1).astype(np.float32)
+            own = form_norms(at_nodes)
+            fixed = form_norms(forms[0])[0]
+            tables.append(tables_of(at_nodes * np.sqrt(fixed / own[:, :1, None])))
+            own[:, 0] = fixed
+            norms.append(own)
+            shapes.append(shape)
+        starts = np.cumsum([0, *map(len, norms)])
+        return _Lattice(shapes, starts, np.concatenate(tables), np.concatenate(norms))
+
+    def _nodes_needed(self, forms: np.ndarray) -> np.ndarray:
+        """(3,) nodes along each axis, in proportion to how far one camera's H changes along it."""
+        flat = orthonormal(forms).reshape(len(forms), -1)
+        products = flat @ flat.T / (flat[0] @ flat[0])
+        side = 5  # points per axis, which determine a quartic
+        local = np.indices((side,) * 3).reshape(3, -1).T * 2 / (side - 1) - 1
+        terms = monomials(local, self.exponents).reshape(side, side, side, -1)
+        steps = [np.diff(terms, axis=axis).reshape(-1, len(forms)) for axis in range(3)]
+        changes = (side - 1) * np.sqrt([np.abs(np.sum(each @ products * each, axis=1)).mean() for each in steps])
+        per_node = _NODE_CHANGE
+        while np.prod(shape := 1 + changes // per_node) > _MOST_NODES:
+            per_node *= 1.1
+        return shape.astype(int)

@@ -1,0 +1,67 @@
+"""Learning a camera's particle image from the residual, as crowded-field photometry learns its effective PSF.
+
+Around one particle, the residual is that particle's error of form, noise, and its neighbours' errors. Stacked over
+many particles, the noise averages out, and the neighbours, who lie anywhere, add only a constant.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from jointpiv.psf.base import CalibrationSample
+from jointpiv.psf.forms import RADII, denoised, from_orthonormal, orthonormal
+from jointpiv.psf.spline_kernels import stacked
+
+_MOST_STAMPS = 4000  # per view; at a usual signal-to-noise ratio they give each term to 0.5 %
+_LARGEST_ERROR = 0.6  # of a particle's peak, at one pixel; more is a neighbour that has not been found
+_RIDGE = 1e-3  # of the weight; keeps the terms defined when the particles fill only part of the volume
+_RIM = (6.0, 7.0)  # pixels from the centre: the form is taken to be 0 there on average, and wider light is haze
+_DAMPING = 0.8  # of a step: the particles are held still in it, and will take up some of the error too
+_PARTICLES_PER_TERM = 30  # with fewer, a term would follow single particles' sizes
+
+
+def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSample, views: np.ndarray) -> np.ndarray:
+    """One camera's (k, KNOTS, KNOTS) T_k after a least-squares step, without what is not significant.
+
+    `terms` (m, k) are the b_k of the sample's particles, and `views` that camera's. The even and the odd particles are
+    stacked apart, and their difference shows the noise. The step neither moves nor scales the image: that is left to
+    the cameras and the gains.
+    """
+    count = len(forms) if len(terms) >= _PARTICLES_PER_TERM * len(forms) else 1
+    some = slice(None, None, 1 + len(terms) // _MOST_STAMPS)
+    terms = terms[some] * (np.arange(len(forms)) < count)
+    weights = (sample.weights[views] * np.minimum(sample.view_gains.T[views], 1) ** 2)[:, some]
+    if not weights.any():
+        return forms
+    weights = weights / weights.sum()
+    root = np.linalg.cholesky((terms.T * weights.sum(axis=0)) @ terms + _RIDGE * np.eye(len(forms)))
+    independent = linalg.solve_triangular(root, terms.T, lower=True).T
+    odd = np.arange(len(terms))[:, None] % 2
+    by_half = np.c_[independent * odd, independent * (1 - odd)]
+
+    sums = np.zeros((2 * len(forms), *RADII.shape))
+    for view, own in zip(views, weights, strict=True):
+        scales = 1 / (sample.intensities[some] * sample.parameters[view, some, 0])
+        # Without its haze, the residual would hide the form's wings, which the haze takes up.
+        residual = sample.residual[view] if sample.haze is None else sample.residual[view] + sample.haze[view]
+        sums += stacked(residual, sample.centres[view, some], scales, _LARGEST_ERROR, by_half * own[:, None])
+    first, second = np.split(from_orthonormal(sums), 2)
+
+    current = np.tensordot(root.T, orthonormal(forms), 1)
+    wanted = current + _only_form(first + second, current[0])
+    kept = np.zeros_like(current)
+    kept[:count] = denoised(wanted[:count], (first - second)[:count]) * (RADII <= _RIM[1])
+    if not kept[0].any():
+        return forms
+    moved = current + _DAMPING * (kept - current)
+    improved = np.tensordot(np.linalg.inv(root.T), moved, 1)
+    return from_orthonormal(improved * np.linalg.norm(orthonormal(forms[0])) / np.linalg.norm(improved[0]))
+
+
+def _only_form(steps: np.ndarray, mean_form: np.ndarray) -> np.ndarray:
+    """(k, KNOTS, KNOTS) steps, less their level on the rim and less what would move or scale `mean_form`."""
+    rim = (RADII > _RIM[0]) & (RADII <= _RIM[1])
+    steps = steps - steps[:, rim].mean(axis=1)[:, None, None]
+    others = np.linalg.qr(np.stack([mean_form, *np.gradient(mean_form)], axis=-1).reshape(-1, 3))[0]
+    return steps - (steps.reshape(len(steps), -1) @ others @ others.T).reshape(steps.shape)

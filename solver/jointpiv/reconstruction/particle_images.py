@@ -1,0 +1,69 @@
+"""What the images show where the volume is seen: how many particle images, how many are overexposed or unexplained."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jointpiv.cameras import rig
+from jointpiv.cameras.coverage import footprint
+from jointpiv.compute.threads import thread_map
+from jointpiv.energy.fit import Fit
+from jointpiv.energy.observations import Observations
+from jointpiv.images.flags import MASKED, SATURATED
+from jointpiv.images.peaks import find_peaks
+from jointpiv.particles.clusters import Clusters
+
+_CLEAR = 6.0  # noise deviations, which chance passes once in 10^9 pixels
+_FAINTEST = 0.1  # of a typical peak; fainter peaks may be a bright particle's diffraction rings
+_EXPLAINED = 1 / 3  # of a peak, that must be drawn: brightness differs that much between cameras, and places a little
+_TILE = 16  # pixels; one without any particle image does not count as seeded
+
+
+class ParticleImages(NamedTuple):
+    """For each camera, the rows and the columns of the clear peaks in the first exposure of some observations."""
+
+    observations: Observations
+    pixels: list[tuple[np.ndarray, np.ndarray]]
+
+    @classmethod
+    def of(cls, observations: Observations) -> ParticleImages:
+        """Those within the volume's outline."""
+        outlines = rig.project(observations.rig, observations.volume.lattice(3)[:, None].astype(np.float32))
+
+        def of_camera(k: int) -> tuple[np.ndarray, np.ndarray]:
+            window = footprint(outlines[k], observations.images[k].shape)
+            image = np.ascontiguousarray(observations.images[k][window])
+            peaks = find_peaks(image, max(_CLEAR * observations.noise[k], _FAINTEST))
+            columns, rows = np.rint(peaks[:, :2] + (window[1].start, window[0].start)).astype(int).T
+            counted = observations.flags[k, rows, columns] != MASKED
+            return rows[counted], columns[counted]
+
+        return cls(observations, thread_map(of_camera, range(observations.cameras)))
+
+    @property
+    def density(self) -> float:
+        """Per pixel of the seeded region, on average over the cameras. Overlapping images count as one."""
+        tiles = [len(np.unique(rows // _TILE * 65536 + columns // _TILE)) for rows, columns in self.pixels]
+        return sum(len(rows) for rows, _ in self.pixels) / max(sum(tiles) * _TILE**2, 1)
+
+    @property
+    def overexposed_share(self) -> float:
+        """Of them, those whose peak is saturated."""
+        return _share([self.observations.flags[k][pixels] == SATURATED for k, pixels in enumerate(self.pixels)])
+
+    def unexplained_share(self, fit: Fit, tracers: Clusters) -> float:
+        """Of them, those where the fit's `tracers` draw too little. What ghosts explain is unexplained."""
+
+        def unexplained(k: int) -> np.ndarray:
+            drawn = np.zeros_like(self.observations.images[k])
+            images = (fit.data.centres[k, tracers.brightest], fit.data.parameters[k, tracers.brightest])
+            fit.observations.psf.subtract(drawn, *images, -tracers.particles.intensities)
+            return drawn[self.pixels[k]] < _EXPLAINED * self.observations.images[k][self.pixels[k]]
+
+        return _share(thread_map(unexplained, range(len(self.pixels))))
+
+
+def _share(flags: list[np.ndarray]) -> float:
+    return sum(map(np.count_nonzero, flags)) / max(sum(map(len, flags)), 1)
