@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import spatial
 
+from jointpiv.flow.debris import is_debris
 from jointpiv.flow.field import Flow
 from jointpiv.flow.first_guess import voted_flow
 from jointpiv.flow.fit import fit_flow, fresh_flow
@@ -31,6 +33,9 @@ _SMOOTH_PADDING = 4.0  # cut-off lengths: a smooth flow needs this long a way to
 _LEAST_SCATTER = 0.015  # voxels; a closer fit gains nothing, and conjugate gradients crawl
 _FIRST_SCATTER = 0.4  # voxels: about the error of a voted flow, whose finest bins are one voxel wide
 _CLOSEST_SPACING = 1.5  # voxels; closer particles cannot be told apart in any image
+_STRAY = 0.15  # particle spacings: 99 in 100 partners that are chosen by chance lie farther from the right place
+_STRAY_NEIGHBOURS = 8  # in a shear layer that the flow does not resolve, one of so many lies in the same layer
+_STRAY_SCATTERS = 5.0  # where particles scatter widely, this keeps the right links of its tail from counting
 
 TYPICAL_CHANGE = 0.5  # voxels between neighbours' displacements, in a usual recording; other data are scaled to it
 
@@ -94,6 +99,20 @@ class FlowEstimator:
         """(n,) what each of (n, 3) displacements adds to its variance by differing from the flow and its neighbour."""
         residuals = displacements - self.flow(points)
         return outlier_variances(residual_against_neighbour(points, residuals, self.particle_spacing))
+
+    def stray_share(self, points: np.ndarray, displacements: np.ndarray) -> float:
+        """The share of (n, 3) displacements that are far from the flow and from all their neighbours', debris aside.
+
+        It is less two deviations of that count, as a handful among few particles means nothing.
+        """
+        far = max(_STRAY * self.particle_spacing, _STRAY_SCATTERS * self.scatter)
+        rows = np.flatnonzero(np.linalg.norm(displacements - self.flow(points), axis=1) > far)
+        if not len(rows) or len(points) <= _STRAY_NEIGHBOURS:
+            return 0.0
+        neighbours = spatial.KDTree(points).query(points[rows], _STRAY_NEIGHBOURS + 1)[1][:, 1:]
+        alone = np.linalg.norm(displacements[neighbours] - displacements[rows, None], axis=2).min(axis=1) > far
+        count = np.count_nonzero(alone & ~is_debris(points, displacements)[rows])
+        return max(count - 2 * np.sqrt(count), 0) / max(len(points), 1)
 
     def fit(
         self, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, grid: float, iterations: int,

@@ -13,7 +13,7 @@ from scipy import optimize, spatial, special
 _DECOY_PEAKS = 1500  # per round: 15 % ghosts, which make a result worthless, then show as about 200 decoys
 _MOST_STRIDE = 12  # decoys then cost a twelfth more time, and a larger recording gets more of them
 
-_LIKELIEST_GHOST = 0.2  # four tracers are given up to be rid of one ghost, as a wrong particle misleads the flow
+_LIKELIEST_GHOST = 0.1  # nine tracers are given up to be rid of one ghost, as a wrong particle misleads the flow
 
 _FEWEST_FOR_CROWDING = 30  # decoys; fewer do not show where ghosts gather
 _TARGET_NEIGHBOURS = 10  # their distance gives a density to a third, and still shows the edge of a light sheet

@@ -19,9 +19,10 @@ from jointpiv.particles.uncertainty import mean_square_errors
 LEAST_SIGNIFICANCE = 5.0  # noise passes it once in 3 million trials, which is about how many places a volume has
 _PER_DEVIATION = 10.0  # on the weakest camera's share of the significance, which varies by about a tenth
 
-# Voxels. A particle that is less sure may lie beside its own image, and its velocity says little. Where a narrow rig
-# leaves most particles less sure than this, the surer half is reported.
-_LARGEST_ERROR = 1.0
+# Voxels. One in 25 of such particles is over a voxel off, and so lies beside its own image. Where the rig or the images
+# leave most particles less sure than that, those within twice the median variance are reported.
+_LARGEST_ERROR = 0.6
+_USUAL_VARIANCES = 2.0
 
 _SHOWN = 2.0  # noise deviations in one camera; chance passes it in three cameras at one place in 100,000
 _LEAST_SHARE = 0.1  # of its intensity, that a particle must show in a camera; on noiseless images this decides alone
@@ -80,7 +81,7 @@ def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, thr
     support = camera_support(fit)[clusters.brightest]
     passes = (support >= limits.FEWEST_CAMERAS) & fit.observations.volume.grown(SKIN).contains(particles.first_positions)
     variances = mean_square_errors(fit, clusters.brightest, scatter)[:, 0]
-    passes &= variances <= max(_LARGEST_ERROR**2, np.median(variances[passes]) if passes.any() else 0)
+    passes &= variances <= max(_LARGEST_ERROR**2, _USUAL_VARIANCES * np.median(variances[passes]) if passes.any() else 0)
     relative = particles.intensities / np.float32(typical(particles.intensities[passes & ~particles.decoys]) or 1)
     passes &= relative > (threshold or 0)
     wanted = passes & ~particles.decoys

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from jointpiv.psf.base import CalibrationSample
-from jointpiv.psf.forms import RADII, denoised, from_orthonormal, orthonormal
+from jointpiv.psf.forms import OFFSETS, RADII, denoised, from_orthonormal, orthonormal
 from jointpiv.psf.spline_kernels import stacked
 
 _MOST_STAMPS = 4000  # per view; at a usual signal-to-noise ratio they give each term to 0.5 %
@@ -18,6 +18,7 @@ _LARGEST_ERROR = 0.6  # of a particle's peak, at one pixel; more is a neighbour 
 _RIDGE = 1e-3  # of the weight; keeps the terms defined when the particles fill only part of the volume
 _RIM = (6.0, 7.0)  # pixels from the centre: the form is taken to be 0 there on average, and wider light is haze
 _DAMPING = 0.8  # of a step: the particles are held still in it, and will take up some of the error too
+_DRIFT = 0.05  # pixels, root mean square over the particles: about what noise gives a learnt form's centroid
 _PARTICLES_PER_TERM = 30  # with fewer, a term would follow single particles' sizes
 
 
@@ -54,7 +55,7 @@ def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSamp
     kept[:count] = denoised(wanted[:count], (first - second)[:count]) * (RADII <= _RIM[1])
     if not kept[0].any():
         return forms
-    moved = current + _DAMPING * (kept - current)
+    moved = _steady_centroid(current + _DAMPING * (kept - current))
     improved = np.tensordot(np.linalg.inv(root.T), moved, 1)
     return from_orthonormal(improved * np.linalg.norm(orthonormal(forms[0])) / np.linalg.norm(improved[0]))
 
@@ -65,3 +66,18 @@ def _only_form(steps: np.ndarray, mean_form: np.ndarray) -> np.ndarray:
     steps = steps - steps[:, rim].mean(axis=1)[:, None, None]
     others = np.linalg.qr(np.stack([mean_form, *np.gradient(mean_form)], axis=-1).reshape(-1, 3))[0]
     return steps - (steps.reshape(len(steps), -1) @ others @ others.T).reshape(steps.shape)
+
+
+def _steady_centroid(forms: np.ndarray) -> np.ndarray:
+    """(k, KNOTS, KNOTS) uncorrelated terms, moved so that their centroid drifts less over the volume.
+
+    The images cannot tell a moved form from a moved particle. But defocus leaves the centroid on the chief ray,
+    while it moves the peak of a lopsided form by up to a pixel.
+    """
+    light = forms[0].sum()
+    forms = forms.copy()
+    for axis, offsets in enumerate((OFFSETS[:, None], OFFSETS)):
+        drifts = (forms[1:] * (offsets - (forms[0] * offsets).sum() / light)).sum(axis=(1, 2)) / light
+        excess = drifts * max(1 - _DRIFT**2 / max(drifts @ drifts, 1e-12), 0)
+        forms[1:] += excess[:, None, None] * np.gradient(forms[0], OFFSETS, axis=axis) / 2
+    return forms

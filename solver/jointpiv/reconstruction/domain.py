@@ -27,6 +27,7 @@ _NARROWEST_MARGIN = 100.0  # voxels that are searched around even a small volume
 
 _DARK = 0.1  # of the volume's particle density; ghosts alone stay below it
 _LAYER_PARTICLES = 100  # in a lit layer, so that its count is sure to 10 %
+_OUTERMOST = 0.02  # share of the tracers beyond a face, which may be the ghosts among them
 _THINNEST_LAYER = 8.0  # voxels: a usual displacement, so that a particle about to enter stays in the domain
 
 
@@ -85,3 +86,9 @@ def _lit_tiles(cleaned: CleanImages) -> np.ndarray:
     lit = bands.reshape(len(bands), -1, _TILE).max(axis=2) > max(_LIT_PEAK, _LIT_SIGNIFICANCE * cleaned.noise)
     rim = _GAP + 1
     return lit | ndimage.binary_closing(np.pad(lit, rim), np.ones((3, 3)), iterations=_GAP)[rim:-rim, rim:-rim]
+
+
+def tracers_box(domain: Volume, points: np.ndarray, particle_spacing: float) -> Volume:
+    """The part of the domain that holds nearly all (n, 3) tracers, with a margin in which more can be found."""
+    low, high = np.quantile(points, [_OUTERMOST, 1 - _OUTERMOST], axis=0)
+    return Volume(np.maximum(low - particle_spacing, domain.min), np.minimum(high + particle_spacing, domain.max))

@@ -31,7 +31,7 @@ from jointpiv.progress import Progress
 from jointpiv.psf.choice import refined_psf
 from jointpiv.reconstruction import imaging
 from jointpiv.reconstruction.convergence import BRIGHT, ConvergenceMonitor
-from jointpiv.reconstruction.domain import occupied_domain
+from jointpiv.reconstruction.domain import occupied_domain, tracers_box
 from jointpiv.reconstruction.flow_block import FlowBlock
 from jointpiv.reconstruction.schedule import Schedule
 from jointpiv.selfcal.correction import CameraCorrection
@@ -45,6 +45,8 @@ _FLOW_STEPS = 7  # per round: the next round moves the particles again, and star
 _LAST_FLOW_STEPS = 30  # the flow that is reported has to converge, and on a finer grid
 _SAME_PLACE = 0.5  # voxels: a converged tracer moves far less in a round, and a replaced one more
 _SPLIT_FLOOR = 0.6  # of a typical intensity: twice the faintest tracer that is reported
+_GHOSTS_ABOUND = 0.67  # share of the significant particles that are believed; a right solution has nearly all
+_FEWEST_FOR_BOX = 200  # tracers; fewer do not show where the fluid is lit
 _WIDEST_BLUR = 1.5  # of the pyramid; more would merge most peaks at usual seedings
 
 # The images are ambiguous while the residual is above both: a sixth of the faintest tracers, and three times the noise.
@@ -118,6 +120,7 @@ class _Loop:
         self._observations = start.observations
         self._particles = start.particles
         self._correction = start.correction
+        self._proposal_domain = start.proposal_domain
         self._radius = cluster_radius(start.particle_spacing, np.empty((0, 3)))
         self._monitor = ConvergenceMonitor(start.observations, schedule.tolerance)
         self._pyramid_levels = 0 if schedule.warm_start else settings.pyramid_levels
@@ -175,6 +178,8 @@ class _Loop:
         monitor.record(clusters.particles[~clusters.particles.decoys], self._unexplained(fit), max(_SAME_PLACE, self._radius / 2))
 
         tracers = self._tracers(fit, clusters)
+        if monitor.trusted and not schedule.warm_start:
+            self._narrow_search(fit, clusters, tracers)
         if self._flow is not None:
             grid = MEDIUM if monitor.mostly_found else COARSE
             choose_prior = number % 2 == 0  # it changes slowly, and choosing costs as much as the step
@@ -230,7 +235,9 @@ class _Loop:
         self._prune(fit, observations, merging, split=monitor.nearly_converged)
         ambiguous = monitor.many_faint and not monitor.mostly_found
         ambiguous |= bool(fit.median_rms > max(_AMBIGUOUS_RMS, _AMBIGUOUS_NOISE * observations.noise.mean()))
-        searched = replace(observations, domain=self._start.proposal_domain or observations.domain)
+        searched = replace(observations, domain=self._proposal_domain or observations.domain)
+        if self._proposal_domain and not self._schedule.warm_start:
+            self._particles = self._particles[self._proposal_domain.contains(self._particles.first_positions)]
         guidance = None if self._flow is None else self._flow.guidance()
         turn = self._start.first_turn + number
         kinds = [TARGETS, self._start.decoy_stride] if self._start.decoy_stride else [TARGETS]
@@ -259,6 +266,13 @@ class _Loop:
         else:
             likely = clusters.particles.intensities > BRIGHT * self._monitor.typical
         return clusters.of_rows(likely & ~clusters.particles.decoys)
+
+    def _narrow_search(self, fit: Fit, clusters: Clusters, tracers: Clusters) -> None:
+        """Where ghosts abound, seek only around the tracers: a light sheet may fill a small part of the volume."""
+        targets = np.count_nonzero((fit.significances[clusters.brightest] > LEAST_SIGNIFICANCE) & ~clusters.particles.decoys)
+        if _FEWEST_FOR_BOX <= len(tracers.brightest) < _GHOSTS_ABOUND * targets or self._proposal_domain:
+            points = tracers.particles.first_positions
+            self._proposal_domain = tracers_box(self._observations.domain, points, self._start.particle_spacing)
 
     def _refine_imaging(self, fit: Fit, tracers: np.ndarray) -> None:
         """The PSF's gains and the cameras; and its form, the view gains and domain once the particles are tracers."""

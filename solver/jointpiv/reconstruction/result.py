@@ -100,7 +100,10 @@ def with_flow(result: Result, estimator: FlowEstimator, grid: GridSpec, units: U
     particles = result.particles
     flow = sample_flow(estimator.flow, grid, units, units.to_voxels(particles.positions), settings.divergence == "hard")
     longest = estimator.flow.longest(units.box(grid.volume)) * units.voxel
+    failed = verdict.check_coherence(estimator.scatter, estimator.particle_spacing)
     if particles.velocities is not None and len(particles):
+        points = units.to_voxels(particles.positions).astype(np.float32)
+        failed += verdict.check_links(estimator.stray_share(points, particles.velocities / units.speed))
         longest = max(longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), _FASTEST)) * units.dt)
     chosen = {
         **result.report.chosen,
@@ -108,6 +111,6 @@ def with_flow(result: Result, estimator: FlowEstimator, grid: GridSpec, units: U
         "smoothness": float(estimator.smoothing_length * units.voxel),
         "max_displacement": settings.max_displacement or longest,
     }
-    report = verdict.with_checks(result.report, verdict.check_coherence(estimator.scatter, estimator.particle_spacing))
+    report = verdict.with_checks(result.report, failed)
     report = replace(report, chosen=chosen, warnings=report.warnings + verdict.flow_remarks(flow, len(particles)))
     return replace(result, flow=flow, report=report)

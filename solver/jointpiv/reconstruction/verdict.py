@@ -16,6 +16,7 @@ from jointpiv.reconstruction.particle_images import ParticleImages
 MOST_GHOSTS = 0.09
 MOST_UNEXPLAINED = 0.95  # share of the particle images; beyond it, what was found says nothing of the rest
 MOST_SCATTER = 0.07  # of the particle spacing, per axis; links made by chance scatter by about a quarter of it
+MOST_STRAYS = 0.03  # share of the particles; a wrong link is off by a particle spacing or more, so they then cost a voxel
 LEAST_PERSISTING = 0.4  # share of a frame's tracers; only those that enter or leave should fail to persist
 
 MANY_UNEXPLAINED = 0.25  # share of the particle images; dirt and particles beside the volume are seldom more
@@ -81,6 +82,15 @@ def check_coherence(scatter: float, particle_spacing: float) -> list[str]:
         "Check that the exposures are consecutive, or shorten the time between them."
     )
     return [message] if scatter > MOST_SCATTER * particle_spacing else []
+
+
+def check_links(stray_share: float) -> list[str]:
+    """Fails if too large a share of the particles moves unlike both the flow and its neighbours."""
+    message = (
+        f"The result is unreliable: {stray_share:.0%} of the particles move unlike their neighbours, so they may be "
+        "linked by chance, and the flow is wrong around them. Shorten the time between the exposures."
+    )
+    return [message] if stray_share > MOST_STRAYS else []
 
 
 def check_persistence(share: float, cause: str) -> list[str]:

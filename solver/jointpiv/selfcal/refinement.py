@@ -11,6 +11,7 @@ from jointpiv.selfcal.correction import CameraCorrection, observable
 
 _FEWEST = 100  # particles; the mean offset of fewer is no surer than a usual calibration, 0.1 px
 _NOTICEABLE = 0.02  # pixels; smaller errors change no result, and the user's own cameras are then left as they are
+_NEIGHBOUR = 3  # the nearest two may overlap a particle's images, and so share its residual
 _MOST_PRODUCTS = 5000  # particles; they show a shared disparity of a tenth of their own noise
 _LARGEST_OFFSET = 1.0  # pixels, of one image: its gradient shows no more than that
 
@@ -83,14 +84,15 @@ def median_disparity(fit: Fit, rows: np.ndarray, correction: CameraCorrection) -
 def calibration_variance(fit: Fit, rows: np.ndarray) -> float:
     """d^2 trace((J^T J)^-1) in voxels^2: the mean square error that the cameras leave in some particles' positions.
 
-    d is the disparity that nearest neighbours share: their noise is independent, so the mean product of their offsets
+    d is the disparity that neighbours among the clearer half share: their noise is independent, so the mean product of their offsets
     is what the cameras are off by. The fit has hidden three of a particle's 2 x cameras offsets in its position, and
     those are taken to be as large as the rest. An error that moves the whole world shows in no image.
     """
-    if len(rows) < _FEWEST:
+    rows = rows[fit.significances[rows] >= np.median(fit.significances[rows])] if len(rows) else rows
+    if len(rows) < _FEWEST / 2:
         return 0.0
     points = fit.particles.first_positions[rows]
-    neighbours = spatial.KDTree(points, balanced_tree=False).query(points[:_MOST_PRODUCTS], [2])[1][:, 0]
+    neighbours = spatial.KDTree(points, balanced_tree=False).query(points[:_MOST_PRODUCTS], [_NEIGHBOUR + 1])[1][:, 0]
     own, others = (
         observable(image_offsets(fit, some).mean(axis=0).swapaxes(0, 1), fit.data.jacobians[some])
         for some in (rows[:_MOST_PRODUCTS], rows[neighbours])
