@@ -12,7 +12,17 @@ from jointpiv_paraview.filters.on_recording import RECORDING, OnRecording
 from jointpiv_paraview.properties import Port, Property, setting_properties
 from jointpiv_paraview.upstream import step_at
 
-_ESTIMATES = ("explained", "blob_size", "threshold", "grid_spacing", "smoothness", "max_displacement", "disparity")
+_ESTIMATES = (
+    "explained",
+    "ghost_share",
+    "unexplained_share",
+    "blob_size",
+    "threshold",
+    "grid_spacing",
+    "smoothness",
+    "max_displacement",
+    "disparity",
+)
 
 
 class JointPIVProposals(OnRecording):

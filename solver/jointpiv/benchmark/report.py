@@ -22,6 +22,7 @@ _COLUMNS = {
     "seconds": ("seconds", ".1f"),
     "gigabytes": ("peak GB", ".2f"),
 }
+_OF_LENSES = {"error_ratio": ("error / uncertainty", ".2f")}  # without noise, both are next to nothing
 _PLOTTED = ("precision", "recall", "aee", "seconds")
 
 
@@ -32,15 +33,16 @@ def markdown(header: list[str], rows: list[list[str]]) -> str:
 
 def table_text(table: Table, rows: list[Row]) -> str:
     """One table's rows as Markdown, under its title."""
+    columns = _COLUMNS | (_OF_LENSES if any("laboratory" in case for case in table.cases.values()) else {})
 
     def cells(row: Row) -> list[str]:
         figures = (
             "" if math.isnan(row.get(name, math.nan)) else format(row[name], style)
-            for name, (_, style) in _COLUMNS.items()
+            for name, (_, style) in columns.items()
         )
         return [str(row["case"]), row["contender"] + (f" ({row['verdict']})" if row["verdict"] else ""), *figures]
 
-    header = [table.axis, "method", *(title for title, _ in _COLUMNS.values())]
+    header = [table.axis, "method", *(title for title, _ in columns.values())]
     return f"### {table.title}\n\n{markdown(header, list(map(cells, rows)))}\n"
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from jointpiv.settings import PAPER
 from jointpiv.synthetic.case import Case
+from jointpiv.synthetic.laboratory import Laboratory
 
 SIZES = {"tiny": (96, 80, 96), "small": (384, 256, 352), "full": (1024, 512, 352)}
 TRUTH = "true particles"
@@ -41,6 +42,12 @@ def _sweep(name: str, *values: float) -> dict[Any, dict[str, Any]]:
     return {value: {name: value} for value in values}
 
 
+def _lens(ppp: float = 0.05, **changes: float) -> dict[str, Any]:
+    return {"ppp": ppp, "laboratory": Laboratory(**changes)}
+
+
+_USUAL = {"defocus": 0.4, "astigmatism": 0.1, "spread": 0.6, "speckle": 0.2, "shake": 0.3, "specks": 0.02}
+
 _JOINT = Contender("joint")
 _SEQUENTIAL = Contender("sequential", {"method": "sequential"}, 0.3)
 _MART = Contender("MART", {"method": "mart"}, 0.2)
@@ -60,6 +67,25 @@ HEADLINE = "headline"  # the README's; it repeats part of "density", so it runs 
 TABLES = {
     HEADLINE: Table(
         "Headline", "particles per pixel", _sweep("ppp", 0.1, 0.2, 0.3, 0.4), (_JOINT, Contender(PEER, densest=0.1))
+    ),
+    "lenses": Table(
+        "Real lenses and tracers",
+        "case",
+        {
+            "a good recording": _lens(),
+            "defocus": _lens(defocus=0.7),
+            "astigmatism": _lens(astigmatism=0.2, defocus=0.4),
+            "coma": _lens(coma=0.6),
+            "soap bubbles": _lens(glare_points=3.0),
+            "little light": _lens(electrons=90.0),
+            "hundredfold brightness": _lens(spread=1.0),
+            "speckle": _lens(speckle=0.4),
+            "dirty windows": _lens(specks=0.1),
+            "shaking cameras": _lens(shake=1.0),
+            "a usual laboratory": _lens(**_USUAL),
+            "a usual laboratory, 0.1": _lens(0.1, **_USUAL),
+        },
+        (_JOINT,),
     ),
     "density": Table("Seeding density", "particles per pixel", _sweep("ppp", 0.05, 0.1, 0.2, 0.3, 0.4), _METHODS),
     "regulariser": Table(

@@ -125,7 +125,9 @@ def _add_offsets(rows: np.ndarray, offsets: np.ndarray, centres: np.ndarray) -> 
 
 
 @kernel
-def _weights_around(start: int, stop: int, weights: np.ndarray, centres: np.ndarray, reach: int, out: np.ndarray) -> None:
+def _weights_around(
+    start: int, stop: int, weights: np.ndarray, centres: np.ndarray, reach: int, out: np.ndarray
+) -> None:
     """The mean of 3 x 3 pixels that are `reach` apart, which is about where an image is steepest."""
     for view in range(len(weights)):
         for n in span(start, stop):

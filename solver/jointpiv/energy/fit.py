@@ -64,7 +64,7 @@ class Fit:
 
     @cached_property
     def image_noise(self) -> np.ndarray:
-        """(n,) r / sqrt(w): the residual to expect on each particle's own images, which is more where they are bright."""
+        """(n,) r / sqrt(w): the residual to expect on each particle's own images, which is more on bright ones."""
         return self.residual_rms / np.sqrt(self.data.mean_weights)
 
     @cached_property

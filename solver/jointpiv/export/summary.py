@@ -35,10 +35,7 @@ def describe_result(result: Result, settings: Settings) -> list[str]:
         f"  settings: {', '.join(chosen)}",
     ]
     if report.ghost_share is not None and report.unexplained_share is not None:
-        lines.append(
-            f"  estimated: {report.ghost_share:.1%} of them are ghosts, "
-            f"and {report.unexplained_share:.1%} of the particles in the images were not found"
-        )
+        lines.append(f"  {describe_estimates(report.ghost_share, report.unexplained_share)}")
     if report.disparity is not None:
         before, after = report.disparity
         change = (
@@ -48,3 +45,11 @@ def describe_result(result: Result, settings: Settings) -> list[str]:
         )
         lines.append(f"  median disparity: {change}")
     return lines
+
+
+def describe_estimates(ghost_share: float, unexplained_share: float) -> str:
+    """A sentence on a report's two shares, without its full stop."""
+    return (
+        f"About {ghost_share:.1%} of them are ghosts, "
+        f"and {unexplained_share:.1%} of the particles in the images were not found"
+    )

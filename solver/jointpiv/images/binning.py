@@ -18,7 +18,9 @@ def binned(cleaned: CleanImages, factor: int) -> CleanImages:
     # The mean over `factor` pixels adds the variance (factor^2 - 1) / 12, and sigma^2 is twice a variance.
     sigmas = np.sqrt(cleaned.sigmas**2 + (factor**2 - 1) / 6) / factor
     noise = cleaned.noise / factor
-    return replace(cleaned, images=images, flags=flags, noise=noise, sigmas=sigmas, separation=cleaned.separation / factor)
+    return replace(
+        cleaned, images=images, flags=flags, noise=noise, sigmas=sigmas, separation=cleaned.separation / factor
+    )
 
 
 def binned_pixels(images: np.ndarray, flags: np.ndarray, factor: int) -> tuple[np.ndarray, np.ndarray]:

@@ -21,7 +21,7 @@ _CLEARLY_BETTER = 0.5  # of the single hill's squared error, which has as many p
 def glare_points(image: np.ndarray) -> tuple[float, np.ndarray] | None:
     """The points' sigma and the (2,) step in x and y between them, in pixels; or None if particles show as one."""
     correlation = _autocorrelation(image)
-    y, x = np.indices(correlation.shape) - _LAGS
+    x, y = np.meshgrid(np.arange(-_LAGS, _LAGS + 1), np.arange(-_LAGS, _LAGS + 1))
     lags = (x != 0) | (y != 0)  # white noise adds to the lag of zero only
     turned = np.rot90(correlation)
     if np.linalg.norm((correlation - turned)[lags]) <= _ROUND * np.linalg.norm(correlation[lags]):

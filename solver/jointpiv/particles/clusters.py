@@ -74,5 +74,7 @@ def find_clusters(particles: ParticleState, radius: float) -> Clusters:
     np.add.at(moments, labels, parts.positions * parts.intensities[:, None, None].astype(float))
     brightest = np.lexsort((parts.intensities, labels))[np.cumsum(np.bincount(labels)) - 1]
     positions = (moments / intensities[:, None, None]).astype(np.float32)
-    joined = ParticleState(positions, intensities.astype(np.float32), parts.view_gains[brightest], parts.decoys[brightest])
+    joined = ParticleState(
+        positions, intensities.astype(np.float32), parts.view_gains[brightest], parts.decoys[brightest]
+    )
     return Clusters(joined, alive[brightest])

@@ -79,9 +79,13 @@ def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, thr
     """
     particles = clusters.particles
     support = camera_support(fit)[clusters.brightest]
-    passes = (support >= limits.FEWEST_CAMERAS) & fit.observations.volume.grown(SKIN).contains(particles.first_positions)
+    passes = (support >= limits.FEWEST_CAMERAS) & fit.observations.volume.grown(SKIN).contains(
+        particles.first_positions
+    )
     variances = mean_square_errors(fit, clusters.brightest, scatter)[:, 0]
-    passes &= variances <= max(_LARGEST_ERROR**2, _USUAL_VARIANCES * np.median(variances[passes]) if passes.any() else 0)
+    passes &= variances <= max(
+        _LARGEST_ERROR**2, _USUAL_VARIANCES * np.median(variances[passes]) if passes.any() else 0
+    )
     relative = particles.intensities / np.float32(typical(particles.intensities[passes & ~particles.decoys]) or 1)
     passes &= relative > (threshold or 0)
     wanted = passes & ~particles.decoys
@@ -91,7 +95,7 @@ def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, thr
         support[wanted],
         variances[wanted],
         threshold or float(relative[wanted].min(initial=1)),
-        ghost_share(np.count_nonzero(wanted), np.count_nonzero(passes & particles.decoys), stride),
+        ghost_share(int(wanted.sum()), int((passes & particles.decoys).sum()), stride),
     )
 
 

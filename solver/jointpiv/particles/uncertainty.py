@@ -23,7 +23,9 @@ def mean_square_errors(fit: Fit, rows: np.ndarray, scatter: float | None) -> np.
     cameras = observations.cameras
     norms = fit.image_norms(rows)
     per_noise = (fit.particles.intensities[rows] / fit.residual_rms[rows]) ** 2
-    precisions = (norms[..., 0] * per_noise * fit.data.seen[rows].T / (1 + _overlaps(fit, rows)))[..., None] * norms[..., 1:]
+    precisions = (norms[..., 0] * per_noise * fit.data.seen[rows].T / (1 + _overlaps(fit, rows)))[..., None] * norms[
+        ..., 1:
+    ]
     slopes = fit.data.jacobians[rows].reshape(len(rows), 2 * cameras, 3).astype(float)
 
     def normal(weights: np.ndarray) -> np.ndarray:
@@ -32,7 +34,9 @@ def mean_square_errors(fit: Fit, rows: np.ndarray, scatter: float | None) -> np.
 
     hessians = [normal(each) for each in np.split(precisions, observations.exposures)]
     if scatter is not None and len(hessians) == 2:
-        hessians = [own + _inverse(_inverse(other) + scatter**2 * np.eye(3)) for own, other in (hessians, hessians[::-1])]
+        hessians = [
+            own + _inverse(_inverse(other) + scatter**2 * np.eye(3)) for own, other in (hessians, hessians[::-1])
+        ]
     return np.stack([np.einsum("nii->n", _inverse(each)) for each in hessians], axis=1).astype(np.float32)
 
 
@@ -48,7 +52,9 @@ def _overlaps(fit: Fit, rows: np.ndarray) -> np.ndarray:
     data = fit.data
 
     def of_view(view: int) -> np.ndarray:
-        scales = ((fit.particles.intensities > 0) / np.sqrt(psf.norms(data.parameters[view, None])[0, :, 0])).astype(np.float32)
+        scales = ((fit.particles.intensities > 0) / np.sqrt(psf.norms(data.parameters[view, None])[0, :, 0])).astype(
+            np.float32
+        )
         image = np.zeros_like(data.residual[view])
         psf.subtract(image, data.centres[view], data.parameters[view], -scales)
         products = np.empty((len(rows), 3), np.float32)

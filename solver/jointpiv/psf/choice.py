@@ -32,7 +32,9 @@ def first_psf(
     return SplinePsf.uniform(volume, np.array(forms), exposures, depth_axis)
 
 
-def refined_psf(psf: PointSpreadFunction, sample: CalibrationSample, cameras: int, depth_axis: int) -> PointSpreadFunction:
+def refined_psf(
+    psf: PointSpreadFunction, sample: CalibrationSample, cameras: int, depth_axis: int
+) -> PointSpreadFunction:
     """The PSF with a better form. A Gaussian becomes a spline if the residual shows what no Gaussian explains."""
     if isinstance(psf, GaussianPsf) and len(sample.intensities) >= _FEWEST_FOR_SPLINE:
         spline = _as_spline(psf, sample, cameras, depth_axis)

@@ -33,7 +33,9 @@ def tables_of(coefficients: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(padded.reshape(-1, _SIDE, 2, _SIDE, 2).transpose(0, 2, 4, 1, 3))
 
 
-def stacked(image: np.ndarray, centres: np.ndarray, scales: np.ndarray, limit: float, weights: np.ndarray) -> np.ndarray:
+def stacked(
+    image: np.ndarray, centres: np.ndarray, scales: np.ndarray, limit: float, weights: np.ndarray
+) -> np.ndarray:
     """(k, KNOTS, KNOTS): the image around (n, 2) centres, carried to the knots and summed with (n, k) weights.
 
     Each stamp is multiplied by its (n,) scale, and then clipped to +-`limit`.

@@ -52,7 +52,7 @@ def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSamp
     current = np.tensordot(root.T, orthonormal(forms), 1)
     wanted = current + _only_form(first + second, current[0])
     kept = np.zeros_like(current)
-    kept[:count] = denoised(wanted[:count], (first - second)[:count]) * (RADII <= _RIM[1])
+    kept[:count] = denoised(wanted[:count], (first - second)[:count]) * (_RIM[1] >= RADII)
     if not kept[0].any():
         return forms
     moved = _steady_centroid(current + _DAMPING * (kept - current))
@@ -62,7 +62,7 @@ def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSamp
 
 def _only_form(steps: np.ndarray, mean_form: np.ndarray) -> np.ndarray:
     """(k, KNOTS, KNOTS) steps, less their level on the rim and less what would move or scale `mean_form`."""
-    rim = (RADII > _RIM[0]) & (RADII <= _RIM[1])
+    rim = (_RIM[0] < RADII) & (_RIM[1] >= RADII)
     steps = steps - steps[:, rim].mean(axis=1)[:, None, None]
     others = np.linalg.qr(np.stack([mean_form, *np.gradient(mean_form)], axis=-1).reshape(-1, 3))[0]
     return steps - (steps.reshape(len(steps), -1) @ others @ others.T).reshape(steps.shape)

@@ -50,7 +50,9 @@ class FlowBlock:
         variance that they leave. Held fixed, they would hand the old flow back, and a rigid tie would never move.
         So this step is elastic under any setting.
         """
-        particles, rows = tracers.of_rows(~is_debris(tracers.particles.first_positions, tracers.particles.displacements))
+        particles, rows = tracers.of_rows(
+            ~is_debris(tracers.particles.first_positions, tracers.particles.displacements)
+        )
         points = particles.first_positions
         targets = particles.displacements + fit.gauss_newton_correction(rows)
         if choose_prior:

@@ -28,7 +28,9 @@ _DIRT_MARGIN = 4.0  # on its square: averaging has about halved a speck's peak
 
 def sample_rows(fit: Fit, tracers: np.ndarray, typical: float) -> np.ndarray:
     """(m,) rows: an even sample of the `tracers` that come near the `typical` intensity, or far above the noise."""
-    bright = tracers[(fit.particles.intensities[tracers] > _BRIGHT * typical) | (fit.significances[tracers] > _SIGNIFICANT)]
+    bright = tracers[
+        (fit.particles.intensities[tracers] > _BRIGHT * typical) | (fit.significances[tracers] > _SIGNIFICANT)
+    ]
     return bright[:: 1 + len(bright) // _MOST_SAMPLES]
 
 
@@ -80,7 +82,7 @@ def with_haze_and_noise(observations: Observations, fit: Fit, mostly_found: bool
             haze[view] = smooth
         noise[views] = np.minimum(noise[views], model.floor)
         _log.debug("camera %d: %s", camera + 1, model)
-        return float(np.minimum(expected, model.variances(np.float32(1)))[counted[views]].mean())
+        return float(np.minimum(expected, model.variances(np.ones(1, np.float32)))[counted[views]].mean())
 
     usual = np.mean(thread_map(refine, range(observations.cameras)))
     return replace(observations, images=images, haze=haze, noise=noise, weights=np.float32(usual) / variances)

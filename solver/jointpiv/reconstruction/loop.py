@@ -175,7 +175,9 @@ class _Loop:
             self._radius = cluster_radius(self._start.particle_spacing, parts.first_positions)
         clusters = find_clusters(fit.particles, self._radius)
         afresh = not monitor.trusted  # a flow that was fitted to ghosts is not worth keeping
-        monitor.record(clusters.particles[~clusters.particles.decoys], self._unexplained(fit), max(_SAME_PLACE, self._radius / 2))
+        monitor.record(
+            clusters.particles[~clusters.particles.decoys], self._unexplained(fit), max(_SAME_PLACE, self._radius / 2)
+        )
 
         tracers = self._tracers(fit, clusters)
         if monitor.trusted and not schedule.warm_start:
@@ -269,7 +271,9 @@ class _Loop:
 
     def _narrow_search(self, fit: Fit, clusters: Clusters, tracers: Clusters) -> None:
         """Where ghosts abound, seek only around the tracers: a light sheet may fill a small part of the volume."""
-        targets = np.count_nonzero((fit.significances[clusters.brightest] > LEAST_SIGNIFICANCE) & ~clusters.particles.decoys)
+        targets = np.count_nonzero(
+            (fit.significances[clusters.brightest] > LEAST_SIGNIFICANCE) & ~clusters.particles.decoys
+        )
         if _FEWEST_FOR_BOX <= len(tracers.brightest) < _GHOSTS_ABOUND * targets or self._proposal_domain:
             points = tracers.particles.first_positions
             self._proposal_domain = tracers_box(self._observations.domain, points, self._start.particle_spacing)
@@ -292,7 +296,9 @@ class _Loop:
             if trusted:
                 self._particles = with_view_gains(fit, rows)
         if trusted and not self._schedule.warm_start:  # a warm start has its domain from the pair that it came from
-            observations = replace(observations, domain=occupied_domain(observations, fit.particles.first_positions[tracers]))
+            observations = replace(
+                observations, domain=occupied_domain(observations, fit.particles.first_positions[tracers])
+            )
         self._observations = observations
 
     def _blur(self, number: int) -> float:

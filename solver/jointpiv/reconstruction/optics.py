@@ -25,7 +25,9 @@ class Optics:
     def of(cls, problem: Problem, solution: Solution) -> Optics:
         """What a solve has ended with. A Gaussian is left out, as each pair's images give it as well."""
         psf = solution.fit.observations.psf
-        return cls(problem.cropping.binning, solution.correction.coefficients, psf if isinstance(psf, SplinePsf) else None)
+        return cls(
+            problem.cropping.binning, solution.correction.coefficients, psf if isinstance(psf, SplinePsf) else None
+        )
 
     def applied_to(self, problem: Problem) -> Problem:
         """Another pair's problem, which then starts from these optics."""

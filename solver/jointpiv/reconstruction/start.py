@@ -81,7 +81,8 @@ def pair_start(problem: Problem, settings: Settings, given: Particles | None, pr
         flow = FlowBlock(estimator, settings.tie == "elastic", problem.units.length(settings.max_displacement))
     particles = ParticleState.of(positions, starting_intensities(given), observations.cameras)
     stride = decoy_stride(np.prod(observations.volume.size) / problem.particle_spacing**3)
-    decoys = propose(observations, observations.images, _FIRST_RMS, 0, True, flow and flow.guidance(), [stride])
+    guidance = None if flow is None else flow.guidance()
+    decoys = propose(observations, observations.images, _FIRST_RMS, 0, True, guidance, [stride])
     particles = distinct(particles[particles.intensities > 0] + decoys)
     return Start(observations, particles, problem.correction, problem.particle_spacing, flow=flow, decoy_stride=stride)
 

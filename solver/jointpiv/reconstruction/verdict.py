@@ -16,7 +16,9 @@ from jointpiv.reconstruction.particle_images import ParticleImages
 MOST_GHOSTS = 0.09
 MOST_UNEXPLAINED = 0.95  # share of the particle images; beyond it, what was found says nothing of the rest
 MOST_SCATTER = 0.07  # of the particle spacing, per axis; links made by chance scatter by about a quarter of it
-MOST_STRAYS = 0.03  # share of the particles; a wrong link is off by a particle spacing or more, so they then cost a voxel
+MOST_STRAYS = (
+    0.03  # share of the particles; a wrong link is off by a particle spacing or more, so they then cost a voxel
+)
 LEAST_PERSISTING = 0.4  # share of a frame's tracers; only those that enter or leave should fail to persist
 
 MANY_UNEXPLAINED = 0.25  # share of the particle images; dirt and particles beside the volume are seldom more

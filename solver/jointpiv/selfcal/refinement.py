@@ -84,9 +84,9 @@ def median_disparity(fit: Fit, rows: np.ndarray, correction: CameraCorrection) -
 def calibration_variance(fit: Fit, rows: np.ndarray) -> float:
     """d^2 trace((J^T J)^-1) in voxels^2: the mean square error that the cameras leave in some particles' positions.
 
-    d is the disparity that neighbours among the clearer half share: their noise is independent, so the mean product of their offsets
-    is what the cameras are off by. The fit has hidden three of a particle's 2 x cameras offsets in its position, and
-    those are taken to be as large as the rest. An error that moves the whole world shows in no image.
+    d is the disparity that neighbours among the clearer half share: their noise is independent, so the mean product of
+    their offsets is what the cameras are off by. The fit has hidden three of a particle's 2 x cameras offsets in its
+    position, and those are taken to be as large as the rest. An error that moves the whole world shows in no image.
     """
     rows = rows[fit.significances[rows] >= np.median(fit.significances[rows])] if len(rows) else rows
     if len(rows) < _FEWEST / 2:

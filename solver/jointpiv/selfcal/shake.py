@@ -17,7 +17,9 @@ _MOST_PARTICLES = 400  # their summed images show a shift to a twentieth of a pi
 _SIGNIFICANT = 5.0  # standard errors by which the best shift must beat none; a miss is left to the solve
 
 
-def shake_between_exposures(observations: Observations, correction: CameraCorrection, shifts: np.ndarray) -> np.ndarray | None:
+def shake_between_exposures(
+    observations: Observations, correction: CameraCorrection, shifts: np.ndarray
+) -> np.ndarray | None:
     """The observations' `shake`, if the cameras agree at one exposure, and at the other only when they are moved.
 
     The rig has the `correction`, and `shifts` are as in `CameraAgreement`.

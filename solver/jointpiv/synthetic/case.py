@@ -13,6 +13,7 @@ from jointpiv.cameras.pinhole import PinholeCamera
 from jointpiv.files.atomic import replacing, write_text
 from jointpiv.recording.frames import Frames
 from jointpiv.synthetic.flows import FLOWS, Field
+from jointpiv.synthetic.laboratory import Laboratory
 from jointpiv.volume import Volume
 
 VOXEL = 0.05  # millimetres, as in the paper
@@ -32,6 +33,7 @@ class Case:
     interval  the time step, as a multiple of the usual one
     noise     its standard deviation, as a share of the brightest peak; noisy images also get an uneven background
     sensor    (columns, rows), or None to fit the volume
+    laboratory  real optics, tracers and noise, in place of `sigma` and `noise`
     """
 
     ppp: float = 0.05
@@ -45,6 +47,7 @@ class Case:
     exposures: int = 2
     sensor: tuple[int, int] | None = None
     seed: int = 0
+    laboratory: Laboratory | None = None
 
     @property
     def volume(self) -> Volume:
@@ -95,6 +98,9 @@ class Case:
     def images(self, camera: int) -> np.ndarray:
         """(exposures, rows, columns) uint16."""
         model, shape = self.views[camera]
+        if self.laboratory is not None:
+            pixels = np.array([model.project(np.nan_to_num(points)) for points in self.tracks])
+            return self.laboratory.images(pixels, self.tracks[..., 2] / self.volume.max[2], shape, camera, self.seed)
         peaks = np.random.default_rng([self.seed, 2]).uniform(0.3, 1, len(self.tracks[0]))
         images = np.empty((self.exposures, *shape))
         for image, points in zip(images, self.tracks, strict=True):

@@ -23,6 +23,7 @@ class Score:
     particle_error     the mean error of the matched particles' own displacements
     aee                the flow's average endpoint error, at random points of the whole volume
     divergence         the mean absolute divergence of the displacement, per cell
+    error_ratio        the root mean square of the positions' errors, over that of their stated uncertainties
     """
 
     precision: float
@@ -31,6 +32,7 @@ class Score:
     particle_error: float
     aee: float
     divergence: float
+    error_ratio: float
 
 
 def score(case: Case, particles: Particles, flow: Grid | None, pair: int = 0) -> Score:
@@ -42,6 +44,10 @@ def score(case: Case, particles: Particles, flow: Grid | None, pair: int = 0) ->
     particle_error = np.nan
     aee = np.nan
     mean_divergence = np.nan
+    error_ratio = np.nan
+    if particles.uncertainties is not None and len(hits):
+        errors = particles.positions[hits] - found
+        error_ratio = float(np.linalg.norm(errors) / np.linalg.norm(particles.uncertainties[hits]))
     if particles.velocities is not None and len(hits):
         particle_error = _mean_length(particles.velocities[hits] - case.velocity(found, pair)) * case.dt / VOXEL
     if flow is not None:
@@ -52,7 +58,7 @@ def score(case: Case, particles: Particles, flow: Grid | None, pair: int = 0) ->
     precision = 100 * len(hits) / max(len(particles), 1)
     recall = 100 * inside[names[hits]].sum() / inside.sum()
     position_error = _mean_length(particles.positions[hits] - found) / VOXEL if len(hits) else np.nan
-    return Score(*map(float, (precision, recall, position_error, particle_error, aee, mean_divergence)))
+    return Score(*map(float, (precision, recall, position_error, particle_error, aee, mean_divergence, error_ratio)))
 
 
 def true_names(case: Case, positions: np.ndarray, frame: int) -> np.ndarray:

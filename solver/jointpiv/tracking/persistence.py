@@ -59,7 +59,7 @@ class PersistentTracks:
         ]
         wanted[wanted] = unlike_decoys(traits, decoys[wanted], stride)
         passed = [np.bincount(numbers[(wanted & (decoys == kind))[tracks]], minlength=len(frames)) for kind in (0, 1)]
-        self.ghost_shares = [ghost_share(*each, stride) for each in zip(*passed, strict=True)]
+        self.ghost_shares = [ghost_share(real, decoy, stride) for real, decoy in zip(*passed, strict=True)]
         wanted &= ~decoys
         self.threshold = threshold or float(intensities[wanted].min(initial=1))
 

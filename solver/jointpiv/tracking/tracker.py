@@ -116,7 +116,9 @@ class Tracker:
         if not (len(tracks.ids) and images.any()):
             return None
         prediction = tracks.predict(self._estimator.flow)
-        solution = self._solve(replace(self._observations, images=images, flags=flags, weights=None, haze=None), prediction.best)
+        solution = self._solve(
+            replace(self._observations, images=images, flags=flags, weights=None, haze=None), prediction.best
+        )
         (detections,) = Detections.of(solution)
         owners = tracks.match(prediction.best, detections, self._estimator.particle_spacing)
         continued = np.count_nonzero(owners >= 0)
@@ -140,7 +142,10 @@ class Tracker:
         particles = ParticleState.of(expected.points[:, None], tracks.intensities, observations.cameras)
         particles = replace(particles, decoys=tracks.decoys)
         sure = particles[tracks.believed & ~tracks.decoys & observations.volume.contains(expected.points)]
-        if self._settings.self_calibration == "auto" and (shake := shake_from_prediction(observations, sure)) is not None:
+        if (
+            self._settings.self_calibration == "auto"
+            and (shake := shake_from_prediction(observations, sure)) is not None
+        ):
             self._correction = self._correction.shifted(shake)
             observations = replace(observations, rig=self._correction.rig)
         start = Start(

@@ -22,6 +22,7 @@ from jointpiv.campaign.report import figures
 from jointpiv.energy.total import Energy
 from jointpiv.errors import JointPivError
 from jointpiv.export.folder import camera_paths, result_path
+from jointpiv.export.summary import describe_estimates
 from jointpiv.export.vtk.files import read_flow, read_points, vtk_version
 from jointpiv.files.text import read_text
 from jointpiv.outputs import Report
@@ -83,6 +84,10 @@ def _verdict(records: dict[int, Record], failures: dict[int, JointPivError]) -> 
     how = "as tracks" if any(each.series for each in records.values()) else "each by itself"
     text = f"{count:,} pairs were solved, {how}. A typical one has" if count > 1 else "One pair was solved. It has"
     text += f" {particles:,.0f} particles, which explain {explained:.1%} of the images' energy."
+    shares = [(each.report.ghost_share, each.report.unexplained_share) for each in records.values()]
+    if measured := [each for each in shares if None not in each]:
+        ghosts, unexplained = np.median(np.array(measured), axis=0)
+        text += f" {describe_estimates(ghosts, unexplained)}."
     text += f" <b>Unreliable: {doubtful}.</b>" * bool(doubtful) + f" <b>Skipped: {len(failures)}.</b>" * bool(failures)
     return f'<p class="{"poor" if doubtful or failures else "good"}">{text}</p>'
 

@@ -118,6 +118,8 @@ def _with_report(dataset: Any, report: Report | None) -> Any:
         figures = {
             "explained": report.explained,
             "reliable": report.reliable,
+            "ghost_share": report.ghost_share,
+            "unexplained_share": report.unexplained_share,
             "disparity": report.disparity,
             "double_frame": report.double_frame or None,
             **report.chosen,

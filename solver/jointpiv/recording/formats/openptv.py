@@ -43,7 +43,9 @@ def read(path: Path, text: str) -> Experiment:
     if len(names) == len(_QUADRANTS) and all(name == names[0] or not name.strip("- ") for name in names[1:]):
         cameras = _split_views(_frames(folder, names[0], numbers), calibrations, main)
     else:
-        cameras = [CameraFiles(_frames(folder, name, numbers), each) for name, each in zip(names, calibrations, strict=False)]
+        cameras = [
+            CameraFiles(_frames(folder, name, numbers), each) for name, each in zip(names, calibrations, strict=False)
+        ]
     return Experiment(path, cameras, _volume(find_file(path.parent, "criteria.par"), calibrations, main), 1.0)
 
 
@@ -52,8 +54,8 @@ def _split_views(images: list[Path], calibrations: list[Path], main: MainParamet
     rows, columns = first_readable(images, read_image).shape
     if (columns // 2, rows // 2) != tuple(main.sensor):
         raise InputError(
-            f"only the first camera has images of its own, as behind a splitter, but {images[0]} has {columns} x {rows} "
-            f"pixels, and so not four views of {main.sensor[0]:.0f} x {main.sensor[1]:.0f}. "
+            f"only the first camera has images of its own, as behind a splitter, but {images[0]} has "
+            f"{columns} x {rows} pixels, and so not four views of {main.sensor[0]:.0f} x {main.sensor[1]:.0f}. "
             "Name each camera's images in sequence.par, or mend the image size in ptv.par."
         )
     return [CameraFiles(images, each, quadrant=own) for each, own in zip(calibrations, _QUADRANTS, strict=True)]
