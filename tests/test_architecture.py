@@ -72,9 +72,10 @@ def test_the_manual_lists_the_folders_in_their_order():
     assert sorted(folders, key=lambda name: text.index(f"`{name}/`")) == folders
 
 
-def test_only_one_line_of_the_solver_names_the_gaussian():
-    outside = {path for path in importers(SOLVER, "jointpiv.psf.gaussian") if path.parent.name != "psf"}
-    assert outside == {SOLVER / "reconstruction" / "problem.py", SOLVER / "benchmark" / "kernels.py"}
+def test_only_the_psf_folder_names_a_kind_of_psf():
+    kinds = ("jointpiv.psf.gaussian", "jointpiv.psf.spline")
+    outside = {path for path in importers(SOLVER, kinds) if path.parent.name != "psf"}
+    assert outside == {SOLVER / "benchmark" / "kernels.py"}
 
 
 def test_nothing_is_public_by_accident():

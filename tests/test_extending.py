@@ -10,7 +10,7 @@ from extensions import MoffatPsf, NumpyFormat, SlipWall
 from jointpiv.flow import estimator
 from jointpiv.flow.prior import SPECTRA, Spectrum
 from jointpiv.images import formats
-from jointpiv.reconstruction import problem
+from jointpiv.psf import choice
 from jointpiv.synthetic.case import VOXEL
 from jointpiv.synthetic.scoring import score
 from support import SMALL
@@ -27,9 +27,9 @@ def test_a_new_psf_explains_its_own_images_better_than_the_gaussian(monkeypatch)
         for image, points in zip(exposures, case.tracks, strict=True):
             psf.subtract(image, camera.project(points), parameters, -peaks)
     frames = replace(case.frames(), images=images)
-    gaussian = jointpiv.solve(frames)
+    gaussian = jointpiv.solve(frames, jointpiv.Settings(blob_size=1.0))
 
-    monkeypatch.setattr(problem, "GaussianPsf", MoffatPsf)
+    monkeypatch.setattr(choice, "GaussianPsf", MoffatPsf)
     result = jointpiv.solve(frames, jointpiv.Settings(blob_size=1.0))
     found = score(case, result.particles, result.flow)
     assert min(found.precision, found.recall) > 99

@@ -14,9 +14,10 @@ REST = Flow.at_rest(Volume([-200] * 3, [200] * 3), 50, 0.3)
 STARTS = Volume([-100] * 3, [100] * 3).lattice(4)
 
 
-def detected(positions, intensities=1.0):
+def detected(positions, significances=20.0, decoys=False):
     ones = np.ones(len(positions), np.float32)
-    return Detections(np.float32(positions), ones * np.float32(intensities), 0.01 * ones, 4 * np.int32(ones), ones < 0)
+    judged = (ones * np.float32(significances), ones > 0, (ones > 0) & decoys)
+    return Detections(np.float32(positions), ones, 0.01 * ones, 4 * np.int32(ones), *judged)
 
 
 def falling(frame):
@@ -69,22 +70,33 @@ def test_tracks_replayed_backwards_predict_the_past():
     assert np.array_equal(tracks.ids, ids[0])
 
 
-def test_only_lasting_tracks_are_kept_and_a_faint_one_must_last_longer():
-    lives = {  # the frames, and the intensity
-        "whole": (range(10), 1.0),
-        "with a gap": ([2, 3, 5], 1.0),
-        "brief": ([4, 5], 1.0),
-        "brief at the end": ([8, 9], 1.0),
-        "faint and long": (range(1, 8), 0.3),
-        "faint and short": (range(2, 6), 0.3),
-        "too faint": (range(10), 0.15),
-    }
+def persistent(lives, points=STARTS):
+    """`lives` has each track's frames, its significance in one frame, and whether it is a decoy."""
     frames = []
     for frame in range(10):
-        ids = np.flatnonzero([frame in seen for seen, _ in lives.values()])
-        intensities = np.array([intensity for _, intensity in lives.values()])[ids]
-        frames.append(TrackedFrame(detected(STARTS[ids], intensities), ids, Report(1.0, {}), []))
-    tracks = PersistentTracks(frames, None)
+        ids = np.flatnonzero([frame in life[0] for life in lives])
+        significances, decoys = (np.array([life[k] for life in lives])[ids] for k in (1, 2))
+        frames.append(TrackedFrame(detected(points[ids], significances, decoys), ids, Report(1.0, {}), [], "", 1, 0.0))
+    return PersistentTracks(frames, None)
+
+
+def test_only_lasting_and_significant_tracks_are_kept():
+    lives = {
+        "whole": (range(10), 20),
+        "with a gap": ([2, 3, 5], 20),
+        "brief": ([4, 5], 20),
+        "brief at the end": ([8, 9], 20),
+        "faint": (range(1, 8), 4),
+        "too faint": (range(10), 3.2),
+    }
+    tracks = persistent([(*life, False) for life in lives.values()])
     assert tracks.lengths.tolist() == [10, 4, 2, 7]
     assert (tracks.rows.variances[tracks.ids == 1] > 0).tolist() == [True, True, False, True]
     assert tracks.shares[4] == 0.5
+
+
+def test_tracks_that_are_like_the_decoys_are_dropped_and_no_decoy_is_reported():
+    lives = [(range(10), 20, False)] * 300 + [(range(3, 6), 5, False)] * 40 + [(range(3, 6), 5, True)] * 40
+    tracks = persistent(lives, np.random.default_rng(0).uniform(-100, 100, (380, 3)))
+    assert tracks.lengths.tolist() == [10] * 300
+    assert tracks.ghost_shares == [0] * 10

@@ -48,7 +48,6 @@ def test_the_monitor_counts_changes_and_needs_two_quiet_rounds(rounds, state, ob
     monitor = monitored(observations, rounds)
     assert monitor.changes == pytest.approx([1, *np.divide(rounds, 1000)])
     assert (monitor.mostly_found, monitor.nearly_converged, monitor.converged) == state
-    assert bool(verdict.check_convergence(monitor, 10_000)) == (min([1000, *rounds][-2:]) > 30)
 
 
 def test_a_solve_has_stalled_only_if_neither_the_changes_nor_the_energy_fall(observations):
@@ -62,17 +61,17 @@ def test_a_solve_has_stalled_only_if_neither_the_changes_nor_the_energy_fall(obs
 @pytest.mark.parametrize(("count", "faint", "crowded"), [(5000, 1000, True), (5000, 0, False), (700, 1000, False)])
 def test_overcrowding_needs_many_bright_and_many_faint_particles(count, faint, crowded, observations):
     monitor = monitored(observations, [0], count=count, faint=faint)
-    assert bool(verdict.check_crowding(monitor)) == crowded
+    assert monitor.overcrowded == crowded
     assert monitor.mostly_found != crowded
 
 
 def test_the_first_failed_check_leads_the_warnings():
     report = Report(1.0, {}, warnings=["a remark"])
-    assert verdict.with_checks(report, verdict.check_coherence(0.1, 16) + verdict.check_persistence(0.9)) == report
-    failed = verdict.with_checks(report, verdict.check_ghosts(np.arange(10) < 3) + verdict.check_coherence(4, 16))
+    assert verdict.with_checks(report, verdict.check_coherence(0.1, 16) + verdict.check_persistence(0.9, "")) == report
+    failed = verdict.with_checks(report, verdict.check_ghosts(0.3, 1000, 1, "") + verdict.check_coherence(4, 16))
     assert not failed.reliable
     assert ["30% of the particles" in text for text in failed.warnings] == [True, False]
-    assert verdict.with_checks(failed, verdict.check_persistence(0.1)) == failed
+    assert verdict.with_checks(failed, verdict.check_persistence(0.1, "")) == failed
 
 
 def test_the_domain_grows_into_the_light_and_shrinks_to_the_particles(frames):

@@ -11,12 +11,14 @@ from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.field import Flow
 from jointpiv.images.flags import MASKED
-from jointpiv.particles.clusters import find_clusters
+from jointpiv.particles.clusters import cluster_radius, find_clusters
 from jointpiv.particles.proposals import Guidance, propose
 from jointpiv.particles.pruning import MergeTolerance, merged, pruned
 from jointpiv.particles.ray_march import march_rays, with_masks_marked
-from jointpiv.particles.selection import CAUTIOUS_THRESHOLD, camera_support, ghost_threshold, has_low_snr, select
+from jointpiv.particles.relinking import relinked
+from jointpiv.particles.selection import LEAST_SIGNIFICANCE, believed, camera_support, select
 from jointpiv.particles.splitting import find_unresolved_pairs, halved
+from jointpiv.particles.uncertainty import mean_square_errors
 from jointpiv.particles.view_gains import with_view_gains
 from jointpiv.progress import Progress
 from support import fitted, showing
@@ -109,9 +111,9 @@ def test_an_unresolved_pair_is_split_along_its_axis_and_a_large_particle_is_not(
     parents, shifts = find_unresolved_pairs(fit, 0.5, TOLERANCE)
     assert parents.tolist() == [0]
     assert shifts[0] * np.sign(shifts[0, 0]) == pytest.approx(shift, abs=0.12)
-    halves = halved(fit.particles, parents, shifts)
-    assert share_found(pair, halves, 0.3) == 1
-    assert halves.intensities.sum() == pytest.approx(fit.particles.intensities.sum())
+    halves = halved(fit.particles[parents], shifts)
+    assert share_found(pair[np.arange(2)], halves, 0.3) == 1
+    assert halves.intensities.sum() == pytest.approx(fit.particles.intensities[0])
     assert not len(find_unresolved_pairs(fit, 0.5, MergeTolerance(1.5, 0.5))[0])
 
 
@@ -136,14 +138,7 @@ def test_view_gains_are_found_and_stay_one_without_cause(spread, problem, truth)
     assert np.abs(particles.view_gains - gains).mean() <= 0.25 * np.abs(1 - gains).mean()
 
 
-def test_the_threshold_lies_in_the_valley_or_is_cautious():
-    rng = np.random.default_rng(0)
-    for ghosts, tracers in ((0.2, 0.3), (0.33, 0.45)):
-        assert ghosts < ghost_threshold(np.r_[rng.uniform(0, ghosts, 3000), rng.uniform(tracers, 1.2, 3000)]) < tracers
-    assert ghost_threshold(rng.uniform(0.5, 1, 100)) == CAUTIOUS_THRESHOLD
-
-
-def test_only_bright_particles_in_the_volume_that_three_cameras_show_are_selected(problem):
+def test_only_particles_in_the_volume_that_three_cameras_show_are_selected(problem):
     points = [[0, 0, 0], [20, 9, 5], [-20, 15, 9], [40, -30, 0], [-40, -30, 20], [0, 58, 0]]
     particles = at_rest(points, [1, 1, 1, 1, 0.2, 1], 2)
     gains = particles.view_gains.copy()
@@ -153,11 +148,50 @@ def test_only_bright_particles_in_the_volume_that_three_cameras_show_are_selecte
     observations = replace(observations, domain=observations.domain.grown(5.0))
     fit = fitted(observations, particles, steps=1)
     assert camera_support(fit)[:5].tolist() == [4, 4, 3, 2, 4]
-    assert select(fit, find_clusters(fit.particles, 0.0), None).rows.tolist() == [0, 1, 2]
-    assert select(fit, find_clusters(fit.particles, 0.0), 0.1).rows.tolist() == [0, 1, 2, 4]
+    assert select(fit, find_clusters(fit.particles, 0.0), 1, None, None).rows.tolist() == [0, 1, 2, 4]
+    assert select(fit, find_clusters(fit.particles, 0.0), 1, None, 0.3).rows.tolist() == [0, 1, 2]
 
 
-def test_particles_amid_unexplained_ones_have_a_low_signal_to_noise_ratio(problem, truth):
-    whole, tenth = (fitted(problem.observations, truth[np.arange(0, len(truth), step)], steps=3) for step in (1, 10))
-    assert not has_low_snr(whole, np.arange(len(whole.particles))).any()
-    assert has_low_snr(tenth, np.arange(len(tenth.particles))).mean() > 0.5
+def noisy(observations, deviation):
+    noise = np.random.default_rng(0).normal(0, deviation, observations.images.shape).astype(np.float32)
+    return replace(observations, images=observations.images + noise, noise=observations.noise + deviation)
+
+
+def test_a_faint_particle_is_believed_by_the_noise_and_not_by_its_neighbours_brightness(problem):
+    particles = at_rest([[0, 0, 0], [30, 20, 10], [-30, -20, 0]], [5, 5, 0.05], 2)
+    for deviation, expected in ((0.005, [True, True, True]), (0.1, [True, True, False])):
+        fit = fitted(noisy(showing(problem.observations, particles), deviation), particles, steps=1)
+        assert believed(fit, find_clusters(fit.particles, 0.0), None, None).tolist() == expected
+        matched_filter = 0.05 * np.sqrt(8 * np.pi / 2) / deviation  # eight views, each with |h|^2 = pi sigma^2 / 2
+        assert (matched_filter > LEAST_SIGNIFICANCE) == expected[2]
+        assert fit.significances[2] == pytest.approx(matched_filter, rel=0.3)
+
+
+@pytest.mark.parametrize("exposures", [1, 2])
+def test_the_stated_mean_square_error_is_that_of_the_positions(exposures, problem, truth):
+    observations = problem.observations if exposures == 2 else problem.observations.at_exposure(0)
+    truth = ParticleState.of(truth.positions[:, :exposures], truth.intensities, 4)
+    fit = fitted(noisy(showing(observations, truth), 0.03), truth, steps=30)
+    errors = np.square(fit.particles.first_positions - truth.first_positions).sum(axis=1)
+    stated = mean_square_errors(fit, np.arange(len(truth)), None)[:, 0]
+    for third in np.array_split(np.argsort(stated), 3):
+        assert np.sqrt(errors[third].mean() / stated[third].mean()) == pytest.approx(1, abs=0.2)
+
+
+def test_a_wrong_link_follows_the_flow_only_if_that_leads_to_light(problem):
+    true = at_rest([[0, 0, 0], [9, 4, 2], [-40, 20, 0]], 1, 2)
+    true.positions[2, 1] += (7, 0, 0)  # this one really moves unlike the flow
+    linked = true[np.array([0, 2])]
+    linked.positions[0, 1] = true.positions[1, 1]
+    fit = fitted(showing(problem.observations, true), linked, steps=1)
+    mended = relinked(fit.particles, fit, Flow.at_rest(problem.observations.domain, 30, 0.3))
+    assert mended.displacements == pytest.approx(np.array([[0, 0, 0], [7, 0, 0]]), abs=0.1)
+
+
+@pytest.mark.parametrize("apart", [None, 2.6, 4.5])
+def test_the_cluster_radius_reaches_twins_and_ignores_chance(apart):
+    rng = np.random.default_rng(0)
+    points = rng.uniform(0, 300, (3000, 3))
+    if apart:
+        points = np.r_[points, points[:600] + apart * np.array([0.6, 0.8, 0])]
+    assert cluster_radius(20.0, points) == (np.ceil(apart) if apart else pytest.approx(1.2))

@@ -14,6 +14,9 @@ _DECOY_PEAKS = 1500  # per round: 15 % ghosts, which make a result worthless, th
 _MOST_STRIDE = 12  # decoys then cost a twelfth more time, and a larger recording gets more of them
 
 _LIKELIEST_GHOST = 0.1  # nine tracers are given up to be rid of one ghost, as a wrong particle misleads the flow
+# While ghosts stay below this share of all, the flow outvotes them, and only three tracers are given up for one.
+_RARE = 0.0075
+_LIKELIEST_RARE_GHOST = 0.25
 
 _FEWEST_FOR_CROWDING = 30  # decoys; fewer do not show where ghosts gather
 _TARGET_NEIGHBOURS = 10  # their distance gives a density to a third, and still shows the edge of a light sheet
@@ -53,7 +56,12 @@ def ghost_share(targets: int, decoys: int, stride: int) -> float:
 
 def unlike_decoys(traits: np.ndarray, decoys: np.ndarray, stride: int) -> np.ndarray:
     """(n,) bool: the particles with a small `ghost_probabilities`. With no decoys to learn from, that is all."""
-    return ghost_probabilities(traits, decoys, stride) < _LIKELIEST_GHOST if decoys.any() else np.ones_like(decoys)
+    if not decoys.any():
+        return np.ones_like(decoys)
+    probabilities = ghost_probabilities(traits, decoys, stride)
+    ranked = np.sort(probabilities[~decoys])
+    affordable = ranked[np.cumsum(ranked) <= _RARE * np.arange(1, len(ranked) + 1)].max(initial=0)
+    return probabilities <= np.clip(affordable, _LIKELIEST_GHOST, _LIKELIEST_RARE_GHOST)
 
 
 def ghost_probabilities(traits: np.ndarray, decoys: np.ndarray, stride: int) -> np.ndarray:

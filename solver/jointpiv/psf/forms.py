@@ -13,7 +13,7 @@ RADII = np.hypot(OFFSETS, OFFSETS[:, None])
 _NEIGHBOURS = 1.2  # knots or frequencies over which a power is averaged: about 18 values, so it is sure to a third
 _ABOVE_NOISE = 2.0  # times the noise's power, below which nothing is kept: three of that average's deviations
 
-# Cycles per pixel, along each axis, between which the forms are faded out. A pixel's own area passes nothing at 1,
+# Cycles per pixel, along each axis, between which learning is faded out. A pixel's own area passes nothing at 1,
 # and a form that rippled at that rate would draw the particles to one place in the pixel, and so confirm itself.
 _BAND_LIMIT = (0.65, 0.85)
 _ALONG_AXIS = np.interp(np.arange(KNOTS) / KNOTS, _BAND_LIMIT, (1, 0))
@@ -58,15 +58,16 @@ def from_orthonormal(values: np.ndarray) -> np.ndarray:
     return _INVERSE_ROOT @ values @ _INVERSE_ROOT
 
 
-def denoised(estimates: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def denoised(estimates: np.ndarray, errors: np.ndarray, before: np.ndarray) -> np.ndarray:
     """(k, KNOTS, KNOTS) estimates under a Wiener filter, over the frequencies and then over the knots.
 
     `errors` is a draw of their noise, which is alike in all k. A lens passes few frequencies, and most knots are dark,
-    so little noise is left.
+    so little noise is left. Beyond the band limit, they stay as they were `before`.
     """
     spectra, spectral_errors = (fft.dctn(each, axes=(1, 2), norm="ortho") for each in (estimates, errors))
     gains = _PASSED * _wiener_gains(spectra, np.mean(spectral_errors**2, axis=0, keepdims=True))
-    estimates = fft.idctn(gains * spectra, axes=(1, 2), norm="ortho")
+    beyond = (1 - _PASSED) * fft.dctn(before, axes=(1, 2), norm="ortho")
+    estimates = fft.idctn(gains * spectra + beyond, axes=(1, 2), norm="ortho")
     passed = np.mean(gains**2, axis=(1, 2), keepdims=True)
     return estimates * _wiener_gains(estimates, passed * np.mean(errors**2, axis=0))
 

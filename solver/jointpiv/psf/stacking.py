@@ -16,7 +16,8 @@ from jointpiv.psf.spline_kernels import stacked
 _MOST_STAMPS = 4000  # per view; at a usual signal-to-noise ratio they give each term to 0.5 %
 _LARGEST_ERROR = 0.6  # of a particle's peak, at one pixel; more is a neighbour that has not been found
 _RIDGE = 1e-3  # of the weight; keeps the terms defined when the particles fill only part of the volume
-_RIM = (6.0, 7.0)  # pixels from the centre: the form is taken to be 0 there on average, and wider light is haze
+_DRAWN = RADII <= 7.0  # pixels from the centre, as far as the knots go; wider light is haze
+_RIM = _DRAWN & (RADII > 6.0)  # where the form is taken to be 0 on average
 _DAMPING = 0.8  # of a step: the particles are held still in it, and will take up some of the error too
 _DRIFT = 0.05  # pixels, root mean square over the particles: about what noise gives a learnt form's centroid
 _PARTICLES_PER_TERM = 30  # with fewer, a term would follow single particles' sizes
@@ -52,7 +53,7 @@ def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSamp
     current = np.tensordot(root.T, orthonormal(forms), 1)
     wanted = current + _only_form(first + second, current[0])
     kept = np.zeros_like(current)
-    kept[:count] = denoised(wanted[:count], (first - second)[:count]) * (_RIM[1] >= RADII)
+    kept[:count] = denoised(wanted[:count], (first - second)[:count], current[:count]) * _DRAWN
     if not kept[0].any():
         return forms
     moved = _steady_centroid(current + _DAMPING * (kept - current))
@@ -62,8 +63,7 @@ def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSamp
 
 def _only_form(steps: np.ndarray, mean_form: np.ndarray) -> np.ndarray:
     """(k, KNOTS, KNOTS) steps, less their level on the rim and less what would move or scale `mean_form`."""
-    rim = (_RIM[0] < RADII) & (_RIM[1] >= RADII)
-    steps = steps - steps[:, rim].mean(axis=1)[:, None, None]
+    steps = steps - steps[:, _RIM].mean(axis=1)[:, None, None]
     others = np.linalg.qr(np.stack([mean_form, *np.gradient(mean_form)], axis=-1).reshape(-1, 3))[0]
     return steps - (steps.reshape(len(steps), -1) @ others @ others.T).reshape(steps.shape)
 

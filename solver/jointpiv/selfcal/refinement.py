@@ -19,11 +19,19 @@ _LARGEST_OFFSET = 1.0  # pixels, of one image: its gradient shows no more than t
 def image_offsets(fit: Fit, rows: np.ndarray) -> np.ndarray:
     """(exposures, cameras, m, 2) pixels from where some particles are drawn to where their images are.
 
-    Along x it is <residual, dh/dx> / (c |dh/dx|^2).
+    Along x it is <residual, dh/dx> / (c |dh/dx|^2). The pixels' weights are left out: they vary over a bright image,
+    so its norm would only be known roughly, and steps by these offsets would overshoot.
     """
-    norms = fit.image_norms(rows)
-    curvatures = (norms[..., 0] * fit.particles.intensities[rows])[..., None] * norms[..., 1:]
-    offsets = np.clip(fit.data.correlations[:, rows, 1:] / curvatures, -_LARGEST_OFFSET, _LARGEST_OFFSET)
+    psf = fit.observations.psf
+    centres = fit.data.centres.take(rows, 1)
+    parameters = fit.data.parameters.take(rows, 1)
+    intensities = fit.particles.intensities[rows]
+    products = np.empty((len(centres), len(rows), 3), np.float32)
+    for view, residual in enumerate(fit.residual):
+        psf.correlate(residual, centres[view], parameters[view], intensities, products[view])
+    norms = psf.norms(parameters)
+    curvatures = (norms[..., 0] * intensities)[..., None] * norms[..., 1:]
+    offsets = np.clip(products[..., 1:] / curvatures, -_LARGEST_OFFSET, _LARGEST_OFFSET)
     return offsets.reshape(-1, fit.observations.cameras, len(rows), 2)
 
 

@@ -100,7 +100,7 @@ def _drawn(
     image = np.zeros(shape[0] * shape[1])
     planes = (np.clip(depths, -1, 1) + 1) * (_PLANES - 1) / 2
     pixels = np.rint(centres).astype(int)
-    offsets = np.arange(1 - _REACH, _REACH)[:, None]
+    offsets: np.ndarray = np.arange(1 - _REACH, _REACH)[:, None]
     x = pixels[:, 0] + offsets
     for y in pixels[:, 1] + offsets:
         places = (planes, (y - centres[:, 1] + _REACH) * _SAMPLES, (x - centres[:, 0] + _REACH) * _SAMPLES)
