@@ -41,7 +41,13 @@ def test_links_and_named_sources_exist(page):
 
 def test_the_thresholds_in_the_manual_are_the_codes():
     usage = (ROOT / "docs" / "usage.md").read_text("utf-8").partition("## When a result is unreliable")[2]
-    shares = (verdict.MOST_GHOSTS, verdict.MOST_UNEXPLAINED, verdict.MOST_SCATTER, verdict.MOST_STRAYS, verdict.LEAST_PERSISTING)
+    shares = (
+        verdict.MOST_GHOSTS,
+        verdict.MOST_UNEXPLAINED,
+        verdict.MOST_SCATTER,
+        verdict.MOST_STRAYS,
+        verdict.LEAST_PERSISTING,
+    )
     assert re.findall(r"(?m)^\|.* (\d+) %", usage) == [f"{100 * share:.0f}" for share in shares]
     method = (ROOT / "docs" / "method.md").read_text("utf-8")
     assert f"take {schedule.PAIR.steps} or {schedule.PAIR.calm_steps} steps" in method

@@ -15,10 +15,10 @@ from jointpiv.errors import InputError
 from jointpiv.images.flags import MASKED
 from jointpiv.outputs import Particles
 from jointpiv.progress import Progress
-from jointpiv.reconstruction.loop import Start, minimise
+from jointpiv.reconstruction.loop import minimise
 from jointpiv.reconstruction.preparation import prepare_problem
 from jointpiv.reconstruction.schedule import GIVEN_PARTICLES
-from jointpiv.reconstruction.start import starting_intensities
+from jointpiv.reconstruction.start import Start, starting_intensities
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
 

@@ -15,9 +15,9 @@ from jointpiv.flow.estimator import COARSE, FlowEstimator
 from jointpiv.outputs import Particles, Result
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.joint import reconstruct
-from jointpiv.reconstruction.loop import Solution
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.result import particles_result, with_flow
+from jointpiv.reconstruction.solution import Solution
 from jointpiv.reconstruction.start import voted_estimator
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings

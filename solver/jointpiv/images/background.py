@@ -32,9 +32,7 @@ _LOCAL_MEAN = 9  # pixels; several particle images wide
 _FLAT = 0.75  # of the local mean: a background's opening is nearly all of it, and dense particles' is a small part
 _MOSTLY_PARTICLES = 0.15  # share of the raised pixels that may be flat by chance
 
-_HAZE_REACH = (
-    2.5  # sigmas to either side, twice over: a missing particle then loses a twentieth of its peak to the haze
-)
+_HAZE_REACH = 2.5  # sigmas to either side, twice over: a missing particle then loses 5 % of its peak to the haze
 _UNSEEN_WEIGHT = 0.01  # of the mean weight; draws the estimate to zero where hardly any pixel counts
 _BLACK_QUANTILE = 0.1  # low enough to lie between the particles, and high enough to be steady under noise
 

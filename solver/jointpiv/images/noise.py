@@ -14,10 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, optimize
 
-# Of the filter in `local_light`: its variance along an axis in pixels^2, and what it leaves of white noise's deviation.
-LIGHT_VARIANCE = 0.5
-LIGHT_NOISE = 0.375
-
 _MOST_PIXELS = 150_000  # they leave some hundreds for the brightest class that counts
 _CLASSES = 0.02 * 2.0 ** np.arange(10)  # of m: dark pixels lie below, and then come octaves up to ten typical peaks
 _FEWEST_PIXELS = 30  # in a class; their mean square is sure to a quarter

@@ -13,10 +13,10 @@ from scipy import optimize, spatial, special
 _DECOY_PEAKS = 1500  # per round: 15 % ghosts, which make a result worthless, then show as about 200 decoys
 _MOST_STRIDE = 12  # decoys then cost a twelfth more time, and a larger recording gets more of them
 
-_LIKELIEST_GHOST = 0.1  # nine tracers are given up to be rid of one ghost, as a wrong particle misleads the flow
-# While ghosts stay below this share of all, the flow outvotes them, and only three tracers are given up for one.
-_RARE = 0.0075
-_LIKELIEST_RARE_GHOST = 0.25
+# Particles are taken in the order of their odds, until ghosts are no longer rare and most tracers are among them.
+_RARE = 0.0075  # share of the particles; the flow outvotes so few
+_MOST_TRACERS = 0.7  # share of them; a flow from fewer loses more by its gaps than it gains by its purity
+_LIKELIEST_GHOST = (0.07, 0.25)  # a particle with a smaller chance is always taken, and one with a larger never
 
 _FEWEST_FOR_CROWDING = 30  # decoys; fewer do not show where ghosts gather
 _TARGET_NEIGHBOURS = 10  # their distance gives a density to a third, and still shows the edge of a light sheet
@@ -60,8 +60,10 @@ def unlike_decoys(traits: np.ndarray, decoys: np.ndarray, stride: int) -> np.nda
         return np.ones_like(decoys)
     probabilities = ghost_probabilities(traits, decoys, stride)
     ranked = np.sort(probabilities[~decoys])
-    affordable = ranked[np.cumsum(ranked) <= _RARE * np.arange(1, len(ranked) + 1)].max(initial=0)
-    return probabilities <= np.clip(affordable, _LIKELIEST_GHOST, _LIKELIEST_RARE_GHOST)
+    ghosts = np.cumsum(ranked)
+    tracers = np.cumsum(1 - ranked)
+    taken = (ghosts <= _RARE * (ghosts + tracers)) | (tracers <= _MOST_TRACERS * tracers.max(initial=0))
+    return probabilities <= np.clip(ranked[taken].max(initial=0), *_LIKELIEST_GHOST)
 
 
 def ghost_probabilities(traits: np.ndarray, decoys: np.ndarray, stride: int) -> np.ndarray:

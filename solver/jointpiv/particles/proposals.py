@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from jointpiv.cameras.rig import Rig, shifted
 from jointpiv.compute.neighbours import mutually_nearest, nearest
@@ -17,7 +17,6 @@ from jointpiv.energy.state import ParticleState
 from jointpiv.flow.field import Flow
 from jointpiv.flow.first_guess import USUAL_REACH
 from jointpiv.flow.seeding import mean_spacing
-from jointpiv.images.noise import LIGHT_NOISE, LIGHT_VARIANCE, local_light
 from jointpiv.images.peaks import find_peaks
 from jointpiv.particles.pruning import SAME_PROPOSAL
 from jointpiv.particles.ray_march import march_rays, with_masks_marked
@@ -29,6 +28,7 @@ _FAINTEST_PEAK = 0.008  # of a typical one; the sparsity term removes anything f
 _PEAK_SIGNIFICANCE = 3.5  # noise deviations: chance gives 2 such peaks in 10,000 pixels, far fewer than any seeding
 _LOWEST_FLOOR = 0.003  # of a score; below it lies the round-off of drawing
 _LONE_SIGNIFICANCE = 3.0  # noise deviations in every camera, for a point that the other exposure does not confirm
+_OFF_CENTRE = 1 / 6  # pixels^2 that sigma^2 grows by, on average over the centre's place within its pixel
 
 # A particle that the flow does not confirm must be clear: above what ghosts reach, and twice the residual.
 _CLEAR = 0.12
@@ -94,13 +94,15 @@ def propose(
 
 
 def _matched(observations: Observations, residual: np.ndarray) -> tuple[Observations, np.ndarray]:
-    """The residual under about the matched filter of a particle image, and the observations with its lower noise.
+    """The residual under a particle image's matched filter of 3 x 3 pixels, and the observations with its lower noise.
 
     It is scaled to keep a particle image's peak. That blurs dense images, so it serves once noise is what hides them.
     """
-    scale = 1 + 2 * LIGHT_VARIANCE / observations.psf.sigma**2
-    filtered = np.stack(thread_map(local_light, residual)) * np.float32(scale)
-    return replace(observations, noise=observations.noise * scale * LIGHT_NOISE), filtered
+    side = np.exp(-1 / (observations.psf.sigma**2 + _OFF_CENTRE))
+    norm = 1 + 2 * side**2
+    taps = np.array([side, 1, side]) / norm
+    filtered = thread_map(lambda image: ndimage.correlate1d(ndimage.correlate1d(image, taps, 1), taps, 0), residual)
+    return replace(observations, noise=observations.noise / norm), np.stack(filtered)
 
 
 def unlinked_candidates(observations: Observations, floor: float, depths: int) -> list[np.ndarray]:

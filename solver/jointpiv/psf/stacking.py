@@ -7,7 +7,7 @@ many particles, the noise averages out, and the neighbours, who lie anywhere, ad
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from jointpiv.psf.base import CalibrationSample
 from jointpiv.psf.forms import OFFSETS, RADII, denoised, from_orthonormal, orthonormal
@@ -56,7 +56,7 @@ def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSamp
     kept[:count] = denoised(wanted[:count], (first - second)[:count], current[:count]) * _DRAWN
     if not kept[0].any():
         return forms
-    moved = _steady_centroid(current + _DAMPING * (kept - current))
+    moved = _steady_centroid(_centred(current + _DAMPING * (kept - current)))
     improved = np.tensordot(np.linalg.inv(root.T), moved, 1)
     return from_orthonormal(improved * np.linalg.norm(orthonormal(forms[0])) / np.linalg.norm(improved[0]))
 
@@ -66,6 +66,16 @@ def _only_form(steps: np.ndarray, mean_form: np.ndarray) -> np.ndarray:
     steps = steps - steps[:, _RIM].mean(axis=1)[:, None, None]
     others = np.linalg.qr(np.stack([mean_form, *np.gradient(mean_form)], axis=-1).reshape(-1, 3))[0]
     return steps - (steps.reshape(len(steps), -1) @ others @ others.T).reshape(steps.shape)
+
+
+def _centred(forms: np.ndarray) -> np.ndarray:
+    """(k, KNOTS, KNOTS) terms, moved so that the square of the first has its centroid at 0.
+
+    That is a single spot's peak, and midway between two glare points. Without this, the steps would let a form wander,
+    and all particles with it.
+    """
+    centroid = np.array(ndimage.center_of_mass(forms[0] ** 2)) - len(OFFSETS) // 2
+    return np.array([ndimage.shift(each, -centroid) for each in forms])
 
 
 def _steady_centroid(forms: np.ndarray) -> np.ndarray:

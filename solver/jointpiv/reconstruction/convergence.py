@@ -26,10 +26,11 @@ _CALM = 0.02  # what is still missing is faint or hidden, and no longer disturbs
 _ROUNDS_TO_THIN = 20  # a surplus of ghosts that outlasts these may come from a wrong PSF, which is then refined anyway
 _LAST_BUT_ONE = 5  # tolerances, for the round before the last: one quiet round may only have followed a poor camera
 
-# A solve has stalled if this many rounds bring neither gain. Slow but successful solves of dense images do gain more.
+# A solve has stalled if this many rounds bring none of these gains. Slow but successful ones do gain more.
 _PATIENCE = 3
 _CHANGE_GAIN = 0.85
 _ENERGY_GAIN = 0.93
+_TRACER_GAIN = 1.05
 
 _PROGRESS_PER_ROUND = 0.07  # of what is left, so that the progress bar moves even while nothing converges
 
@@ -42,10 +43,11 @@ def distinct_peaks(observations: Observations) -> int:
 
 
 class ConvergenceMonitor:
-    """`changes` and `energies` have one entry per round. The rest describes the last round.
+    """`changes`, `energies` and `tracers` have one entry per round. The rest describes the last round.
 
     changes      the share of the bright particles that came or went; 1 in the first round
     energies     the data term, as a share of its value with no particles
+    tracers      the number of particles that are believed; the loop adds it once they can be told from ghosts
     typical      the typical intensity
     bright       (n, 3) the bright particles' positions
     many_faint   whether faint particles abound, as they do while the images are ambiguous
@@ -56,6 +58,7 @@ class ConvergenceMonitor:
         """The particles have converged when a round changes less than the share `tolerance` of them."""
         self.changes: list[float] = []
         self.energies: list[float] = []
+        self.tracers: list[int] = []
         self.typical = 1.0
         self.bright = np.empty((0, 3), np.float32)
         self.many_faint = False
@@ -109,7 +112,8 @@ class ConvergenceMonitor:
         if len(self.changes) <= self._cameras + _PATIENCE:
             return False
         calmer = min(self.changes[-_PATIENCE:]) < _CHANGE_GAIN * min(self.changes[:-_PATIENCE])
-        return not (calmer or self.energies[-1] < _ENERGY_GAIN * self.energies[-1 - _PATIENCE])
+        more = len(self.tracers) > _PATIENCE and self.tracers[-1] > _TRACER_GAIN * max(self.tracers[:-_PATIENCE])
+        return not (calmer or more or self.energies[-1] < _ENERGY_GAIN * self.energies[-1 - _PATIENCE])
 
     @property
     def share_done(self) -> float:

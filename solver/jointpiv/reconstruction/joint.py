@@ -5,11 +5,12 @@ from __future__ import annotations
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.outputs import Particles, Result
 from jointpiv.progress import Progress
-from jointpiv.reconstruction.loop import Solution, minimise
+from jointpiv.reconstruction.loop import minimise
 from jointpiv.reconstruction.optics import Optics
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.result import particles_result, with_flow
 from jointpiv.reconstruction.schedule import PAIR
+from jointpiv.reconstruction.solution import Solution
 from jointpiv.reconstruction.start import pair_start
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings

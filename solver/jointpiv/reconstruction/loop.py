@@ -6,19 +6,17 @@ It serves a pair, each further frame of a series, and the explanation of given p
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from jointpiv import limits
 from jointpiv.cameras.rig import depth_axis
 from jointpiv.energy import residual
-from jointpiv.energy.coupling import PositionPrior
 from jointpiv.energy.descent import descend
 from jointpiv.energy.fit import Fit, Step
 from jointpiv.energy.ipalm import FIRST_LIPSCHITZ
 from jointpiv.energy.observations import Observations
-from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import COARSE, FINE, MEDIUM
 from jointpiv.particles.clusters import Clusters, cluster_radius, find_clusters
 from jointpiv.particles.proposals import TARGETS, propose
@@ -32,12 +30,11 @@ from jointpiv.psf.choice import refined_psf
 from jointpiv.reconstruction import imaging
 from jointpiv.reconstruction.convergence import BRIGHT, ConvergenceMonitor
 from jointpiv.reconstruction.domain import occupied_domain, tracers_box
-from jointpiv.reconstruction.flow_block import FlowBlock
 from jointpiv.reconstruction.schedule import Schedule
-from jointpiv.selfcal.correction import CameraCorrection
+from jointpiv.reconstruction.solution import Solution
+from jointpiv.reconstruction.start import Start
 from jointpiv.selfcal.refinement import refined_correction, refined_shake
 from jointpiv.settings import Settings
-from jointpiv.volume import Volume
 
 _log = logging.getLogger(__name__)
 
@@ -52,58 +49,6 @@ _WIDEST_BLUR = 1.5  # of the pyramid; more would merge most peaks at usual seedi
 # The images are ambiguous while the residual is above both: a sixth of the faintest tracers, and three times the noise.
 _AMBIGUOUS_RMS = 0.05
 _AMBIGUOUS_NOISE = 3.0
-
-
-@dataclass(frozen=True)
-class Start:
-    """Where the loop begins. Lengths are in voxels.
-
-    correction        the one that the observations' rig has
-    flow              for two exposures; its estimator is improved in place
-    prior             for one exposure: where the particles are expected, if anywhere
-    mean_squares      the `local_mean_square` that the residual is expected to have; by default the images' own
-    proposal_domain   where new particles are sought; by default the whole domain
-    first_turn        chooses the camera that proposes first
-    decoy_stride      the peaks per one that proposes decoys; None for no decoys
-    """
-
-    observations: Observations
-    particles: ParticleState
-    correction: CameraCorrection
-    particle_spacing: float
-    flow: FlowBlock | None = None
-    prior: PositionPrior | None = None
-    mean_squares: np.ndarray | None = None
-    proposal_domain: Volume | None = None
-    first_turn: int = 0
-    decoy_stride: int | None = None
-
-
-@dataclass(frozen=True)
-class Solution:
-    """Where the loop ended. The fit's observations have the refined PSF, cameras and background.
-
-    believed      (m,) bool: the clusters that are taken for tracers, and the decoys that would be
-    unexplained   the residual's energy, as a share of the images'
-    history       each step with its round, counted from 1; energies are in the same unit
-    decoy_stride  as at the start
-    scatter       of the particles about the flow, in voxels, if there is one
-    """
-
-    fit: Fit
-    clusters: Clusters
-    believed: np.ndarray
-    correction: CameraCorrection
-    monitor: ConvergenceMonitor
-    unexplained: float
-    history: list[tuple[int, Step]]
-    decoy_stride: int | None
-    scatter: float | None
-
-    @property
-    def tracers(self) -> Clusters:
-        """The believed clusters that are no decoys."""
-        return self.clusters.of_rows(self.believed & ~self.clusters.particles.decoys)
 
 
 def minimise(start: Start, schedule: Schedule, settings: Settings, progress: Progress) -> Solution:
@@ -181,6 +126,7 @@ class _Loop:
 
         tracers = self._tracers(fit, clusters)
         if monitor.trusted and not schedule.warm_start:
+            monitor.tracers.append(len(tracers.brightest))
             self._narrow_search(fit, clusters, tracers)
         if self._flow is not None:
             grid = MEDIUM if monitor.mostly_found else COARSE
@@ -192,7 +138,8 @@ class _Loop:
             self._observations = imaging.with_haze_and_noise(self._observations, fit, monitor.mostly_found)
             self._initial_energy = residual.half_sum_of_squares(residual.local_mean_square(self._observations.images))
         self._log_state(
-            f"round {number + 1}: {tried:,} tried, {len(monitor.bright):,} bright, {monitor.changes[-1]:.2%} changed"
+            f"round {number + 1}: {tried:,} tried, {len(tracers.brightest):,} believed, {len(monitor.bright):,} bright, "
+            f"{monitor.changes[-1]:.2%} changed"
         )
         return fit
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from jointpiv.psf.base import PointSpreadFunction
 from jointpiv.psf.spline import SplinePsf
-from jointpiv.reconstruction.loop import Solution
 from jointpiv.reconstruction.problem import Problem
+from jointpiv.reconstruction.solution import Solution
 from jointpiv.selfcal.agreement import CameraAgreement
 
 

@@ -12,10 +12,10 @@ from jointpiv.flow.grid import GridSpec, sample_flow
 from jointpiv.outputs import Particles, Report, Result
 from jointpiv.particles.selection import select
 from jointpiv.reconstruction import verdict
-from jointpiv.reconstruction.loop import Solution
 from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.preparation import refuse_swapped
 from jointpiv.reconstruction.problem import Problem
+from jointpiv.reconstruction.solution import Solution
 from jointpiv.selfcal.refinement import calibration_variance, median_disparity
 from jointpiv.settings import Settings
 from jointpiv.units import Units

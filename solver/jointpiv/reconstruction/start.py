@@ -1,9 +1,13 @@
-"""Where the loop starts for a pair: a first flow, and the first proposals or the user's own particles."""
+"""Where the loop starts. For a pair that is a first flow, and the first proposals or the user's own particles."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from jointpiv.energy.coupling import PositionPrior
+from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.errors import InputError
 from jointpiv.flow.estimator import COARSE, FlowEstimator
@@ -13,9 +17,10 @@ from jointpiv.particles.proposals import Guidance, propose, unlinked_candidates
 from jointpiv.particles.pruning import distinct
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.flow_block import FlowBlock
-from jointpiv.reconstruction.loop import Start
 from jointpiv.reconstruction.problem import Problem
+from jointpiv.selfcal.correction import CameraCorrection
 from jointpiv.settings import Settings
+from jointpiv.volume import Volume
 
 _VOTER_FLOOR = 0.25  # of a typical peak: it takes nearly all tracers, and fainter candidates are mostly ghosts
 _VOTER_DEPTHS = 3  # per peak; true votes grow with the depths, but chance ones with their square
@@ -26,6 +31,31 @@ _UNKNOWN_INTENSITY = 0.3  # as a proposal of a typical particle has
 _OWN_INTENSITIES = (0.02, 5.0)  # a median outside this range is on another tool's scale, which says nothing here
 _START_VARIANCE = 0.1  # voxels^2: a third of a voxel, as the velocities may be a voted flow's
 _START_ITERATIONS = 3  # the fresh start does the work, and the first round fits again
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where the loop begins. Lengths are in voxels.
+
+    correction        the one that the observations' rig has
+    flow              for two exposures; its estimator is improved in place
+    prior             for one exposure: where the particles are expected, if anywhere
+    mean_squares      the `local_mean_square` that the residual is expected to have; by default the images' own
+    proposal_domain   where new particles are sought; by default the whole domain
+    first_turn        chooses the camera that proposes first
+    decoy_stride      the peaks per one that proposes decoys; None for no decoys
+    """
+
+    observations: Observations
+    particles: ParticleState
+    correction: CameraCorrection
+    particle_spacing: float
+    flow: FlowBlock | None = None
+    prior: PositionPrior | None = None
+    mean_squares: np.ndarray | None = None
+    proposal_domain: Volume | None = None
+    first_turn: int = 0
+    decoy_stride: int | None = None
 
 
 def new_estimator(problem: Problem, settings: Settings) -> FlowEstimator:

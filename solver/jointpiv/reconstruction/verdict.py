@@ -16,16 +16,14 @@ from jointpiv.reconstruction.particle_images import ParticleImages
 MOST_GHOSTS = 0.09
 MOST_UNEXPLAINED = 0.95  # share of the particle images; beyond it, what was found says nothing of the rest
 MOST_SCATTER = 0.07  # of the particle spacing, per axis; links made by chance scatter by about a quarter of it
-MOST_STRAYS = (
-    0.03  # share of the particles; a wrong link is off by a particle spacing or more, so they then cost a voxel
-)
+MOST_STRAYS = 0.03  # share of the particles; a wrong link is a particle spacing off, so they then cost a voxel
 LEAST_PERSISTING = 0.4  # share of a frame's tracers; only those that enter or leave should fail to persist
 
 MANY_UNEXPLAINED = 0.25  # share of the particle images; dirt and particles beside the volume are seldom more
 MANY_OVEREXPOSED = 0.1  # share of them; a usual spread of brightness saturates a few in any well-lit image
 NOISY = 0.12  # of a typical peak; the faintest tracers, a third as bright, are then under three deviations
 DENSE = 0.05  # distinct particle images per pixel: more than half of all then overlap another
-_MISALIGNED = 0.3  # pixels of median disparity: several times what noise gives
+_MISALIGNED = 0.5  # pixels of median disparity; noise gives the faintest particles up to two thirds of that
 _FEW_PARTICLES = 200  # about six along each axis, which show one large eddy
 _MOSTLY_SEEN = 0.9  # of the volume; a box usually pokes out of the cameras' view at its corners
 _MOSTLY_FILLED = 0.8  # of the grid; thin seeding leaves some nodes without a neighbour by chance

@@ -73,7 +73,7 @@ class Laboratory:
         A particle whose depth is NaN is dark.
         """
         count = depths.shape[1]
-        brightness = self.electrons * np.random.default_rng([seed, 2]).lognormal(0, self.spread, count)
+        brightness = self.electrons * np.exp(np.random.default_rng([seed, 2]).normal(0, self.spread, count))
         rng = np.random.default_rng([seed, 3, camera])
         direction = rng.uniform(0, 2 * np.pi)
         patterns = self.patterns(direction)
@@ -85,7 +85,7 @@ class Laboratory:
         images = []
         for exposure, (centres, own) in enumerate(zip(pixels, depths, strict=True)):
             lit = np.isfinite(own)
-            peaks = (brightness * rng.lognormal(0, self.speckle, count))[lit]
+            peaks = brightness[lit] * rng.lognormal(0, self.speckle, lit.sum())
             turn = rng.uniform(0, 2 * np.pi)
             moved = centres[lit] + (exposure > 0) * self.shake * np.array([np.cos(turn), np.sin(turn)])
             light = still + sum(_drawn(patterns, moved + side, own[lit], peaks, shape) for side in sides)
@@ -100,7 +100,7 @@ def _drawn(
     image = np.zeros(shape[0] * shape[1])
     planes = (np.clip(depths, -1, 1) + 1) * (_PLANES - 1) / 2
     pixels = np.rint(centres).astype(int)
-    offsets: np.ndarray = np.arange(1 - _REACH, _REACH)[:, None]
+    offsets = np.arange(1 - _REACH, _REACH)[:, None]
     x = pixels[:, 0] + offsets
     for y in pixels[:, 1] + offsets:
         places = (planes, (y - centres[:, 1] + _REACH) * _SAMPLES, (x - centres[:, 0] + _REACH) * _SAMPLES)

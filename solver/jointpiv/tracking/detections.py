@@ -9,7 +9,7 @@ import numpy as np
 from jointpiv import limits
 from jointpiv.particles.selection import camera_support
 from jointpiv.particles.uncertainty import mean_square_errors
-from jointpiv.reconstruction.loop import Solution
+from jointpiv.reconstruction.solution import Solution
 
 _FOLLOWED = 3.0  # significance: less than is reported, so that a track outlives a dim moment
 _FEWEST_IN_VIEW = 2  # cameras; with a prediction, two are enough to follow a particle out of the others' view

@@ -22,10 +22,12 @@ from jointpiv.outputs import Report
 from jointpiv.particles.decoys import ghost_share
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.joint import reconstruct
-from jointpiv.reconstruction.loop import Solution, Start, minimise
+from jointpiv.reconstruction.loop import minimise
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.result import loop_report, particles_result
 from jointpiv.reconstruction.schedule import NEXT_FRAME
+from jointpiv.reconstruction.solution import Solution
+from jointpiv.reconstruction.start import Start
 from jointpiv.reconstruction.verdict import MOST_GHOSTS
 from jointpiv.recording.frames import Frames
 from jointpiv.selfcal.refinement import calibration_variance

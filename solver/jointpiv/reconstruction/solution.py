@@ -1,0 +1,39 @@
+"""Where the loop ends, in the solver's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jointpiv.energy.fit import Fit, Step
+from jointpiv.particles.clusters import Clusters
+from jointpiv.reconstruction.convergence import ConvergenceMonitor
+from jointpiv.selfcal.correction import CameraCorrection
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the loop ended. The fit's observations have the refined PSF, cameras and background.
+
+    believed      (m,) bool: the clusters that are taken for tracers, and the decoys that would be
+    unexplained   the residual's energy, as a share of the images'
+    history       each step with its round, counted from 1; energies are in the same unit
+    decoy_stride  as at the start
+    scatter       of the particles about the flow, in voxels, if there is one
+    """
+
+    fit: Fit
+    clusters: Clusters
+    believed: np.ndarray
+    correction: CameraCorrection
+    monitor: ConvergenceMonitor
+    unexplained: float
+    history: list[tuple[int, Step]]
+    decoy_stride: int | None
+    scatter: float | None
+
+    @property
+    def tracers(self) -> Clusters:
+        """The believed clusters that are no decoys."""
+        return self.clusters.of_rows(self.believed & ~self.clusters.particles.decoys)
