@@ -36,7 +36,7 @@ def refined_psf(
     psf: PointSpreadFunction, sample: CalibrationSample, cameras: int, depth_axis: int
 ) -> PointSpreadFunction:
     """The PSF with a better form. A Gaussian becomes a spline if the residual shows what no Gaussian explains."""
-    if isinstance(psf, GaussianPsf) and len(sample.intensities) >= _FEWEST_FOR_SPLINE:
+    if isinstance(psf, GaussianPsf) and len(sample.intensities) >= _FEWEST_FOR_SPLINE and not _fits_exactly(sample):
         spline = _as_spline(psf, sample, cameras, depth_axis)
         trial = sample.thinned(_MOST_FOR_TRIAL)
         trial = trial._replace(parameters=spline.parameters(trial.positions[:, None], trial.view_gains))
@@ -44,6 +44,12 @@ def refined_psf(
         if _beyond_gaussian(spline, learnt, trial.positions) > _WORTH_A_SPLINE:
             return learnt
     return psf.refined(sample, keep_widths=False)
+
+
+def _fits_exactly(sample: CalibrationSample) -> bool:
+    """Whether the whole residual is less than the misfit that would be worth a spline."""
+    left, light = (np.square(each[:, ::3]).sum(dtype=float) for each in (sample.residual, sample.images))
+    return bool(left < _WORTH_A_SPLINE**2 * light)
 
 
 def _as_spline(psf: GaussianPsf, sample: CalibrationSample, cameras: int, depth_axis: int) -> SplinePsf:

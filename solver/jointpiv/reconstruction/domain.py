@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, spatial
 
 from jointpiv.cameras.coverage import in_image
 from jointpiv.compute.threads import thread_map
@@ -20,7 +20,10 @@ _TILE = 16  # pixels: at usual seedings every lit tile holds a particle
 _LIT_PEAK = 0.2  # of a typical one: the faintest that is counted as a particle
 _LIT_SIGNIFICANCE = 6.0  # noise deviations, which none of a tile's pixels passes by chance
 _GAP = 12  # tiles; dark gaps up to twice this wide are closed, as thin seeding leaves them by chance
-_LIT_FACE = 0.5  # of a face's points; towards its edge a lit region looks thinner and dimmer, and still has particles
+_LIT_FACE = 0.93  # of a face's points; its rim may project beside the lit region while its middle is in it
+_LIT_FACE_OF_MORE = 0.5  # the same, where light is seen to spill: towards its edge a lit region looks thinner
+_SPILLED = 0.02  # of the lit tiles, beside the volume's outline; particles that have just left it give less
+_COARSENESS = 1.5 * _TILE  # pixels by which the tiles alone may overstate a lit region
 _PUSHES = 12  # trial distances for each face, which puts them about one tile apart
 _WIDEST_MARGIN = 0.5  # of the volume's thinnest side; ghosts grow with the depth, and this already doubles it
 _NARROWEST_MARGIN = 100.0  # voxels that are searched around even a small volume: a light sheet's usual thickness
@@ -40,6 +43,8 @@ def lit_domain(
     """
     lit = thread_map(_lit_tiles, cleaned)
     lattice = volume.lattice(8)
+    spills = max(map(_share_outside, lit, project(lattice))) > _SPILLED
+    least = _LIT_FACE_OF_MORE if spills else _LIT_FACE
     corners = [volume.min.copy(), volume.max.copy()]
     pushes = max(_WIDEST_MARGIN * volume.size.min(), _NARROWEST_MARGIN) * np.linspace(0, 1, _PUSHES + 1)[1:]
 
@@ -53,9 +58,9 @@ def lit_domain(
     for axis in range(3):
         for side, sign in enumerate((-1, 1)):
             face = lattice[np.isclose(lattice[:, axis], (volume.min, volume.max)[side][axis])]
-            dark = (push for push in pushes if lit_share(face + sign * push * np.eye(3)[axis]) < _LIT_FACE)
+            dark = (push for push in pushes if lit_share(face + sign * push * np.eye(3)[axis]) < least)
             edge = next(dark, pushes[-1])
-            if edge > _TILE * 1.5:  # less is only the tiles' own coarseness
+            if edge > _COARSENESS:
                 corners[side][axis] += sign * edge
     return Volume(*corners)
 
@@ -76,6 +81,13 @@ def occupied_domain(observations: Observations, points: np.ndarray) -> Volume:
             kept = last_lit + 2  # the lit layers, and one more
             edge[axis] = face[axis] + sign * min(kept * thickness, sign * (edge[axis] - face[axis]))
     return Volume(low, high)
+
+
+def _share_outside(tiles: np.ndarray, pixels: np.ndarray) -> float:
+    """Of the lit tiles, those that lie clearly outside the convex hull of (n, 2) pixels."""
+    sides = spatial.ConvexHull(np.nan_to_num(pixels), qhull_options="QJ").equations  # joggled, as they may coincide
+    centres = (np.argwhere(tiles)[:, ::-1] + 0.5) * _TILE
+    return np.count_nonzero((centres @ sides[:, :2].T + sides[:, 2]).max(axis=1) > _COARSENESS) / max(len(centres), 1)
 
 
 def _lit_tiles(cleaned: CleanImages) -> np.ndarray:

@@ -137,10 +137,8 @@ class _Loop:
         if blur == 1 and not observations.background_free:
             self._observations = imaging.with_haze_and_noise(self._observations, fit, monitor.mostly_found)
             self._initial_energy = residual.half_sum_of_squares(residual.local_mean_square(self._observations.images))
-        self._log_state(
-            f"round {number + 1}: {tried:,} tried, {len(tracers.brightest):,} believed, {len(monitor.bright):,} bright, "
-            f"{monitor.changes[-1]:.2%} changed"
-        )
+        counts = f"{tried:,} tried, {len(tracers.brightest):,} believed, {len(monitor.bright):,} bright"
+        self._log_state(f"round {number + 1}: {counts}, {monitor.changes[-1]:.2%} changed")
         return fit
 
     def _polish(self, fit: Fit) -> Fit:

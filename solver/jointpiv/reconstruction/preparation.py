@@ -34,7 +34,8 @@ def prepare_problem(
     problem = aligned(optics.applied_to(problem) if optics else problem, settings, progress)[0]
     if settings.self_calibration == "off" or frames.exposures == 1:
         return problem
-    shake = shake_between_exposures(problem.observations, problem.correction, problem.cropping.shifts)
+    shifts = problem.cropping.shifts
+    shake = shake_between_exposures(problem.observations, problem.correction, shifts, problem.agreement.is_aligned)
     if shake is not None:
         _log.info("cameras: they shook by up to %.2f px between the exposures", abs(shake).max())
     return replace(problem, observations=replace(problem.observations, shake=shake))

@@ -18,14 +18,18 @@ _SIGNIFICANT = 5.0  # standard errors by which the best shift must beat none; a 
 
 
 def shake_between_exposures(
-    observations: Observations, correction: CameraCorrection, shifts: np.ndarray
+    observations: Observations, correction: CameraCorrection, shifts: np.ndarray, first_agrees: bool
 ) -> np.ndarray | None:
     """The observations' `shake`, if the cameras agree at one exposure, and at the other only when they are moved.
 
-    The rig has the `correction`, and `shifts` are as in `CameraAgreement`.
+    The rig has the `correction`, and `shifts` are as in `CameraAgreement`. `first_agrees` is whether the first
+    exposure is already known to.
     """
     exposures = [observations.at_exposure(t) for t in range(observations.exposures)]
-    agree = [CameraAgreement(each, shifts).is_aligned for each in exposures]
+    agree = [
+        known or CameraAgreement(each, shifts).is_aligned
+        for known, each in zip((first_agrees, False), exposures, strict=True)
+    ]
     if all(agree) or not any(agree):
         return None
     shaken = agree.index(False)
