@@ -11,6 +11,8 @@ from jointpiv.images.binning import binned
 from jointpiv.images.cleaning import clean
 from jointpiv.images.cropping import Cropping
 from jointpiv.images.flags import MASKED, SATURATED, VALID
+from jointpiv.images.glare_points import glare_points
+from jointpiv.images.noise import NoiseModel
 from jointpiv.images.peaks import find_peaks
 from jointpiv.synthetic.case import render
 from support import seeds
@@ -135,3 +137,27 @@ def test_cropping_keeps_each_pixel_where_its_shift_says_and_can_be_undone():
     assert stack[3, 30 + y, 150 + x] == images[1][1, 30, 150]
     inside = (ROWS >= 10) & (ROWS < 90) & (COLUMNS >= 20) & (COLUMNS < 70)
     assert np.array_equal(cropping.on_sensor(stack[2], 0, SHAPE), images[0][1] * inside)
+
+
+@pytest.mark.parametrize("truth", [(1e-4, 0, 0), (1e-4, 2e-3, 0), (4e-4, 1e-3, 1e-2)], ids=str)
+def test_the_noise_model_tells_read_noise_shot_noise_and_misfit_apart(truth):
+    light = np.float32(4 * particles(4, ppp=0.02))
+    residual = np.random.default_rng(0).normal(0, np.sqrt(np.polyval(truth[::-1], light)))
+    counts = np.broadcast_to(COLUMNS > 40, light.shape)
+    model = NoiseModel.fitted(light, np.where(counts, residual, 9), counts)
+    levels = np.float32([0, 0.1, 1, 4])
+    assert model.variances(levels) == pytest.approx(np.polyval(truth[::-1], levels), rel=0.1)
+
+
+@pytest.mark.parametrize("step", [(3.0, 0.0), (-2.0, 2.5), (0.5, 5.0)], ids=str)
+def test_two_glare_points_are_measured_and_a_streak_is_not_taken_for_them(step):
+    centres = np.random.default_rng(0).uniform(0, SHAPE[::-1], (600, 2))
+
+    def image(shares):
+        return noisy(sum(render(centres + np.multiply(share, step), np.ones(600), 1.0, SHAPE) for share in shares))
+
+    sigma, found = glare_points(image([-0.5, 0.5]))
+    assert sigma == pytest.approx(1, abs=0.1)
+    assert found * np.sign(found @ step) == pytest.approx(step, abs=0.2)
+    assert glare_points(image(np.linspace(-0.5, 0.5, 9))) is None
+    assert glare_points(image([0])) is None

@@ -50,12 +50,15 @@ def test_the_monitor_counts_changes_and_needs_two_quiet_rounds(rounds, state, ob
     assert (monitor.mostly_found, monitor.nearly_converged, monitor.converged) == state
 
 
-def test_a_solve_has_stalled_only_if_neither_the_changes_nor_the_energy_fall(observations):
+def test_a_solve_has_stalled_only_if_nothing_improves(observations):
     level = [0.1] * 9
     assert monitored(observations, [200] * 8, level).stalled
     assert not monitored(observations, [200] * 8).stalled
     assert not monitored(observations, [200] * 7 + [100], level).stalled
     assert not monitored(observations, [200] * 5, level).stalled
+    growing = monitored(observations, [200] * 8, level)
+    growing.tracers += [500, 500, 520, 540]
+    assert not growing.stalled
 
 
 @pytest.mark.parametrize(("count", "faint", "crowded"), [(5000, 1000, True), (5000, 0, False), (700, 1000, False)])

@@ -1,4 +1,4 @@
-"""What every point spread function must pass, and the Gaussian's own checks."""
+"""What every point spread function must pass, and each one's own checks."""
 
 import numpy as np
 import pytest
@@ -9,9 +9,13 @@ from extensions import MoffatPsf
 from jointpiv import Volume
 from jointpiv.benchmark.kernels import packed_multiply_adds
 from jointpiv.psf.base import CalibrationSample
+from jointpiv.psf.choice import refined_psf
+from jointpiv.psf.forms import gaussian_form
 from jointpiv.psf.gaussian import GaussianPsf
 from jointpiv.psf.gaussian_kernels import BY_WIDTH, correlate_gaussians, subtract_gaussians
+from jointpiv.psf.spline import SplinePsf
 from jointpiv.synthetic.case import render
+from jointpiv.synthetic.laboratory import Laboratory
 from support import seeds
 
 BOX = Volume([-50] * 3, [50] * 3)
@@ -34,7 +38,15 @@ def drawn(psf, centres, intensities=None, shape=SHAPE, parameters=None):
     return -image
 
 
-@pytest.mark.parametrize("kind", [GaussianPsf, MoffatPsf])
+class GaussianSpline:
+    """A spline that starts as the Gaussian."""
+
+    @staticmethod
+    def uniform(volume, sigmas):
+        return SplinePsf.uniform(volume, gaussian_form(sigmas), 1, 2)
+
+
+@pytest.mark.parametrize("kind", [GaussianPsf, MoffatPsf, GaussianSpline])
 class TestEveryPsf:
     def test_correlating_is_the_adjoint_of_drawing_and_of_its_derivatives(self, kind):
         rng = np.random.default_rng(0)
@@ -70,8 +82,9 @@ class TestEveryPsf:
         psf = kind.uniform(BOX, np.array([[1.0, 1.1], [0.8, 0.9]])).of_views(slice(1, 2))
         wide = psf.widened(1.5)
         assert psf.most_widening > 1.5
-        assert wide.sigmas == pytest.approx(np.array([[1.2, 1.35]]))
-        assert drawn(wide, [[30, 30]]).max() == pytest.approx(drawn(psf, [[30, 30]]).max())
+        tabulated = 0.01 if kind is GaussianSpline else 1e-6
+        assert wide.sigmas == pytest.approx(np.array([[1.2, 1.35]]), rel=tabulated)
+        assert drawn(wide, [[30, 30]]).max() == pytest.approx(drawn(psf, [[30, 30]]).max(), rel=tabulated)
         assert drawn(wide, [[30.5, 30.5]]).sum() == pytest.approx(2.25 * drawn(psf, [[30.5, 30.5]]).sum(), rel=0.03)
 
 
@@ -121,6 +134,56 @@ def test_refining_finds_gains_and_widths_that_vary_with_depth(keep_widths):
     found = psf.parameters(positions, ones)
     assert np.median(found[0, :, 0] / found[1, :, 0]) == pytest.approx(1.44, rel=0.03)
     assert found[..., 1:] == pytest.approx(1.1**-2 if keep_widths else truth[..., 1:], rel=0.02)
+
+
+@given(seed=seeds, sigma=st.floats(0.8, 2.0))
+def test_the_spline_matches_a_plain_renderer(seed, sigma):
+    centres = np.random.default_rng(seed).uniform(12, (67, 47), (20, 2)).astype(np.float32)
+    image = drawn(uniform(GaussianSpline, (sigma, sigma)), centres)
+    assert image == pytest.approx(render(centres, np.ones(20), sigma, SHAPE), abs=0.02)
+
+
+def learnt(image, centres, depths):
+    """The PSF after some steps on one image of equal particles, and the share of it that they leave."""
+    count = len(centres)
+    positions = np.float32(np.c_[np.random.default_rng(1).uniform(-50, 50, (count, 2)), 50 * depths])[:, None]
+    ones = np.ones((count, 1), np.float32)
+    psf = uniform(GaussianPsf, (1.1, 1.1))
+    intensities = np.ones(count, np.float32)
+    products = np.empty((count, 3), np.float32)
+    for _ in range(10):
+        parameters = psf.parameters(positions, ones)
+        for _ in range(3):
+            residual = image - drawn(psf, centres, intensities, image.shape, parameters[0])
+            psf.correlate(residual, centres, parameters[0], intensities, products)
+            intensities += 0.6 * products[:, 0] / psf.norms(parameters)[0, :, 0]
+        residual = image - drawn(psf, centres, intensities, image.shape, parameters[0])
+        known = (positions[:, 0], intensities, ones, centres[None], parameters, ones.T, image[None], residual[None])
+        psf = refined_psf(psf, CalibrationSample(*known), 1, 2)
+    return psf, residual.var() / image.var()
+
+
+@pytest.mark.parametrize(
+    "changes", [{"defocus": 0.6}, {"astigmatism": 0.25, "defocus": 0.4}, {"glare_points": 2}], ids=str
+)
+def test_a_lenss_form_is_learnt_with_its_change_over_the_depth(changes):
+    rng = np.random.default_rng(0)
+    centres = rng.uniform(12, 688, (3000, 2)).astype(np.float32)
+    depths = rng.uniform(-1, 1, 3000)
+    laboratory = Laboratory(electrons=1500, spread=0, speckle=0, **changes)
+    image = laboratory.images(centres[None], depths[None], (700, 700), 0, 0)[0]
+    psf, left = learnt(np.float32((image - 100.0) / 1500), centres, depths)
+    assert isinstance(psf, SplinePsf)
+    assert left < 0.03
+
+
+def test_the_gaussian_stays_while_it_fits():
+    rng = np.random.default_rng(0)
+    centres = rng.uniform(12, 688, (3000, 2)).astype(np.float32)
+    image = render(centres, np.ones(3000), 1.25, (700, 700)) + rng.normal(0, 0.03, (700, 700))
+    psf = learnt(np.float32(image), centres, rng.uniform(-1, 1, 3000))[0]
+    assert isinstance(psf, GaussianPsf)
+    assert psf.sigma == pytest.approx(1.25, rel=0.02)
 
 
 def test_the_drawing_kernel_is_vectorised():

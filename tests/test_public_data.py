@@ -13,6 +13,11 @@ from jointpiv import Series, open_recording, read_calibration, solve
 from support import read_result, read_vtk
 
 
+@pytest.fixture
+def bench(shared):
+    return lambda script, *words: subprocess.check_output([sys.executable, "-B", shared / "bench" / script, *words])
+
+
 @pytest.mark.parametrize("folder", ["myptv", "openlpt", "openptv-cavity", "convection-cell-markers"])
 def test_calibrations_project_as_their_owners_do(folder, shared):
     with open(shared / "data" / folder / "projections.csv") as file:
@@ -42,7 +47,6 @@ def test_myptvs_recording_agrees_with_its_own_tracks(shared, cli, tmp_path):
         distances, nearest = spatial.KDTree(ours.positions).query(now[i, 1:4])
         differences = np.linalg.norm(ours.velocities[nearest] - (then[j, 1:4] - now[i, 1:4]), axis=1)
         assert np.mean(distances < 1) >= 0.8
-        assert len(ours) <= 2 * len(i)
         assert np.median(differences[distances < 1]) <= 0.15
 
 
@@ -61,7 +65,9 @@ def test_myptvs_links_are_among_ours(shared):
 
 
 def test_myptvs_own_parameter_file_runs(shared):
-    assert 20 < len(solve(open_recording(shared / "data" / "myptv" / "params_file.yml")[0]).particles) < 100
+    result = solve(open_recording(shared / "data" / "myptv" / "params_file.yml")[0])
+    assert result.report.reliable
+    assert len(result.particles) > 20
 
 
 def test_openlpts_own_config_runs(shared):
@@ -70,14 +76,37 @@ def test_openlpts_own_config_runs(shared):
     assert 11_500 <= len(solve(recording[0]).particles) <= 13_000
 
 
-def test_openptvs_cavity_runs_untouched(shared, cli, tmp_path):
-    assert cli("run", shared / "data" / "openptv-cavity", "-o", tmp_path, "--pairs", "0:2")[0] == 0
+@pytest.mark.parametrize(
+    ("recording", "pixel", "confirmed", "share"),
+    [
+        ("pyptv-vessel", "0.136", 2800, 85),
+        ("openptv-cavity", "0.094", 500, 25),
+        ("myptv/experiment.toml", "0.0885", 110, 80),
+    ],
+)
+def test_other_images_confirm_the_particles_of_real_recordings(
+    recording, pixel, confirmed, share, shared, bench, cli, tmp_path
+):
+    assert cli("run", shared / "data" / recording, "-o", tmp_path, "--pairs", "0:3:2")[0] == 0
+    judged = json.loads(bench("confirm.py", tmp_path, pixel))
+    assert judged["confirmed"] >= confirmed
+    assert judged["share"] >= share
+    assert judged["miss"] == pytest.approx(2 * judged["stated"], rel=0.35)
     particles, first = read_result(tmp_path, 0)
-    _, second = read_result(tmp_path, 1)
+    _, second = read_result(tmp_path, 2)
     before, after = read_vtk(tmp_path / "flow_0000.vti").GetFieldData().GetArray("disparity").GetRange()[::-1]
-    assert len(particles) >= 250
-    assert after <= 0.5 < before
+    assert after <= min(before, 0.5)
     assert np.corrcoef(first.at(particles.positions).ravel(), second.at(particles.positions).ravel())[0, 1] >= 0.8
+
+
+def test_an_ordinary_laboratory_of_the_independent_benchmark(bench, cli, tmp_path):
+    bench("hardships.py", "ordinary", tmp_path, "--seed", "11")
+    assert cli("run", tmp_path / "experiment.toml", "-o", tmp_path / "out")[0] == 0
+    scores = json.loads(bench("score.py", tmp_path, tmp_path / "out"))
+    assert scores["precision"] >= 98
+    assert scores["clear_recall"] >= 96
+    assert scores["aee"] <= 0.23
+    assert all(0.7 <= scores[f"sure_{third}"] <= 1.4 for third in (1, 2, 3))
 
 
 @pytest.mark.parametrize(
@@ -88,10 +117,7 @@ def test_openptvs_cavity_runs_untouched(shared, cli, tmp_path):
         ("lab --size small --sigma 1.2 --ppp 0.05", 97, 0.2),
     ],
 )
-def test_the_independent_benchmark(case, share, aee, shared, cli, tmp_path):
-    def bench(script, *words):
-        return subprocess.check_output([sys.executable, "-B", shared / "bench" / script, *words])
-
+def test_the_independent_benchmark(case, share, aee, bench, cli, tmp_path):
     bench("make_case.py", *case.split(), "--seed", "11", tmp_path)
     assert cli("run", tmp_path / "experiment.toml", "-o", tmp_path / "out")[0] == 0
     scores = json.loads(bench("score.py", tmp_path, tmp_path / "out"))

@@ -13,10 +13,12 @@ from scipy import optimize, spatial, special
 _DECOY_PEAKS = 1500  # per round: 15 % ghosts, which make a result worthless, then show as about 200 decoys
 _MOST_STRIDE = 12  # decoys then cost a twelfth more time, and a larger recording gets more of them
 
-# Particles are taken in the order of their odds, until ghosts are no longer rare and most tracers are among them.
+# Particles are taken in the order of their odds, for as long as ghosts are rare among them. If that leaves out many of
+# the tracers, it goes on while the ghosts are tolerable, as a flow then loses more by its gaps than by them.
 _RARE = 0.0075  # share of the particles; the flow outvotes so few
-_MOST_TRACERS = 0.7  # share of them; a flow from fewer loses more by its gaps than it gains by its purity
-_LIKELIEST_GHOST = (0.07, 0.25)  # a particle with a smaller chance is always taken, and one with a larger never
+_TOLERABLE = 0.05
+_MOST_TRACERS = 0.7
+_LIKELIEST_GHOST = (0.07, 0.2)  # a particle with a smaller chance is always taken, and one with a larger never
 
 _FEWEST_FOR_CROWDING = 30  # decoys; fewer do not show where ghosts gather
 _TARGET_NEIGHBOURS = 10  # their distance gives a density to a third, and still shows the edge of a light sheet
@@ -62,7 +64,8 @@ def unlike_decoys(traits: np.ndarray, decoys: np.ndarray, stride: int) -> np.nda
     ranked = np.sort(probabilities[~decoys])
     ghosts = np.cumsum(ranked)
     tracers = np.cumsum(1 - ranked)
-    taken = (ghosts <= _RARE * (ghosts + tracers)) | (tracers <= _MOST_TRACERS * tracers.max(initial=0))
+    allowed = np.where(tracers <= _MOST_TRACERS * tracers.max(initial=0), _TOLERABLE, _RARE)
+    taken = ghosts <= allowed * (ghosts + tracers)
     return probabilities <= np.clip(ranked[taken].max(initial=0), *_LIKELIEST_GHOST)
 
 

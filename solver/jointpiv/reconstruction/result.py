@@ -63,7 +63,8 @@ def particles_result(problem: Problem, solution: Solution, settings: Settings, d
     chosen = select(fit, solution.clusters.of_rows(solution.believed), stride, solution.scatter, threshold)
     count = len(chosen.rows)
     report, cause = loop_report(problem, solution, settings)
-    report = verdict.with_checks(report, verdict.check_ghosts(chosen.ghost_share, count, stride, cause))
+    failed = verdict.check_ghosts(chosen.ghost_share, count, stride, cause, solution.ambiguous)
+    report = verdict.with_checks(report, failed)
     if not report.reliable or count < FEWEST_PARTICLES:
         refuse_swapped(problem)
     if count < FEWEST_PARTICLES and threshold:

@@ -8,6 +8,8 @@ import numpy as np
 
 from jointpiv.energy.fit import Fit, Step
 from jointpiv.particles.clusters import Clusters
+from jointpiv.particles.decoys import ghost_share
+from jointpiv.particles.selection import LEAST_SIGNIFICANCE
 from jointpiv.reconstruction.convergence import ConvergenceMonitor
 from jointpiv.selfcal.correction import CameraCorrection
 
@@ -37,3 +39,10 @@ class Solution:
     def tracers(self) -> Clusters:
         """The believed clusters that are no decoys."""
         return self.clusters.of_rows(self.believed & ~self.clusters.particles.decoys)
+
+    @property
+    def ambiguous(self) -> bool:
+        """Whether ghosts can explain the images, or make up most of the significant particles."""
+        significant = self.fit.significances[self.clusters.brightest] > LEAST_SIGNIFICANCE
+        targets, decoys = np.bincount(self.clusters.particles.decoys[significant], minlength=2)
+        return self.monitor.overcrowded or ghost_share(targets, decoys, self.decoy_stride or 1) > 1 / 2

@@ -12,8 +12,10 @@ import numpy as np
 from jointpiv.outputs import Grid, Report
 from jointpiv.reconstruction.particle_images import ParticleImages
 
-# Midway between a result that is fit to publish, with 3 % ghosts, and one that is not, with 15 %.
+# A result with 3 % wrong particles is fit to publish, and one with 15 % is not. Decoys count the chance matches. In
+# ambiguous images, two or three times as many are made of true neighbours' images, which no decoy imitates.
 MOST_GHOSTS = 0.09
+MOST_GHOSTS_IF_AMBIGUOUS = 0.02
 MOST_UNEXPLAINED = 0.95  # share of the particle images; beyond it, what was found says nothing of the rest
 MOST_SCATTER = 0.07  # of the particle spacing, per axis; links made by chance scatter by about a quarter of it
 MOST_STRAYS = 0.03  # share of the particles; a wrong link is a particle spacing off, so they then cost a voxel
@@ -59,14 +61,16 @@ def likely_cause(images: ParticleImages, disparity: float, out_of_rounds: bool) 
     )
 
 
-def check_ghosts(share: float, count: int, stride: int, cause: str) -> list[str]:
+def check_ghosts(share: float, count: int, stride: int, cause: str, ambiguous: bool = False) -> list[str]:
     """Fails if too large a `share` of `count` particles are ghosts.
 
-    Decoys came from every `stride`-th peak, so that many ghosts less one may have gone uncounted.
+    Decoys came from every `stride`-th peak, so that many ghosts less one may have gone uncounted. `ambiguous` is as
+    in `Solution`.
     """
     possible = min(share + (stride - 1) / max(count, 1), 1)
-    message = f"The result is unreliable: {possible:.0%} of the particles could be chance matches between the cameras."
-    return [f"{message} {cause}"] if possible > MOST_GHOSTS else []
+    amount = f"well over {possible:.0%}" if ambiguous else f"{possible:.0%}"
+    message = f"The result is unreliable: {amount} of the particles could be chance matches between the cameras."
+    return [f"{message} {cause}"] if possible > (MOST_GHOSTS_IF_AMBIGUOUS if ambiguous else MOST_GHOSTS) else []
 
 
 def check_explained(unexplained_share: float, cause: str) -> list[str]:

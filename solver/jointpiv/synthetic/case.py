@@ -100,6 +100,8 @@ class Case:
         model, shape = self.views[camera]
         if self.laboratory is not None:
             pixels = np.array([model.project(np.nan_to_num(points)) for points in self.tracks])
+            jacobians = np.array([each.jacobian(self.volume.centre)[0] for each, _ in self.views])
+            pixels += self.laboratory.shakes(jacobians, self.exposures, self.seed)[:, camera, None]
             return self.laboratory.images(pixels, self.tracks[..., 2] / self.volume.max[2], shape, camera, self.seed)
         peaks = np.random.default_rng([self.seed, 2]).uniform(0.3, 1, len(self.tracks[0]))
         images = np.empty((self.exposures, *shape))

@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 _REACH = 8  # pixels that are drawn to either side; they hold the first three rings
 _SAMPLES = 7  # per pixel; odd, so that a pixel's mean is centred, and linear interpolation is then good to 1 %
@@ -33,7 +33,7 @@ class Laboratory:
     electrons     in the brightest pixel of a median particle in focus
     spread        of the logarithm of the particles' brightness
     speckle       of that logarithm, between views
-    shake         pixels by which each camera moves from one exposure to the next
+    shake         pixels by which the cameras lie off, at most, in each exposure after the first
     specks        of dirt on each camera's window, per particle
     """
 
@@ -65,6 +65,15 @@ class Laboratory:
         planes = [pattern(fixed + depth * self.defocus * squares) for depth in np.linspace(-1, 1, _PLANES)]
         return np.array(planes) / pattern(0 * squares).max()
 
+    def shakes(self, jacobians: np.ndarray, exposures: int, seed: int) -> np.ndarray:
+        """(exposures, cameras, 2) pixels, for (cameras, 2, 3) Jacobians. No part of them equals a move of the fluid."""
+        across = linalg.null_space(jacobians.reshape(-1, 3).T)
+        draws = np.random.default_rng([seed, 4]).normal(size=(exposures, len(across)))
+        shifts = (draws @ across @ across.T).reshape(exposures, -1, 2)
+        shifts *= self.shake / np.linalg.norm(shifts, axis=2).max(axis=1)[:, None, None]
+        shifts[0] = 0
+        return shifts
+
     def images(
         self, pixels: np.ndarray, depths: np.ndarray, shape: tuple[int, int], camera: int, seed: int
     ) -> np.ndarray:
@@ -83,12 +92,10 @@ class Laboratory:
         specks = rng.uniform(0, shape[::-1], (round(self.specks * np.isfinite(depths[0]).sum()), 2))
         still = _drawn(patterns, specks, np.zeros(len(specks)), np.full(len(specks), self.electrons), shape)
         images = []
-        for exposure, (centres, own) in enumerate(zip(pixels, depths, strict=True)):
+        for centres, own in zip(pixels, depths, strict=True):
             lit = np.isfinite(own)
             peaks = brightness[lit] * rng.lognormal(0, self.speckle, lit.sum())
-            turn = rng.uniform(0, 2 * np.pi)
-            moved = centres[lit] + (exposure > 0) * self.shake * np.array([np.cos(turn), np.sin(turn)])
-            light = still + sum(_drawn(patterns, moved + side, own[lit], peaks, shape) for side in sides)
+            light = still + sum(_drawn(patterns, centres[lit] + side, own[lit], peaks, shape) for side in sides)
             images.append(rng.poisson(light + _BLACK_LEVEL) + rng.normal(0, _READ_NOISE, shape))
         return np.clip(np.rint(images), 0, _FULL_WELL).astype(np.uint16)
 
