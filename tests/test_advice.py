@@ -26,7 +26,9 @@ def test_sparse_images_that_fail_are_not_called_crowded():
 
 
 def test_faint_particles_call_for_more_light():
-    assert "more light" in told(replace(SMALL, laboratory=Laboratory(electrons=45.0)).frames())
+    faint, enough = (told(replace(SMALL, laboratory=Laboratory(electrons=count)).frames()) for count in (45.0, 120.0))
+    assert "more light" in faint
+    assert enough == ""
 
 
 @pytest.mark.parametrize(("electrons", "overexposed"), [(1000.0, False), (9000.0, True)])
@@ -57,7 +59,9 @@ def test_check_takes_no_noise_for_particles(noise, ppp, cli, tmp_path):
         tifffile.imwrite(path, (image // 10 + noise(rng, image.shape)).astype(np.uint16))
     code, output, errors = cli("check", experiment)
     if ppp:
-        assert int(output.partition("about ")[2].split()[0]) == pytest.approx(len(case.tracks[0]), rel=0.2)
+        assert int(output.partition("about ")[2].split()[0].replace(",", "")) == pytest.approx(
+            len(case.tracks[0]), rel=0.2
+        )
     else:
         assert code == 1
         assert "no particles" in errors

@@ -27,7 +27,7 @@ def test_the_probabilities_are_the_shares_of_ghosts_among_like_particles(stride,
         assert probabilities[alike].mean() == pytest.approx(np.mean(kinds[alike] == 1), abs=0.01, rel=0.25)
 
 
-@pytest.mark.parametrize(("ghosts", "apart", "most"), [(500, 1.5, 0.01), (8000, 0.8, 0.08)])
+@pytest.mark.parametrize(("ghosts", "apart", "most"), [(500, 1.5, 0.01), (8000, 1.0, 0.06)])
 def test_most_tracers_are_kept_and_the_decoys_count_the_ghosts_that_pass(ghosts, apart, most):
     traits, kinds = population(0, ghosts, 2, apart)
     tracers, passed, decoys = np.bincount(kinds[unlike_decoys(traits, kinds == 2, 2)], minlength=3)

@@ -43,7 +43,8 @@ def test_the_thresholds_in_the_manual_are_the_codes():
     usage = (ROOT / "docs" / "usage.md").read_text("utf-8").partition("## When a result is unreliable")[2]
     shares = (
         verdict.MOST_GHOSTS,
-        verdict.MOST_GHOSTS_IF_AMBIGUOUS,
+        verdict.MOST_GHOSTS_AMID_GHOSTS,
+        verdict.MOST_GHOSTS_IF_OVERCROWDED,
         verdict.MOST_UNEXPLAINED,
         verdict.MOST_SCATTER,
         verdict.MOST_STRAYS,

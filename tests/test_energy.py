@@ -165,9 +165,8 @@ def test_a_short_step_follows_the_gradient_of_the_whole_sum(exposures, problem, 
 @pytest.mark.parametrize("norm", NORMS)
 @pytest.mark.parametrize("scatter", [0.05, None], ids=["elastic", "rigid"])
 def test_every_step_without_inertia_lowers_the_sum(norm, scatter, problem, start, flow):
-    ghosts = ParticleState(
-        start.positions[::3] + np.float32([2, 1, 0]), start.intensities[::3] / 3, start.view_gains[::3]
-    )
+    some = start[np.arange(0, len(start), 3)]
+    ghosts = replace(some, positions=some.positions + np.float32([2, 1, 0]), intensities=some.intensities / 3)
     solver = solver_at(problem.observations, start + ghosts, FlowCoupling(flow, scatter), norm)
     solver.step(inertia=0.0)  # it also brings the start within the constraints
     totals = [sum(solver.term_values())]

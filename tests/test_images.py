@@ -106,9 +106,9 @@ def test_the_static_background_keeps_no_particle_that_rests_for_most_frames(sign
 
 
 def test_the_residual_shows_the_background_and_not_a_missing_particle():
-    drawn = particles()
-    residual = noisy(0.05 * HAZE + particles(ppp=0.0005, seed=5)).astype(np.float32)
-    found = background.residual_background(drawn + residual, residual, np.full(drawn.shape, VALID), 1.1, 0.02)
+    residual = noisy(0.05 * HAZE + particles(ppp=0.0005, seed=5))[0].astype(np.float32)
+    weights = np.float32(np.abs(COLUMNS - 100) > 2)
+    found = background.haze_of(np.where(weights, residual.clip(max=0.1), 9), weights, 1.1)
     assert rms(found - 0.05 * HAZE) < 0.25 * rms(0.05 * HAZE)
 
 

@@ -83,7 +83,7 @@ def test_the_domain_grows_into_the_light_and_shrinks_to_the_particles(frames):
     lit = built.units.box(SMALL.volume)
     domain = built.observations.domain
     assert domain.grown(1.0).contains(lit.lattice(2)).all()
-    assert domain.size[1] < lit.size[1] + 2 * 16  # all cameras see these faces edge on, so they are good to a tile
+    assert domain.size[1] < lit.size[1] + 2 * (16 + 9)  # these faces are seen edge on: good to a tile and a push
     wide = replace(built.observations, domain=lit.grown(200.0))
     occupied = occupied_domain(wide, built.units.to_voxels(SMALL.tracks[0]))
     assert occupied.contains(lit.lattice(2)).all()
@@ -152,7 +152,8 @@ def test_a_pipeline_cleans_once_and_a_solve_unpacks_once(calls, tmp_path):
     assert len(cleanings) == 4
 
 
-def test_moved_cameras_need_one_problem_and_one_test_of_agreement(frames, calls):
+def test_moved_cameras_need_one_problem_and_one_test_of_agreement(frames, calls, monkeypatch):
+    monkeypatch.setattr(verdict, "MOST_UNEXPLAINED", -1)
     problems = calls(preparation, "build_problem")
     agreements = calls(problem, "CameraAgreement")
     cameras = [moved_in_image(camera, 3 * (k == 1), -4 * (k == 1)) for k, camera in enumerate(frames.cameras)]

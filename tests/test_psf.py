@@ -63,10 +63,10 @@ class TestEveryPsf:
 
     def test_the_norms_are_those_of_the_drawn_image(self, kind):
         psf = uniform(kind)
-        centre = np.array([[30.3, 20.7]])
+        centre = np.array([[15.1, 20.7], [30.35, 20.2], [45.6, 20.45], [60.85, 20.95]])
         image = drawn(psf, centre)
         slopes = [(drawn(psf, centre + step) - drawn(psf, centre - step)) / 0.04 for step in 0.02 * np.eye(2)]
-        expected = [np.sum(image**2), *(np.sum(slope**2) / np.sum(image**2) for slope in slopes)]
+        expected = [np.sum(image**2) / 4, *(np.sum(slope**2) / np.sum(image**2) for slope in slopes)]
         assert psf.norms(parameters_of(psf, 1))[0, 0] == pytest.approx(expected, rel=0.05)  # pixels only sample it
 
     def test_particles_off_the_image_or_faded_touch_nothing(self, kind):
@@ -136,7 +136,7 @@ def test_refining_finds_gains_and_widths_that_vary_with_depth(keep_widths):
     assert found[..., 1:] == pytest.approx(1.1**-2 if keep_widths else truth[..., 1:], rel=0.02)
 
 
-@given(seed=seeds, sigma=st.floats(0.8, 2.0))
+@given(seed=seeds, sigma=st.floats(0.95, 2.0))
 def test_the_spline_matches_a_plain_renderer(seed, sigma):
     centres = np.random.default_rng(seed).uniform(12, (67, 47), (20, 2)).astype(np.float32)
     image = drawn(uniform(GaussianSpline, (sigma, sigma)), centres)

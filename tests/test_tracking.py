@@ -117,7 +117,7 @@ def test_smoothing_keeps_parabolas_and_never_mixes_tracks(lengths, seed):
     place = np.concatenate([np.arange(each) for each in lengths])[:, None]
     start, speed, bend = np.repeat(np.random.default_rng(seed).normal(size=(3, len(lengths), 3)), lengths, axis=1)
     truth = [start + speed * place + bend * place**2 / 2, speed + bend * place, bend]
-    for found, expected in zip(smooth(truth[0], np.ones(len(place)), np.array(lengths)), truth, strict=True):
+    for found, expected in zip(smooth(truth[0], np.ones(len(place)), np.array(lengths))[:3], truth, strict=True):
         assert found == pytest.approx(expected, abs=5e-3)
 
 
@@ -127,9 +127,10 @@ def test_smoothing_removes_noise_and_fills_gaps():
     phases = 0.1 * times + np.repeat(rng.uniform(0, 7, (200, 3)), 30, axis=0)
     seen = times[:, 0] != 12
     measured = np.where(seen[:, None], 20 * np.sin(phases) + rng.normal(0, 0.05, phases.shape), 0)
-    positions, velocities, _ = smooth(measured, seen.astype(float), np.full(200, 30))
+    positions, velocities, _, variances = smooth(measured, seen.astype(float), np.full(200, 30))
     assert np.std((positions - 20 * np.sin(phases))[~seen]) < 0.05
     assert np.std(velocities - 2 * np.cos(phases)) < 0.02
+    assert np.std(positions - 20 * np.sin(phases)) == pytest.approx(0.05 * np.sqrt(variances.mean()), rel=0.2)
 
 
 @given(st.integers(0, 500), st.integers(2, 500))

@@ -8,15 +8,14 @@ from functools import partial
 from pathlib import Path
 
 from jointpiv.api import solve
-from jointpiv.cameras.camera import Camera
-from jointpiv.cameras.formats.saved import save_camera
+from jointpiv.campaign.cameras import hold_cameras, publish_cameras
 from jointpiv.campaign.finalise import brief_records, finalise
 from jointpiv.campaign.job import Job
 from jointpiv.campaign.listener import Listener
 from jointpiv.campaign.manifest import Record, digest
 from jointpiv.campaign.ranks import Ranks
 from jointpiv.errors import Cancelled, JointPivError
-from jointpiv.export.folder import FORMATS, SeriesFiles, camera_paths, write_result
+from jointpiv.export.folder import FORMATS, SeriesFiles, write_result
 from jointpiv.outputs import Report, Result
 from jointpiv.progress import ProgressCallback
 from jointpiv.reconstruction.pairs import PairSolver
@@ -61,7 +60,7 @@ class Run:
         self._failures: dict[int, JointPivError] = {}
         self._any_solved = False
         self._series_files = SeriesFiles(job.folder, job.recording.times)
-        self._cameras: tuple[int, list[Camera]] | None = None
+        self._holds_cameras = False
 
     def complete(self) -> dict[int, Report | JointPivError]:
         """Solve and write what is still missing. Returns what `run` does."""
@@ -78,7 +77,7 @@ class Run:
             else:
                 ranks.together(lambda: self._solve_each(ranks.own(todo)))
             failures = {pair: error for each in ranks.together(lambda: self._failures) for pair, error in each.items()}
-            self._save_cameras()
+            ranks.leading(self._save_cameras)
         if len(failures) < len(self.pairs):
             ranks.leading(lambda: finalise(self.job, tracking, failures, self.listener))
         outcomes: dict[int, Report | JointPivError] = {
@@ -178,12 +177,10 @@ class Run:
         self.manifest.open()
         self.manifest.forget(pair)
         files = write_result(self.job.folder, pair, self.recording.times[pair], result, self.job.formats)
+        self._holds_cameras = self._holds_cameras or hold_cameras(self.job, pair, result)
         self.manifest.enter(pair, Record(inputs, series, files, len(result.particles), result.report))
         self._series_files.add()
         self.listener.solved(pair, result)
-        given = [each.camera for each in self.recording.calibrations]
-        if self._cameras is None and result.report.reliable and result.cameras != given:
-            self._cameras = pair, result.cameras
 
     def _skip(self, pair: int, error: JointPivError) -> None:
         self._failures[pair] = error
@@ -193,19 +190,5 @@ class Run:
         self.listener.skipped(pair, error)
 
     def _save_cameras(self) -> None:
-        """Those of the first pair that needed self-calibration, unless the folder has some already."""
-        firsts = [pair for pair in self.ranks.together(lambda: self._cameras and self._cameras[0]) if pair is not None]
-
-        def save() -> None:
-            paths = camera_paths(self.job.folder, len(self.recording.calibrations))
-            inputs = {path.resolve() for path in self.recording.calibration_files}
-            if not self._cameras or self._cameras[0] != min(firsts) or all(path.exists() for path in paths):
-                return
-            if inputs.isdisjoint(path.resolve() for path in paths):
-                for path, camera in zip(paths, self._cameras[1], strict=True):
-                    save_camera(path, camera, self.recording.volume)
-                self.listener.say(
-                    f"The self-calibrated cameras are in {paths[0].parent}. Give them as 'calibration' to reuse them."
-                )
-
-        self.ranks.together(save)
+        if folder := publish_cameras(self.job):
+            self.listener.say(f"The self-calibrated cameras are in {folder}. Give them as 'calibration' to reuse them.")

@@ -12,9 +12,7 @@ _GLARE = 0.7  # of a typical peak; a fainter reflection's shimmer is too weak to
 _GLARE_SMOOTHING = 5  # pixels, so that a single still particle is no glare
 _GLARE_RIM = 13  # pixels across: a reflection's rim shimmers too, and a particle image there would reach into it
 _WIDEST_GLARE = 41  # pixels: wider than the reflection of an edge, and narrower than uneven light
-_MOST_GLARE = (
-    0.3  # share of the window; only the brightest reflections are masked beyond it, or the volume would be lost
-)
+_MOST_GLARE = 0.3  # share of the window; beyond it only the brightest are masked, or the volume would be lost
 
 
 def hot_pixels(images: np.ndarray, sigma: float, noise: float) -> np.ndarray:

@@ -21,6 +21,7 @@ _DARK_SIDE = 7  # pixels averaged to judge how dark a place is, so that a pixel'
 _DARKEST = 0.05  # share of the places; even dense seeding leaves about that much empty
 _DARKEST_BIAS = 2.0  # the lowest 5 % of a normal distribution lie this many deviations low, on average
 _FOURTH_DIFFERENCE_GAIN = 70  # 1 + 16 + 36 + 16 + 1: what both axes' differences multiply white noise by
+_MANY_LONE = 0.005  # share of the pixels; hot ones, and the faintest particles on black, are fewer
 _PEAK_SIGNIFICANCE = 6.0  # noise deviations, which chance passes once in 10^9 pixels
 _FAINTEST_PEAK = 1e-3  # of the brightest pixel; stands in for the noise where there is none
 _FEWEST_PEAKS = 3  # fewer have no median worth the name
@@ -47,12 +48,13 @@ def dark_noise(image: np.ndarray, usable: np.ndarray) -> float:
     """The noise's standard deviation in the darkest places, from fourth differences, which particles hardly have.
 
     Where a camera's black is cut off or coarsely counted, those places show no noise, and yet its least step is no
-    signal. So the noise is at least half of that step.
+    signal. So the noise is at least half of that step, or of the lone pixels' height if there are many.
     """
     bands, dark = _darkest(image, usable)
     rough = np.diff(np.diff(bands, 4, axis=1), 4, axis=2) / _FOURTH_DIFFERENCE_GAIN
     steps = np.diff(np.unique(bands))
-    return float(max(MAD_TO_SIGMA * np.median(np.abs(rough[dark])), steps.min() / 2 if len(steps) > 1 else 0))
+    step = max(steps.min() if len(steps) > 1 else 0, _lone_height(bands))
+    return float(max(MAD_TO_SIGMA * np.median(np.abs(rough[dark])), step / 2))
 
 
 def dark_level(image: np.ndarray, usable: np.ndarray, noise: float) -> float:
@@ -114,6 +116,16 @@ def particle_sigmas(image: np.ndarray) -> np.ndarray:
         sigmas = lag * np.sqrt(-0.5 / np.log(np.clip(ratios, *_RATIOS)))
         lag = max(1, int(sigmas.min() / _SIGMAS_PER_LAG))
     return sigmas
+
+
+def _lone_height(bands: np.ndarray) -> float:
+    """The median height of the pixels that stand above four equal neighbours; 0 unless they are many."""
+    level = bands[:, 1:-1, :-2]
+    heights = bands[:, 1:-1, 1:-1] - level
+    lone = (
+        (heights > 0) & (bands[:, 1:-1, 2:] == level) & (bands[:, :-2, 1:-1] == level) & (bands[:, 2:, 1:-1] == level)
+    )
+    return float(np.median(heights[lone])) if np.count_nonzero(lone) > _MANY_LONE * lone.size else 0.0
 
 
 def _middle(image: np.ndarray) -> np.ndarray:

@@ -46,6 +46,11 @@ def refined_psf(
     return psf.refined(sample, keep_widths=False)
 
 
+def has_free_form(psf: PointSpreadFunction) -> bool:
+    """Whether a Gaussian did not do, so that the form had to be learnt."""
+    return isinstance(psf, SplinePsf)
+
+
 def _fits_exactly(sample: CalibrationSample) -> bool:
     """Whether the whole residual is less than the misfit that would be worth a spline."""
     left, light = (np.square(each[:, ::3]).sum(dtype=float) for each in (sample.residual, sample.images))

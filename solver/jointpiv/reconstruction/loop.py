@@ -230,7 +230,7 @@ class _Loop:
         rows = imaging.sample_rows(fit, tracers, self._monitor.typical)
         if len(rows) >= imaging.FEWEST_SAMPLES:
             sample = imaging.calibration_sample(fit, rows)
-            if self._settings.blob_size or not trusted:
+            if self._settings.blob_size or not (trusted and self._schedule.learns_form):
                 psf = observations.psf.refined(sample, keep_widths=True)
             else:
                 psf = refined_psf(observations.psf, sample, observations.cameras, depth_axis(observations.rig))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jointpiv.psf.base import PointSpreadFunction
-from jointpiv.psf.spline import SplinePsf
+from jointpiv.psf.choice import has_free_form
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.solution import Solution
 from jointpiv.selfcal.agreement import CameraAgreement
@@ -25,9 +25,7 @@ class Optics:
     def of(cls, problem: Problem, solution: Solution) -> Optics:
         """What a solve has ended with. A Gaussian is left out, as each pair's images give it as well."""
         psf = solution.fit.observations.psf
-        return cls(
-            problem.cropping.binning, solution.correction.coefficients, psf if isinstance(psf, SplinePsf) else None
-        )
+        return cls(problem.cropping.binning, solution.correction.coefficients, psf if has_free_form(psf) else None)
 
     def applied_to(self, problem: Problem) -> Problem:
         """Another pair's problem, which then starts from these optics."""

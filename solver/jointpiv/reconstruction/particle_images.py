@@ -44,9 +44,10 @@ class ParticleImages(NamedTuple):
 
     @property
     def density(self) -> float:
-        """Per pixel of the seeded region, on average over the cameras. Overlapping images count as one."""
+        """Per sigma^2 of the seeded region, on average over the cameras. Overlapping images count as one."""
         tiles = [len(np.unique(rows // _TILE * 65536 + columns // _TILE)) for rows, columns in self.pixels]
-        return sum(len(rows) for rows, _ in self.pixels) / max(sum(tiles) * _TILE**2, 1)
+        area = max(sum(tiles), 1) * (_TILE / self.observations.psf.sigma) ** 2
+        return sum(len(rows) for rows, _ in self.pixels) / area
 
     @property
     def overexposed_share(self) -> float:
@@ -66,4 +67,4 @@ class ParticleImages(NamedTuple):
 
 
 def _share(flags: list[np.ndarray]) -> float:
-    return sum(map(np.count_nonzero, flags)) / max(sum(map(len, flags)), 1)
+    return float(sum(map(np.count_nonzero, flags)) / max(sum(map(len, flags)), 1))

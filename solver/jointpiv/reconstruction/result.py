@@ -37,7 +37,12 @@ def loop_report(problem: Problem, solution: Solution, settings: Settings) -> tup
     monitor = solution.monitor
     out_of_rounds = len(monitor.changes) >= settings.max_rounds and not (monitor.converged or monitor.stalled)
     cause = verdict.likely_cause(images, binning * after, out_of_rounds)
-    remarks = verdict.unexplained_remarks(unexplained, cause) + verdict.exposure_remarks(images)
+    remarks = verdict.unexplained_remarks(unexplained, cause)
+    if (
+        not remarks and fit.observations.exposures == 2
+    ):  # a tracked frame's faint particles are judged with their tracks
+        remarks = verdict.faintness_remarks(fit.significances[tracers.brightest])
+    remarks += verdict.exposure_remarks(images)
     report = Report(
         explained=max(1 - solution.unexplained, 0.0),
         chosen={"blob_size": fit.observations.psf.sigma * binning},
@@ -63,7 +68,7 @@ def particles_result(problem: Problem, solution: Solution, settings: Settings, d
     chosen = select(fit, solution.clusters.of_rows(solution.believed), stride, solution.scatter, threshold)
     count = len(chosen.rows)
     report, cause = loop_report(problem, solution, settings)
-    failed = verdict.check_ghosts(chosen.ghost_share, count, stride, cause, solution.ambiguous)
+    failed = verdict.check_ghosts(chosen.ghost_share, count, stride, cause, verdict.most_ghosts(solution))
     report = verdict.with_checks(report, failed)
     if not report.reliable or count < FEWEST_PARTICLES:
         refuse_swapped(problem)

@@ -22,6 +22,7 @@ class Schedule:
     tolerance         the share of the particles that a round may change and be the last
     merging           when two particles are one; None keeps the particles as they are, and proposes none
     imaging_rounds    the rounds after which the PSF, the cameras and the gains are refined
+    learns_form       whether that includes the PSF's form, and not only its gains
     """
 
     warm_start: bool
@@ -32,6 +33,7 @@ class Schedule:
     tolerance: float
     merging: MergeTolerance | None
     imaging_rounds: range
+    learns_form: bool
 
 
 PAIR = Schedule(
@@ -45,6 +47,7 @@ PAIR = Schedule(
     # clearly tell apart is merged, and both exposures resolve close pairs well once it is small.
     merging=MergeTolerance(per_rms=4.0, least=0.015),
     imaging_rounds=_ALL,
+    learns_form=True,
 )
 
 NEXT_FRAME = Schedule(
@@ -58,6 +61,8 @@ NEXT_FRAME = Schedule(
     # two, though, so the least tolerance is higher.
     merging=MergeTolerance(per_rms=1.5, least=0.045),
     imaging_rounds=range(1, 2),  # once, when the particles that have entered are drawn; it carries on to the next frame
+    # The background holds a trace of where the particles were a frame ago, which a form would take for its own tail.
+    learns_form=False,
 )
 
 GIVEN_PARTICLES = Schedule(
@@ -69,4 +74,5 @@ GIVEN_PARTICLES = Schedule(
     tolerance=0.0,
     merging=None,
     imaging_rounds=_ALL,
+    learns_form=True,
 )

@@ -41,8 +41,8 @@ class Solution:
         return self.clusters.of_rows(self.believed & ~self.clusters.particles.decoys)
 
     @property
-    def ambiguous(self) -> bool:
-        """Whether ghosts can explain the images, or make up most of the significant particles."""
+    def candidates_ghost_share(self) -> float:
+        """The share of ghosts among all significant particles, believed or not."""
         significant = self.fit.significances[self.clusters.brightest] > LEAST_SIGNIFICANCE
         targets, decoys = np.bincount(self.clusters.particles.decoys[significant], minlength=2)
-        return self.monitor.overcrowded or ghost_share(targets, decoys, self.decoy_stride or 1) > 1 / 2
+        return ghost_share(targets, decoys, self.decoy_stride or 1)

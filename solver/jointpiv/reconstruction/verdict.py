@@ -10,12 +10,16 @@ from dataclasses import replace
 import numpy as np
 
 from jointpiv.outputs import Grid, Report
+from jointpiv.particles.selection import LEAST_SIGNIFICANCE
 from jointpiv.reconstruction.particle_images import ParticleImages
+from jointpiv.reconstruction.solution import Solution
 
-# A result with 3 % wrong particles is fit to publish, and one with 15 % is not. Decoys count the chance matches. In
-# ambiguous images, two or three times as many are made of true neighbours' images, which no decoy imitates.
+# A result with 3 % wrong particles is fit to publish, and one with 15 % is not. Decoys count the chance matches.
+# Where those abound, more particles are made of true neighbours' images, which no decoy imitates: two or three times
+# as many if most candidates are ghosts, and five times if ghosts can explain the images.
 MOST_GHOSTS = 0.09
-MOST_GHOSTS_IF_AMBIGUOUS = 0.02
+MOST_GHOSTS_AMID_GHOSTS = 0.02
+MOST_GHOSTS_IF_OVERCROWDED = 0.01
 MOST_UNEXPLAINED = 0.95  # share of the particle images; beyond it, what was found says nothing of the rest
 MOST_SCATTER = 0.07  # of the particle spacing, per axis; links made by chance scatter by about a quarter of it
 MOST_STRAYS = 0.03  # share of the particles; a wrong link is a particle spacing off, so they then cost a voxel
@@ -24,8 +28,10 @@ LEAST_PERSISTING = 0.4  # share of a frame's tracers; only those that enter or l
 MANY_UNEXPLAINED = 0.25  # share of the particle images; dirt and particles beside the volume are seldom more
 MANY_OVEREXPOSED = 0.1  # share of them; a usual spread of brightness saturates a few in any well-lit image
 NOISY = 0.12  # of a typical peak; the faintest tracers, a third as bright, are then under three deviations
-DENSE = 0.05  # distinct particle images per pixel: more than half of all then overlap another
+DENSE = 0.05  # distinct particle images per sigma^2: more than half of all then overlap another
 _MISALIGNED = 0.5  # pixels of median disparity; noise gives the faintest particles up to two thirds of that
+_BARELY = 2 * LEAST_SIGNIFICANCE  # a particle's brightness varies by about that factor from moment to moment
+_MANY_BARELY = 0.25  # share of the tracers; about a tenth of all is then missed
 _FEW_PARTICLES = 200  # about six along each axis, which show one large eddy
 _MOSTLY_SEEN = 0.9  # of the volume; a box usually pokes out of the cameras' view at its corners
 _MOSTLY_FILLED = 0.8  # of the grid; thin seeding leaves some nodes without a neighbour by chance
@@ -61,16 +67,22 @@ def likely_cause(images: ParticleImages, disparity: float, out_of_rounds: bool) 
     )
 
 
-def check_ghosts(share: float, count: int, stride: int, cause: str, ambiguous: bool = False) -> list[str]:
-    """Fails if too large a `share` of `count` particles are ghosts.
+def most_ghosts(solution: Solution) -> float:
+    """The largest share of ghosts, by the decoys, at which this solution's particles are still reliable."""
+    if solution.monitor.overcrowded:
+        return MOST_GHOSTS_IF_OVERCROWDED
+    return MOST_GHOSTS_AMID_GHOSTS if solution.candidates_ghost_share > 1 / 2 else MOST_GHOSTS
 
-    Decoys came from every `stride`-th peak, so that many ghosts less one may have gone uncounted. `ambiguous` is as
-    in `Solution`.
+
+def check_ghosts(share: float, count: int, stride: int, cause: str, most: float = MOST_GHOSTS) -> list[str]:
+    """Fails if the `share` of ghosts among `count` particles may be above `most`.
+
+    Decoys came from every `stride`-th peak, so that many ghosts less one may have gone uncounted.
     """
     possible = min(share + (stride - 1) / max(count, 1), 1)
-    amount = f"well over {possible:.0%}" if ambiguous else f"{possible:.0%}"
+    amount = f"well over {possible:.0%}" if most < MOST_GHOSTS else f"{possible:.0%}"
     message = f"The result is unreliable: {amount} of the particles could be chance matches between the cameras."
-    return [f"{message} {cause}"] if possible > (MOST_GHOSTS_IF_AMBIGUOUS if ambiguous else MOST_GHOSTS) else []
+    return [f"{message} {cause}"] if possible > most else []
 
 
 def check_explained(unexplained_share: float, cause: str) -> list[str]:
@@ -117,6 +129,15 @@ def unexplained_remarks(share: float, cause: str) -> list[str]:
     """A remark if many particle images are unexplained, but not so many that the result fails."""
     remark = f"{share:.0%} of the particles in the images were not found. {cause}"
     return [remark] if MANY_UNEXPLAINED < share <= MOST_UNEXPLAINED else []
+
+
+def faintness_remarks(significances: np.ndarray) -> list[str]:
+    """A remark if many of the tracers' (n,) significances are close to the least, so that more must lie below it."""
+    remark = (
+        "Many particles are barely above the noise, so fainter ones are missed. "
+        "Use more light, a wider aperture, or larger tracers."
+    )
+    return [remark] if np.count_nonzero(significances < _BARELY) > _MANY_BARELY * len(significances) else []
 
 
 def view_remarks(seen_share: float) -> list[str]:

@@ -28,7 +28,7 @@ from jointpiv.reconstruction.result import loop_report, particles_result
 from jointpiv.reconstruction.schedule import NEXT_FRAME
 from jointpiv.reconstruction.solution import Solution
 from jointpiv.reconstruction.start import Start
-from jointpiv.reconstruction.verdict import MOST_GHOSTS
+from jointpiv.reconstruction.verdict import MOST_GHOSTS, check_coherence, with_checks
 from jointpiv.recording.frames import Frames
 from jointpiv.selfcal.refinement import calibration_variance
 from jointpiv.selfcal.shake import shake_from_prediction
@@ -74,7 +74,7 @@ class TrackedFrame:
 class Tracker:
     """Starts from the joint solve of one pair, which gives `opening`: its two frames.
 
-    The PSF, the cameras and the background pass from each frame to the next, and are refined on each.
+    The PSF, the cameras and the background pass from each frame to the next. All but the form are refined on each.
     """
 
     def __init__(self, frames: Frames, problem: Problem, settings: Settings, progress: Progress) -> None:
@@ -101,6 +101,8 @@ class Tracker:
         ids = self._tracks.extend(detections[0], np.full(count, -1))
         self._tracks.extend(detections[1], np.arange(count))
         first = self._frame(solution, detections[0], ids)
+        failed = check_coherence(estimator.scatter, estimator.particle_spacing)
+        first = replace(first, report=with_checks(first.report, failed))
         self.opening = [first, replace(first, detections=detections[1])]
 
     def turn_back(self, frames: list[TrackedFrame]) -> None:
