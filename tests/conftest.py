@@ -1,4 +1,6 @@
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +25,12 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("the public recordings are not beside this clone")
     return SHARED
+
+
+@pytest.fixture
+def bench(shared):
+    """Runs a script of the independent benchmark, and returns what it prints."""
+    return lambda script, *words: subprocess.check_output([sys.executable, "-B", shared / "bench" / script, *words])
 
 
 @pytest.fixture(scope="session")

@@ -65,3 +65,7 @@ def test_check_takes_no_noise_for_particles(noise, ppp, cli, tmp_path):
     else:
         assert code == 1
         assert "no particles" in errors
+
+
+def test_a_solve_that_is_stopped_early_says_so(frames):
+    assert "Raise max_rounds" in told(frames, max_rounds=1)

@@ -87,7 +87,7 @@ def test_verbose_logs_each_round_and_changes_no_file(cli, written, tmp_path):
 
 
 def test_an_unreliable_result_is_written_but_fails(cli, tmp_path):
-    experiment = Case(ppp=0.5, size=(112, 96, 352)).write(tmp_path)
+    experiment = Case(ppp=1.0, size=(112, 96, 352)).write(tmp_path)
     code, _, complaint = cli("run", experiment, "-o", tmp_path / "out", "--max-rounds", "2")
     assert code == 3
     assert "unreliable" in complaint

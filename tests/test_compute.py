@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import spatial
+from scipy import ndimage, spatial
 
 from jointpiv.cameras.polynomial import all_exponents, monomials
 from jointpiv.compute.digest import digest_arrays
+from jointpiv.compute.filters import filtered
 from jointpiv.compute.neighbours import mutually_nearest, nearest
 from jointpiv.compute.regression import smooth_trend
 from jointpiv.compute.threads import thread_map
@@ -48,3 +49,12 @@ def test_a_digest_tells_values_shapes_and_types_apart():
     others = [values, values + 1, values.reshape(3, 2), values.view(np.int16), values[:, ::-1], None]
     assert len({digest_arrays(other) for other in others}) == len(others)
     assert digest_arrays(np.asfortranarray(values)) == digest_arrays(values)
+
+
+@given(seed=seeds, shape=st.tuples(st.integers(1, 30), st.integers(1, 30)), reach=st.integers(0, 6))
+def test_the_separable_filter_is_scipys(seed, shape, reach):
+    rng = np.random.default_rng(seed)
+    images = rng.normal(size=(2, *shape))
+    taps = rng.normal(size=2 * reach + 1)
+    expected = ndimage.correlate(images, np.outer(taps, taps)[None], mode="nearest")
+    assert filtered(images, taps) == pytest.approx(expected, abs=1e-4)

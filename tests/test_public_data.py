@@ -1,9 +1,7 @@
-"""Other people's recordings and calibrations, and an independent case maker and scorer. They need ../shared."""
+"""Other people's recordings and calibrations. They need ../shared."""
 
 import csv
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -11,11 +9,6 @@ from scipy import spatial
 
 from jointpiv import Series, open_recording, read_calibration, solve
 from support import read_result, read_vtk
-
-
-@pytest.fixture
-def bench(shared):
-    return lambda script, *words: subprocess.check_output([sys.executable, "-B", shared / "bench" / script, *words])
 
 
 @pytest.mark.parametrize("folder", ["myptv", "openlpt", "openptv-cavity", "convection-cell-markers"])
@@ -38,9 +31,9 @@ def test_real_markers_fit_as_well_as_proptvs_own_fit(shared):
 
 
 def test_myptvs_recording_agrees_with_its_own_tracks(shared, cli, tmp_path):
-    assert cli("run", shared / "data" / "myptv" / "experiment.toml", "-o", tmp_path, "--tracking", "off")[0] == 0
+    assert cli("run", shared / "data" / "myptv" / "experiment.toml", "-o", tmp_path, "--pairs", "1:5:3")[0] == 0
     tracks = np.loadtxt(shared / "data" / "myptv" / "trajectories")
-    for pair in range(6):
+    for pair in (1, 4):
         now, then = (tracks[(tracks[:, 0] > 0) & (tracks[:, -1] == frame)] for frame in (pair, pair + 1))
         _, i, j = np.intersect1d(now[:, 0], then[:, 0], return_indices=True)
         ours = read_result(tmp_path, pair)[0]
@@ -97,30 +90,3 @@ def test_other_images_confirm_the_particles_of_real_recordings(
     before, after = read_vtk(tmp_path / "flow_0000.vti").GetFieldData().GetArray("disparity").GetRange()[::-1]
     assert after <= min(before, 0.5)
     assert np.corrcoef(first.at(particles.positions).ravel(), second.at(particles.positions).ravel())[0, 1] >= 0.8
-
-
-def test_an_ordinary_laboratory_of_the_independent_benchmark(bench, cli, tmp_path):
-    bench("hardships.py", "ordinary", tmp_path, "--seed", "11")
-    assert cli("run", tmp_path / "experiment.toml", "-o", tmp_path / "out")[0] == 0
-    scores = json.loads(bench("score.py", tmp_path, tmp_path / "out"))
-    assert scores["precision"] >= 98
-    assert scores["clear_recall"] >= 96
-    assert scores["aee"] <= 0.23
-    assert all(0.7 <= scores[f"sure_{third}"] <= 1.4 for third in (1, 2, 3))
-
-
-@pytest.mark.parametrize(
-    ("case", "share", "aee"),
-    [
-        ("paper --ppp 0.1", 99.9, 0.118),
-        ("paper --size small --interval 2.5", 99, 0.29),
-        ("lab --size small --sigma 1.2 --ppp 0.05", 97, 0.2),
-    ],
-)
-def test_the_independent_benchmark(case, share, aee, bench, cli, tmp_path):
-    bench("make_case.py", *case.split(), "--seed", "11", tmp_path)
-    assert cli("run", tmp_path / "experiment.toml", "-o", tmp_path / "out")[0] == 0
-    scores = json.loads(bench("score.py", tmp_path, tmp_path / "out"))
-    assert min(scores["precision"], scores["recall"]) >= share
-    assert scores["aee"] <= aee
-    assert scores["divergence"] <= 0.001

@@ -148,3 +148,32 @@ def test_sequences(write, keys, pairs, experiment):
 def test_second_exposures_in_files_of_their_own(experiment, frames):
     edit(experiment, '"cam1/*.tif"', '"cam1/0001.tif"\nsecond_images = "cam1/0000.tif"')
     assert np.array_equal(open_recording(experiment)[0].images[0], frames.images[0][::-1])
+
+
+def test_openptvs_splitter_gives_each_camera_its_quarter_clockwise(tmp_path):
+    names = [f"---\ncal/cam{k}.tif" for k in range(4)]
+    files = {
+        "parameters/ptv.par": "\n".join(
+            ["4", *names, *["1", "0", "1", "40", "24", "0.02", "0.02", "0", "1", "1", "1", "0"]]
+        ),
+        "parameters/sequence.par": "img/frame%d.tif\n--\n--\n--\n1\n2\n",
+        "parameters/criteria.par": "\n".join(
+            ["-1", "-1", "1", "1", "-1", "1", "0.3", "0.3", "0.02", "0.02", "33", "0.06"]
+        ),
+    }
+    for k, yaw in enumerate((-0.5, -0.2, 0.2, 0.5)):
+        cos, sin = np.cos(yaw), np.sin(yaw)
+        matrix = f"{cos} 0 {sin}\n0 1 0\n{-sin} 0 {cos}"
+        files[f"cal/cam{k}.tif.ori"] = f"{300 * sin} 0 {300 * cos}\n0 {yaw} 0\n\n{matrix}\n\n0 0\n50\n\n0 0 100\n"
+        files[f"cal/cam{k}.tif.addpar"] = "0 0 0 0 0 1 0"
+    for name in [*files, "img/frame1.tif"]:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    for frame in (1, 2):
+        tifffile.imwrite(tmp_path / f"img/frame{frame}.tif", np.block([[DEEP, DEEP // 2], [DEEP // 4, DEEP // 3]]))
+    views = open_recording(tmp_path)[0].images
+    assert all(np.array_equal(view[1], DEEP // k) for k, view in enumerate(views, 1))
+    edit(tmp_path / "parameters/ptv.par", "40\n24", "80\n48")
+    with pytest.raises(InputError, match="not four views of 80 x 48"):
+        open_recording(tmp_path)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import ndimage
 
 from jointpiv.cameras.coverage import Window
+from jointpiv.compute.filters import filtered
 from jointpiv.images import estimates
 from jointpiv.images.flags import MASKED
 
@@ -91,11 +92,8 @@ def haze_of(light: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
     `weights` are 0 at masked pixels, and `sigma` is the particle images' size in pixels.
     """
     width = 2 * round(_HAZE_REACH * sigma) + 1
-
-    def smoothed(values: np.ndarray) -> np.ndarray:
-        return ndimage.uniform_filter(ndimage.uniform_filter(values, width), width)
-
-    return smoothed(light * weights) / (smoothed(weights) + np.float32(_UNSEEN_WEIGHT * weights.mean()))
+    taps = np.convolve(np.ones(width), np.ones(width)) / width**2
+    return filtered(light * weights, taps) / (filtered(weights, taps) + np.float32(_UNSEEN_WEIGHT * weights.mean()))
 
 
 class RunningBackground:

@@ -12,7 +12,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import optimize
+
+from jointpiv.compute.filters import filtered
 
 _MOST_PIXELS = 150_000  # they leave some hundreds for the brightest class that counts
 _CLASSES = 0.02 * 2.0 ** np.arange(10)  # of m: dark pixels lie below, and then come octaves up to ten typical peaks
@@ -58,6 +60,4 @@ def local_light(images: np.ndarray) -> np.ndarray:
 
     An error of place or size shows beside an image's peak, so its variance must reach there too.
     """
-    for axis in (-1, -2):
-        images = ndimage.correlate1d(images, [0.25, 0.5, 0.25], axis)
-    return np.maximum(images, 0)
+    return np.maximum(filtered(images, np.array([0.25, 0.5, 0.25])), 0)

@@ -7,9 +7,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from jointpiv.cameras.rig import Rig, shifted
+from jointpiv.compute.filters import filtered
 from jointpiv.compute.neighbours import mutually_nearest, nearest
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.observations import Observations
@@ -101,8 +102,7 @@ def _matched(observations: Observations, residual: np.ndarray) -> tuple[Observat
     side = np.exp(-1 / (observations.psf.sigma**2 + _OFF_CENTRE))
     norm = 1 + 2 * side**2
     taps = np.array([side, 1, side]) / norm
-    filtered = thread_map(lambda image: ndimage.correlate1d(ndimage.correlate1d(image, taps, 1), taps, 0), residual)
-    return replace(observations, noise=observations.noise / norm), np.stack(filtered)
+    return replace(observations, noise=observations.noise / norm), filtered(residual, taps)
 
 
 def unlinked_candidates(observations: Observations, floor: float, depths: int) -> list[np.ndarray]:

@@ -37,11 +37,10 @@ def loop_report(problem: Problem, solution: Solution, settings: Settings) -> tup
     monitor = solution.monitor
     out_of_rounds = len(monitor.changes) >= settings.max_rounds and not (monitor.converged or monitor.stalled)
     cause = verdict.likely_cause(images, binning * after, out_of_rounds)
-    remarks = verdict.unexplained_remarks(unexplained, cause)
-    if (
-        not remarks and fit.observations.exposures == 2
-    ):  # a tracked frame's faint particles are judged with their tracks
-        remarks = verdict.faintness_remarks(fit.significances[tracers.brightest])
+    unsettled = [cause] if out_of_rounds and not monitor.nearly_converged else []
+    remarks = verdict.unexplained_remarks(unexplained, cause) or unsettled
+    if fit.observations.exposures == 2:  # a tracked frame's faint particles are judged with their whole tracks
+        remarks = remarks or verdict.faintness_remarks(fit.significances[tracers.brightest])
     remarks += verdict.exposure_remarks(images)
     report = Report(
         explained=max(1 - solution.unexplained, 0.0),
