@@ -151,15 +151,11 @@ def test_second_exposures_in_files_of_their_own(experiment, frames):
 
 
 def test_openptvs_splitter_gives_each_camera_its_quarter_clockwise(tmp_path):
-    names = [f"---\ncal/cam{k}.tif" for k in range(4)]
+    names = "".join(f"--- cal/cam{k}.tif " for k in range(4))
     files = {
-        "parameters/ptv.par": "\n".join(
-            ["4", *names, *["1", "0", "1", "40", "24", "0.02", "0.02", "0", "1", "1", "1", "0"]]
-        ),
+        "parameters/ptv.par": f"4 {names}1 0 1 40 24 0.02 0.02 0 1 1 1 0".replace(" ", "\n"),
         "parameters/sequence.par": "img/frame%d.tif\n--\n--\n--\n1\n2\n",
-        "parameters/criteria.par": "\n".join(
-            ["-1", "-1", "1", "1", "-1", "1", "0.3", "0.3", "0.02", "0.02", "33", "0.06"]
-        ),
+        "parameters/criteria.par": "-1 -1 1 1 -1 1 0.3 0.3 0.02 0.02 33 0.06".replace(" ", "\n"),
     }
     for k, yaw in enumerate((-0.5, -0.2, 0.2, 0.5)):
         cos, sin = np.cos(yaw), np.sin(yaw)

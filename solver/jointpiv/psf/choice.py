@@ -18,6 +18,10 @@ _MOST_FOR_TRIAL = 1500  # particles: enough to see that misfit at any usable sig
 _LATTICE = 5  # points per axis at which the two are compared, which determine a quartic
 _OUTERMOST = 0.005  # share of the particles beyond each face of the spline's volume, so that strays do not stretch it
 
+# A narrower image has detail beyond the spline's band limit, which only the Gaussian can learn. So that goes first.
+_UNDERSAMPLED = 0.75  # sigma in pixels
+_SETTLED = 0.01  # of sigma, in one step
+
 
 def first_psf(
     volume: Volume, sigmas: np.ndarray, separations: np.ndarray, exposures: int, depth_axis: int
@@ -36,14 +40,16 @@ def refined_psf(
     psf: PointSpreadFunction, sample: CalibrationSample, cameras: int, depth_axis: int
 ) -> PointSpreadFunction:
     """The PSF with a better form. A Gaussian becomes a spline if the residual shows what no Gaussian explains."""
-    if isinstance(psf, GaussianPsf) and len(sample.intensities) >= _FEWEST_FOR_SPLINE and not _fits_exactly(sample):
-        spline = _as_spline(psf, sample, cameras, depth_axis)
-        trial = sample.thinned(_MOST_FOR_TRIAL)
-        trial = trial._replace(parameters=spline.parameters(trial.positions[:, None], trial.view_gains))
-        learnt = spline.refined(trial, keep_widths=False)
-        if _beyond_gaussian(spline, learnt, trial.positions) > _WORTH_A_SPLINE:
-            return learnt
-    return psf.refined(sample, keep_widths=False)
+    refined = psf.refined(sample, keep_widths=False)
+    if not isinstance(psf, GaussianPsf) or len(sample.intensities) < _FEWEST_FOR_SPLINE or _fits_exactly(sample):
+        return refined
+    if psf.sigma < _UNDERSAMPLED and abs(refined.sigma / psf.sigma - 1) > _SETTLED:
+        return refined
+    spline = _as_spline(psf, sample, cameras, depth_axis)
+    trial = sample.thinned(_MOST_FOR_TRIAL)
+    trial = trial._replace(parameters=spline.parameters(trial.positions[:, None], trial.view_gains))
+    learnt = spline.refined(trial, keep_widths=False)
+    return learnt if _beyond_gaussian(spline, learnt, trial.positions) > _WORTH_A_SPLINE else refined
 
 
 def has_free_form(psf: PointSpreadFunction) -> bool:
