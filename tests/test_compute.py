@@ -55,6 +55,6 @@ def test_a_digest_tells_values_shapes_and_types_apart():
 def test_the_separable_filter_is_scipys(seed, shape, reach):
     rng = np.random.default_rng(seed)
     images = rng.normal(size=(2, *shape))
-    taps = rng.normal(size=2 * reach + 1)
-    expected = ndimage.correlate(images, np.outer(taps, taps)[None], mode="nearest")
-    assert filtered(images, taps) == pytest.approx(expected, abs=1e-4)
+    taps, down = rng.normal(size=(2, 2 * reach + 1))
+    expected = ndimage.correlate(images, np.outer(down, taps)[None], mode="nearest")
+    assert filtered(images, taps, down) == pytest.approx(expected, abs=1e-4)

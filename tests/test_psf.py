@@ -9,10 +9,11 @@ from extensions import MoffatPsf
 from jointpiv import Volume
 from jointpiv.benchmark.kernels import packed_multiply_adds
 from jointpiv.psf.base import CalibrationSample
-from jointpiv.psf.choice import refined_psf
+from jointpiv.psf.choice import first_psf, refined_psf
 from jointpiv.psf.forms import gaussian_form
 from jointpiv.psf.gaussian import GaussianPsf
 from jointpiv.psf.gaussian_kernels import BY_WIDTH, correlate_gaussians, subtract_gaussians
+from jointpiv.psf.matching import matched
 from jointpiv.psf.spline import SplinePsf
 from jointpiv.synthetic.case import render
 from jointpiv.synthetic.laboratory import Laboratory
@@ -184,6 +185,16 @@ def test_the_gaussian_stays_while_it_fits():
     psf = learnt(np.float32(image), centres, rng.uniform(-1, 1, 3000))[0]
     assert isinstance(psf, GaussianPsf)
     assert psf.sigma == pytest.approx(1.25, rel=0.02)
+
+
+def test_the_matched_filter_finds_a_bubbles_middle_and_states_its_noise():
+    psf = first_psf(BOX, np.array([[0.9, 0.9]]), np.array([[2.5, 2.0]]), 1, 2)
+    image = drawn(psf, [[40, 30]], np.float32([0.7]))
+    found, factors = matched(image[None], psf, np.zeros(3))
+    noise = matched(np.random.default_rng(0).normal(size=(1, 300, 300)), psf, np.zeros(3))[0]
+    assert image[30, 40] < 0.2 * image.max()
+    assert found.max() == found[0, 30, 40] == pytest.approx(0.7, rel=0.2)
+    assert noise.std() == pytest.approx(factors[0], rel=0.03)
 
 
 def test_the_drawing_kernel_is_vectorised():

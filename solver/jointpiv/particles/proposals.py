@@ -10,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from jointpiv.cameras.rig import Rig, shifted
-from jointpiv.compute.filters import filtered
 from jointpiv.compute.neighbours import mutually_nearest, nearest
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.observations import Observations
@@ -21,6 +20,7 @@ from jointpiv.flow.seeding import mean_spacing
 from jointpiv.images.peaks import find_peaks
 from jointpiv.particles.pruning import SAME_PROPOSAL
 from jointpiv.particles.ray_march import march_rays, with_masks_marked
+from jointpiv.psf.matching import matched
 
 TARGETS = 0  # as a kind of proposal: through the true rig, from every peak
 SHARE = 0.3  # of its score, that a proposal starts with: about three proposals compete for each peak's light
@@ -29,7 +29,6 @@ _FAINTEST_PEAK = 0.008  # of a typical one; the sparsity term removes anything f
 _PEAK_SIGNIFICANCE = 3.5  # noise deviations: chance gives 2 such peaks in 10,000 pixels, far fewer than any seeding
 _LOWEST_FLOOR = 0.003  # of a score; below it lies the round-off of drawing
 _LONE_SIGNIFICANCE = 3.0  # noise deviations in every camera, for a point that the other exposure does not confirm
-_OFF_CENTRE = 1 / 6  # pixels^2 that sigma^2 grows by, on average over the centre's place within its pixel
 
 # A particle that the flow does not confirm must be clear: above what ghosts reach, and twice the residual.
 _CLEAR = 0.12
@@ -77,8 +76,9 @@ def propose(
     """
     effort = _BOLD if ambiguous else _SPARING if observations.weights is None else _THOROUGH
     floor = max(effort.floor * rms, _LOWEST_FLOOR)
-    if effort is _THOROUGH:
-        observations, residual = _matched(observations, residual)
+    if effort is _THOROUGH:  # the filter blurs dense images, so it serves only once noise is what hides particles
+        residual, factors = matched(residual, observations.psf, observations.volume.centre)
+        observations = replace(observations, noise=observations.noise * factors)
     search = _Search(observations, residual, turn, floor)
     proposals = ParticleState.empty(observations.exposures, observations.cameras)
     travel = 0.0 if guidance is None else guidance.flow.longest(observations.domain)
@@ -92,17 +92,6 @@ def propose(
     if guidance and guidance.longest:
         return proposals[np.linalg.norm(proposals.displacements, axis=1) <= guidance.longest]
     return proposals
-
-
-def _matched(observations: Observations, residual: np.ndarray) -> tuple[Observations, np.ndarray]:
-    """The residual under a particle image's matched filter of 3 x 3 pixels, and the observations with its lower noise.
-
-    It is scaled to keep a particle image's peak. That blurs dense images, so it serves once noise is what hides them.
-    """
-    side = np.exp(-1 / (observations.psf.sigma**2 + _OFF_CENTRE))
-    norm = 1 + 2 * side**2
-    taps = np.array([side, 1, side]) / norm
-    return replace(observations, noise=observations.noise / norm), filtered(residual, taps)
 
 
 def unlinked_candidates(observations: Observations, floor: float, depths: int) -> list[np.ndarray]:

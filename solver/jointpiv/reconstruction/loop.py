@@ -18,6 +18,7 @@ from jointpiv.energy.fit import Fit, Step
 from jointpiv.energy.ipalm import FIRST_LIPSCHITZ
 from jointpiv.energy.observations import Observations
 from jointpiv.flow.estimator import COARSE, FINE, MEDIUM
+from jointpiv.flow.seeding import mean_spacing
 from jointpiv.particles.clusters import Clusters, cluster_radius, find_clusters
 from jointpiv.particles.proposals import TARGETS, propose
 from jointpiv.particles.pruning import MergeTolerance, distinct, pruned
@@ -117,7 +118,9 @@ class _Loop:
         fit = self._descend(observations, schedule.calm_steps if monitor.nearly_converged else schedule.steps)
         if monitor.trusted or schedule.warm_start:
             parts = fit.particles[(fit.significances > LEAST_SIGNIFICANCE) & ~fit.particles.decoys]
-            self._radius = cluster_radius(self._start.particle_spacing, parts.first_positions)
+            # The first guess counts only clear peaks, which in dim images are few of the particles.
+            spacing = min(self._start.particle_spacing, mean_spacing(len(parts), observations.domain))
+            self._radius = cluster_radius(spacing, parts.first_positions)
         clusters = find_clusters(fit.particles, self._radius)
         afresh = not monitor.trusted  # a flow that was fitted to ghosts is not worth keeping
         monitor.record(

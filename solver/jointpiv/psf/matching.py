@@ -1,0 +1,33 @@
+"""The matched filter: at each pixel, the intensity of a particle there that would explain most of an image."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jointpiv.compute.filters import filtered
+from jointpiv.compute.threads import thread_map
+from jointpiv.images.cropping import BORDER
+from jointpiv.psf.base import PointSpreadFunction
+
+_REACH = 4  # pixels to either side; they hold two glare points or a ring, and the wings add little
+_OFF_CENTRE = 0.29  # pixels: a particle's root mean square distance from the nearest pixel's centre, per axis
+_WEAKEST_TERM = 0.15  # of the strongest separable term; a weaker one adds a hundredth to the signal-to-noise ratio
+
+
+def matched(images: np.ndarray, psf: PointSpreadFunction, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(views, rows, columns) <image, h> / |h|^2, for the h at a (3,) point; and (views,) its factor on white noise."""
+    centres = (2 * BORDER + _OFF_CENTRE * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])).astype(np.float32)
+    parameters = psf.parameters(np.full((4, 1, 3), point, np.float32), np.ones((4, len(images)), np.float32))
+
+    def of_view(view: int) -> tuple[np.ndarray, float]:
+        drawn = np.zeros((4 * BORDER + 1,) * 2, np.float32)
+        psf.subtract(drawn, centres, parameters[view], np.full(4, -1 / 4, np.float32))
+        near = slice(2 * BORDER - _REACH, 2 * BORDER + _REACH + 1)
+        down, strengths, across = np.linalg.svd(drawn[near, near])
+        terms = np.flatnonzero(strengths >= _WEAKEST_TERM * strengths[0])
+        square = float(np.sum(strengths[terms] ** 2))
+        parts = [filtered(images[view], across[k] * strengths[k] / square, down[:, k]) for k in terms]
+        return np.sum(parts, axis=0), square**-0.5
+
+    results, factors = zip(*thread_map(of_view, range(len(images))), strict=True)
+    return np.stack(results), np.array(factors)
