@@ -20,9 +20,9 @@ LEAST_SIGNIFICANCE = 5.0  # noise passes it once in 3 million trials, which is a
 _PER_DEVIATION = 10.0  # on the weakest camera's share of the significance, which varies by about a tenth
 _PER_UNEVENNESS = 3.0  # on `_unevenness`, which varies by about a third
 
-# Voxels. One in 40 of such particles is over a voxel off, and so lies beside its own image. Where the rig or the images
+# Voxels. One in 20 of such particles is over a voxel off, and so lies beside its own image. Where the rig or the images
 # leave most particles less sure than that, those within twice the median variance are reported.
-_LARGEST_ERROR = 0.5
+_LARGEST_ERROR = 0.55
 _USUAL_VARIANCES = 2.0
 
 _SHOWN = 2.0  # noise deviations in one camera; chance passes it in three cameras at one place in 100,000

@@ -9,7 +9,8 @@ from jointpiv.compute.threads import thread_map
 from jointpiv.images.cropping import BORDER
 from jointpiv.psf.base import PointSpreadFunction
 
-_REACH = 4  # pixels to either side; they hold two glare points or a ring, and the wings add little
+_REACH = 4  # pixels to either side; they hold two glare points or a ring
+_CORE = 0.08  # of the peak; fainter pixels add little signal, and let in what is left of the neighbours
 _OFF_CENTRE = 0.29  # pixels: a particle's root mean square distance from the nearest pixel's centre, per axis
 _WEAKEST_TERM = 0.15  # of the strongest separable term; a weaker one adds a hundredth to the signal-to-noise ratio
 
@@ -23,7 +24,7 @@ def matched(images: np.ndarray, psf: PointSpreadFunction, point: np.ndarray) -> 
         drawn = np.zeros((4 * BORDER + 1,) * 2, np.float32)
         psf.subtract(drawn, centres, parameters[view], np.full(4, -1 / 4, np.float32))
         near = slice(2 * BORDER - _REACH, 2 * BORDER + _REACH + 1)
-        down, strengths, across = np.linalg.svd(drawn[near, near])
+        down, strengths, across = np.linalg.svd((drawn * (drawn > _CORE * drawn.max()))[near, near])
         terms = np.flatnonzero(strengths >= _WEAKEST_TERM * strengths[0])
         square = float(np.sum(strengths[terms] ** 2))
         parts = [filtered(images[view], across[k] * strengths[k] / square, down[:, k]) for k in terms]
