@@ -17,7 +17,7 @@ _MOST_STRIDE = 12  # decoys then cost a twelfth more time, and a larger recordin
 # the tracers, it goes on while the ghosts are tolerable, as a flow then loses more by its gaps than by them.
 _RARE = 0.0075  # share of the particles; the flow outvotes so few
 _TOLERABLE = 0.05
-_MOST_TRACERS = 0.7
+_MOST_TRACERS = 0.8
 _LIKELIEST_GHOST = (0.07, 0.2)  # a particle with a smaller chance is always taken, and one with a larger never
 
 _FEWEST_FOR_CROWDING = 30  # decoys; fewer do not show where ghosts gather

@@ -75,6 +75,8 @@ class _Loop:
         self._mean_squares = of_images if start.mean_squares is None else start.mean_squares
         self._lipschitz = FIRST_LIPSCHITZ
         self._buffer = np.empty_like(start.observations.images)  # every descent's residual; only the last is read
+        self._has_stalled = False
+        self._unambiguous_searches = 0
         self._history: list[tuple[int, Step]] = []
 
     def run(self, progress: Progress) -> Solution:
@@ -85,7 +87,9 @@ class _Loop:
             counted = f", {len(monitor.bright):,} particles" if len(monitor.bright) else ""
             progress(0.9 * monitor.share_done, f"round {number + 1}{counted}")
             fit = self._round(number, fit)
-            if number > self._pyramid_levels and (monitor.converged or monitor.stalled):
+            self._has_stalled |= monitor.stalled
+            stalled = monitor.stalled and not self._owes_faint_search
+            if number > self._pyramid_levels and (monitor.converged or stalled):
                 break
         assert fit is not None
         progress(0.9, "polishing")
@@ -102,6 +106,13 @@ class _Loop:
             decoy_stride=self._start.decoy_stride,
             scatter=None if self._flow is None else self._flow.estimator.scatter,
         )
+
+    @property
+    def _owes_faint_search(self) -> bool:
+        """Noisy images may stay ambiguous for good. Each camera still gets a turn to seek their faint particles."""
+        observations = self._observations
+        possible = self._monitor.trusted and not observations.background_free
+        return possible and self._unambiguous_searches < observations.cameras
 
     def _round(self, number: int, fit: Fit | None) -> Fit:
         monitor = self._monitor
@@ -185,6 +196,8 @@ class _Loop:
         self._prune(fit, observations, merging, split=monitor.nearly_converged)
         ambiguous = monitor.many_faint and not monitor.mostly_found
         ambiguous |= bool(fit.median_rms > max(_AMBIGUOUS_RMS, _AMBIGUOUS_NOISE * observations.noise.mean()))
+        ambiguous &= not (self._has_stalled and self._owes_faint_search)
+        self._unambiguous_searches += not ambiguous
         searched = replace(observations, domain=self._proposal_domain or observations.domain)
         if self._proposal_domain and not self._schedule.warm_start:
             self._particles = self._particles[self._proposal_domain.contains(self._particles.first_positions)]

@@ -20,6 +20,7 @@ from jointpiv.reconstruction.solution import Solution
 MOST_GHOSTS = 0.09
 MOST_GHOSTS_AMID_GHOSTS = 0.02
 MOST_GHOSTS_IF_OVERCROWDED = 0.01
+_AMID_GHOSTS = 0.6  # share of the candidates: clearly most, as the decoys count it only to a tenth
 MOST_UNEXPLAINED = 0.95  # share of the particle images; beyond it, what was found says nothing of the rest
 MOST_SCATTER = 0.07  # of the particle spacing, per axis; links made by chance scatter by about a quarter of it
 MOST_STRAYS = 0.03  # share of the particles; a wrong link is a particle spacing off, so they then cost a voxel
@@ -71,7 +72,7 @@ def most_ghosts(solution: Solution) -> float:
     """The largest share of ghosts, by the decoys, at which this solution's particles are still reliable."""
     if solution.monitor.overcrowded:
         return MOST_GHOSTS_IF_OVERCROWDED
-    return MOST_GHOSTS_AMID_GHOSTS if solution.candidates_ghost_share > 1 / 2 else MOST_GHOSTS
+    return MOST_GHOSTS_AMID_GHOSTS if solution.candidates_ghost_share > _AMID_GHOSTS else MOST_GHOSTS
 
 
 def check_ghosts(share: float, count: int, stride: int, cause: str, most: float = MOST_GHOSTS) -> list[str]:
