@@ -66,3 +66,11 @@ def test_the_readmes_figures_are_rows_of_the_benchmarks_headline():
     readme = rows((ROOT / "README.md").read_text("utf-8"))
     assert len(readme) >= 3
     assert readme == [[*row[:5], row[7]] for row in rows(headline)]
+
+
+def test_the_readmes_other_figures_are_the_benchmarks_too():
+    readme, benchmark = ((ROOT / name).read_text("utf-8").splitlines() for name in ("README.md", "docs/benchmark.md"))
+    rows = [line.strip("| ").split(" | ") for line in readme if re.match(r"\| [A-Za-z].*\d \|$", line)]
+    known = [line.strip("| ").split(" | ") for line in benchmark]
+    assert len(rows) >= 6
+    assert [row for row in rows if not any(row[0] == each[0] and set(row) <= set(each) for each in known)] == []
