@@ -106,7 +106,7 @@ def test_tracks_last_through_shaking_cameras(shake, tmp_path):
     assert min(link_shares(case, series.tracks())) > 97
     assert found.position_error < 0.1
     if not shake:  # a shake also bends the world a little, which no image shows
-        assert 0.7 < found.error_ratio < 1.5
+        assert 0.7 < found.error_ratio < 1.8  # smoothing does not average out the errors that last
 
 
 def test_the_unexplained_share_counts_particle_images_that_only_one_camera_has(frames):

@@ -49,7 +49,8 @@ class GaussianPsf(PointSpreadFunction):
 
     @property
     def sigmas(self) -> np.ndarray:
-        return np.clip(np.exp(self.coefficients[0, :, 1:]), NARROWEST, WIDEST)
+        # Copied, as the last bit of numpy 1.24's exp of a strided view can depend on where it lies in memory.
+        return np.clip(np.exp(self.coefficients[0, :, 1:].copy()), NARROWEST, WIDEST)
 
     @property
     def most_widening(self) -> float:

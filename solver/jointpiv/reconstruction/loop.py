@@ -235,7 +235,8 @@ class _Loop:
         targets = np.count_nonzero(
             (fit.significances[clusters.brightest] > LEAST_SIGNIFICANCE) & ~clusters.particles.decoys
         )
-        if _FEWEST_FOR_BOX <= len(tracers.brightest) < _GHOSTS_ABOUND * targets or self._proposal_domain:
+        count = len(tracers.brightest)
+        if count >= _FEWEST_FOR_BOX and (count < _GHOSTS_ABOUND * targets or self._proposal_domain):
             points = tracers.particles.first_positions
             self._proposal_domain = tracers_box(self._observations.domain, points, self._start.particle_spacing)
 

@@ -44,7 +44,7 @@ def loop_report(problem: Problem, solution: Solution, settings: Settings) -> tup
     remarks += verdict.exposure_remarks(images)
     report = Report(
         explained=max(1 - solution.unexplained, 0.0),
-        chosen={"blob_size": fit.observations.psf.sigma * binning},
+        chosen={"blob_size": round(fit.observations.psf.sigma * binning, 6)},
         energies=monitor.energies,
         disparity=(binning * before, binning * after),
         warnings=remarks + verdict.view_remarks(problem.seen_share),
