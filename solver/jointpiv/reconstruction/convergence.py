@@ -43,7 +43,7 @@ def distinct_peaks(observations: Observations) -> int:
 
 
 class ConvergenceMonitor:
-    """`changes`, `energies` and `tracers` have one entry per round. The rest describes the last round.
+    """`changes` and `energies` have one entry per round, and `tracers` one per trusted round. The rest is the last's.
 
     changes      the share of the bright particles that came or went; 1 in the first round
     energies     the data term, as a share of its value with no particles
