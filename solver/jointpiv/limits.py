@@ -10,6 +10,7 @@ MOST_PIXELS = 100_000_000  # per image; above the sensors that are used for PIV
 MOST_GRID_POINTS = 200_000_000  # a velocity on so many takes 2.4 GB, and a whole result four times that
 MOST_PARTICLES = 10_000_000  # 0.1 per pixel on the largest image
 MOST_TRACK_POINTS = 100_000_000  # at once; a run writes longer recordings in parts
+MOST_TRIANGLES = 2_000_000  # of a body; far finer than any camera resolves it, and each result file holds them
 MOST_TEXT_BYTES = 500_000_000  # a table of about the most particles
 
 
@@ -27,6 +28,11 @@ def check_candidate_count(count: int) -> None:
 def check_image_size(rows: int, columns: int) -> None:
     """Raise an InputError for an image that is too large, before it is decoded."""
     refuse_above(int(rows) * int(columns), MOST_PIXELS, "pixels", "Crop or bin the images.")
+
+
+def check_triangle_count(count: int) -> None:
+    """Raise an InputError for a surface that is too fine."""
+    refuse_above(count, MOST_TRIANGLES, "triangles", "Decimate the surface.")
 
 
 def check_camera_count(count: int) -> None:

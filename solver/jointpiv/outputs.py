@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from jointpiv.cameras.camera import Camera
+from jointpiv.walls.wall import Wall
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,12 @@ class Grid:
 
     A flow that was fitted here also has, from its own derivatives, its (nx, ny, nz, 3) `vorticity` and its
     (nx, ny, nz) `q_criterion`. One that was fitted to tracks has its (nx, ny, nz, 3) material `acceleration`.
+
+    uncertainty    (nx, ny, nz) the root mean square error of the velocity
+    blanked        (nx - 1, ny - 1, nz - 1) bool: the cells that are solid or have no particles; None if there are none
+    unmatched      (nx, ny, nz) bool: where the particles could not be paired; None if they could everywhere
+    walls          those that bound the flow
+    wall_distance  (nx, ny, nz) to the nearest of them, negative in the solid
     """
 
     values: np.ndarray
@@ -87,6 +95,11 @@ class Grid:
     vorticity: np.ndarray | None = None
     q_criterion: np.ndarray | None = None
     acceleration: np.ndarray | None = None
+    uncertainty: np.ndarray | None = None
+    blanked: np.ndarray | None = None
+    unmatched: np.ndarray | None = None
+    walls: Sequence[Wall] = ()
+    wall_distance: np.ndarray | None = None
 
     def at(self, points: ArrayLike) -> np.ndarray:
         """Trilinear values at (n, 3) points, as ParaView would probe them."""

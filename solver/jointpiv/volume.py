@@ -42,7 +42,12 @@ class Volume:
 
     def lattice(self, count: int) -> np.ndarray:
         """(count**3, 3) evenly spaced points, corners included."""
-        return self.min + self.size * np.indices((count,) * 3).reshape(3, -1).T / (count - 1)
+        return self.nodes((count,) * 3)
+
+    def nodes(self, shape: ArrayLike) -> np.ndarray:
+        """(nx * ny * nz, 3) the same for (nx, ny, nz) points along the axes. z runs fastest."""
+        counts = np.asarray(shape)
+        return self.min + self.size * np.indices(tuple(counts)).reshape(3, -1).T / (counts - 1)
 
 
 def _corner(value: ArrayLike, name: str) -> np.ndarray:

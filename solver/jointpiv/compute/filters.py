@@ -40,3 +40,13 @@ def _add_filtered(image: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
 def _add_scaled(factor: float, values: np.ndarray, out: np.ndarray) -> None:
     for i in span(0, len(out)):
         out[i] += factor * values[i]
+
+
+def resampled(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The trilinear interpolation of (nx, ny, nz) values, on `shape` nodes between the same corners."""
+    for axis, count in enumerate(shape):
+        places = np.linspace(0, values.shape[axis] - 1, count)
+        before = np.minimum(places.astype(int), values.shape[axis] - 2)
+        shares = (places - before).astype(values.dtype).reshape([-1 if other == axis else 1 for other in range(3)])
+        values = (1 - shares) * values.take(before, axis) + shares * values.take(before + 1, axis)
+    return values

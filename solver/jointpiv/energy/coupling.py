@@ -8,6 +8,7 @@ the limit of no variance. For one exposure, e = p - the position that a track pr
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -67,15 +68,16 @@ class CouplingTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class FlowCoupling:
-    """Particles stray from the flow by about `scatter` voxels per axis, or not at all if it is None."""
+    """Particles stray from the flow by about `scatter(points)` voxels per axis, or not at all if it is None."""
 
     flow: Flow
-    scatter: float | None
+    scatter: Callable[[np.ndarray], np.ndarray] | None
 
     def term(self, particles: ParticleState, residual_rms: np.ndarray) -> CouplingTerm:
         """The term for particles at two exposures, with the (n,) r around them."""
-        predicted = self.flow(particles.first_positions)
-        variances = np.zeros_like(residual_rms) if self.scatter is None else flow_variances(self.scatter, residual_rms)
+        points = particles.first_positions
+        predicted = self.flow(points)
+        variances = flow_variances(self.scatter(points), residual_rms) if self.scatter else np.zeros_like(residual_rms)
         return CouplingTerm.of(predicted, particles.displacements - predicted, variances, residual_rms)
 
 
@@ -98,7 +100,7 @@ class PositionPrior:
         return CouplingTerm.of(predicted, positions - predicted, variances, residual_rms)
 
 
-def flow_variances(scatter: float, residual_rms: np.ndarray) -> np.ndarray:
+def flow_variances(scatter: float | np.ndarray, residual_rms: np.ndarray) -> np.ndarray:
     """(n,) s^2 = scatter^2 + 5 r^2 in voxels^2: how far a displacement may differ from the flow, per axis."""
     return scatter**2 + _LOOSENESS * residual_rms**2
 

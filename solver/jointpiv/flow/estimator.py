@@ -5,19 +5,24 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import spatial
 
-from jointpiv.flow.debris import is_debris
+from jointpiv.compute.neighbours import nearest
+from jointpiv.flow import strays
 from jointpiv.flow.field import Flow
 from jointpiv.flow.first_guess import voted_flow
 from jointpiv.flow.fit import fit_flow, fresh_flow
 from jointpiv.flow.hyperparameters import assumed_hyperparameters, fit_hyperparameters
+from jointpiv.flow.local.fit import FRESH_STEPS, LocalFlow, LocalModel
+from jointpiv.flow.local.homogeneous import variances_under_one_prior
+from jointpiv.flow.local.matching import FEWEST_LINKS
 from jointpiv.flow.outliers import outlier_variances, residual_against_neighbour
 from jointpiv.flow.prior import COMPRESSIBILITY, Prior
+from jointpiv.flow.scatter import ScatterMap
 from jointpiv.flow.seeding import occupied_spacing
-from jointpiv.flow.terms import Displacements, FlowTerm
+from jointpiv.flow.terms import Displacements, FlowTerm, WallCondition
 from jointpiv.progress import Progress
 from jointpiv.volume import Volume
+from jointpiv.walls.geometry import Geometry, WallPoints
 
 # The spline's grid, in particle spacings. Each has about twice the nodes of the one before, and costs twice as much.
 COARSE = 1.1  # about one node per particle: enough to guide proposals
@@ -33,9 +38,13 @@ _SMOOTH_PADDING = 4.0  # cut-off lengths: a smooth flow needs this long a way to
 _LEAST_SCATTER = 0.015  # voxels; a closer fit gains nothing, and conjugate gradients crawl
 _FIRST_SCATTER = 0.4  # voxels: about the error of a voted flow, whose finest bins are one voxel wide
 _CLOSEST_SPACING = 1.5  # voxels; closer particles cannot be told apart in any image
-_STRAY = 0.15  # particle spacings: 99 in 100 partners that are chosen by chance lie farther from the right place
-_STRAY_NEIGHBOURS = 8  # in a shear layer that the flow does not resolve, one of so many lies in the same layer
+_SAME_PARTICLE = 0.5  # voxels: a particle moves less between a fit of the flow and its use
 _STRAY_SCATTERS = 5.0  # where particles scatter widely, this keeps the right links of its tail from counting
+
+_LOCAL_GRID = 0.5  # particle spacings: the spline of local priors' flow, which may hold layers thinner than one
+_LOCAL_MARGIN = 2.0  # particle spacings around the particles, beyond which that flow is taken to be constant
+_PER_STEP = 10  # iterations under one prior that are asked for, for each further step of learning local ones
+_WALL_STEP = 0.7  # particle spacings between the points that hold the flow to a wall: finer than it can wiggle
 
 TYPICAL_CHANGE = 0.5  # voxels between neighbours' displacements, in a usual recording; other data are scaled to it
 
@@ -51,13 +60,15 @@ class FlowEstimator:
     smoothness        the value of its own terms, which are all but the particles'; 0 until it has been fitted
     prior, scatter    as in `Hyperparameters`
     particle_spacing  the distance between particles, as far as it is known
+    local             the patches that `flow` is made of, once `adapt` has given up one prior for the whole volume
 
     `kind` and `divergence` are the settings `prior` and `divergence`. A `fixed_length` is the smoothing length.
     """
 
     def __init__(
-        self, domain: Volume, particle_spacing: float, kind: str, divergence: str, fixed_length: float | None = None
-    ) -> None:
+        self, domain: Volume, particle_spacing: float, kind: str, divergence: str, fixed_length: float | None = None,
+        geometry: Geometry | None = None,
+    ) -> None:  # fmt: skip
         longest_side = float(domain.size.max())
         spacing = min(max(particle_spacing, _CLOSEST_SPACING), longest_side)
         cutoff_length = min(fixed_length, longest_side) if fixed_length else spacing / 2
@@ -68,7 +79,12 @@ class FlowEstimator:
         self.scatter = _FIRST_SCATTER
         self.flow = Flow.at_rest(domain, _COARSEST * spacing, _PADDING)
         self.smoothness = 0.0
+        self.local: LocalFlow | None = None
+        self.geometry = geometry
         self._length_is_fixed = bool(fixed_length)
+        self._wall_points: tuple[float, WallPoints] | None = None
+        self._fitted: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._scatter_map: ScatterMap | None = None
         self._noise_power = 1.0
         self._restart_from: Flow | None = None
 
@@ -78,6 +94,33 @@ class FlowEstimator:
         if self.prior.has_cutoff or self._length_is_fixed:
             return self.prior.cutoff_length
         return self.prior.length_at(self._noise_power)
+
+    @property
+    def may_adapt(self) -> bool:
+        """Whether the settings leave the smoothness to the data."""
+        return self.prior.has_cutoff and not self._length_is_fixed
+
+    @property
+    def local_model(self) -> LocalModel:
+        """What fits patches to particles like the last ones."""
+        return LocalModel(self.particle_spacing, 1 - self.prior.compressibility, self._walls())
+
+    def scatter_at(self, points: np.ndarray) -> np.ndarray:
+        """(n,) the scatter, or more at those of (n, 3) points around which the particles stray further from the flow."""
+        least = np.full(len(points), self.scatter, np.float32)
+        return least if self._scatter_map is None else np.maximum(least, self._scatter_map(points))
+
+    def variances_at(self, points: np.ndarray) -> np.ndarray:
+        """(n,) the flow's mean square error at (n, 3) points. Before any fit, it is that of a partner by chance."""
+        if self.local is not None:
+            return self.local.variances(points)
+        if self._fitted is None:
+            return np.full(len(points), self.particle_spacing**2)
+        return variances_under_one_prior(self.local_model, *self._fitted, points)
+
+    def flow_for(self, box: Volume, spacing: np.ndarray) -> Flow:
+        """The flow in a box, with all the detail that a grid of (3,) `spacing` can show."""
+        return self.flow if self.local is None else Flow.through(self.local, box, spacing)
 
     def start_from_votes(self, first: np.ndarray, second: np.ndarray, longest: float | None) -> None:
         """Take a rough flow from two exposures' unmatched (n, 4) rows of x, y, z and intensity. See `voted_flow`.
@@ -93,7 +136,8 @@ class FlowEstimator:
         keep_cutoff = keep_length or self._length_is_fixed
         chosen = fit_hyperparameters(self.prior, points, displacements, grid_spacing, keep_cutoff)
         self.prior = chosen.prior
-        self.scatter = max(chosen.scatter, _LEAST_SCATTER)
+        if self.local is None:
+            self.scatter = max(chosen.scatter, _LEAST_SCATTER)
 
     def outlier_variances(self, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
         """(n,) what each of (n, 3) displacements adds to its variance by differing from the flow and its neighbour."""
@@ -101,30 +145,30 @@ class FlowEstimator:
         return outlier_variances(residual_against_neighbour(points, residuals, self.particle_spacing))
 
     def stray_share(self, points: np.ndarray, displacements: np.ndarray) -> float:
-        """The share of (n, 3) displacements that are far from the flow and from all their neighbours', debris aside.
+        """The share of (n, 3) displacements that are far from the flow and from all their neighbours'."""
+        far = max(strays.STRAY * self.particle_spacing, _STRAY_SCATTERS * self.scatter)
+        return strays.stray_share(points, displacements, self._misses(points, displacements), far)
 
-        It is less two deviations of that count, as a handful among few particles means nothing.
-        """
-        far = max(_STRAY * self.particle_spacing, _STRAY_SCATTERS * self.scatter)
-        rows = np.flatnonzero(np.linalg.norm(displacements - self.flow(points), axis=1) > far)
-        if not len(rows) or len(points) <= _STRAY_NEIGHBOURS:
-            return 0.0
-        neighbours = spatial.KDTree(points).query(points[rows], _STRAY_NEIGHBOURS + 1)[1][:, 1:]
-        alone = np.linalg.norm(displacements[neighbours] - displacements[rows, None], axis=2).min(axis=1) > far
-        count = np.count_nonzero(alone & ~is_debris(points, displacements)[rows])
-        return max(count - 2 * np.sqrt(count), 0) / max(len(points), 1)
+    def unmatched(self, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
+        """(n,) bool: which of (n, 3) points lie where most displacements follow neither the flow nor each other."""
+        return strays.is_unmatched(points, displacements, self._misses(points, displacements), self.particle_spacing)
 
     def fit(
         self, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, grid: float, iterations: int,
-        afresh: bool = False,
+        afresh: bool = False, noise: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         """Step towards (n, 3) displacements of (n,) variance, on a grid of about `grid` particle spacings.
 
-        `afresh` forgets the current flow.
+        `afresh` forgets the current flow. `noise` (n,) is the images' part of the variances, if that is known. Local
+        priors take only that, and learn the rest.
         """
         if not len(points):
             return
         self.particle_spacing = self._spacing_of(points)
+        noise = np.zeros(len(points)) if noise is None else noise
+        if self.local is not None:
+            self._fit_locally(points, displacements, noise, FRESH_STEPS if afresh else 1 + iterations // _PER_STEP)
+            return
         if self._restart_from is not None:
             self.flow = self._restart_from
             self._restart_from = None
@@ -140,13 +184,33 @@ class FlowEstimator:
         if afresh:
             self.flow = fresh_flow(self.flow, prior, data)
         terms: list[FlowTerm] = [data]
+        if (walls := self._walls()) is not None:
+            terms.append(WallCondition(walls, 1 / float(np.min(variances))))
         self.flow, smoothness = fit_flow(self.flow, prior, terms, iterations)
         self.smoothness = smoothness + sum(term.value(self.flow) for term in terms if term is not data)
+        residuals = displacements - self.flow(points)
+        self._fitted = points, displacements, noise + outlier_variances(residuals)
+        self._scatter_map = ScatterMap(points, residuals, self.domain, self.particle_spacing)
+
+    def adapt(self, points: np.ndarray, displacements: np.ndarray, noise: np.ndarray | None = None) -> None:
+        """After a fit to these: go over to local priors for good, if there are walls or one prior fits unevenly."""
+        uneven = self._scatter_map is not None and self._scatter_map.is_uneven
+        import logging; logging.getLogger("jointpiv").info("contrast %s", self._scatter_map and self._scatter_map.contrast)
+        if self.local is None and (uneven or self.geometry is not None):
+            self.start_locally(points, displacements, noise)
+
+    def start_locally(self, points: np.ndarray, displacements: np.ndarray, noise: np.ndarray | None = None) -> None:
+        """Fit local priors to (n, 3) displacements afresh, if the settings allow it and the particles are enough."""
+        if self.may_adapt and len(points) >= FEWEST_LINKS:
+            self.local = None
+            self._restart_from = None
+            self._fit_locally(points, displacements, np.zeros(len(points)) if noise is None else noise, FRESH_STEPS)
 
     def fit_robustly(
         self, points: np.ndarray, displacements: np.ndarray, progress: Progress, finest: float = FINE
     ) -> None:
         """Start again: choose the prior for (n, 3) displacements at (n, 3) points, and fit them despite outliers."""
+        self.local = None
         self.fit_hyperparameters(points, displacements)
         padding = np.clip(_SMOOTH_PADDING * self.prior.cutoff_length / self.domain.size, _PADDING, 1)
         self.flow = Flow.at_rest(self.domain, (self._restart_from or self.flow).coarsest, padding)
@@ -159,11 +223,42 @@ class FlowEstimator:
             variances = self.scatter**2 + (looseness * TYPICAL_CHANGE) ** 2 + outlying
             sufficient = self._coarsest_sufficient(max(grid, finest))
             self.fit(points, displacements, variances, sufficient, iterations, afresh=number == 0)
+        self.adapt(points, displacements)
 
     def follow(self, points: np.ndarray, displacements: np.ndarray, grid: float, iterations: int) -> None:
         """Move on from a robust fit to similar (n, 3) displacements, such as the next frame's."""
         variances = self.scatter**2 + self.outlier_variances(points, displacements)
         self.fit(points, displacements, variances, self._coarsest_sufficient(grid), iterations)
+        self.adapt(points, displacements)
+
+    def _fit_locally(self, points: np.ndarray, displacements: np.ndarray, noise: np.ndarray, steps: int) -> None:
+        previous = self.local if steps < FRESH_STEPS else None
+        doubts = None if previous is None else self.outlier_variances(points, displacements)
+        variances = np.maximum(noise, _LEAST_SCATTER**2)
+        self.local = self.local_model.fit(points, displacements, variances, steps, previous, doubts)
+        margin = _LOCAL_MARGIN * self.particle_spacing
+        box = Volume(points.min(axis=0) - margin, points.max(axis=0) + margin)
+        self.flow = Flow.through(self.local, box, np.full(3, _LOCAL_GRID * self.particle_spacing))
+        self.scatter = max(float(np.sqrt(np.median(self.local.covariances.nuggets))), _LEAST_SCATTER)
+        self._scatter_map = ScatterMap(points, displacements - self.flow(points), self.domain, self.particle_spacing)
+
+    def _misses(self, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
+        """(n,) distances from the flow. Patches can bend to any link, so their own links are held out."""
+        misses = np.linalg.norm(displacements - self.flow(points), axis=1)
+        if self.local is not None:
+            rows = nearest(points, self.local.samples.points[: self.local.samples.particles], _SAME_PARTICLE)
+            held_out = np.linalg.norm(self.local.held_out.misses, axis=1)[rows]
+            misses = np.maximum(misses, held_out * (rows >= 0))
+        return misses
+
+    def _walls(self) -> WallPoints | None:
+        """The points on the walls. They are laid out again when the particle spacing has changed much."""
+        if self.geometry is None:
+            return None
+        if self._wall_points is None or abs(np.log(self._wall_points[0] / self.particle_spacing)) > 2 * _REGRID:
+            step = _WALL_STEP * self.particle_spacing
+            self._wall_points = self.particle_spacing, self.geometry.points(self.domain, step)
+        return self._wall_points[1] if len(self._wall_points[1].points) else None
 
     def _coarsest_sufficient(self, grid: float) -> float:
         """A grid in particle spacings, made coarser if the prior leaves it nothing to resolve."""

@@ -6,10 +6,11 @@ a periodic box the prior and the divergence are diagonal in Fourier space.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from jointpiv.compute.threads import thread_map
 from jointpiv.flow import spline
@@ -17,6 +18,7 @@ from jointpiv.flow.fourier import from_modes, to_modes
 from jointpiv.volume import Volume
 
 _PADDING = 5  # coarsest cells; the spline needs one before the domain and four after it
+_MARGINS = (3, 5)  # nodes before and after a box; the spline needs one and three, and its ends ring over two more
 _FEWEST_NODES = 8  # per axis, as the kernels load a row of 8 at once
 
 
@@ -43,6 +45,16 @@ class Flow:
             domain.min - coarsest, domain.max - coarsest + np.maximum(_PADDING * coarsest, padding * domain.size)
         )
         return cls(box, np.zeros((3, *_grid_shape(box, coarsest)), np.float32), coarsest)
+
+    @classmethod
+    def through(cls, function: Callable[[np.ndarray], np.ndarray], box: Volume, spacing: np.ndarray) -> Flow:
+        """The spline through a function of (n, 3) points, on nodes (3,) `spacing` apart. It is not periodic."""
+        before, after = _MARGINS
+        shape = np.ceil(box.size / spacing - 1e-6).astype(int) + before + after
+        low = box.min - before * spacing
+        values = function(Volume(low, low + (shape - 1) * spacing).nodes(shape)).T.reshape(3, *shape)
+        coefficients = thread_map(lambda component: ndimage.spline_filter(component, output=np.float32), values)
+        return cls(Volume(low, low + shape * spacing), np.stack(coefficients), float(spacing.max()))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The (n, 3) float32 displacements at (n, 3) points."""

@@ -20,7 +20,7 @@ from jointpiv.volume import Volume
 _log = logging.getLogger(__name__)
 
 USUAL_REACH = 32.0  # voxels: well above the 5 to 20 pixels that recordings are timed for
-_FARTHEST_REACH = 96.0  # voxels; tried second, as it has 27 times the chance pairs
+FARTHEST_REACH = 96.0  # voxels; tried second, as it has 27 times the chance pairs
 _SHORTEST_REACH = 4.0  # voxels, so that a coarse bin is no finer than a candidate's position is sure
 _PADDING = 0.7  # of the domain: votes are weak, and must not feel the opposite face
 _COARSE_BINS = 8  # to either side; at the usual reach a bin is 4 voxels, about the flow's change across a window
@@ -73,7 +73,7 @@ def voted_flow(
         change = fresh_flow(rest, assumed, Displacements(centres - flow(centres), shifts, weights))
         return flow.with_coefficients(flow.spline.coefficients + change.spline.coefficients)
 
-    for reach in (max(longest, _SHORTEST_REACH),) if longest else (USUAL_REACH, _FARTHEST_REACH):
+    for reach in (max(longest, _SHORTEST_REACH),) if longest else (USUAL_REACH, FARTHEST_REACH):
         bin_size = reach / _COARSE_BINS
         window = _COARSE_WINDOW * spacing * max(1, np.sqrt(reach / USUAL_REACH))  # wider bins catch more chance votes
         centres, shifts, agreement = vote(

@@ -7,7 +7,8 @@ import numpy as np
 from jointpiv.compute.cells import sort_into_cells
 from jointpiv.errors import InputError
 from jointpiv.flow.estimator import TYPICAL_CHANGE, FlowEstimator
-from jointpiv.flow.grid import GridSpec, flow_grid, sample_flow
+from jointpiv.flow.grid import GridSpec, flow_grid
+from jointpiv.flow.sampling import sample_flow
 from jointpiv.outputs import Grid, Particles
 from jointpiv.progress import Progress
 from jointpiv.settings import Settings
@@ -54,4 +55,4 @@ def flow_through(particles: Particles, volume: Volume | None, settings: Settings
     domain = Volume(np.minimum(box.min, points.min(axis=0)), np.maximum(box.max, points.max(axis=0)))
     estimator = FlowEstimator(domain, _SPACING, settings.prior, settings.divergence, units.length(settings.smoothness))
     estimator.fit_robustly(points, (velocities / units.speed).astype(np.float32), progress)
-    return sample_flow(estimator.flow, grid, units, points, project=settings.divergence == "hard")
+    return sample_flow(estimator, grid, units, points, project=settings.divergence == "hard")

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from jointpiv import limits
-from jointpiv.flow.field import Flow
-from jointpiv.flow.projection import project_field
-from jointpiv.flow.seeding import relative_density
-from jointpiv.outputs import Grid
 from jointpiv.units import Units
 from jointpiv.volume import Volume
+from jointpiv.walls.geometry import Geometry
+from jointpiv.walls.wall import Wall, axis_and_side
 
 _STEP = 0.27  # of the distance between the particles that an image shows apart; a finer grid gains under 1 %
 _FEWEST_CELLS = 12  # along the longest side, so that streamlines are smooth
+
+# Shares of that step. Particles lie at all heights above a wall, so they show a layer that is thinner than their distance.
+_ACROSS_A_FACE = 0.5
+_AROUND_A_BODY = 0.7  # along all axes, which makes three times the nodes
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class GridSpec:
 
     volume: Volume
     shape: tuple[int, ...]
+    walls: Sequence[Wall] = ()
 
     @property
     def origin(self) -> np.ndarray:
@@ -35,27 +40,25 @@ class GridSpec:
         """(3,) the distance between nodes along each axis."""
         return self.volume.size / (np.array(self.shape) - 1)
 
+    @cached_property
+    def wall_distances(self) -> np.ndarray:
+        """(walls, nx, ny, nz) from the nodes to each wall, negative in the solid, and exact in the cells that it cuts."""
+        diagonal = float(np.linalg.norm(self.spacing))
+        distances = Geometry(self.walls, self.volume).distances(self.volume.nodes(self.shape), diagonal)
+        return distances.reshape(-1, *self.shape)
 
-def flow_grid(volume: Volume, particles: float, spacing: float | None) -> GridSpec:
+    def geometry(self, units: Units) -> Geometry | None:
+        """The walls in the solver's units, if there are any."""
+        return Geometry(self.walls, self.volume, units) if self.walls else None
+
+
+def flow_grid(volume: Volume, particles: float, spacing: float | None, walls: Sequence[Wall] = ()) -> GridSpec:
     """The grid of the given `spacing`, or else one that carries all that so many particles can show."""
     step = spacing or min(_STEP * (np.prod(volume.size) / particles) ** (1 / 3), volume.size.max() / _FEWEST_CELLS)
-    counts = np.maximum(np.ceil(volume.size / step - 1e-3), 1) + 1
+    shares = np.ones(3)
+    if not spacing:
+        shares *= _AROUND_A_BODY if any(wall.surface for wall in walls) else 1
+        shares[[axis_and_side(wall)[0] for wall in walls if wall.face]] = _ACROSS_A_FACE
+    counts = np.maximum(np.ceil(volume.size / (shares * step) - 1e-3), 1) + 1
     limits.refuse_above(counts.prod(), limits.MOST_GRID_POINTS, "grid points", "Give a larger grid_spacing.")
-    return GridSpec(volume, tuple(int(count) for count in counts))
-
-
-def sample_flow(flow: Flow, grid: GridSpec, units: Units, points: np.ndarray, project: bool) -> Grid:
-    """The velocity on a grid in world units, with its vorticity, its Q-criterion and its support.
-
-    The support is that of particles at the (n, 3) `points`, in voxels. The spline has no divergence, but its
-    trilinear interpolation has a little; `project` removes that.
-    """
-    volume = units.box(grid.volume)
-    field = flow.on_grid(volume, grid.shape)
-    if project:
-        field = project_field(field, volume.size / (np.array(grid.shape) - 1))
-    field *= np.float32(units.speed)
-    vorticity, q = flow.rotation_on_grid(volume, grid.shape)
-    vorticity /= np.float32(units.dt)
-    q /= np.float32(units.dt**2)
-    return Grid(field, grid.origin, grid.spacing, relative_density(points, volume, grid.shape), vorticity, q)
+    return GridSpec(volume, tuple(int(count) for count in counts), tuple(walls))

@@ -1,17 +1,26 @@
 """The divergence-free projection of a field on a regular grid (the paper's equations 12, 20 and 21).
 
-D is the mean divergence of the trilinear field in each cell. The projection solves D D^T phi = D u
-and returns u - D^T phi. Along each axis D is a difference or an average of neighbours, and the sine
-transform diagonalises both, so the solve is direct and exact. `spacing` is (3,), in any unit.
+D is the mean divergence of the trilinear field in each cell, and M leaves out the values that walls hold. The
+projection solves D M D^T phi = D u and returns u - M D^T phi. Along each axis D is a difference or an average of
+neighbours, and one transform diagonalises both, so the solve is direct and exact. Around a body it preconditions
+conjugate gradients. `spacing` is (3,), in any unit.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import linalg
 
+from jointpiv.compute.conjugate_gradients import conjugate_gradients
 from jointpiv.compute.threads import thread_map
+from jointpiv.walls.cells import solid_cells, with_face_conditions
+from jointpiv.walls.wall import Wall, axis_and_side
+
+_NULL = 1e-12  # of the largest eigenvalue; walls on opposite faces leave patterns that no free value can change
+_TOLERANCE = 1e-3  # of the divergence around a body, that may be left
+_MOST_ITERATIONS = 200
 
 
 def divergence(field: np.ndarray, spacing: np.ndarray) -> np.ndarray:
@@ -28,21 +37,53 @@ def divergence_adjoint(cells: np.ndarray, spacing: np.ndarray, axes: Sequence[in
     return np.stack([terms[c] if c in axes else np.zeros_like(terms[axes[0]]) for c in range(3)], axis=-1)
 
 
-def project_field(field: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """The nearest (nx, ny, nz, 3) field with no divergence in any cell, in the field's own precision."""
+def project_field(
+    field: np.ndarray, spacing: np.ndarray, walls: Sequence[Wall] = (), wall_distance: np.ndarray | None = None
+) -> np.ndarray:
+    """The nearest (nx, ny, nz, 3) field with no divergence in any fluid cell, in the field's own precision.
+
+    It meets the conditions of the `walls` that are faces. Nodes of a negative (nx, ny, nz) distance keep their values.
+    """
     axes = _spanned(field.shape)
-    sines = []
+    field = with_face_conditions(field, walls)
+    solve = _direct_solver(field, spacing, walls)
+    if not walls:
+        return field - divergence_adjoint(solve(divergence(field, spacing)), spacing, axes)
+    free = np.isnan(with_face_conditions(np.full_like(field, np.nan), walls))
+    if wall_distance is None or not any(wall.surface for wall in walls):
+        return field - free * divergence_adjoint(solve(divergence(field, spacing)), spacing, axes)
+    free &= wall_distance[..., None] >= 0
+    fluid = ~solid_cells(wall_distance)
+    potential = conjugate_gradients(
+        lambda cells: fluid * divergence(free * divergence_adjoint(cells, spacing), spacing),
+        fluid * divergence(field, spacing), lambda cells: fluid * solve(cells), _TOLERANCE, _MOST_ITERATIONS,
+    )  # fmt: skip
+    return field - free * divergence_adjoint(potential, spacing)
+
+
+def _direct_solver(field: np.ndarray, spacing: np.ndarray, walls: Sequence[Wall]) -> Callable[[np.ndarray], np.ndarray]:
+    """The pseudo-inverse of D M D^T where only faces are walls, by fast diagonalisation (Lynch, Rice and Thomas 1964)."""
+    faces = {axis_and_side(wall): wall for wall in walls if wall.face}
+    bases = []
     differences = []
     averages = []
-    for axis, count in enumerate(max(2, count) for count in field.shape[:3]):
-        angles = np.pi * np.arange(1, count) / count
-        sines.append((np.sqrt(2 / count) * np.sin(np.outer(angles, np.arange(1, count)))).astype(field.dtype))
+    for axis, count in enumerate(field.shape[:3]):
+        # Four times the averages' matrix is 2 on its diagonal and 1 beside it, and the differences' has -1 there.
+        size = max(count - 1, 1)
+        beside = np.eye(size, k=1) + np.eye(size, k=-1)
+        across = 2 * np.eye(size) - beside
+        along = 2 * np.eye(size) + beside if count > 1 else np.full((1, 1), 4.0)
+        for side in (side for side in range(2) if (axis, side) in faces):
+            across[-side, -side] -= 1
+            along[-side, -side] -= not faces[axis, side].slip
+        values, basis = linalg.eigh(across, across + along)
         shape = [-1 if other == axis else 1 for other in range(3)]
-        differences.append(((2 * np.sin(angles / 2) / spacing[axis]) ** 2).astype(field.dtype).reshape(shape))
-        averages.append((np.cos(angles / 2) ** 2 if axis in axes else np.ones(1)).astype(field.dtype).reshape(shape))
-    eigenvalues = sum(differences[axis] * averages[axis - 1] * averages[axis - 2] for axis in axes)
-    potential = _transformed(_transformed(divergence(field, spacing), sines) / eigenvalues, sines)
-    return field - divergence_adjoint(potential, spacing, axes)
+        bases.append(basis.astype(field.dtype))
+        differences.append((values / spacing[axis] ** 2).astype(field.dtype).reshape(shape))
+        averages.append(((1 - values) / 4).astype(field.dtype).reshape(shape))
+    eigenvalues = sum(differences[axis] * averages[axis - 1] * averages[axis - 2] for axis in _spanned(field.shape))
+    eigenvalues = np.where(eigenvalues > _NULL * np.max(eigenvalues), eigenvalues, np.inf)
+    return lambda cells: _transformed(_transformed(cells, [each.T for each in bases]) / eigenvalues, bases)
 
 
 def _spanned(shape: tuple[int, ...]) -> list[int]:
@@ -57,7 +98,7 @@ def _stencil(values: np.ndarray, axes: Sequence[int], differenced: int) -> np.nd
     return values * 0.5 ** (len(axes) - 1)
 
 
-def _transformed(cells: np.ndarray, sines: list[np.ndarray]) -> np.ndarray:
-    """The orthonormal sine transform, its own inverse. As matrix products it is fast for any grid size."""
-    planes = np.stack(thread_map(lambda plane: sines[1] @ plane @ sines[2], cells), axis=1)
-    return np.stack(thread_map(lambda plane: sines[0] @ plane, planes), axis=1)
+def _transformed(cells: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    """Each matrix applied along its axis. As matrix products, the transform is fast for any grid size."""
+    planes = np.stack(thread_map(lambda plane: matrices[1] @ plane @ matrices[2].T, cells), axis=1)
+    return np.stack(thread_map(lambda plane: matrices[0] @ plane, planes), axis=1)

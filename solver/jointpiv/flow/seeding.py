@@ -5,10 +5,19 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
+from jointpiv.compute.filters import resampled
+from jointpiv.flow.local.patches import nearest_rows
 from jointpiv.volume import Volume
+from jointpiv.walls.cells import cell_means
 
 _EMPTY_CELL = 2.0  # spacings wide: such a cell holds 8 particles, and is empty by chance once in 3,000 times
 _NONE_NEAR = 0.01  # particles per cell; one among 27 cells gives 0.037, so anything less is round-off
+
+# A ball is empty if it holds fewer particles than the first number, where the usual seeding has the second. So a lone
+# ghost does not fill it, and seeding that is five times thinner than usual seldom leaves one.
+_NEXT_TO_NONE = 3
+_USUALLY_HELD = 50.0
+_REACH = 0.7  # spacings from the last particles, over which the flow is still shown
 
 
 def mean_spacing(count: float, box: Volume) -> float:
@@ -31,6 +40,25 @@ def relative_density(points: np.ndarray, box: Volume, shape: tuple[int, ...]) ->
     for axis, count in enumerate(shape):
         near = near.take(np.minimum(np.arange(count) * near.shape[axis] // (count - 1), near.shape[axis] - 1), axis)
     return near
+
+
+def unseeded_cells(points: np.ndarray, box: Volume, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Bool, for the cells between `shape` nodes over the box: those in a ball without (n, 3) points. None if none is."""
+    points = points[box.contains(points)]
+    if len(points) < _USUALLY_HELD:
+        return None
+    spacing = occupied_spacing(points, box)
+    coarse = np.minimum(np.ceil(box.size / spacing).astype(int) + 1, shape)
+    nodes = box.nodes(coarse)
+    radii = nearest_rows(points, nodes, _NEXT_TO_NONE)[0][:, -1:]
+    sides = np.minimum(nodes + radii, box.max) - np.maximum(nodes - radii, box.min)
+    empty = np.flatnonzero(np.pi / 6 * sides.prod(axis=1) > _USUALLY_HELD * spacing**3)
+    if not len(empty):
+        return None
+    distances, balls = nearest_rows(nodes[empty], nodes, 1)
+    depths = (radii[empty[balls[:, 0]]] - distances).reshape(coarse)
+    unseeded = cell_means(resampled(depths.astype(np.float32), shape)) > _REACH * spacing
+    return unseeded if unseeded.any() else None
 
 
 def _counts(points: np.ndarray, box: Volume, side: float) -> np.ndarray:

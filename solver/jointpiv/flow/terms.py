@@ -8,6 +8,7 @@ import numpy as np
 
 from jointpiv.flow import spline
 from jointpiv.flow.field import Flow
+from jointpiv.walls.geometry import WallPoints
 
 
 class FlowTerm(Protocol):
@@ -57,3 +58,20 @@ class Displacements:
         out = like.spline._replace(coefficients=np.empty_like(like.spline.coefficients))
         spline.spread(out, self.points, self._column * values)
         return out.coefficients
+
+
+class WallCondition(Displacements):
+    """What the walls prescribe:  1/2 weight sum over their points of |held_i (u(p_i) - d_i)|^2."""
+
+    def __init__(self, walls: WallPoints, weight: float) -> None:
+        super().__init__(walls.points, walls.displacements, np.full(len(walls.points), weight))
+        self._held = walls.held.astype(np.float32)
+
+    def value(self, flow: Flow) -> float:
+        return float((self._column * self._held_part(self.targets - flow(self.points)) ** 2).sum(dtype=float)) / 2
+
+    def _spread(self, like: Flow, values: np.ndarray) -> np.ndarray:
+        return super()._spread(like, self._held_part(values))
+
+    def _held_part(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("nij,nj->ni", self._held, values)

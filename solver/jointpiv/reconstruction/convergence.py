@@ -65,6 +65,7 @@ class ConvergenceMonitor:
         self.overcrowded = False
         self._tolerance = tolerance
         self._cameras = observations.cameras
+        self._opened = 0
         self._most_particles = _CROWDED * distinct_peaks(observations)
 
     def record(self, particles: ParticleState, energy: float, radius: float) -> None:
@@ -79,6 +80,10 @@ class ConvergenceMonitor:
         visible = np.count_nonzero(particles.intensities > _VISIBLE * self.typical)
         self.many_faint = bool(visible > (1 + _MANY_FAINT) * len(self.bright))
         self.overcrowded = self.many_faint and bool(len(self.bright) > self._most_particles)
+
+    def reopen(self) -> None:
+        """Note that the flow has changed much, so that the rounds so far do not show convergence or a stall."""
+        self._opened = len(self.changes)
 
     @property
     def mostly_found(self) -> bool:
@@ -104,12 +109,13 @@ class ConvergenceMonitor:
     def converged(self) -> bool:
         """Whether the last round was within the tolerance, and the one before it nearly. The first does not count."""
         recent = self.changes[1:][-2:]
-        return bool(recent) and recent[-1] < self._tolerance and recent[0] / _LAST_BUT_ONE < self._tolerance
+        settled = len(self.changes) > self._opened + 1
+        return settled and recent[-1] < self._tolerance and recent[0] / _LAST_BUT_ONE < self._tolerance
 
     @property
     def stalled(self) -> bool:
         """Whether every camera has had its turn to propose, and the last rounds have brought no gain."""
-        if len(self.changes) <= self._cameras + _PATIENCE:
+        if len(self.changes) <= max(self._cameras, self._opened) + _PATIENCE:
             return False
         calmer = min(self.changes[-_PATIENCE:]) < _CHANGE_GAIN * min(self.changes[:-_PATIENCE])
         more = len(self.tracers) > _PATIENCE and self.tracers[-1] > _TRACER_GAIN * max(self.tracers[:-_PATIENCE])

@@ -29,7 +29,7 @@ class FlowBlock:
 
     def coupling(self) -> FlowCoupling:
         """What holds the particles to the current flow."""
-        return FlowCoupling(self.estimator.flow, self.estimator.scatter if self.elastic else None)
+        return FlowCoupling(self.estimator.flow, self.estimator.scatter_at if self.elastic else None)
 
     def guidance(self) -> Guidance:
         """What gives proposals their second position."""
@@ -61,5 +61,7 @@ class FlowBlock:
             self.estimator.fit_hyperparameters(points.take(sure, 0), targets.take(sure, 0), keep_length)
         variances = flow_variances(self.estimator.scatter, fit.residual_rms[rows])
         variances = variances + self.estimator.outlier_variances(points, targets)
-        variances = variances + _BOTH_EXPOSURES * fit.position_variances(rows)
-        self.estimator.fit(points, targets, variances, grid, iterations, afresh)
+        noise = _BOTH_EXPOSURES * fit.position_variances(rows)
+        self.estimator.fit(points, targets, variances + noise, grid, iterations, afresh, noise)
+        if monitor.trusted:
+            self.estimator.adapt(points, targets, noise)

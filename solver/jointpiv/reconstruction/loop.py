@@ -31,6 +31,7 @@ from jointpiv.psf.choice import refined_psf
 from jointpiv.reconstruction import imaging
 from jointpiv.reconstruction.convergence import BRIGHT, ConvergenceMonitor
 from jointpiv.reconstruction.domain import occupied_domain, tracers_box
+from jointpiv.reconstruction.rematching import Rematching
 from jointpiv.reconstruction.schedule import Schedule
 from jointpiv.reconstruction.solution import Solution
 from jointpiv.reconstruction.start import Start
@@ -63,6 +64,7 @@ class _Loop:
         self._schedule = schedule
         self._settings = settings
         self._flow = start.flow
+        self._rematching = start.flow and Rematching(start.flow)
         self._observations = start.observations
         self._particles = start.particles
         self._correction = start.correction
@@ -146,6 +148,11 @@ class _Loop:
             grid = MEDIUM if monitor.mostly_found else COARSE
             choose_prior = number % 2 == 0  # it changes slowly, and choosing costs as much as the step
             self._flow.step(fit, tracers, monitor, grid, _FLOW_STEPS, choose_prior=choose_prior, afresh=afresh)
+        if self._rematching is not None and monitor.trusted:
+            clear = fit.significances[clusters.brightest] > LEAST_SIGNIFICANCE
+            clear &= (clusters.particles.intensities > BRIGHT * monitor.typical) & ~clusters.particles.decoys
+            if self._rematching.attempt(fit, clusters.particles[clear], monitor.typical):
+                monitor.reopen()
         if blur == 1 and number in schedule.imaging_rounds:
             self._refine_imaging(fit, tracers.brightest)
         if blur == 1 and not observations.background_free:

@@ -8,7 +8,8 @@ import numpy as np
 
 from jointpiv.errors import ReconstructionError
 from jointpiv.flow.estimator import FlowEstimator
-from jointpiv.flow.grid import GridSpec, sample_flow
+from jointpiv.flow.grid import GridSpec
+from jointpiv.flow.sampling import sample_flow
 from jointpiv.outputs import Particles, Report, Result
 from jointpiv.particles.selection import select
 from jointpiv.reconstruction import verdict
@@ -103,13 +104,16 @@ def particles_result(problem: Problem, solution: Solution, settings: Settings, d
 def with_flow(result: Result, estimator: FlowEstimator, grid: GridSpec, units: Units, settings: Settings) -> Result:
     """The result with the estimator's flow on `grid`, and with what that adds to the report."""
     particles = result.particles
-    flow = sample_flow(estimator.flow, grid, units, units.to_voxels(particles.positions), settings.divergence == "hard")
+    points = units.to_voxels(particles.positions).astype(np.float32)
+    unmatched = np.zeros(len(points), bool)
     longest = estimator.flow.longest(units.box(grid.volume)) * units.voxel
     failed = verdict.check_coherence(estimator.scatter, estimator.particle_spacing)
     if particles.velocities is not None and len(particles):
-        points = units.to_voxels(particles.positions).astype(np.float32)
+        unmatched = estimator.unmatched(points, particles.velocities / units.speed)
+        failed += verdict.check_matched(float(unmatched.mean()))
         failed += verdict.check_links(estimator.stray_share(points, particles.velocities / units.speed))
         longest = max(longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), _FASTEST)) * units.dt)
+    flow = sample_flow(estimator, grid, units, points, settings.divergence == "hard", unmatched)
     chosen = {
         **result.report.chosen,
         "grid_spacing": float(grid.spacing.max()),

@@ -110,6 +110,15 @@ def check_links(stray_share: float) -> list[str]:
     return [message] if stray_share > MOST_STRAYS else []
 
 
+def check_matched(unmatched_share: float) -> list[str]:
+    """Fails if too large a share of the particles lies in regions that could not be matched."""
+    message = (
+        f"The result is unreliable: {unmatched_share:.0%} of the particles lie where they could not be paired between "
+        "the exposures. The flow is wrong where 'unmatched' is 1. Shorten the time between the exposures."
+    )
+    return [message] if unmatched_share > MOST_STRAYS else []
+
+
 def check_persistence(share: float, cause: str) -> list[str]:
     """Fails if too small a share of a frame's tracers belongs to lasting tracks."""
     message = f"The result is unreliable: only {share:.0%} of the particles persist from frame to frame."
@@ -154,9 +163,17 @@ def flow_remarks(flow: Grid, count: int) -> list[str]:
         remarks.append(
             f"With {count} particles, the flow shows only the largest scales. Trust the particles' own velocities."
         )
-    filled = 1.0 if flow.support is None else float(np.mean(flow.support[::3, ::3, ::3] > 0))
+    if flow.unmatched is not None:
+        remarks.append(
+            f"In {max(flow.unmatched.mean(), 0.001):.1%} of the volume the particles could not be paired between the "
+            "exposures. Do not use the flow or the particles' velocities where 'unmatched' is 1."
+        )
+    some = np.s_[::3, ::3, ::3]
+    fluid = True if flow.wall_distance is None else flow.wall_distance[some] >= 0
+    filled = 1.0 if flow.support is None else float(np.mean(flow.support[some] > 0, where=fluid))
     if filled < _MOSTLY_FILLED:
         remarks.append(
-            f"{1 - filled:.0%} of the volume has no particles. The flow is a guess there, where 'support' is 0."
+            f"{1 - filled:.0%} of the volume has no particles. The flow is a guess there, where 'support' is 0, and "
+            "is blanked in the larger gaps."
         )
     return remarks

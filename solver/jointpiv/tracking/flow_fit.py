@@ -36,6 +36,7 @@ class SegmentFlows:
         self._grid = grid
         self._settings = settings
         self._units = Units(grid.volume.centre, segment.voxel, dt)
+        self._geometry = grid.geometry(self._units)
         self._domain = self._units.box(Volume(*segment.bounds))
         self._spacing = mean_spacing(len(segment.particles(segment.pairs[0])), self._domain)
         self._restart()
@@ -52,14 +53,15 @@ class SegmentFlows:
         result = with_flow(result, self._velocity, self._grid, self._units, self._settings)
         if result.particles.accelerations is None or result.flow is None:
             return result
-        field = self._acceleration.flow.on_grid(self._units.box(self._grid.volume), self._grid.shape)
+        volume = self._units.box(self._grid.volume)
+        field = self._acceleration.flow_for(volume, self._grid.spacing / self._units.voxel).on_grid(volume, self._grid.shape)
         field *= np.float32(self._units.speed / self._units.dt / self._acceleration_scale)
         return replace(result, flow=replace(result.flow, acceleration=field))
 
     def _restart(self) -> None:
         settings = self._settings
         fixed_length = self._units.length(settings.smoothness)
-        self._velocity = FlowEstimator(self._domain, self._spacing, settings.prior, settings.divergence, fixed_length)
+        self._velocity = FlowEstimator(self._domain, self._spacing, settings.prior, settings.divergence, fixed_length, self._geometry)
         # The acceleration is mostly a pressure gradient, so it has divergence.
         self._acceleration = FlowEstimator(self._domain, self._spacing, "spectral", "none", fixed_length)
         self._acceleration_scale = 1.0

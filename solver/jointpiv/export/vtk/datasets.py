@@ -72,7 +72,7 @@ def grid_to_vtk(grid: Grid, report: Report | None = None) -> Any:
     else:
         add_array(image.GetPointData(), "intensity", flattened(grid.values))
         image.GetPointData().SetActiveScalars("intensity")
-    for name in ("support", "vorticity", "q_criterion", "acceleration"):
+    for name in ("support", "vorticity", "q_criterion", "acceleration", "uncertainty"):
         if (values := getattr(grid, name)) is not None:
             add_array(image.GetPointData(), name, flattened(values))
     return _with_report(image, report)

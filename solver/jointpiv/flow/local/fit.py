@@ -1,0 +1,141 @@
+"""The flow as a blend of patches, each fitted under the prior that suits it. Lengths are in voxels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jointpiv.flow.local import kriging
+from jointpiv.flow.local.patches import Blend, centres_among, nearest_rows, samples_around
+from jointpiv.flow.local.priors import assumed_parameters, covariances_of, improved_parameters
+from jointpiv.flow.outliers import TAIL
+from jointpiv.walls.geometry import WallPoints
+
+# A patch's cost grows with the cube of its particles. With 32 the flow is 6 % worse, and with 64 hardly better.
+_PATCH_SIZE = 53
+_SHARE = 14  # particles per patch: a patch then reaches about 1.5 times as far as its weight
+_POINTS_AT_ONCE = 200_000  # to bound the memory of a blend
+FRESH_STEPS = 6  # of learning; the flow's error then changes by under 1 % per step
+
+
+class HeldOut(NamedTuple):
+    """misses (n, 3): each displacement less its prediction by all others; and covariances (n, 3, 3), of those."""
+
+    misses: np.ndarray
+    covariances: np.ndarray
+
+    @property
+    def squares(self) -> np.ndarray:
+        """(n,) each miss's square in its own deviations: about 3 for a right one."""
+        scaled = np.linalg.solve(self.covariances, self.misses[..., None])[..., 0]
+        return np.einsum("ni,ni->n", self.misses, scaled)
+
+
+@dataclass(frozen=True)
+class LocalFlow:
+    """Patches at (p, 3) `centres`, with the (p, 10) `parameters` of `priors.py`.
+
+    `doubts` (n,) is the variance that was added to each particle's for being unlike the others.
+    """
+
+    centres: np.ndarray
+    parameters: np.ndarray
+    samples: kriging.Samples
+    covariances: kriging.Covariances
+    solved: kriging.Solved
+    doubts: np.ndarray
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The (m, 3) displacements at (m, 3) points."""
+        out = np.empty((len(points), 3), np.float32)
+        for start in range(0, len(points), _POINTS_AT_ONCE):
+            blend = Blend(self.centres, points[start : start + _POINTS_AT_ONCE])
+            out[start : start + _POINTS_AT_ONCE] = blend.mean(blend.each(self._means))
+        return out
+
+    def predicted(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (m, 3) displacements of particles at (m, 3) points, and their (m, 3, 3) covariances without noise.
+
+        Patches that disagree add their spread to it.
+        """
+        blend = Blend(self.centres, points)
+        means = blend.each(self._means)
+        mean = blend.mean(means)
+        apart = means - mean[:, None]
+        return mean, blend.mean(blend.each(self._covariances) + apart[..., None] * apart[..., None, :])
+
+    def variances(self, points: np.ndarray) -> np.ndarray:
+        """(m,) the mean square error of the flow at (m, 3) points, by their nearest two patches."""
+        blend = Blend(self.centres, points, 2)
+        return np.maximum(np.einsum("mii->m", blend.mean(blend.each(self._covariances))), 0)
+
+    @cached_property
+    def held_out(self) -> HeldOut:
+        """Each particle as the patch predicts it whose centre it is most nearly at. One in no patch has no miss."""
+        count = self.samples.particles
+        size = min(_PATCH_SIZE, count)
+        by_rank = self.samples.members[:, :size].T.ravel()
+        rows, firsts = np.unique(by_rank, return_index=True)
+        ranks, patches = np.divmod(firsts, len(self.centres))
+        held_out = HeldOut(np.zeros((count, 3)), np.tile(np.eye(3), (count, 1, 1)))
+        held_out.misses[rows] = self.solved.misses[patches, ranks]
+        covariances = np.linalg.inv(self.solved.precisions[patches, ranks])
+        held_out.covariances[rows] = covariances - self.doubts[rows, None, None] * np.eye(3)
+        return held_out
+
+    @property
+    def _means(self) -> partial[np.ndarray]:
+        return partial(kriging.means_at, self.samples, self.covariances, self.solved)
+
+    def _covariances(self, patches: np.ndarray, points: np.ndarray) -> np.ndarray:
+        nuggets = self.covariances.nuggets[patches, None, None] * np.eye(3)
+        return kriging.covariances_at(self.samples, self.covariances, patches, points) + nuggets
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """What does not change from fit to fit: the particles' `spacing`, m of `kriging.py`, and the walls, if any."""
+
+    spacing: float
+    solenoidal: float
+    walls: WallPoints | None = None
+
+    def fit(
+        self, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, steps: int,
+        previous: LocalFlow | None = None, doubts: np.ndarray | None = None, centres: np.ndarray | None = None,
+    ) -> LocalFlow:  # fmt: skip
+        """The flow through (n, 3) displacements of (n,) variance, after `steps` of learning the priors and the doubts.
+
+        The priors start from the nearest of a `previous` flow. Given `centres`, it holds only around those.
+        """
+        centres = self.centres_among(points) if centres is None else centres
+        samples = samples_around(centres, _PATCH_SIZE, points, displacements, variances, self.walls)
+        assumed = assumed_parameters(samples)
+        parameters = assumed
+        if previous is not None:
+            parameters = previous.parameters[nearest_rows(previous.centres, centres, 1)[1][:, 0]]
+        doubts = np.zeros(len(points)) if doubts is None else doubts
+        for remaining in reversed(range(steps + 1)):
+            noise = samples.noise.copy()
+            noise[: len(points)] += doubts[:, None, None] * np.eye(3)
+            doubted = samples._replace(noise=noise)
+            covariances = covariances_of(parameters, self.spacing, self.solenoidal)
+            solved = kriging.solve(doubted, covariances, derivatives=remaining > 0)
+            flow = LocalFlow(centres, parameters, doubted, covariances, solved, doubts)
+            if remaining:
+                parameters = improved_parameters(parameters, assumed, solved, self.spacing)
+                doubts = _doubts(flow.held_out)
+        return flow
+
+    @staticmethod
+    def centres_among(points: np.ndarray) -> np.ndarray:
+        """(p, 3) the patches' centres for particles at (n, 3) points."""
+        return centres_among(np.asarray(points, float), _SHARE)
+
+
+def _doubts(held_out: HeldOut) -> np.ndarray:
+    """(n,) nothing for a miss within the tail's start, and from twice that square on, all of its own square."""
+    return np.square(held_out.misses).sum(axis=1) * np.clip(held_out.squares / TAIL - 1, 0, 1)

@@ -1,0 +1,44 @@
+"""The error of a flow that was fitted under one prior for the whole volume.
+
+That fit gives no variances, so small patches stand in for it. They share one prior too, which each scales to its own
+particles, as turbulence is rougher in some places than in others. Lengths are in voxels.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jointpiv.flow.local import kriging
+from jointpiv.flow.local.fit import FRESH_STEPS, LocalModel
+from jointpiv.flow.local.patches import Blend, centres_among, samples_around
+from jointpiv.flow.local.priors import assumed_parameters, covariances_of, improved_parameters
+
+_PATCH_SIZE = 16  # particles; the nearest ones decide a variance, and they cost a thirtieth of a full patch
+_SHARE = 6  # particles per patch
+_TEACHERS = 100  # patches: 4,800 values, which is plenty for ten numbers
+
+
+def variances_under_one_prior(
+    model: LocalModel, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, at: np.ndarray
+) -> np.ndarray:
+    """(m,) the flow's mean square error at (m, 3) points `at`, for (n, 3) displacements of (n,) variance."""
+    centres = centres_among(np.asarray(points, float), _SHARE)
+    samples = samples_around(centres, _PATCH_SIZE, points, displacements, variances, model.walls)
+    teachers = samples._replace(members=np.ascontiguousarray(samples.members[:: 1 + len(centres) // _TEACHERS]))
+    assumed = np.tile(np.median(assumed_parameters(teachers), axis=0), (len(teachers.members), 1))
+    parameters = assumed
+    for _ in range(FRESH_STEPS):
+        solved = kriging.solve(teachers, covariances_of(parameters, model.spacing, model.solenoidal), derivatives=True)
+        parameters = improved_parameters(parameters, assumed, solved, model.spacing, shared=True)
+
+    one = covariances_of(parameters[:1], model.spacing, model.solenoidal)
+    shared = kriging.Covariances._make((*(each.repeat(len(centres), axis=0) for each in one[:4]), model.solenoidal))
+    solved = kriging.solve(samples, shared, derivatives=False)
+    scales = np.einsum("pki,pki->p", solved.misses, solved.weights) / (3 * (samples.members >= 0).sum(axis=1))
+
+    def scaled(patches: np.ndarray, places: np.ndarray) -> np.ndarray:
+        traces = np.einsum("mii->m", kriging.covariances_at(samples, shared, patches, places))
+        return scales[patches] * (np.maximum(traces, 0) + 3 * one.nuggets[0])
+
+    blend = Blend(centres, at, 1)
+    return blend.mean(blend.each(scaled))

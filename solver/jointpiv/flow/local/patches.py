@@ -1,0 +1,86 @@
+"""Where the patches lie, which particles each takes, and how they are blended. Lengths are in voxels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import spatial
+
+from jointpiv.compute.threads import thread_count
+from jointpiv.flow.local.kriging import Samples
+from jointpiv.walls.geometry import WallPoints
+
+_EVENING_STEPS = 2  # of Lloyd's algorithm; they close the widest gaps between centres, and more change little
+_WALL_MEMBERS = 27  # enough to cover the part of a wall on which a patch has any weight
+_BLENDED = 4  # patches at each point: the corners of the tetrahedron that it lies in
+_CORE = 0.15  # of the distance to the next patch; within it a weight grows no further
+_HELD = 1e-4  # voxels^2 of variance, for what a wall prescribes: a tenth of the best images'
+_FREE = 1e4  # the same along a slip wall: above any displacement's square
+
+
+def centres_among(points: np.ndarray, share: int) -> np.ndarray:
+    """(p, 3) evenly spread centres with about `share` of the (n, 3) points each, so they follow the seeding."""
+    order = spatial.KDTree(points, leafsize=share).indices
+    centres = points[order[min(share, len(points)) // 2 :: share]]
+    for _ in range(_EVENING_STEPS):
+        owners = nearest_rows(centres, points, 1)[1][:, 0]
+        counts = np.bincount(owners, minlength=len(centres))
+        sums = np.stack([np.bincount(owners, along, len(centres)) for along in points.T], axis=1)
+        centres = sums[counts > 0] / counts[counts > 0, None]
+    return centres
+
+
+def samples_around(
+    centres: np.ndarray, size: int, points: np.ndarray, values: np.ndarray, variances: np.ndarray,
+    walls: WallPoints | None,
+) -> Samples:  # fmt: skip
+    """Each centre's nearest `size` of (n, 3) particles with (n,) variances, and the walls' points as near as those."""
+    count = len(points)
+    distances, members = nearest_rows(points, centres, size)
+    noise = variances[:, None, None] * np.eye(3)
+    if walls is not None and len(walls.points):
+        apart, rows = nearest_rows(walls.points, centres, _WALL_MEMBERS)
+        members = np.c_[members, np.where(apart <= distances[:, -1:], count + rows, -1)]
+        points = np.r_[points, walls.points]
+        values = np.r_[values, walls.displacements]
+        noise = np.r_[noise, _HELD * np.eye(3) + _FREE * (np.eye(3) - walls.held)]
+    return Samples(np.array(points, float), np.array(values, float), noise, count, np.ascontiguousarray(members))
+
+
+def nearest_rows(points: np.ndarray, queries: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """(m, k) distances and rows of the nearest of (n, 3) points to (m, 3) queries, with k = min(count, n)."""
+    tree = spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
+    return tree.query(queries, range(1, min(count, len(points)) + 1), workers=thread_count())
+
+
+class Blend:
+    """The weights of the patches with (p, 3) centres at (m, 3) points: ((R - d) / d)^2, after Franke and Little.
+
+    R is the distance to the first centre that is left out, so a weight has fallen to 0 where its patch drops out.
+    """
+
+    def __init__(self, centres: np.ndarray, points: np.ndarray, most: int = _BLENDED) -> None:
+        distances, patches = nearest_rows(centres, points, most + 1)
+        if len(centres) > most:
+            reach = distances[:, -1:]
+            distances = distances[:, :-1]
+            patches = patches[:, :-1]
+        else:
+            reach = 2 * distances[:, -1:]
+        weights = ((reach - distances) / np.maximum(distances, _CORE * reach + 1e-9)) ** 2 + 1e-12
+        self._weights = weights / weights.sum(axis=1, keepdims=True)
+        self._order = np.argsort(patches.ravel(), kind="stable")
+        self._patches = patches.ravel()[self._order]
+        self._points = np.asarray(points, float)[self._order // patches.shape[1]]
+
+    def each(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+        """(m, blended, ...) a function of sorted patches and their points, for each patch that has weight."""
+        values = function(self._patches, self._points)
+        unsorted = np.empty_like(values)
+        unsorted[self._order] = values
+        return unsorted.reshape(*self._weights.shape, *values.shape[1:])
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """(m, ...) the weighted mean of what `each` gives."""
+        return np.einsum("mk,mk...->m...", self._weights, values)

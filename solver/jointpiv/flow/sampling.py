@@ -1,0 +1,81 @@
+"""From an estimated flow to the user's grid, with all that says how far to trust it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from jointpiv.compute.filters import resampled
+from jointpiv.flow.estimator import FlowEstimator
+from jointpiv.flow.grid import GridSpec
+from jointpiv.flow.local.patches import nearest_rows
+from jointpiv.flow.projection import project_field
+from jointpiv.flow.seeding import relative_density, unseeded_cells
+from jointpiv.outputs import Grid
+from jointpiv.units import Units
+from jointpiv.volume import Volume
+from jointpiv.walls.cells import solid_cells, with_face_conditions
+
+_VARIANCE_STEP = 0.7  # particle spacings between the places where the error is computed; it changes over about one
+_INTERPOLATION = 0.037  # of a second difference: the root mean square error that is left of the best straight line
+
+
+def sample_flow(
+    estimator: FlowEstimator, grid: GridSpec, units: Units, points: np.ndarray, project: bool,
+    unmatched: np.ndarray | None = None,
+) -> Grid:  # fmt: skip
+    """The velocity on a grid in world units, with its derivatives, its support, its uncertainty and its blanking.
+
+    The particles are at the (n, 3) `points`, in voxels, and those of an (n,) mask are `unmatched`. The flow has no
+    divergence, but its trilinear interpolation has a little; `project` removes that.
+    """
+    volume = units.box(grid.volume)
+    spacing = volume.size / (np.array(grid.shape) - 1)
+    flow = estimator.flow_for(volume, spacing)
+    field = flow.on_grid(volume, grid.shape)
+    uncertainty = _uncertainty(estimator, field, volume)
+    field *= np.float32(units.speed)
+    distances = grid.wall_distances.min(axis=0) if grid.walls else None
+    if project:
+        field = project_field(field, spacing, grid.walls, distances)
+    else:
+        field = with_face_conditions(field, grid.walls)
+    vorticity, q = flow.rotation_on_grid(volume, grid.shape)
+    vorticity /= np.float32(units.dt)
+    q /= np.float32(units.dt**2)
+    marked = None
+    if unmatched is not None and unmatched.any():
+        marked = unmatched[nearest_rows(points, volume.nodes(grid.shape), 1)[1]].reshape(grid.shape)
+        # A partner that is chosen by chance is about a particle spacing from the right one.
+        uncertainty[marked] = np.maximum(uncertainty[marked], estimator.particle_spacing)
+    sampled = Grid(
+        field, grid.origin, grid.spacing, relative_density(points, volume, grid.shape), vorticity, q,
+        uncertainty=uncertainty * np.float32(units.speed), blanked=unseeded_cells(points, volume, grid.shape),
+        unmatched=marked, walls=grid.walls, wall_distance=distances,
+    )  # fmt: skip
+    return _without_bodies(sampled, grid) if grid.walls else sampled
+
+
+def _uncertainty(estimator: FlowEstimator, field: np.ndarray, volume: Volume) -> np.ndarray:
+    """(nx, ny, nz) float32 in voxels: the error of the flow, and that of interpolating its (nx, ny, nz, 3) field."""
+    shape = field.shape[:3]
+    coarse = np.minimum(np.ceil(volume.size / (_VARIANCE_STEP * estimator.particle_spacing)).astype(int) + 1, shape)
+    variances = resampled(estimator.variances_at(volume.nodes(coarse)).reshape(coarse).astype(np.float32), shape)
+    for axis in (axis for axis in range(3) if shape[axis] > 2):
+        second = np.diff(field, 2, axis)
+        squares = np.einsum("ijkc,ijkc->ijk", second, second)
+        variances += _INTERPOLATION**2 * squares.take(np.arange(-1, shape[axis] - 1), axis, mode="clip")
+    return np.sqrt(variances)
+
+
+def _without_bodies(flow: Grid, grid: GridSpec) -> Grid:
+    """Solid cells are blanked. The nodes of cut cells continue the fluid's flow, so that it is interpolated rightly."""
+    assert flow.wall_distance is not None
+    for wall, distances in zip(grid.walls, grid.wall_distances, strict=True):
+        deep = distances < -np.linalg.norm(grid.spacing)
+        flow.values[deep] = wall.velocity
+        for array in (flow.vorticity, flow.q_criterion, flow.uncertainty, flow.support):
+            np.asarray(array)[deep] = 0
+    blanked = solid_cells(flow.wall_distance) | (False if flow.blanked is None else flow.blanked)
+    return replace(flow, blanked=blanked if blanked.any() else None)

@@ -1,0 +1,50 @@
+"""Telling right links from wrong ones by their neighbours. Lengths are in voxels."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jointpiv.flow.debris import is_debris
+from jointpiv.flow.local.patches import nearest_rows
+
+STRAY = 0.15  # particle spacings: 99 in 100 partners that are chosen by chance lie farther from the right place
+_NEIGHBOURS = 8  # in a shear layer that the flow does not resolve, one of so many lies in the same layer
+_ALIKE = 3  # of them; a link that was made by chance has so many that move like it once in some hundred times
+_REGION = 16  # particles; if a tenth of all links were wrong, half of so many would be at one place in 15,000
+
+
+def alike_neighbours(points: np.ndarray, displacements: np.ndarray, far: float, rows: np.ndarray) -> np.ndarray:
+    """(m,) how many of the 8 nearest of (n, 3) points move as each of (m,) rows does, to within `far`."""
+    if len(points) <= _NEIGHBOURS or not len(rows):
+        return np.full(len(rows), _NEIGHBOURS)
+    neighbours = nearest_rows(points, points[rows], _NEIGHBOURS + 1)[1][:, 1:]
+    return (np.linalg.norm(displacements[neighbours] - displacements[rows, None], axis=2) <= far).sum(axis=1)
+
+
+def is_coherent(points: np.ndarray, displacements: np.ndarray, spacing: float) -> np.ndarray:
+    """(n,) bool: which of (n, 3) displacements several neighbours share, so that they are no chance."""
+    return alike_neighbours(points, displacements, STRAY * spacing, np.arange(len(points))) >= _ALIKE
+
+
+def stray_share(points: np.ndarray, displacements: np.ndarray, misses: np.ndarray, far: float) -> float:
+    """The share of (n, 3) displacements that are `far` from the flow and from all their neighbours', debris aside.
+
+    `misses` (n,) are their distances from the flow. The share is less two deviations of that count, as a handful among
+    few particles means nothing.
+    """
+    rows = np.flatnonzero(misses > far)
+    alone = rows[alike_neighbours(points, displacements, far, rows) == 0]
+    count = np.count_nonzero(~is_debris(points, displacements)[alone]) if len(alone) else 0
+    return max(count - 2 * np.sqrt(count), 0) / max(len(points), 1)
+
+
+def is_unmatched(points: np.ndarray, displacements: np.ndarray, misses: np.ndarray, spacing: float) -> np.ndarray:
+    """(n,) bool: which of (n, 3) points lie where most links follow neither the flow nor their neighbours."""
+    rows = np.flatnonzero(misses > STRAY * spacing)
+    rows = rows[alike_neighbours(points, displacements, STRAY * spacing, rows) < _ALIKE]
+    lost = np.zeros(len(points), bool)
+    if 2 * len(rows) < _REGION:
+        return lost
+    lost[rows] = True
+    lost &= ~is_debris(points, displacements)
+    return 2 * lost[nearest_rows(points, points, _REGION)[1]].sum(axis=1) >= _REGION
