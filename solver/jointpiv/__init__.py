@@ -1,4 +1,4 @@
-"""Tracer particles and a divergence-free 3D flow, from the images of three or more cameras.
+"""Tracer particles and a divergence-free 3D flow, from the images of two or more cameras.
 
 The names in `__all__` are the public API. They load on first use, so importing jointpiv is instant.
 """
@@ -8,7 +8,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from jointpiv.api import Series, flow_from_particles, pressure, project_divergence_free, propose, solve
@@ -20,24 +20,27 @@ if TYPE_CHECKING:
     from jointpiv.cameras.polynomial import PolynomialCamera
     from jointpiv.campaign.running import run
     from jointpiv.errors import Cancelled, InputError, JointPivError, ReconstructionError
+    from jointpiv.export.vtk.files import read_surface
+    from jointpiv.opening import open_recording
     from jointpiv.outputs import Grid, Particles, Report, Result, Tracks
     from jointpiv.recording.frames import Frames
-    from jointpiv.recording.recording import Recording, open_recording
+    from jointpiv.recording.recording import Recording
     from jointpiv.settings import Settings
     from jointpiv.volume import Volume
+    from jointpiv.walls.wall import Wall
 
 __all__ = [
     "Calibration", "Camera", "Cancelled", "Frames", "Grid", "InputError", "JointPivError", "Particles", "PinholeCamera",
     "PolynomialCamera", "ReconstructionError", "Recording", "Report", "Result", "Series", "Settings", "Tracks",
-    "Volume", "fit_camera", "flow_from_particles", "open_recording", "pressure", "project_divergence_free", "propose",
-    "read_calibration", "run", "save_camera", "solve",
+    "Volume", "Wall", "fit_camera", "flow_from_particles", "open_recording", "pressure", "project_divergence_free",
+    "propose", "read_calibration", "read_surface", "run", "save_camera", "solve",
 ]  # fmt: skip
 
 # Lightest first: a name is taken from the first module that has it.
 _MODULES = (
     "errors", "settings", "volume", "cameras.camera", "cameras.pinhole", "cameras.polynomial", "outputs",
-    "cameras.fitting", "cameras.formats", "cameras.formats.saved", "recording.frames", "recording.recording", "api",
-    "campaign.running",
+    "cameras.fitting", "cameras.formats", "cameras.formats.saved", "recording.frames", "recording.recording",
+    "opening", "api", "export.vtk.files", "campaign.running",
 )  # fmt: skip
 
 

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from jointpiv.errors import InputError
 
-FEWEST_CAMERAS = 3  # any two lines of sight in a plane cross, so only a third tells a particle from a ghost
+FEWEST_CAMERAS = 2  # that give a depth
+SURE_CAMERAS = (
+    3  # any two lines of sight in a plane cross, so only a third tells a particle from a ghost in one exposure
+)
 MOST_CAMERAS = 16  # twice the largest usual rigs
 MOST_PIXELS = 100_000_000  # per image; above the sensors that are used for PIV
 MOST_GRID_POINTS = 200_000_000  # a velocity on so many takes 2.4 GB, and a whole result four times that
@@ -38,7 +41,5 @@ def check_triangle_count(count: int) -> None:
 def check_camera_count(count: int) -> None:
     """Raise an InputError if there are too few cameras, or too many."""
     if count < FEWEST_CAMERAS:
-        raise InputError(
-            f"{count} cameras are too few to tell particles from ghosts. Give at least {FEWEST_CAMERAS} cameras."
-        )
+        raise InputError(f"depth cannot be measured with {count} camera. Give at least {FEWEST_CAMERAS} cameras.")
     refuse_above(count, MOST_CAMERAS, "cameras", "Leave some out.")

@@ -25,7 +25,9 @@ class Statistics:
     def add(self, flow: Grid) -> None:
         if not self.flows:
             shape = flow.values.shape[:3]
-            self._grid = Grid(np.zeros((*shape, 3), np.float32), flow.origin, flow.spacing)  # the sum of all flows
+            total = np.zeros((*shape, 3), np.float32)  # the sum of all flows
+            self._grid = Grid(total, flow.origin, flow.spacing, walls=flow.walls, wall_distance=flow.wall_distance)
+            self._blanked = flow.blanked
             self.samples = np.zeros(shape, np.int32)
             self._mean = np.zeros((3, *shape))
             self._products = np.zeros((6, *shape))
@@ -34,6 +36,7 @@ class Statistics:
         finite = np.isfinite(flow.values).all(axis=-1)
         counts = finite if flow.support is None else finite & (flow.support > 0)
         self.flows += 1
+        self._blanked = None if self._blanked is None or flow.blanked is None else self._blanked & flow.blanked
         self.samples += counts
         self._grid.values[...] += np.nan_to_num(flow.values)
         change = np.where(counts, np.moveaxis(flow.values, -1, 0) - self._mean, 0)
@@ -44,9 +47,12 @@ class Statistics:
 
     @property
     def mean(self) -> Grid:
-        """Where no flow counted, it is the mean of their guesses, so that streamlines go on."""
+        """Where no flow counted, it is the mean of their guesses, so that streamlines go on.
+
+        A cell is blanked if it is in every flow.
+        """
         values = np.where(self.samples[..., None] > 0, np.moveaxis(self._mean, 0, -1), self._grid.values / self.flows)
-        return replace(self._grid, values=values.astype(np.float32))
+        return replace(self._grid, values=values.astype(np.float32), blanked=self._blanked)
 
     @property
     def stresses(self) -> np.ndarray:

@@ -16,8 +16,8 @@ from jointpiv.api import flow_from_particles, solve
 from jointpiv.benchmark.peer import run_openlpt
 from jointpiv.benchmark.tables import PEER, TRUTH, Contender
 from jointpiv.errors import ReconstructionError
+from jointpiv.opening import open_recording
 from jointpiv.outputs import Grid, Particles
-from jointpiv.recording.recording import open_recording
 from jointpiv.settings import Settings
 from jointpiv.synthetic.case import Case
 from jointpiv.synthetic.scoring import score

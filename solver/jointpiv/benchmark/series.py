@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from jointpiv.api import Series, pressure, solve
-from jointpiv.recording.recording import Recording, open_recording
+from jointpiv.opening import open_recording
+from jointpiv.recording.recording import Recording
 from jointpiv.synthetic.scoring import link_shares, pressure_correlation, score
 from jointpiv.synthetic.time_series import TimeSeries
 

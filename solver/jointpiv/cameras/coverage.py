@@ -47,7 +47,7 @@ def pixel_size(cameras: Sequence[Camera], volume: Volume) -> float:
 
 
 def seen_share(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], volume: Volume) -> float:
-    """The share of the volume that three or more cameras see, whose images have the (..., rows, columns) `shapes`.
+    """The share of the volume that three cameras see, or both of two, whose images have the (..., rows, columns) `shapes`.
 
     Raises InputError if the rig cannot measure in this volume.
     """
@@ -78,9 +78,11 @@ def _checked_share(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], v
     if blind:
         subject = f"camera {blind[0]} does" if len(blind) == 1 else f"cameras {', '.join(blind)} do"
         raise InputError(f"{subject} not see {box}. {remedy}")
-    share = float(np.mean(seen.sum(axis=0) >= limits.FEWEST_CAMERAS))
+    share = float(np.mean(seen.sum(axis=0) >= min(limits.SURE_CAMERAS, len(cameras))))
     if share < _LEAST_SEEN:
-        raise InputError(f"the cameras do not see most of {box}: only {share:.1%} is in view of three. {remedy}")
+        raise InputError(
+            f"the cameras do not see most of {box}: only {share:.1%} is in view of enough of them. {remedy}"
+        )
     if volume.size.min() < _THINNEST * pixel_size(cameras, volume):
         raise InputError(f"the cameras see {box} as less than {_THINNEST:g} pixels thick. {remedy}")
     strengths = np.linalg.svd(

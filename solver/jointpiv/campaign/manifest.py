@@ -19,12 +19,13 @@ from jointpiv.files.atomic import write_text
 from jointpiv.outputs import Report, report_from_json
 from jointpiv.recording.recording import Recording
 from jointpiv.settings import Settings
+from jointpiv.walls.wall import name_of
 
 _MANIFEST = "run.json"
 _PRIVATE = ".jointpiv"
-_OF_A_PAIR = re.compile(r"(?:particles|flow|tomogram|pressure)_(\d{4,})\.(?:vt[pi]|csv|dat)")
+_OF_A_PAIR = re.compile(r"(?:particles|flow|tomogram|pressure|loads)_(\d{4,})\.(?:vt[pi]|csv|dat)")
 _OF_THE_RUN = re.compile(
-    r"(particles|flow|tomogram|pressure)\.pvd|tracks(_\d{4,})?\.(vtp|csv)|statistics\.vti|report\.html"
+    r"(particles|flow|tomogram|pressure|loads)\.pvd|forces\.csv|tracks(_\d{4,})?\.(vtp|csv)|statistics\.vti|report\.html"
 )
 
 
@@ -59,6 +60,7 @@ class Manifest:
         setup = [
             corners.tolist(), recording.dt, recording.times[:2], recording.particle_count,
             [each.camera.project(corners).round(3).tolist() for each in recording.calibrations],
+            [(name_of(wall), wall.slip, wall.velocity) for wall in recording.walls],
         ]  # fmt: skip
         facts = {"jointpiv": __version__, "settings": asdict(settings), "setup": digest(setup)}
         self.text = json.dumps(facts, indent=1) + "\n"

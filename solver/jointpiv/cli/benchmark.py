@@ -18,7 +18,7 @@ from jointpiv.cli.progress_bar import progress_bar
 from jointpiv.compute.threads import thread_count
 from jointpiv.errors import InputError, suggestion
 from jointpiv.files.atomic import check_writable, write_text
-from jointpiv.recording.recording import open_recording
+from jointpiv.opening import open_recording
 from jointpiv.settings import Settings
 from jointpiv.synthetic.case import Case
 from jointpiv.synthetic.time_series import TimeSeries

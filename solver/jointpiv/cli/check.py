@@ -7,8 +7,8 @@ import argparse
 from jointpiv.cli.main import FAILED
 from jointpiv.cli.progress_bar import progress_bar
 from jointpiv.export.summary import describe_recording
+from jointpiv.opening import open_recording
 from jointpiv.reconstruction.check import check_recording
-from jointpiv.recording.recording import open_recording
 
 
 def main(arguments: argparse.Namespace) -> int:

@@ -15,8 +15,8 @@ from jointpiv.errors import InputError, JointPivError
 from jointpiv.export.folder import result_path
 from jointpiv.export.vtk.files import read_flow, read_points
 from jointpiv.files.atomic import check_writable, write_text
+from jointpiv.opening import open_recording
 from jointpiv.paraview_setup.programs import draw_result
-from jointpiv.recording.recording import open_recording
 from jointpiv.synthetic.case import Case
 from jointpiv.synthetic.scoring import score
 from jointpiv.synthetic.time_series import TimeSeries

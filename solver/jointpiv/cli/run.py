@@ -16,9 +16,9 @@ from jointpiv.cli.main import FAILED, UNRELIABLE, complain, overrides
 from jointpiv.cli.progress_bar import progress_bar
 from jointpiv.errors import JointPivError
 from jointpiv.export.summary import describe_recording, describe_result
+from jointpiv.opening import open_recording
 from jointpiv.outputs import Report, Result
 from jointpiv.progress import ProgressCallback
-from jointpiv.recording.recording import open_recording
 from jointpiv.settings import PAPER, Settings
 
 

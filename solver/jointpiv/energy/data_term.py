@@ -18,8 +18,10 @@ from jointpiv.compute.threads import in_pieces, thread_map
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.images.flags import MASKED, mask_and_square
+from jointpiv.walls.shadows import hidden_views
 
 _RIM_SHARE = 0.25  # of its curvature, for an image whose centre is masked: its rim may still show
+_OFF_THE_SENSOR = -100.0  # pixels: beyond the reach of any particle image
 _LEAST_CURVATURE = 1e-6  # so that a particle that no view sees takes a step of zero, and not 0 / 0
 
 
@@ -40,6 +42,7 @@ class DataTerm:
 
     parameters        (views, n, k) of the PSF
     jacobians         (n, cameras, 2, 3) pixels per voxel
+    hidden            (n, views) whether a body hides it; its image is then put off the sensor
     seen              (n, views) whether the centre of a particle's image is on a pixel that counts
     image_weights     (n, views) w around each particle's image
     mean_weights      (n,) the mean of those, by the images' norms
@@ -60,6 +63,9 @@ class DataTerm:
         self.parameters = observations.psf.parameters(particles.positions, particles.view_gains)
         self.jacobians = rig.jacobians(observations.rig, particles.positions)
         self.decoys = particles.decoys
+        self.hidden = np.zeros((count, views), bool)
+        if len(observations.shadows.views):
+            self.hidden = hidden_views(observations.shadows, particles.positions)
         self.centres = np.empty((views, count, 2), np.float32)
         self._project(particles.positions)
         self.image_weights = np.ones((count, views), np.float32)
@@ -78,7 +84,7 @@ class DataTerm:
     def keep(self, rows: np.ndarray) -> None:
         """Forget all particles but these."""
         by_view = ("parameters", "centres", "correlations")
-        by_particle = ("jacobians", "hessian_diagonal", "seen", "image_weights", "mean_weights", "decoys")
+        by_particle = ("jacobians", "hessian_diagonal", "hidden", "seen", "image_weights", "mean_weights", "decoys")
 
         def thin(name: str) -> None:
             setattr(self, name, getattr(self, name).take(rows, int(name in by_view)))
@@ -113,6 +119,8 @@ class DataTerm:
             self.centres += observations.shake[:, None]
         if self.decoys.any():
             _add_offsets(np.flatnonzero(self.decoys), observations.decoy_offsets, self.centres)
+        if len(observations.shadows.views):
+            self.centres[self.hidden.T] = _OFF_THE_SENSOR
 
 
 @kernel

@@ -12,6 +12,8 @@ from jointpiv.cameras.rig import Rig, decoy_offsets
 from jointpiv.compute.threads import thread_map
 from jointpiv.psf.base import PointSpreadFunction
 from jointpiv.volume import Volume
+from jointpiv.walls.geometry import Geometry
+from jointpiv.walls.shadows import NO_SHADOWS, Shadows
 
 SKIN = 0.5  # voxels around the volume that count as inside: a particle on a face is measured to either side of it
 
@@ -31,6 +33,8 @@ class Observations:
     weights          like the images: inversely as each pixel's variance, and near 1; None if all count alike
     haze             like the images: the smooth light that the solve has taken off them, if any
     shake            (views, 2) pixels by which each view lies off the rig, if the cameras shook between the exposures
+    geometry         the walls, if any
+    shadows          what their bodies hide
     """
 
     images: np.ndarray
@@ -44,6 +48,8 @@ class Observations:
     weights: np.ndarray | None = None
     haze: np.ndarray | None = None
     shake: np.ndarray | None = None
+    geometry: Geometry | None = None
+    shadows: Shadows = NO_SHADOWS
 
     @property
     def cameras(self) -> int:

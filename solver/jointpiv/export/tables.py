@@ -12,6 +12,7 @@ from jointpiv.files.atomic import replacing
 from jointpiv.files.table import parse_table
 from jointpiv.files.text import read_text
 from jointpiv.outputs import Grid, Particles, Tracks
+from jointpiv.walls.cells import shown_nodes
 
 _ROWS_AT_ONCE = 20_000
 _DIGITS = {"id": "%d", **dict.fromkeys(("time", "x", "y", "z"), "%.10g")}
@@ -38,7 +39,10 @@ def columns_of(data: Particles | Grid | Tracks) -> dict[str, np.ndarray]:
         arrays["ax ay az"] = data.accelerations
     else:
         arrays = {"x y z": data.origin + data.spacing * np.indices(data.values.shape[2::-1]).reshape(3, -1).T[:, ::-1]}
-        for names, values in {"u v w": data.values, "support": data.support, "ax ay az": data.acceleration}.items():
+        on_nodes = {"u v w": data.values, "support": data.support, "ax ay az": data.acceleration}
+        on_nodes |= {"uncertainty": data.uncertainty, "unmatched": data.unmatched}
+        on_nodes["blanked"] = None if data.blanked is None else ~shown_nodes(data.blanked)
+        for names, values in on_nodes.items():
             arrays[names] = None if values is None else values.swapaxes(0, 2).reshape(-1, *values.shape[3:])
     return {
         name: column

@@ -41,8 +41,8 @@ _CLOSEST_SPACING = 1.5  # voxels; closer particles cannot be told apart in any i
 _SAME_PARTICLE = 0.5  # voxels: a particle moves less between a fit of the flow and its use
 _STRAY_SCATTERS = 5.0  # where particles scatter widely, this keeps the right links of its tail from counting
 
-_LOCAL_GRID = 0.5  # particle spacings: the spline of local priors' flow, which may hold layers thinner than one
-_LOCAL_MARGIN = 2.0  # particle spacings around the particles, beyond which that flow is taken to be constant
+_LOCAL_GRID = 0.8  # of those grids, for the spline through local priors' flow, which may hold thinner layers
+_LOCAL_MARGIN = 1.0  # particle spacings around the particles, beyond which that flow is taken to be constant
 _PER_STEP = 10  # iterations under one prior that are asked for, for each further step of learning local ones
 _WALL_STEP = 0.7  # particle spacings between the points that hold the flow to a wall: finer than it can wiggle
 
@@ -86,6 +86,7 @@ class FlowEstimator:
         self._fitted: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._scatter_map: ScatterMap | None = None
         self._noise_power = 1.0
+        self._learns_priors = False
         self._restart_from: Flow | None = None
 
     @property
@@ -116,7 +117,9 @@ class FlowEstimator:
             return self.local.variances(points)
         if self._fitted is None:
             return np.full(len(points), self.particle_spacing**2)
-        return variances_under_one_prior(self.local_model, *self._fitted, points)
+        known, displacements, noise = self._fitted
+        variances = noise + outlier_variances(displacements - self.flow(known))
+        return variances_under_one_prior(self.local_model, known, displacements, variances, points)
 
     def flow_for(self, box: Volume, spacing: np.ndarray) -> Flow:
         """The flow in a box, with all the detail that a grid of (3,) `spacing` can show."""
@@ -136,6 +139,7 @@ class FlowEstimator:
         keep_cutoff = keep_length or self._length_is_fixed
         chosen = fit_hyperparameters(self.prior, points, displacements, grid_spacing, keep_cutoff)
         self.prior = chosen.prior
+        self._learns_priors = True
         if self.local is None:
             self.scatter = max(chosen.scatter, _LEAST_SCATTER)
 
@@ -167,7 +171,8 @@ class FlowEstimator:
         self.particle_spacing = self._spacing_of(points)
         noise = np.zeros(len(points)) if noise is None else noise
         if self.local is not None:
-            self._fit_locally(points, displacements, noise, FRESH_STEPS if afresh else 1 + iterations // _PER_STEP)
+            steps = FRESH_STEPS if afresh else self._learns_priors + iterations // _PER_STEP
+            self._fit_locally(points, displacements, noise, steps, grid)
             return
         if self._restart_from is not None:
             self.flow = self._restart_from
@@ -188,23 +193,22 @@ class FlowEstimator:
             terms.append(WallCondition(walls, 1 / float(np.min(variances))))
         self.flow, smoothness = fit_flow(self.flow, prior, terms, iterations)
         self.smoothness = smoothness + sum(term.value(self.flow) for term in terms if term is not data)
-        residuals = displacements - self.flow(points)
-        self._fitted = points, displacements, noise + outlier_variances(residuals)
-        self._scatter_map = ScatterMap(points, residuals, self.domain, self.particle_spacing)
+        self._note_fit(points, displacements, noise)
 
-    def adapt(self, points: np.ndarray, displacements: np.ndarray, noise: np.ndarray | None = None) -> None:
-        """After a fit to these: go over to local priors for good, if there are walls or one prior fits unevenly."""
+    def adapt(self) -> None:
+        """After a fit: go over to local priors for good, if there are walls or one prior has fitted unevenly."""
         uneven = self._scatter_map is not None and self._scatter_map.is_uneven
-        import logging; logging.getLogger("jointpiv").info("contrast %s", self._scatter_map and self._scatter_map.contrast)
-        if self.local is None and (uneven or self.geometry is not None):
-            self.start_locally(points, displacements, noise)
+        if self.local is None and self._fitted is not None and (uneven or self.geometry is not None):
+            self.start_locally(*self._fitted)
 
     def start_locally(self, points: np.ndarray, displacements: np.ndarray, noise: np.ndarray | None = None) -> None:
         """Fit local priors to (n, 3) displacements afresh, if the settings allow it and the particles are enough."""
         if self.may_adapt and len(points) >= FEWEST_LINKS:
             self.local = None
             self._restart_from = None
-            self._fit_locally(points, displacements, np.zeros(len(points)) if noise is None else noise, FRESH_STEPS)
+            self._fit_locally(
+                points, displacements, np.zeros(len(points)) if noise is None else noise, FRESH_STEPS, FINE
+            )
 
     def fit_robustly(
         self, points: np.ndarray, displacements: np.ndarray, progress: Progress, finest: float = FINE
@@ -223,23 +227,30 @@ class FlowEstimator:
             variances = self.scatter**2 + (looseness * TYPICAL_CHANGE) ** 2 + outlying
             sufficient = self._coarsest_sufficient(max(grid, finest))
             self.fit(points, displacements, variances, sufficient, iterations, afresh=number == 0)
-        self.adapt(points, displacements)
+        self.adapt()
 
     def follow(self, points: np.ndarray, displacements: np.ndarray, grid: float, iterations: int) -> None:
         """Move on from a robust fit to similar (n, 3) displacements, such as the next frame's."""
         variances = self.scatter**2 + self.outlier_variances(points, displacements)
         self.fit(points, displacements, variances, self._coarsest_sufficient(grid), iterations)
-        self.adapt(points, displacements)
+        self.adapt()
 
-    def _fit_locally(self, points: np.ndarray, displacements: np.ndarray, noise: np.ndarray, steps: int) -> None:
+    def _fit_locally(
+        self, points: np.ndarray, displacements: np.ndarray, noise: np.ndarray, steps: int, grid: float
+    ) -> None:
         previous = self.local if steps < FRESH_STEPS else None
         doubts = None if previous is None else self.outlier_variances(points, displacements)
         variances = np.maximum(noise, _LEAST_SCATTER**2)
         self.local = self.local_model.fit(points, displacements, variances, steps, previous, doubts)
         margin = _LOCAL_MARGIN * self.particle_spacing
         box = Volume(points.min(axis=0) - margin, points.max(axis=0) + margin)
-        self.flow = Flow.through(self.local, box, np.full(3, _LOCAL_GRID * self.particle_spacing))
+        self.flow = Flow.through(self.local, box, np.full(3, _LOCAL_GRID * min(grid, MEDIUM) * self.particle_spacing))
         self.scatter = max(float(np.sqrt(np.median(self.local.covariances.nuggets))), _LEAST_SCATTER)
+        self._learns_priors = False
+        self._note_fit(points, displacements, noise)
+
+    def _note_fit(self, points: np.ndarray, displacements: np.ndarray, noise: np.ndarray) -> None:
+        self._fitted = points, displacements, noise
         self._scatter_map = ScatterMap(points, displacements - self.flow(points), self.domain, self.particle_spacing)
 
     def _misses(self, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:

@@ -124,7 +124,7 @@ class _Search:
         least = self._above_noise(self._floor, len(observations.images), effort)
         for view, peaks in zip(self._views, self._peaks, strict=True):
             along = (self._rig(kind), view, self._some(peaks, kind), least, observations.domain, effort.depths)
-            positions, scores = march_rays(self._marked, *along, flow, travel, observations.shake)
+            positions, scores = march_rays(self._marked, *along, flow, travel, observations.shake, observations.shadows)
             proposals += ParticleState.of(positions, SHARE * scores, observations.cameras, kind != TARGETS)
         return proposals
 
@@ -137,7 +137,9 @@ class _Search:
             high = peaks[peaks[:, 2] > floor]
             along = (self._rig(kind), view, high if exposure else self._some(high, kind), least)
             domain = observations.domain.grown(exposure * travel)
-            positions, scores = march_rays(self._marked, *along, domain, depths, shake=observations.shake)
+            positions, scores = march_rays(
+                self._marked, *along, domain, depths, None, 0.0, observations.shake, observations.shadows
+            )
             found.append(np.c_[positions[:, 0], scores])
         return found
 

@@ -31,11 +31,13 @@ class MergeTolerance(NamedTuple):
 def pruned(
     particles: ParticleState, residual_rms: np.ndarray, observations: Observations, tolerance: MergeTolerance
 ) -> ParticleState:
-    """The particles without those that have faded or lie outside the domain, and with close ones merged.
+    """The particles without those that have faded or lie outside the domain or the fluid, and with close ones merged.
 
     `residual_rms` (n,) is r around each.
     """
     alive = (particles.intensities > _FADED) & observations.domain.grown(_OUTSIDE).contains(particles.first_positions)
+    if observations.geometry is not None:
+        alive[alive] = ~observations.geometry.in_solid(particles.first_positions[alive], _OUTSIDE)
     largest_change = tolerance.largest_change(residual_rms[alive])
     return merged(particles[alive], _WIDEST_MERGE, largest_change * observations.psf.sigma**2)
 

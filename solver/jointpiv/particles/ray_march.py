@@ -18,6 +18,7 @@ from jointpiv.flow.field import Flow
 from jointpiv.flow.spline import Spline, value_at
 from jointpiv.images.flags import MASKED
 from jointpiv.volume import Volume
+from jointpiv.walls.shadows import NO_SHADOWS, Shadows, is_hidden
 
 _UNSEEN = np.float32(1e9)  # stands at a masked pixel, so that it is never the darkest view
 _ANY_UNSEEN = np.float32(1e3)  # above any intensity; an interpolated value above it has touched a masked pixel
@@ -46,9 +47,11 @@ class _Search(NamedTuple):
     reach: np.ndarray
     domain: np.ndarray
     guided: bool
+    sure_cameras: int
     fewest_cameras: int
     flow: Spline
     shake: np.ndarray
+    shadows: Shadows
 
 
 def with_masks_marked(images: np.ndarray, flags: np.ndarray) -> np.ndarray:
@@ -66,14 +69,16 @@ def with_masks_marked(images: np.ndarray, flags: np.ndarray) -> np.ndarray:
 def march_rays(
     images: np.ndarray, rig: Rig, view: int, peaks: np.ndarray, floor: float, domain: Volume, depths: int,
     flow: Flow | None = None, longest: float = 0.0, shake: np.ndarray | None = None,
+    shadows: Shadows = NO_SHADOWS,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """The best `depths` points above `floor` on the line of sight of each of one view's (m, 3) peaks.
 
     `images` come from `with_masks_marked`. Returns (n, exposures, 3) positions in voxels, and their (n,) scores. With a
-    `flow`, whose `longest` displacement is given, both exposures count; without, only the view's own. `shake` is
-    as in `Observations`.
+    `flow`, whose `longest` displacement is given, both exposures count; without, only the view's own. `shake` and
+    `shadows` are as in `Observations`.
     """
-    rows = candidates_by_peak(images, rig, view, peaks, floor, domain, depths, flow, longest, shake).reshape(-1, 7)
+    rows = candidates_by_peak(images, rig, view, peaks, floor, domain, depths, flow, longest, shake, shadows)
+    rows = rows.reshape(-1, 7)
     rows = rows[rows[:, 6] > 0]
     return rows[:, :6].reshape(-1, 2, 3)[:, : 2 if flow else 1], rows[:, 6]
 
@@ -81,6 +86,7 @@ def march_rays(
 def candidates_by_peak(
     images: np.ndarray, rig: Rig, view: int, peaks: np.ndarray, floor: float, domain: Volume, depths: int,
     flow: Flow | None = None, longest: float = 0.0, shake: np.ndarray | None = None,
+    shadows: Shadows = NO_SHADOWS,
 ) -> np.ndarray:  # fmt: skip
     """As `march_rays`, but (m, depths, 7): both positions and the score, best first, and zero where there is none."""
     exposure, camera = divmod(view, len(rig.matrices))
@@ -92,8 +98,11 @@ def candidates_by_peak(
         by_exposure = shake.reshape(-1, *to_other.shape)
         rig = shifted(rig, by_exposure[exposure])
         to_other += by_exposure[exposure - 1] - by_exposure[exposure]
+    sure = min(limits.SURE_CAMERAS, len(rig.matrices))
+    # In a body's shadow two cameras must do. The other exposure then takes the place of a third.
+    fewest = limits.FEWEST_CAMERAS if flow and len(shadows.views) else sure
     search = _Search(
-        images, rig, camera, exposure, np.float32(floor), *boxes, bool(flow), limits.FEWEST_CAMERAS, spline, to_other
+        images, rig, camera, exposure, np.float32(floor), *boxes, bool(flow), sure, fewest, spline, to_other, shadows
     )
     found = np.zeros((len(peaks), depths, 7), np.float32)
     in_pieces(_march, len(peaks), search, peaks, found, grain=256)
@@ -234,9 +243,19 @@ def _other_exposure(search: _Search, x: float, y: float, z: float, pixels: np.nd
         column = pixels[0, 0, k] + search.shake[k, 0]
         row = pixels[0, 1, k] + search.shake[k, 1]
         value = _sample(search.images, (1 - search.exposure) * cameras + k, column, row)
+        value = _UNSEEN if is_hidden(search.shadows, k, x, y, z) else value
         least = min(least, value)
         seeing = seeing + (value < _ANY_UNSEEN)
-    return _LENIENCE * least if seeing >= search.fewest_cameras - 1 else np.float32(0)
+    return _LENIENCE * least if seeing >= 2 else np.float32(0)
+
+
+@inline
+def _in_view(search: _Search, x: float, y: float, z: float, seeing: int) -> bool:
+    """Whether the marching camera sees a point, and the `seeing` cameras are three, or all that no body keeps from it."""
+    free = 0
+    for k in range(len(search.rig.matrices)):
+        free += not is_hidden(search.shadows, k, x, y, z)
+    return seeing >= min(search.sure_cameras, free) and not is_hidden(search.shadows, search.camera, x, y, z)
 
 
 @kernel
@@ -273,6 +292,10 @@ def _march(start: int, stop: int, search: _Search, peaks: np.ndarray, found: np.
             _sample_along(
                 images[search.exposure * cameras + k], curves[3 + 2 * k :], alive, count, stride, taps, values
             )
+            for n in span(0, count if len(search.shadows.views) else 0):
+                s = alive[n] * stride
+                if is_hidden(search.shadows, k, _cubic(curves, 0, s), _cubic(curves, 1, s), _cubic(curves, 2, s)):
+                    values[n] = _UNSEEN
             for n in span(0, count):
                 value = values[n]
                 masked = unseen[n] + (value > _ANY_UNSEEN)
@@ -292,6 +315,8 @@ def _march(start: int, stop: int, search: _Search, peaks: np.ndarray, found: np.
             x = _cubic(curves, 0, s)
             y = _cubic(curves, 1, s)
             z = _cubic(curves, 2, s)
+            if len(search.shadows.views) and not _in_view(search, x, y, z, cameras - unseen[n]):
+                continue
             u = np.float32(0)
             v = np.float32(0)
             w = np.float32(0)

@@ -94,9 +94,8 @@ def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, thr
     """
     particles = clusters.particles
     support = camera_support(fit)[clusters.brightest]
-    passes = (support >= limits.FEWEST_CAMERAS) & fit.observations.volume.grown(SKIN).contains(
-        particles.first_positions
-    )
+    passes = support >= cameras_needed(fit)[clusters.brightest]
+    passes &= fit.observations.volume.grown(SKIN).contains(particles.first_positions)
     variances = mean_square_errors(fit, clusters.brightest, scatter)[:, 0]
     passes &= variances <= max(
         _LARGEST_ERROR**2, _USUAL_VARIANCES * np.median(variances[passes]) if passes.any() else 0
@@ -112,6 +111,12 @@ def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, thr
         threshold or float(relative[wanted].min(initial=1)),
         ghost_share(int(wanted.sum()), int((passes & particles.decoys).sum()), stride),
     )
+
+
+def cameras_needed(fit: Fit) -> np.ndarray:
+    """(n,) the support that each particle must have: three cameras, or two if the rig or a body leaves it no third."""
+    hidden = fit.data.hidden.reshape(len(fit.particles), fit.observations.exposures, fit.observations.cameras)
+    return np.clip((~hidden.any(axis=1)).sum(axis=1), limits.FEWEST_CAMERAS, limits.SURE_CAMERAS)
 
 
 def camera_support(fit: Fit) -> np.ndarray:

@@ -63,5 +63,3 @@ class FlowBlock:
         variances = variances + self.estimator.outlier_variances(points, targets)
         noise = _BOTH_EXPOSURES * fit.position_variances(rows)
         self.estimator.fit(points, targets, variances + noise, grid, iterations, afresh, noise)
-        if monitor.trusted:
-            self.estimator.adapt(points, targets, noise)

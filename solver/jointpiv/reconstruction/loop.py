@@ -148,11 +148,10 @@ class _Loop:
             grid = MEDIUM if monitor.mostly_found else COARSE
             choose_prior = number % 2 == 0  # it changes slowly, and choosing costs as much as the step
             self._flow.step(fit, tracers, monitor, grid, _FLOW_STEPS, choose_prior=choose_prior, afresh=afresh)
-        if self._rematching is not None and monitor.trusted:
-            clear = fit.significances[clusters.brightest] > LEAST_SIGNIFICANCE
-            clear &= (clusters.particles.intensities > BRIGHT * monitor.typical) & ~clusters.particles.decoys
-            if self._rematching.attempt(fit, clusters.particles[clear], monitor.typical):
-                monitor.reopen()
+        if self._rematching is not None and monitor.trusted and self._rematching.attempt(fit, clusters, monitor):
+            monitor.reopen()
+        if self._flow is not None and monitor.trusted:
+            self._flow.estimator.adapt()
         if blur == 1 and number in schedule.imaging_rounds:
             self._refine_imaging(fit, tracers.brightest)
         if blur == 1 and not observations.background_free:

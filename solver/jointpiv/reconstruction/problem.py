@@ -25,6 +25,7 @@ from jointpiv.selfcal.agreement import CameraAgreement
 from jointpiv.selfcal.correction import CameraCorrection
 from jointpiv.settings import Settings
 from jointpiv.units import Units
+from jointpiv.walls.shadows import NO_SHADOWS
 
 _WIDEST_UNBINNED = 1.7  # sigma in pixels; it leaves a tenth below the widest that can be drawn, for defocus
 _TRAVEL = 32.0  # voxels that a particle may leave the domain by and still be seen: the longest usual displacement
@@ -44,7 +45,7 @@ class Problem:
     agreement         of the cameras as they were given
     particle_spacing  a first guess of the distance between particles, in voxels
     grid              on which the flow is wanted
-    seen_share        of the volume, that three cameras see
+    seen_share        of the volume, that enough cameras see
     """
 
     observations: Observations
@@ -69,7 +70,7 @@ def flow_grid_of(frames: Frames, settings: Settings) -> GridSpec | None:
         return None
     with error_context(frames.source):
         count = frames.particle_count or count_particles(clean_frames(frames))
-        return flow_grid(frames.volume, count, settings.grid_spacing)
+        return flow_grid(frames.volume, count, settings.grid_spacing, frames.walls)
 
 
 def build_problem(frames: Frames, cameras: Sequence[Camera], settings: Settings) -> Problem:
@@ -77,7 +78,7 @@ def build_problem(frames: Frames, cameras: Sequence[Camera], settings: Settings)
     world = frames.volume
     seen_share = coverage.seen_share(cameras, [images.shape for images in frames.images], world)
     cleaned = clean_frames(frames)
-    grid = flow_grid(world, frames.particle_count or count_particles(cleaned), settings.grid_spacing)
+    grid = flow_grid(world, frames.particle_count or count_particles(cleaned), settings.grid_spacing, frames.walls)
     sigma = settings.blob_size or float(np.median([camera.sigmas for camera in cleaned]))
     binning = int(np.ceil(sigma / _WIDEST_UNBINNED))
     cleaned = [binned(camera, binning) for camera in cleaned]
@@ -89,7 +90,9 @@ def build_problem(frames: Frames, cameras: Sequence[Camera], settings: Settings)
     def project(points: np.ndarray) -> list[np.ndarray]:
         return [(camera.project(units.to_world(points)) - (binning - 1) / 2) / binning for camera in cameras]
 
-    domain = lit_domain(volume, cleaned, project).grown(SKIN)
+    geometry = grid.geometry(units)
+    lit = lit_domain(volume, cleaned, project)
+    domain = (lit if geometry is None else geometry.bounded(lit)).grown(SKIN)
     samples = rig_samples(domain.grown(min(_TRAVEL, _MOST_TRAVEL * domain.size.max())))
     pixels = project(samples)
     shapes = [camera.images.shape for camera in cleaned]
@@ -100,8 +103,9 @@ def build_problem(frames: Frames, cameras: Sequence[Camera], settings: Settings)
 
     sigmas = [np.full(2, sigma / binning) if settings.blob_size else camera.sigmas for camera in cleaned]
     separations = np.array([camera.separation for camera in cleaned]) * (not settings.blob_size)
+    images = cropping.stack([camera.images for camera in cleaned])
     observations = Observations(
-        images=cropping.stack([camera.images for camera in cleaned]),
+        images=images,
         flags=cropping.stack([camera.flags for camera in cleaned]),
         rig=rig,
         psf=first_psf(volume, np.array(sigmas), separations, frames.exposures, depth_axis(rig)),
@@ -109,6 +113,8 @@ def build_problem(frames: Frames, cameras: Sequence[Camera], settings: Settings)
         domain=domain,
         noise=np.array([camera.noise for camera in cleaned] * frames.exposures),
         background_free=all(camera.background_free for camera in cleaned),
+        geometry=geometry,
+        shadows=NO_SHADOWS if geometry is None else geometry.shadows(rig.matrices, images.shape[1:], domain),
     )
     return Problem(
         observations=observations,

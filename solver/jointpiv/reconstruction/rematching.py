@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from jointpiv.energy.fit import Fit
-from jointpiv.energy.state import ParticleState
 from jointpiv.flow.first_guess import FARTHEST_REACH, USUAL_REACH
 from jointpiv.flow.local.matching import matched
 from jointpiv.flow.strays import STRAY, is_coherent
+from jointpiv.particles.clusters import Clusters
 from jointpiv.particles.proposals import unlinked_candidates
+from jointpiv.particles.selection import LEAST_SIGNIFICANCE
+from jointpiv.reconstruction.convergence import BRIGHT, ConvergenceMonitor
 from jointpiv.reconstruction.flow_block import FlowBlock
 
 _log = logging.getLogger(__name__)
@@ -30,17 +32,20 @@ class Rematching:
         self._flow = flow
         self._failures = 0
 
-    def attempt(self, fit: Fit, particles: ParticleState, typical: float) -> bool:
-        """Whether the flow has changed. `particles` are the fit's clear ones, whose places are right."""
+    def attempt(self, fit: Fit, clusters: Clusters, monitor: ConvergenceMonitor) -> bool:
+        """Whether the flow has changed. It takes all clear `clusters`, as a wrong link keeps one from being believed."""
         estimator = self._flow.estimator
         if self._failures >= _MOST_FAILURES or not (estimator.may_adapt and self._flow.elastic):
             return False
+        particles = clusters.particles
+        clear = (fit.significances[clusters.brightest] > LEAST_SIGNIFICANCE) & ~particles.decoys
+        particles = particles[clear & (particles.intensities > BRIGHT * monitor.typical)]
         unmatched = np.count_nonzero(estimator.unmatched(particles.first_positions, particles.displacements))
         if not unmatched:
             return False
         spacing = estimator.particle_spacing
         sure = np.flatnonzero(is_coherent(particles.first_positions, particles.displacements, spacing))
-        lone = unlinked_candidates(replace(fit.observations, images=fit.residual), _LONE * typical, 1)
+        lone = unlinked_candidates(replace(fit.observations, images=fit.residual), _LONE * monitor.typical, 1)
         first, second = (np.r_[particles.positions[:, t], lone[t][:, :3]].astype(float) for t in range(2))
         reaches = (self._flow.longest,) if self._flow.longest else (USUAL_REACH, FARTHEST_REACH)
         rows, partners = matched(estimator.local_model, first, second, np.c_[sure, sure], reaches).T

@@ -62,7 +62,8 @@ def new_estimator(problem: Problem, settings: Settings) -> FlowEstimator:
     """A flow at rest over the problem's domain, with the prior that the settings ask for."""
     fixed_length = problem.units.length(settings.smoothness)
     domain = problem.observations.domain
-    return FlowEstimator(domain, problem.particle_spacing, settings.prior, settings.divergence, fixed_length)
+    geometry = problem.observations.geometry
+    return FlowEstimator(domain, problem.particle_spacing, settings.prior, settings.divergence, fixed_length, geometry)
 
 
 def voted_estimator(problem: Problem, settings: Settings, voters: list[np.ndarray] | None = None) -> FlowEstimator:

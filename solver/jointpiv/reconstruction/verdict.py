@@ -151,8 +151,8 @@ def faintness_remarks(significances: np.ndarray) -> list[str]:
 
 
 def view_remarks(seen_share: float) -> list[str]:
-    """A remark if three cameras see too small a share of the volume."""
-    remark = f"Only {seen_share:.0%} of the volume is in view of three cameras. The rest has no particles."
+    """A remark if too small a share of the volume is seen by three cameras, or by both of two."""
+    remark = f"Only {seen_share:.0%} of the volume is in view of enough cameras. The rest has no particles."
     return [remark] if seen_share < _MOSTLY_SEEN else []
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from jointpiv.settings import Settings
 from jointpiv.volume import Volume
@@ -29,6 +30,14 @@ class CameraFiles:
 
 
 @dataclass(frozen=True)
+class WallFiles:
+    """A wall's `surface`, if it has one, and the other `options` of its `Wall`."""
+
+    surface: Path | None
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
 class Experiment:
     """docs/experiment.md explains each field."""
 
@@ -40,3 +49,4 @@ class Experiment:
     stride: int = 1
     pair_interval: float | None = None
     settings: Settings = field(default_factory=Settings)
+    walls: list[WallFiles] = field(default_factory=list)

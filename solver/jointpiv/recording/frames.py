@@ -12,13 +12,14 @@ from jointpiv import limits
 from jointpiv.cameras.camera import Camera
 from jointpiv.errors import InputError, error_context
 from jointpiv.volume import Volume
+from jointpiv.walls.wall import Wall, check_walls
 
 _SMALLEST_SIDE = 16  # pixels: two drawn particle images side by side
 
 
 @dataclass(frozen=True)
 class Frames:
-    """One or two exposures from three or more cameras. Every sequence has one entry per camera.
+    """One or two exposures from two or more cameras. Every sequence but `walls` has one entry per camera.
 
     images       (exposures, rows, columns) grey values of any scale; cameras may differ in size
     dt           the time between the exposures
@@ -27,6 +28,7 @@ class Frames:
     particle_count  about how many particles there are; frames that share this figure share the flow's grid
     source       the file or other name that messages should mention
     double_frame whether the next pair of the recording does not continue this one
+    walls        those that bound the fluid
     """
 
     images: Sequence[np.ndarray]
@@ -39,6 +41,7 @@ class Frames:
     particle_count: float | None = None
     source: str = ""
     double_frame: bool = False
+    walls: Sequence[Wall] = ()
 
     def __post_init__(self) -> None:
         with error_context(self.source):
@@ -54,6 +57,7 @@ class Frames:
                 raise InputError("the cameras have unequal numbers of exposures. Give one each, or two each.")
             self._check_sizes("background", self.backgrounds)
             self._check_sizes("mask", self.masks)
+            check_walls(self.walls, self.volume)
 
     @property
     def exposures(self) -> int:

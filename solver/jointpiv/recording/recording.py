@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -18,20 +19,15 @@ from jointpiv.images.cleaning import CleanImages
 from jointpiv.images.formats import read_image
 from jointpiv.recording import survey
 from jointpiv.recording.experiment import Experiment
-from jointpiv.recording.formats import read_experiment
 from jointpiv.recording.frames import Frames
 from jointpiv.recording.resting import StaticBackground, backgrounds_of
 from jointpiv.recording.sequence import ImageRef, first_readable, is_time_resolved, list_images
+from jointpiv.walls.wall import Wall, check_walls
 
 _PAIRS_TO_TRY = 5  # a damaged image spoils two pairs; if five fail, the cause is not one image
 _SMALLEST_TO_OPEN = 3  # files per camera; a cut-off file is smaller than the others
 _FEWEST_FOR_BACKGROUND = 4  # images; with fewer, a particle too often covers a pixel in all of them
 _MOST_FOR_BACKGROUND = 16  # images; enough that the third darkest is empty even where the seeding is dense
-
-
-def open_recording(path: str | Path) -> Recording:
-    """Open an experiment file, an OpenPTV folder, OpenLPT's config.txt or MyPTV's params_file.yml."""
-    return Recording(read_experiment(Path(path)))
 
 
 class Recording:
@@ -41,9 +37,12 @@ class Recording:
     dt            the time between a pair's exposures
     times         the time of each pair's first exposure
     settings      the overrides that the experiment file gives
+    walls         those that it declares
     """
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, walls: Sequence[Wall] = ()) -> None:
+        self.walls = tuple(walls)
+        self._surface_files = [each.surface for each in experiment.walls if each.surface]
         self.path = experiment.path
         self.volume = experiment.volume
         self.settings = experiment.settings
@@ -51,6 +50,7 @@ class Recording:
         self.calibration_files = [files.calibration for files in self._files]
         with error_context(self.path):
             limits.check_camera_count(len(self._files))
+            check_walls(self.walls, self.volume)
             listed = [self._list(k, experiment.sequence) for k in range(len(self._files))]
             self._images = [images for images, _ in listed]
             double = all(double for _, double in listed)
@@ -108,6 +108,7 @@ class Recording:
             masks=self._masks,
             source=str(self.path),
             double_frame=self._double,
+            walls=self.walls,
         )
 
     @property
@@ -116,9 +117,9 @@ class Recording:
         return is_time_resolved(self.times, self.dt, self._double)
 
     def files_of(self, pair: int) -> list[Path]:
-        """The images, masks and backgrounds that a pair is read from."""
+        """The images, masks, backgrounds and bodies that a pair is read from."""
         extras = [path for files in self._files for path in (files.mask, files.background) if path]
-        return [images[n].path for images in self._images for n in self._pairs[pair]] + extras
+        return [images[n].path for images in self._images for n in self._pairs[pair]] + extras + self._surface_files
 
     def check_files(self) -> None:
         """Look for missing or cut-off images without reading them all: only the smallest are opened."""

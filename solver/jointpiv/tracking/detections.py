@@ -12,7 +12,6 @@ from jointpiv.particles.uncertainty import mean_square_errors
 from jointpiv.reconstruction.solution import Solution
 
 _FOLLOWED = 3.0  # significance: less than is reported, so that a track outlives a dim moment
-_FEWEST_IN_VIEW = 2  # cameras; with a prediction, two are enough to follow a particle out of the others' view
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,9 @@ class Detections:
         support = camera_support(fit)[rows]
         significances = fit.significances[rows] / np.float32(np.sqrt(fit.observations.exposures))
         in_view = fit.data.seen[rows, : fit.observations.cameras].sum(axis=1)
-        followed = (support >= np.clip(in_view, _FEWEST_IN_VIEW, limits.FEWEST_CAMERAS)) & (significances > _FOLLOWED)
+        followed = (support >= np.clip(in_view, limits.FEWEST_CAMERAS, limits.SURE_CAMERAS)) & (
+            significances > _FOLLOWED
+        )
         particles = solution.clusters.particles[followed]
         variances = mean_square_errors(fit, rows[followed], solution.scatter)
         shared = (support[followed], significances[followed], solution.believed[followed], particles.decoys)

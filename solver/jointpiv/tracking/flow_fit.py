@@ -54,14 +54,18 @@ class SegmentFlows:
         if result.particles.accelerations is None or result.flow is None:
             return result
         volume = self._units.box(self._grid.volume)
-        field = self._acceleration.flow_for(volume, self._grid.spacing / self._units.voxel).on_grid(volume, self._grid.shape)
+        field = self._acceleration.flow_for(volume, self._grid.spacing / self._units.voxel).on_grid(
+            volume, self._grid.shape
+        )
         field *= np.float32(self._units.speed / self._units.dt / self._acceleration_scale)
         return replace(result, flow=replace(result.flow, acceleration=field))
 
     def _restart(self) -> None:
         settings = self._settings
         fixed_length = self._units.length(settings.smoothness)
-        self._velocity = FlowEstimator(self._domain, self._spacing, settings.prior, settings.divergence, fixed_length, self._geometry)
+        self._velocity = FlowEstimator(
+            self._domain, self._spacing, settings.prior, settings.divergence, fixed_length, self._geometry
+        )
         # The acceleration is mostly a pressure gradient, so it has divergence.
         self._acceleration = FlowEstimator(self._domain, self._spacing, "spectral", "none", fixed_length)
         self._acceleration_scale = 1.0

@@ -11,7 +11,7 @@ from jointpiv.particles.selection import LEAST_SIGNIFICANCE
 from jointpiv.tracking.detections import Detections
 from jointpiv.tracking.tracker import TrackedFrame
 
-# Counts of detections by three cameras.
+# Counts of detections by three cameras, or by both of two.
 _FEWEST = 3  # any two points make a link, and only a third tests it
 _FEWEST_AT_ENDS = 2  # where the frames begin or end, a track had no chance of more
 
@@ -34,7 +34,7 @@ class PersistentTracks:
         found = Detections(*map(np.concatenate, arrays))
         numbers = np.repeat(np.arange(len(frames)), [len(frame.ids) for frame in frames])
         names, tracks = np.unique(np.concatenate([frame.ids for frame in frames]), return_inverse=True)
-        supported = found.support >= limits.FEWEST_CAMERAS
+        supported = found.support >= min(limits.SURE_CAMERAS, len(frames[0].corrections))
         found.intensities[:] /= np.float32(typical(found.intensities[supported]) or 1)
         starts = np.full(len(names), len(frames))
         ends = np.zeros(len(names), int)

@@ -11,10 +11,12 @@ from scipy import ndimage
 
 from jointpiv.units import Units
 from jointpiv.volume import Volume
+from jointpiv.walls.shadows import NO_SHADOWS, Shadows, cast_shadows
 from jointpiv.walls.surface import areas_of
 from jointpiv.walls.wall import Wall, axis_and_side
 
 _COARSE_NODES = 12_000  # of the lattice that tells which points are near a body; exact distances cost 20 us each
+_SHADOW_REACH = 1.0  # of the domain's longest side; a body that is farther away is out of focus, and has no sharp edge
 _ACROSS_A_BODY = 8  # points at least, along the root of its area, so that a small body keeps its shape
 
 
@@ -85,6 +87,12 @@ class Geometry:
                 world = Volume(units.to_world(box.min), units.to_world(box.max))
                 self._triangles[key] = units.to_voxels(wall.surface.within(world, edge and edge * units.voxel))
         return self._triangles[key]
+
+    def shadows(self, matrices: np.ndarray, shape: tuple[int, ...], domain: Volume) -> Shadows:
+        """Of the bodies in and around the domain, as in `cast_shadows`. A face hides nothing, as it may be a window."""
+        around = domain.grown(_SHADOW_REACH * domain.size.max())
+        bodies = [self.triangles(wall, around) for wall in self.walls if wall.surface is not None]
+        return cast_shadows(np.concatenate(bodies), matrices, shape, domain) if bodies else NO_SHADOWS
 
     def points(self, box: Volume, spacing: float) -> WallPoints:
         """Points on all walls within a box, about `spacing` apart or closer, where they touch the fluid."""

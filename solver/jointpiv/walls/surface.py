@@ -40,6 +40,19 @@ def areas_of(corners: np.ndarray) -> np.ndarray:
     return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
 
 
+def subdivided(corners: np.ndarray, edge: float) -> np.ndarray:
+    """(m, 3 corners, 3) triangles, halved across their longest side until none is longer than `edge`."""
+    done = [corners[:0]]
+    while len(corners):
+        sides = np.linalg.norm(corners - np.roll(corners, -1, axis=1), axis=2)
+        long = sides.max(axis=1) > edge
+        done.append(corners[~long])
+        turns = (sides[long].argmax(axis=1)[:, None] + np.arange(3)) % 3
+        a, b, c = np.take_along_axis(corners[long], turns[..., None], axis=1).swapaxes(0, 1)
+        corners = np.r_[np.stack([a, (a + b) / 2, c], axis=1), np.stack([(a + b) / 2, b, c], axis=1)]
+    return np.concatenate(done)
+
+
 def _merged(vertices: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Equal vertices become one, as files repeat them along creases. Triangles that this collapses are left out."""
     vertices, rows = np.unique(vertices[triangles.ravel()].reshape(-1, 3) + 0.0, axis=0, return_inverse=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 from vtkmodules.vtkCommonCore import VTK_ID_TYPE, vtkPoints, vtkStringArray
-from vtkmodules.vtkCommonDataModel import vtkCellArray
+from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkDataSetAttributes
 
 
 def add_array(container: Any, name: str, values: np.ndarray) -> None:
@@ -32,6 +32,22 @@ def flattened(grid: np.ndarray) -> np.ndarray:
 def unflattened(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """(points, ...) -> (nx, ny, nz, ...)."""
     return values.reshape(*shape[::-1], *values.shape[1:]).swapaxes(0, 2)
+
+
+def blank(image: Any, cells: np.ndarray | None) -> None:
+    """Hide the image's cells that are true in an (nx - 1, ny - 1, nz - 1) mask from drawing, slices and streamlines."""
+    if cells is not None:
+        flags = flattened(cells) * np.uint8(vtkDataSetAttributes.HIDDENCELL)
+        add_array(image.GetCellData(), vtkDataSetAttributes.GhostArrayName(), flags)
+
+
+def blanked_cells(image: Any) -> np.ndarray | None:
+    """The mask that `blank` was given, or None if the image hides no cell or is flat."""
+    flags = get_array(image.GetCellData(), vtkDataSetAttributes.GhostArrayName())
+    if flags is None or min(image.GetDimensions()) < 2:
+        return None
+    hidden = unflattened(flags & vtkDataSetAttributes.HIDDENCELL > 0, tuple(n - 1 for n in image.GetDimensions()))
+    return hidden if hidden.any() else None
 
 
 def add_text(container: Any, name: str, lines: list[str]) -> None:
@@ -75,10 +91,10 @@ def add_points(data: Any, positions: np.ndarray) -> None:
     data.SetPoints(points)
 
 
-def cells(bounds: np.ndarray) -> Any:
-    """Cells of consecutive points, from the (cells + 1,) index at which each starts and the last one ends."""
+def cells(bounds: np.ndarray, points: np.ndarray | None = None) -> Any:
+    """Cells of `points`, or else of consecutive ones, from the (cells + 1,) index at which each starts and all end."""
     array = vtkCellArray()
-    array.SetData(*(id_array(each) for each in (bounds, np.arange(bounds[-1]))))
+    array.SetData(*(id_array(each) for each in (bounds, np.arange(bounds[-1]) if points is None else points)))
     return array
 
 

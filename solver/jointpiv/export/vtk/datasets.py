@@ -13,6 +13,7 @@ from jointpiv.export.vtk.arrays import (
     add_array,
     add_points,
     add_text,
+    blank,
     cells,
     flattened,
     get_array,
@@ -20,6 +21,7 @@ from jointpiv.export.vtk.arrays import (
     lengths,
     vector_name,
 )  # fmt: skip
+from jointpiv.export.vtk.surfaces import add_walls
 from jointpiv.export.vtk.vector_field import VectorField
 from jointpiv.outputs import Grid, Particles, Report, Tracks
 
@@ -72,9 +74,13 @@ def grid_to_vtk(grid: Grid, report: Report | None = None) -> Any:
     else:
         add_array(image.GetPointData(), "intensity", flattened(grid.values))
         image.GetPointData().SetActiveScalars("intensity")
-    for name in ("support", "vorticity", "q_criterion", "acceleration", "uncertainty"):
+    for name in ("support", "vorticity", "q_criterion", "acceleration", "uncertainty", "unmatched", "wall_distance"):
         if (values := getattr(grid, name)) is not None:
-            add_array(image.GetPointData(), name, flattened(values))
+            add_array(
+                image.GetPointData(), name, flattened(values.astype(np.uint8) if values.dtype == bool else values)
+            )
+    blank(image, grid.blanked)
+    add_walls(image.GetFieldData(), grid.walls)
     return _with_report(image, report)
 
 
@@ -110,7 +116,12 @@ def statistics_to_vtk(statistics: Statistics, like: VectorField | None = None) -
         "turbulent_kinetic_energy": stresses[..., :3].sum(axis=-1) / 2,
         "samples": statistics.samples,
     }
-    return (like or VectorField(grid_to_vtk(mean))).image_of(arrays)
+    image = (like or VectorField(grid_to_vtk(mean))).image_of(
+        arrays | ({} if mean.wall_distance is None else {"wall_distance": mean.wall_distance})
+    )
+    blank(image, mean.blanked)
+    add_walls(image.GetFieldData(), mean.walls)
+    return image
 
 
 def _with_report(dataset: Any, report: Report | None) -> Any:

@@ -8,6 +8,8 @@ from typing import Any
 from xml.etree import ElementTree
 
 from vtkmodules.vtkCommonCore import vtkVersion
+from vtkmodules.vtkIOGeometry import vtkOBJReader, vtkSTLReader
+from vtkmodules.vtkIOPLY import vtkPLYReader
 from vtkmodules.vtkIOXML import (
     vtkXMLImageDataReader,
     vtkXMLImageDataWriter,
@@ -18,12 +20,15 @@ from vtkmodules.vtkIOXML import (
 
 from jointpiv.errors import InputError
 from jointpiv.export.vtk.datasets import particles_from_vtk
+from jointpiv.export.vtk.surfaces import surface_from_vtk
 from jointpiv.export.vtk.vector_field import VectorField
 from jointpiv.files.atomic import replacing, write_text
 from jointpiv.files.text import read_bytes
 from jointpiv.outputs import Grid, Particles
+from jointpiv.walls.surface import Surface
 
 POINT_SUFFIXES = {".vtp": vtkXMLPolyDataReader, ".vtu": vtkXMLUnstructuredGridReader}
+_SURFACE_SUFFIXES = {".stl": vtkSTLReader, ".ply": vtkPLYReader, ".obj": vtkOBJReader, ".vtp": vtkXMLPolyDataReader}
 
 
 def write_dataset(path: Path, dataset: Any) -> None:
@@ -66,6 +71,14 @@ def read_points(path: Path) -> Particles:
     return particles_from_vtk(_read(path, POINT_SUFFIXES[path.suffix.lower()]()))
 
 
+def read_surface(path: str | Path) -> Surface:
+    """A body's closed surface in world units, for a `Wall`, from an STL, PLY, OBJ or VTP file."""
+    path = Path(path)
+    if (reader := _SURFACE_SUFFIXES.get(path.suffix.lower())) is None:
+        raise InputError(f"{path}: the ending names no known format. Save it as {', '.join(_SURFACE_SUFFIXES)}.")
+    return surface_from_vtk(_read(path, reader()), path.name)
+
+
 def read_image_data(path: Path) -> Any:
     """The vtkImageData of a .vti file."""
     return _read(path, vtkXMLImageDataReader())
@@ -74,7 +87,7 @@ def read_image_data(path: Path) -> Any:
 def read_flow(path: Path) -> Grid:
     """Its velocity and support."""
     reader = vtkXMLImageDataReader()
-    for name in ("speed", "vorticity", "q_criterion", "acceleration"):
+    for name in ("speed", "vorticity", "q_criterion", "acceleration", "uncertainty"):
         reader.GetPointDataArraySelection().DisableArray(name)
     return VectorField(_read(path, reader)).grid()
 
@@ -88,7 +101,7 @@ def _read(path: Path, reader: Any) -> Any:
     read_bytes(path, 0)
     failures = _catch_errors(reader)
     reader.SetFileName(str(path))
-    if reader.CanReadFile(str(path)):
+    if not hasattr(reader, "CanReadFile") or reader.CanReadFile(str(path)):
         reader.Update()
     if failures or not reader.GetOutput().GetNumberOfPoints():
         raise InputError(f"{path}: it holds no points, or is cut off or damaged. Save it again.")

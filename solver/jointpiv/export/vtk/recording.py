@@ -13,11 +13,13 @@ from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.packing import pack, unpack
 from jointpiv.errors import InputError
 from jointpiv.export.vtk.arrays import add_array, add_json, get_array, get_json
+from jointpiv.export.vtk.surfaces import add_walls, get_walls
 from jointpiv.images.cleaning import CleanImages
 from jointpiv.images.flags import MASKED
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
 from jointpiv.volume import Volume
+from jointpiv.walls.wall import Wall
 
 _EXPOSURES = ("first_exposure", "second_exposure")
 
@@ -67,6 +69,7 @@ def frames_to_vtk(frames: Frames, settings: Settings, markers: Sequence[np.ndarr
         "experiment",
         {"volume": [volume.min.tolist(), volume.max.tolist()], "facts": facts, "settings": asdict(settings)},
     )
+    add_walls(blocks.GetFieldData(), frames.walls)
     return blocks
 
 
@@ -89,6 +92,7 @@ def frames_from_vtk(blocks: Any) -> tuple[Frames, Settings]:
         Volume(*experiment["volume"]),
         backgrounds=[layer(image, "background") for image in images],
         masks=[layer(image, "mask") for image in images],
+        walls=get_walls(blocks.GetFieldData()),
         **experiment["facts"],
     )
     return frames, Settings(**experiment["settings"])
@@ -129,6 +133,13 @@ def with_cameras(blocks: Any, cameras: Sequence[Camera], disparity: tuple[float,
         add_json(image.GetFieldData(), "calibration", pack(camera))
     if disparity:
         add_array(blocks.GetFieldData(), "disparity", np.array(disparity))
+    return blocks
+
+
+def with_walls(blocks: Any, walls: Sequence[Wall]) -> Any:
+    """A shallow copy of a recording, with these walls. Those that it has come first among them."""
+    blocks = _copy(blocks)
+    add_walls(blocks.GetFieldData(), walls)
     return blocks
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,16 @@ from vtkmodules.vtkCommonDataModel import vtkImageData
 
 from jointpiv.analysis.pressure import NO_ACCELERATION
 from jointpiv.errors import InputError
-from jointpiv.export.vtk.arrays import add_array, flattened, get_array, lengths, unflattened, vector_name
+from jointpiv.export.vtk.arrays import (
+    add_array,
+    blanked_cells,
+    flattened,
+    get_array,
+    lengths,
+    unflattened,
+    vector_name,
+)
+from jointpiv.export.vtk.surfaces import get_walls
 from jointpiv.outputs import Grid
 
 _NEGLIGIBLE = 1e-3  # of the largest speed: a smaller change leaves the derived arrays true
@@ -32,7 +42,7 @@ class VectorField:
         self._axes = np.array([image.GetDirectionMatrix().GetElement(*at) for at in np.ndindex(3, 3)]).reshape(3, 3)
 
     def grid(self, along_axes: bool = True) -> Grid:
-        """With the `support` and, beside a `velocity`, the `acceleration`, if the image has those arrays."""
+        """With the `support` and, beside a `velocity`, the `acceleration`, if the image has those arrays; and its walls."""
         shape = tuple(max(count - self.on_cells, 1) for count in self.image.GetDimensions())
 
         def values(name: str | None, components: tuple[int, ...]) -> Any:
@@ -42,10 +52,15 @@ class VectorField:
             turned = components and along_axes and not np.array_equal(self._axes, np.eye(3))
             return unflattened(found @ np.linalg.inv(self._axes).T if turned else found, shape)
 
-        return Grid(
+        grid = Grid(
             values(self.name, (3,)), np.array(self.image.GetOrigin()), np.array(self.image.GetSpacing()),
             values("support", ()), acceleration=values("acceleration" if self.name == "velocity" else None, (3,)),
         )  # fmt: skip
+        if self.on_cells:
+            return grid
+        walls = get_walls(self.image.GetFieldData()) if self.name == "velocity" else ()
+        bounded = replace(grid, walls=walls, wall_distance=values("wall_distance", ())) if walls else grid
+        return replace(bounded, blanked=blanked_cells(self.image))
 
     def needs_neighbours(self) -> bool:
         """Whether its acceleration must come from other time steps. Raises if it is known that they cannot give it."""

@@ -13,9 +13,10 @@ from typing import Any
 from jointpiv.cameras.fitting import MODELS
 from jointpiv.errors import InputError, suggestion
 from jointpiv.files.paths import find_file, find_files
-from jointpiv.recording.experiment import SEQUENCES, CameraFiles, Experiment
+from jointpiv.recording.experiment import SEQUENCES, CameraFiles, Experiment, WallFiles
 from jointpiv.settings import Settings
 from jointpiv.volume import Volume
+from jointpiv.walls.wall import FACES
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -34,6 +35,7 @@ TOP_KEYS = {
     "volume": "A table. Required. Give the lit region: particles lit outside it are modelled up to half its thinnest "
     "side or 100 pixels away, and not reported.",
     "camera": "One table per camera. Required.",
+    "wall": "One table per wall or body.",
     "settings": "A table of overrides.",
 }
 VOLUME_KEYS = {"min": "The lowest corner, as [x, y, z]. Required.", "max": "The highest corner. Required."}
@@ -46,11 +48,18 @@ CAMERA_KEYS = {
     "background": "An image without particles. Otherwise the background is estimated.",
     "model": f"For markers: {', '.join(f'`{each}`' for each in MODELS)}.",
 }
+WALL_KEYS = {
+    "face": f"A face of the volume that is a wall: {', '.join(f'`{each}`' for each in FACES)}.",
+    "surface": "Or an opaque body's closed surface, in world units: an STL, PLY, OBJ or VTP file.",
+    "slip": "`true` if the fluid slides along it freely. By default it sticks.",
+    "velocity": "Of the wall's material, as [x, y, z], such as a belt's. Its place stays the same.",
+}
 SETTING_KEYS = tuple(setting.name for setting in fields(Settings))
 _HOMES: dict[str, Collection[str]] = {
     "at the top of the file": TOP_KEYS,
     "under [volume]": VOLUME_KEYS,
     "under [[camera]]": CAMERA_KEYS,
+    "under [[wall]]": WALL_KEYS,
     "under [settings]": SETTING_KEYS,
 }
 
@@ -67,8 +76,9 @@ def read(path: Path, text: str) -> Experiment:
         raise InputError(f"it has format version {tree['version']}, from a later jointpiv. Upgrade jointpiv.")
     top = _table(tree, "the file", TOP_KEYS, required=("dt", "volume", "camera"))
     volume = _table(top["volume"], "[volume]", VOLUME_KEYS, required=VOLUME_KEYS)
-    if not isinstance(top["camera"], list):
-        raise InputError("each camera needs a table of its own. Head each with [[camera]], in double brackets.")
+    for key in ("camera", "wall"):
+        if not isinstance(top.get(key, []), list):
+            raise InputError(f"each {key} needs a table of its own. Head each with [[{key}]], in double brackets.")
     stride = _positive(top, "stride") or 1
     if stride != int(stride):
         raise InputError(f"stride is {stride}. Give a whole number of images.")
@@ -81,6 +91,7 @@ def read(path: Path, text: str) -> Experiment:
         int(stride),
         _positive(top, "pair_interval"),
         Settings(**_table(top.get("settings", {}), "[settings]", SETTING_KEYS)),
+        [_wall(each, f"wall {k}", path.parent) for k, each in enumerate(top.get("wall", []), 1)],
     )
 
 
@@ -167,3 +178,11 @@ def _camera(value: Any, name: str, folder: Path) -> CameraFiles:
         optional("background"),
         _choice(table, "model", MODELS),
     )
+
+
+def _wall(value: Any, name: str, folder: Path) -> WallFiles:
+    options = _table(value, name, WALL_KEYS)
+    surface = options.pop("surface", None)
+    if surface is not None and not (isinstance(surface, str) and surface.strip()):
+        raise InputError(f"{name}'s surface is {surface!r}. Give a file name in quotes.")
+    return WallFiles(None if surface is None else find_file(folder, surface), options)

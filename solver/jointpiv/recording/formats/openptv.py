@@ -82,7 +82,7 @@ def _volume(criteria: Path, calibrations: list[Path], main: MainParameters) -> V
         points, directions = camera.line_of_sight(rows, centre)
         nearest = points + directions * ((centre - points) * directions).sum(axis=1, keepdims=True)
         spans.append((nearest[:, 1].min(), nearest[:, 1].max()))
-    third = min(limits.FEWEST_CAMERAS, len(spans)) - 1
+    third = min(limits.SURE_CAMERAS, len(spans)) - 1
     low[1] = sorted(span[0] for span in spans)[third]
     high[1] = sorted(span[1] for span in spans)[-1 - third]
     return Volume(low.round(3), high.round(3))
