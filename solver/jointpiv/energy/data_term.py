@@ -60,12 +60,12 @@ class DataTerm:
         views = len(observations.images)
         self.observations = observations
         self.residual = np.empty_like(observations.images) if buffer is None else buffer
-        self.parameters = observations.psf.parameters(particles.positions, particles.view_gains)
+        self.hidden = particles.view_gains == 0
+        self.parameters = observations.psf.parameters(particles.positions, particles.view_gains + self.hidden)
         self.jacobians = rig.jacobians(observations.rig, particles.positions)
         self.decoys = particles.decoys
-        self.hidden = np.zeros((count, views), bool)
         if len(observations.shadows.views):
-            self.hidden = hidden_views(observations.shadows, particles.positions)
+            self.hidden |= hidden_views(observations.shadows, particles.positions)
         self.centres = np.empty((views, count, 2), np.float32)
         self._project(particles.positions)
         self.image_weights = np.ones((count, views), np.float32)
@@ -119,7 +119,7 @@ class DataTerm:
             self.centres += observations.shake[:, None]
         if self.decoys.any():
             _add_offsets(np.flatnonzero(self.decoys), observations.decoy_offsets, self.centres)
-        if len(observations.shadows.views):
+        if self.hidden.any():
             self.centres[self.hidden.T] = _OFF_THE_SENSOR
 
 

@@ -17,7 +17,7 @@ class ParticleState:
 
     positions    (n, exposures, 3) in voxels
     intensities  (n,)
-    view_gains   (n, views) factor on the intensity in each view, near 1
+    view_gains   (n, views) factor on the intensity in each view, near 1; or 0 where something unknown hides it
     decoys       (n,) bool: those that are drawn through a rig that is out of line, and so are ghosts for certain
     """
 

@@ -20,6 +20,7 @@ from jointpiv.flow.seeding import mean_spacing
 from jointpiv.images.peaks import find_peaks
 from jointpiv.particles.pruning import SAME_PROPOSAL
 from jointpiv.particles.ray_march import march_rays, with_masks_marked
+from jointpiv.particles.shade import shaded_particles
 from jointpiv.psf.matching import matched
 
 TARGETS = 0  # as a kind of proposal: through the true rig, from every peak
@@ -86,9 +87,13 @@ def propose(
         guided = search.seen_in_all_views(kind, effort, guidance and guidance.flow, travel)
         proposals += guided
         if guidance and guidance.elastic:
-            linked = search.linked_by_distance(kind, rms, guidance.flow, travel, guidance.longest or USUAL_REACH)
-            taken = [nearest(linked.positions[:, t], guided.positions[:, t], SAME_PROPOSAL) >= 0 for t in range(2)]
-            proposals += linked[~(taken[0] | taken[1])]  # where the flow finds a partner, that is the likelier one
+            lone = search.by_exposure(kind, max(_CLEAR, _CLEAR_OF_RESIDUAL * rms), _SPARING.depths, travel)
+            if not ambiguous:
+                shaded = _not_among(search.shaded(kind, lone, guidance.flow), guided)
+                guided += shaded
+                proposals += shaded
+            linked = search.linked_by_distance(kind, lone, guidance.flow, guidance.longest or USUAL_REACH)
+            proposals += _not_among(linked, guided)  # where the flow finds a partner, that is the likelier one
     if guidance and guidance.longest:
         return proposals[np.linalg.norm(proposals.displacements, axis=1) <= guidance.longest]
     return proposals
@@ -97,6 +102,11 @@ def propose(
 def unlinked_candidates(observations: Observations, floor: float, depths: int) -> list[np.ndarray]:
     """For each exposure alone, (n, 4) rows of x, y, z and score: up to `depths` per peak, all above `floor`."""
     return _Search(observations, observations.images, 0, floor).by_exposure(TARGETS, floor, depths)
+
+
+def _not_among(proposals: ParticleState, others: ParticleState) -> ParticleState:
+    taken = [nearest(proposals.positions[:, t], others.positions[:, t], SAME_PROPOSAL) >= 0 for t in range(2)]
+    return proposals[~(taken[0] | taken[1])]
 
 
 class _Search:
@@ -143,9 +153,16 @@ class _Search:
             found.append(np.c_[positions[:, 0], scores])
         return found
 
-    def linked_by_distance(self, kind: int, rms: float, flow: Flow, travel: float, reach: float) -> ParticleState:
+    def shaded(self, kind: int, lone: list[np.ndarray], flow: Flow) -> ParticleState:
+        """Those of each exposure's `lone` points that only some cameras show at the other."""
+        rows = (lone[0], self._some(lone[1], kind))
+        first, second = (shaded_particles(self._observations, self._rig(kind), self._marked, rows[t], t, flow) for t in range(2))
+        both = first + second
+        return replace(both, intensities=SHARE * both.intensities, decoys=np.full(len(both), kind != TARGETS))
+
+    def linked_by_distance(self, kind: int, lone: list[np.ndarray], flow: Flow, reach: float) -> ParticleState:
         """Clear particles that the flow misses: each exposure's own, paired within `reach` voxels of the flow."""
-        first, second = self.by_exposure(kind, max(_CLEAR, _CLEAR_OF_RESIDUAL * rms), _SPARING.depths, travel)
+        first, second = lone
         unambiguous = mean_spacing(max(len(first), len(second)), self._observations.domain) / 2
         a, b = mutually_nearest(first[:, :3] + flow(first[:, :3]), second[:, :3], min(reach, unambiguous))
         positions = np.stack([first[a, :3], second[b, :3]], axis=1)

@@ -14,6 +14,7 @@ from jointpiv.energy.data_term import DataTerm
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.field import Flow
+from jointpiv.particles.shade import CLEAR_ALONE, is_shaded
 
 _ANOTHER_IMAGE = 2.0  # voxels from where the flow leads; a particle that is nearer slides there by itself
 _ALIKE = 0.3  # of its intensity, that every camera must show there: brightness differs, and the flow is a little off
@@ -37,6 +38,11 @@ def relinked(particles: ParticleState, fit: Fit, flow: Flow) -> ParticleState:
     data = DataTerm(replace(observations, images=free, weights=None), trials, free)
     data(trials.positions, np.full(len(rows), _NO_LIGHT, np.float32))
     shown = data.correlations[..., 0] / observations.psf.norms(data.parameters)[..., 0]
-    alike = ((shown > _ALIKE * trials.intensities).T | ~data.seen)[:, observations.cameras :].all(axis=1)
-    far[rows[~alike]] = False
-    return replace(particles, positions=np.where(far[:, None, None], positions, particles.positions))
+    second = np.s_[:, observations.cameras :]
+    shares = (shown / trials.intensities).T[second]
+    dark = (shares <= _ALIKE) & data.seen[second]
+    shaded = is_shaded(shares, data.seen[second]) & (trials.intensities > CLEAR_ALONE) & trials.view_gains.all(axis=1)
+    far[rows[dark.any(axis=1) & ~shaded]] = False
+    gains = particles.view_gains.copy()
+    gains[rows[shaded], observations.cameras :] *= ~dark[shaded]
+    return replace(particles, positions=np.where(far[:, None, None], positions, particles.positions), view_gains=gains)

@@ -26,18 +26,18 @@ def with_view_gains(fit: Fit, sample: np.ndarray) -> ParticleState:
     seen = fit.data.seen[sample]
     variance = (MAD_TO_SIGMA * np.median(np.abs(deviations[seen]))) ** 2 - np.median(noise[seen])
     if variance < _LEAST_SPREAD**2:
-        return replace(particles, view_gains=np.ones_like(particles.view_gains))
+        return replace(particles, view_gains=np.sign(particles.view_gains))
     deviations, noise = _measured(fit, np.arange(len(particles)))
     wanted = 1 + fit.data.seen * deviations * variance / (variance + noise)
     gains = np.clip(particles.view_gains + _DAMPING * (wanted - particles.view_gains), *_GAIN_RANGE)
-    return replace(particles, view_gains=np.ascontiguousarray(gains, np.float32))
+    return replace(particles, view_gains=np.ascontiguousarray(gains * (particles.view_gains > 0), np.float32))
 
 
 def _measured(fit: Fit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(m, views) each least-squares gain's deviation from its particle's mean, and (m, views) its noise variance."""
     norms = fit.image_norms(rows)[..., 0].T
     intensities = np.maximum(fit.particles.intensities[rows, None], _FAINTEST)
-    gains = fit.particles.view_gains[rows]
+    gains = np.where(fit.data.hidden[rows], 1, fit.particles.view_gains[rows])
     measured = gains * (1 + fit.data.correlations[:, rows, 0].T / (norms * intensities))
     noise = (fit.residual_rms[rows, None] * gains / intensities) ** 2 / norms
     return measured / np.maximum(measured.mean(axis=1, keepdims=True), _GAIN_RANGE[0]) - 1, noise

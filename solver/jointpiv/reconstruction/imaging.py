@@ -28,6 +28,7 @@ _DIRT_MARGIN = 4.0  # on its square: averaging has about halved a speck's peak
 
 def sample_rows(fit: Fit, tracers: np.ndarray, typical: float) -> np.ndarray:
     """(m,) rows: an even sample of the `tracers` that come near the `typical` intensity, or far above the noise."""
+    tracers = tracers[fit.particles.view_gains[tracers].all(axis=1)]
     bright = tracers[
         (fit.particles.intensities[tracers] > _BRIGHT * typical) | (fit.significances[tracers] > _SIGNIFICANT)
     ]

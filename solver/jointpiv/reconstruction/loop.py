@@ -20,6 +20,7 @@ from jointpiv.energy.observations import Observations
 from jointpiv.flow.estimator import COARSE, FINE, MEDIUM
 from jointpiv.flow.seeding import mean_spacing
 from jointpiv.particles.clusters import Clusters, cluster_radius, find_clusters
+from jointpiv.particles.pairing import likeliest_pairing
 from jointpiv.particles.proposals import TARGETS, propose
 from jointpiv.particles.pruning import MergeTolerance, distinct, pruned
 from jointpiv.particles.relinking import relinked
@@ -197,6 +198,9 @@ class _Loop:
 
     def _prune_and_propose(self, fit: Fit, observations: Observations, merging: MergeTolerance, number: int) -> None:
         monitor = self._monitor
+        if monitor.trusted and not self._schedule.warm_start:
+            bright = np.flatnonzero((fit.particles.intensities > BRIGHT * monitor.typical) & ~fit.particles.decoys)
+            self._particles = likeliest_pairing(self._particles, fit, bright, self._flow and self._flow.estimator)
         if self._flow is not None and monitor.trusted:
             self._particles = relinked(self._particles, fit, self._flow.estimator.flow)
         self._prune(fit, observations, merging, split=monitor.nearly_converged)

@@ -50,6 +50,15 @@ class ParticleImages(NamedTuple):
         return sum(len(rows) for rows, _ in self.pixels) / area
 
     @property
+    def rivals(self) -> float:
+        """The particle images that the first camera's line of sight passes within half a sigma of, in the second."""
+        observations = self.observations
+        first, second = rig.jacobians(observations.rig, np.zeros((1, 1, 3), np.float32))[0, :2]
+        along = np.linalg.svd(first)[2][2]
+        depth = np.min(observations.domain.size / np.maximum(np.abs(along), 1e-9))
+        return float(self.density * depth * np.linalg.norm(second @ along) / observations.psf.sigma)
+
+    @property
     def overexposed_share(self) -> float:
         """Of them, those whose peak is saturated."""
         return _share([self.observations.flags[k][pixels] == SATURATED for k, pixels in enumerate(self.pixels)])
