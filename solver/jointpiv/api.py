@@ -130,10 +130,13 @@ def flow_from_particles(
 
 
 def project_divergence_free(flow: Grid) -> Grid:
-    """The nearest field on the same grid whose trilinear interpolation has no divergence in any cell."""
+    """The nearest field on the same grid whose trilinear interpolation has no divergence in any cell.
+
+    It respects the flow's walls, and leaves out its blanked cells.
+    """
     values, spacing = _checked_field(flow)
     with serial_blas():
-        projected = project_field(values, spacing / np.abs(spacing).max())
+        projected = project_field(values, spacing / np.abs(spacing).max(), flow.walls, flow.wall_distance, flow.blanked)
     return replace(flow, values=projected)
 
 

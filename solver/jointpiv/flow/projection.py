@@ -19,8 +19,10 @@ from jointpiv.walls.cells import solid_cells, with_face_conditions
 from jointpiv.walls.wall import Wall, axis_and_side
 
 _NULL = 1e-12  # of the largest eigenvalue; walls on opposite faces leave patterns that no free value can change
-_TOLERANCE = 1e-3  # of the divergence around a body, that may be left
-_MOST_ITERATIONS = 200
+
+# Around a body. The direct solve removes the rest of the divergence, so only that share may pass through the surface.
+_TOLERANCE = 1e-2
+_MOST_ITERATIONS = 40
 
 
 def divergence(field: np.ndarray, spacing: np.ndarray) -> np.ndarray:
@@ -38,27 +40,27 @@ def divergence_adjoint(cells: np.ndarray, spacing: np.ndarray, axes: Sequence[in
 
 
 def project_field(
-    field: np.ndarray, spacing: np.ndarray, walls: Sequence[Wall] = (), wall_distance: np.ndarray | None = None
-) -> np.ndarray:
-    """The nearest (nx, ny, nz, 3) field with no divergence in any fluid cell, in the field's own precision.
+    field: np.ndarray, spacing: np.ndarray, walls: Sequence[Wall] = (), wall_distance: np.ndarray | None = None,
+    blanked: np.ndarray | None = None,
+) -> np.ndarray:  # fmt: skip
+    """The nearest (nx, ny, nz, 3) field with no divergence in any cell, in the field's own precision.
 
-    It meets the conditions of the `walls` that are faces. Nodes of a negative (nx, ny, nz) distance keep their values.
+    It meets the conditions of the `walls` that are faces, and nearly keeps its values where the (nx, ny, nz) distance
+    is negative. `blanked` cells keep their divergence, which would otherwise spread a guess's errors all around.
     """
-    axes = _spanned(field.shape)
     field = with_face_conditions(field, walls)
     solve = _direct_solver(field, spacing, walls)
-    if not walls:
-        return field - divergence_adjoint(solve(divergence(field, spacing)), spacing, axes)
-    free = np.isnan(with_face_conditions(np.full_like(field, np.nan), walls))
-    if wall_distance is None or not any(wall.surface for wall in walls):
-        return field - free * divergence_adjoint(solve(divergence(field, spacing)), spacing, axes)
-    free &= wall_distance[..., None] >= 0
-    fluid = ~solid_cells(wall_distance)
-    potential = conjugate_gradients(
-        lambda cells: fluid * divergence(free * divergence_adjoint(cells, spacing), spacing),
-        fluid * divergence(field, spacing), lambda cells: fluid * solve(cells), _TOLERANCE, _MOST_ITERATIONS,
-    )  # fmt: skip
-    return field - free * divergence_adjoint(potential, spacing)
+    free = np.isnan(with_face_conditions(np.full_like(field, np.nan), walls)) if walls else True
+    shown = True if blanked is None else ~blanked
+    if wall_distance is not None and any(wall.surface for wall in walls):
+        wet = free & (wall_distance[..., None] >= 0)
+        shown = shown & ~solid_cells(wall_distance)
+        potential = conjugate_gradients(
+            lambda cells: shown * divergence(wet * divergence_adjoint(cells, spacing), spacing),
+            shown * divergence(field, spacing), lambda cells: shown * solve(cells), _TOLERANCE, _MOST_ITERATIONS,
+        )  # fmt: skip
+        field = field - wet * divergence_adjoint(potential, spacing)
+    return field - free * divergence_adjoint(solve(shown * divergence(field, spacing)), spacing, _spanned(field.shape))
 
 
 def _direct_solver(field: np.ndarray, spacing: np.ndarray, walls: Sequence[Wall]) -> Callable[[np.ndarray], np.ndarray]:

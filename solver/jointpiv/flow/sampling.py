@@ -37,10 +37,10 @@ def sample_flow(
     uncertainty = _uncertainty(estimator, field, volume)
     field *= np.float32(units.speed)
     distances = grid.wall_distances.min(axis=0) if grid.walls else None
+    blanked = unseeded_cells(points, volume, grid.shape)
+    field = with_face_conditions(field, grid.walls)
     if project:
-        field = project_field(field, spacing, grid.walls, distances)
-    else:
-        field = with_face_conditions(field, grid.walls)
+        field = project_field(field, spacing, grid.walls, distances, blanked)
     vorticity, q = flow.rotation_on_grid(volume, grid.shape)
     vorticity /= np.float32(units.dt)
     q /= np.float32(units.dt**2)
@@ -51,7 +51,7 @@ def sample_flow(
         uncertainty[marked] = np.maximum(uncertainty[marked], estimator.particle_spacing)
     sampled = Grid(
         field, grid.origin, grid.spacing, relative_density(points, volume, grid.shape), vorticity, q,
-        uncertainty=uncertainty * np.float32(units.speed), blanked=unseeded_cells(points, volume, grid.shape),
+        uncertainty=uncertainty * np.float32(units.speed), blanked=blanked,
         unmatched=marked, walls=grid.walls, wall_distance=distances,
     )  # fmt: skip
     return _without_bodies(sampled, grid) if grid.walls else sampled

@@ -11,7 +11,7 @@ from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.preparation import aligned
 from jointpiv.reconstruction.problem import build_problem
 from jointpiv.reconstruction.start import voted_estimator
-from jointpiv.reconstruction.verdict import DENSE, NOISY, exposure_remarks, view_remarks
+from jointpiv.reconstruction.verdict import DENSE, NOISY, check_rivals, exposure_remarks, view_remarks
 from jointpiv.recording.frames import Frames
 from jointpiv.recording.recording import Recording
 from jointpiv.settings import Settings
@@ -74,6 +74,7 @@ def _check_pair(frames: Frames, settings: Settings, progress: Progress) -> Findi
             "the cameras do not visibly agree about the particles. Check that each has its own calibration and that "
             f"they are in step{'; or else the seeding is too dense' * (images.density > DENSE)}."
         )
+    findings.faults += [fault.removeprefix("The result is unreliable: ") for fault in check_rivals(images)]
     if observations.noise.max() > NOISY:
         findings.notes.append(
             "the particles are faint beside the noise, so some will be missed. More light would help."

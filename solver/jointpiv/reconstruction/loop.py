@@ -78,6 +78,7 @@ class _Loop:
         self._mean_squares = of_images if start.mean_squares is None else start.mean_squares
         self._lipschitz = FIRST_LIPSCHITZ
         self._buffer = np.empty_like(start.observations.images)  # every descent's residual; only the last is read
+        self._carves = not len(start.observations.shadows.views)  # until shadows are declared, or have proved false
         self._has_stalled = False
         self._unambiguous_searches = 0
         self._history: list[tuple[int, Step]] = []
@@ -271,6 +272,10 @@ class _Loop:
             observations = replace(
                 observations, domain=occupied_domain(observations, fit.particles.first_positions[tracers])
             )
+            if self._carves and len(tracers) >= _FEWEST_FOR_BOX:
+                shadows = imaging.undeclared_shadows(fit, tracers)
+                self._carves = bool(len(shadows.views) or not len(observations.shadows.views))
+                observations = replace(observations, shadows=shadows)
         self._observations = observations
 
     def _blur(self, number: int) -> float:

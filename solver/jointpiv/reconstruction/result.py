@@ -53,7 +53,7 @@ def loop_report(problem: Problem, solution: Solution, settings: Settings) -> tup
         energy_terms=[step.energy[:] for _, step in solution.history],
         unexplained_share=unexplained,
     )
-    return verdict.with_checks(report, verdict.check_explained(unexplained, cause)), cause
+    return verdict.with_checks(report, verdict.check_rivals(images) + verdict.check_explained(unexplained, cause)), cause
 
 
 def particles_result(problem: Problem, solution: Solution, settings: Settings, double_frame: bool) -> Result:

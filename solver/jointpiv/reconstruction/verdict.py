@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jointpiv import limits
 from jointpiv.outputs import Grid, Report
 from jointpiv.particles.selection import LEAST_SIGNIFICANCE
 from jointpiv.reconstruction.particle_images import ParticleImages
@@ -16,7 +17,7 @@ from jointpiv.reconstruction.solution import Solution
 
 # A result with 3 % wrong particles is fit to publish, and one with 15 % is not. Decoys count the chance matches.
 # Where those abound, more particles are made of true neighbours' images, which no decoy imitates: two or three times
-# as many if most candidates are ghosts, and five times if ghosts can explain the images.
+# as many if most candidates are ghosts or there are only two cameras, and five times if ghosts can explain the images.
 MOST_GHOSTS = 0.09
 MOST_GHOSTS_AMID_GHOSTS = 0.02
 MOST_GHOSTS_IF_OVERCROWDED = 0.01
@@ -24,6 +25,7 @@ _AMID_GHOSTS = 0.6  # share of the candidates: clearly most, as the decoys count
 MOST_UNEXPLAINED = 0.95  # share of the particle images; beyond it, what was found says nothing of the rest
 MOST_SCATTER = 0.07  # of the particle spacing, per axis; links made by chance scatter by about a quarter of it
 MOST_STRAYS = 0.03  # share of the particles; a wrong link is a particle spacing off, so they then cost a voxel
+MOST_RIVALS = 15  # with two cameras; good images then have 3 % wrong pairs, which the decoys do not count
 LEAST_PERSISTING = 0.4  # share of a frame's tracers; only those that enter or leave should fail to persist
 
 MANY_UNEXPLAINED = 0.25  # share of the particle images; dirt and particles beside the volume are seldom more
@@ -72,7 +74,8 @@ def most_ghosts(solution: Solution) -> float:
     """The largest share of ghosts, by the decoys, at which this solution's particles are still reliable."""
     if solution.monitor.overcrowded:
         return MOST_GHOSTS_IF_OVERCROWDED
-    return MOST_GHOSTS_AMID_GHOSTS if solution.candidates_ghost_share > _AMID_GHOSTS else MOST_GHOSTS
+    two = solution.fit.observations.cameras == limits.FEWEST_CAMERAS
+    return MOST_GHOSTS_AMID_GHOSTS if two or solution.candidates_ghost_share > _AMID_GHOSTS else MOST_GHOSTS
 
 
 def check_ghosts(share: float, count: int, stride: int, cause: str, most: float = MOST_GHOSTS) -> list[str]:
@@ -84,6 +87,17 @@ def check_ghosts(share: float, count: int, stride: int, cause: str, most: float 
     amount = f"well over {possible:.0%}" if most < MOST_GHOSTS else f"{possible:.0%}"
     message = f"The result is unreliable: {amount} of the particles could be chance matches between the cameras."
     return [f"{message} {cause}"] if possible > most else []
+
+
+def check_rivals(images: ParticleImages) -> list[str]:
+    """Fails if there are only two cameras, and too many particle images could pair up with each."""
+    if images.observations.cameras > limits.FEWEST_CAMERAS or images.rivals <= MOST_RIVALS:
+        return []
+    return [
+        f"The result is unreliable: the seeding is too dense for two cameras. Each particle image could pair up with "
+        f"{images.rivals:.0f} in the other camera, and {MOST_RIVALS} can be told apart. Seed more thinly, light a "
+        "thinner volume, or add a camera."
+    ]
 
 
 def check_explained(unexplained_share: float, cause: str) -> list[str]:

@@ -12,7 +12,7 @@ from jointpiv.volume import Volume
 
 _TELECENTRIC = 100.0  # sizes of the domain; from farther away, a calibration does not show which side a camera is on
 _NEAREST = 0.05  # of the domain's distance from a camera; a triangle that is nearer may lie behind it
-_NOTHING = np.float32(1e30)  # the depth where no body is
+NOTHING = np.float32(1e30)  # the depth where no body is
 
 
 class Shadows(NamedTuple):
@@ -30,14 +30,8 @@ NO_SHADOWS = Shadows(np.zeros((0, 4, 4)), np.zeros((0, 1, 1), np.float32))
 
 def cast_shadows(corners: np.ndarray, matrices: np.ndarray, shape: tuple[int, ...], domain: Volume) -> Shadows:
     """Of (m, 3 corners, 3) triangles, for (cameras, 3, 4) pinholes with (rows, columns) images of the domain."""
-    views = np.zeros((len(matrices), 4, 4))
-    views[:, :3] = matrices / (matrices[:, 2] @ np.r_[domain.centre, 1])[:, None, None]
-    for view in views:
-        pixel = view[:2] @ np.r_[domain.centre, 1]
-        ahead = np.cross(*(view[:2, :3] - pixel[:, None] * view[2, :3]))  # unless a mirror has flipped the image
-        ahead /= np.linalg.norm(ahead)
-        view[3, :3] = -ahead if ahead @ view[2, :3] * _TELECENTRIC * domain.size.max() < -1 else ahead
-    depths = np.full((len(views), *shape), _NOTHING)
+    views = views_of(matrices, domain)
+    depths = np.full((len(views), *shape), NOTHING)
 
     def draw(camera: int) -> None:
         seen = corners @ views[camera, :, :3].T + views[camera, :, 3]
@@ -48,6 +42,18 @@ def cast_shadows(corners: np.ndarray, matrices: np.ndarray, shape: tuple[int, ..
 
     thread_map(draw, range(len(views)))
     return Shadows(views, depths)
+
+
+def views_of(matrices: np.ndarray, domain: Volume) -> np.ndarray:
+    """The `views` of `Shadows`, for (cameras, 3, 4) pinholes that look at the domain."""
+    views = np.zeros((len(matrices), 4, 4))
+    views[:, :3] = matrices / (matrices[:, 2] @ np.r_[domain.centre, 1])[:, None, None]
+    for view in views:
+        pixel = view[:2] @ np.r_[domain.centre, 1]
+        ahead = np.cross(*(view[:2, :3] - pixel[:, None] * view[2, :3]))  # unless a mirror has flipped the image
+        ahead /= np.linalg.norm(ahead)
+        view[3, :3] = -ahead if ahead @ view[2, :3] * _TELECENTRIC * domain.size.max() < -1 else ahead
+    return views
 
 
 def hidden_views(shadows: Shadows, positions: np.ndarray) -> np.ndarray:
@@ -76,6 +82,7 @@ def _hidden_views(start: int, stop: int, shadows: Shadows, positions: np.ndarray
     cameras = len(shadows.views)
     for n in span(start, stop):
         for t in range(positions.shape[1]):
+            p = positions[n, t]
             for k in range(cameras):
                 out[n, t * cameras + k] = is_hidden(
                     shadows, k, positions[n, t, 0], positions[n, t, 1], positions[n, t, 2]
