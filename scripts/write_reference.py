@@ -61,6 +61,7 @@ def reference() -> str:
         _keys("key", native.TOP_KEYS),
         _keys("under `[volume]`", native.VOLUME_KEYS),
         _keys("under `[[camera]]`", native.CAMERA_KEYS),
+        _keys("under `[[wall]]`", native.WALL_KEYS),
         "## Settings",
         "None is needed. Each is a key under `[settings]`, a flag of `jointpiv run` (`--blob-size`), an argument of\n"
         "`jointpiv.Settings` and a property in ParaView. Flags and properties win over the file. A property at 0, or\n"

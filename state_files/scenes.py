@@ -87,6 +87,30 @@ def series(recording: Any) -> None:
     scene.look_at_all(view)
 
 
+def body(recording: Any) -> None:
+    """A sphere of the pipeline as the body: its surface pressure, and a slice and streamlines that stop at it."""
+    clock = simple.GetAnimationScene()
+    clock.UpdateAnimationUsingDataTimeSteps()
+    now = recording.TimestepValues[3]
+    clock.AnimationTime = now
+    sphere = simple.Sphere(Radius=1.6, ThetaResolution=64, PhiResolution=48, registrationName="Sphere")
+    bounded = simple.JointPIVBody(Input=recording, Surface=sphere, Slip=1, registrationName="Body")
+    solve = simple.JointPIVSolve(Input=bounded, registrationName="Solve")
+    solve.UpdatePipeline(now)
+    simple.SetActiveSource(field := simple.OutputPort(solve, 1))
+    pressure = simple.JointPIVPressure(Input=field, Density=1e-3, registrationName="Pressure")
+    loads = simple.JointPIVLoads(Input=pressure, Viscosity=1e-3, registrationName="Loads")
+    loads.UpdatePipeline(now)
+    cut, lines = scene.slice_and_streamlines(field)
+    lines.SeedType.Center = [-4, 0, 0]
+    lines.SeedType.Radius = 1.5
+    lines.SeedType.NumberOfPoints = 40
+    view = scene.show(solve, field, cut, lines)
+    simple.AssignViewToLayout(view, simple.GetLayout(view) or simple.CreateLayout("Body"))
+    simple.Hide(solve, view)
+    _coloured(loads, view, "pressure", "Cool to Warm", "CELLS")
+
+
 def _view(layout: Any, place: int) -> Any:
     view = simple.CreateView("RenderView", OrientationAxesVisibility=0, UseColorPaletteForBackground=0)
     view.Background = scene.BACKGROUND
@@ -94,9 +118,9 @@ def _view(layout: Any, place: int) -> Any:
     return view
 
 
-def _coloured(source: Any, view: Any, name: str, preset: str) -> Any:
+def _coloured(source: Any, view: Any, name: str, preset: str, where: str = "POINTS") -> Any:
     display = simple.Show(source, view)
-    simple.ColorBy(display, ("POINTS", name))
+    simple.ColorBy(display, (where, name))
     display.LookupTable.ApplyPreset(preset, True)
     display.RescaleTransferFunctionToDataRange(False, True)
     display.SetScalarBarVisibility(view, True)
@@ -104,6 +128,6 @@ def _coloured(source: Any, view: Any, name: str, preset: str) -> Any:
 
 
 jointpiv_paraview.load()
-build = {"flow": flow, "calibration": calibration, "series": series}[sys.argv[1]]
+build = {"flow": flow, "calibration": calibration, "series": series, "body": body}[sys.argv[1]]
 build(simple.JointPIVReader(FileName=sys.argv[2], registrationName="Recording"))
 simple.SaveState(sys.argv[3])

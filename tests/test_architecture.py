@@ -18,11 +18,11 @@ SOURCES = sorted([*SOLVER.rglob("*.py"), *PLUGIN.rglob("*.py")])
 
 # Each may import only from those before it.
 LAYERS = (
-    "errors limits volume units settings progress compute stage files cameras outputs images recording flow psf "
-    "energy particles selfcal reconstruction baselines tracking analysis api pipeline export campaign synthetic "
-    "paraview_setup benchmark cli __main__ __init__"
+    "errors limits volume units settings progress compute stage files cameras walls outputs images recording flow psf "
+    "energy particles selfcal reconstruction baselines tracking analysis api pipeline export opening campaign "
+    "synthetic paraview_setup benchmark cli __main__ __init__"
 )
-NUMERICAL = "images flow psf energy particles selfcal reconstruction baselines tracking"
+NUMERICAL = "walls images flow psf energy particles selfcal reconstruction baselines tracking"
 
 
 def tree(path):

@@ -34,7 +34,7 @@ class Property:
     @property
     def explanation(self) -> str:
         """With a number's unit and range."""
-        if isinstance(self.default, str | bool):
+        if isinstance(self.default, str | bool) or self.least == -math.inf:
             return self.help
         unit = f" Unit: {self.unit}." if self.unit and self.unit not in self.help else ""
         low = "above 0" if self.least is None else f"from {self.least:g}"

@@ -67,7 +67,7 @@ def _documentation(text: str) -> Element:
 
 def _input(index: int, port: Port, algorithm: type[Algorithm]) -> Element:
     element = Element("InputProperty", name=port.name, command="SetInputConnection", port_index=str(index))
-    composite = str(int(port.data_type == "vtkMultiBlockDataSet"))
+    composite = str(int(port.data_type in ("vtkMultiBlockDataSet", "vtkDataObject")))
     groups = SubElement(element, "ProxyGroupDomain", name="groups")
     for name in ("sources", "filters"):
         SubElement(groups, "Group", name=name)
@@ -145,7 +145,7 @@ def _property(declared: Property) -> Element:
         menu = SubElement(element, "StringListDomain", name="list")
         for choice in declared.choices:
             SubElement(menu, "String", value=choice)
-    else:
+    elif declared.least != -math.inf:
         bounds = SubElement(element, "IntRangeDomain" if kind is int else "DoubleRangeDomain", name="range")
         bounds.set("min", str(0 if declared.setting else declared.least or 0))
         if declared.most < math.inf:

@@ -14,7 +14,7 @@ def solve_and_show() -> None:
     selected = simple.GetActiveSource()
     selected = getattr(selected, "Proxy", selected)
     kind = selected and selected.GetXMLName()
-    if kind not in ("JointPIVReader", "JointPIVCleaning", "JointPIVSelfCalibration", "JointPIVSolve"):
+    if kind not in ("JointPIVReader", "JointPIVBody", "JointPIVCleaning", "JointPIVSelfCalibration", "JointPIVSolve"):
         print("Open an experiment file first, and select it in the Pipeline Browser.")
         return
     solve = selected if kind == "JointPIVSolve" else simple.JointPIVSolve(Input=selected)

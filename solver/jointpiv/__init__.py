@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.4.0"
 
 if TYPE_CHECKING:
-    from jointpiv.api import Series, flow_from_particles, pressure, project_divergence_free, propose, solve
+    from jointpiv.api import Series, flow_from_particles, pressure, project_divergence_free, propose, solve, wall_loads
     from jointpiv.cameras.camera import Camera
     from jointpiv.cameras.fitting import Calibration, fit_camera
     from jointpiv.cameras.formats import read_calibration
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jointpiv.errors import Cancelled, InputError, JointPivError, ReconstructionError
     from jointpiv.export.vtk.files import read_surface
     from jointpiv.opening import open_recording
-    from jointpiv.outputs import Grid, Particles, Report, Result, Tracks
+    from jointpiv.outputs import Grid, Loads, Particles, Report, Result, Tracks
     from jointpiv.recording.frames import Frames
     from jointpiv.recording.recording import Recording
     from jointpiv.settings import Settings
@@ -30,10 +30,11 @@ if TYPE_CHECKING:
     from jointpiv.walls.wall import Wall
 
 __all__ = [
-    "Calibration", "Camera", "Cancelled", "Frames", "Grid", "InputError", "JointPivError", "Particles", "PinholeCamera",
-    "PolynomialCamera", "ReconstructionError", "Recording", "Report", "Result", "Series", "Settings", "Tracks",
-    "Volume", "Wall", "fit_camera", "flow_from_particles", "open_recording", "pressure", "project_divergence_free",
-    "propose", "read_calibration", "read_surface", "run", "save_camera", "solve",
+    "Calibration", "Camera", "Cancelled", "Frames", "Grid", "InputError", "JointPivError", "Loads", "Particles",
+    "PinholeCamera", "PolynomialCamera", "ReconstructionError", "Recording", "Report", "Result", "Series", "Settings",
+    "Tracks", "Volume", "Wall", "fit_camera", "flow_from_particles", "open_recording", "pressure",
+    "project_divergence_free", "propose", "read_calibration", "read_surface", "run", "save_camera", "solve",
+    "wall_loads",
 ]  # fmt: skip
 
 # Lightest first: a name is taken from the first module that has it.

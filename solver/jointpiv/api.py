@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from jointpiv import limits
+from jointpiv.analysis.loads import NO_WALLS, loads_on
 from jointpiv.analysis.pressure import NO_ACCELERATION, material_acceleration, pressure_of
 from jointpiv.baselines.sequential import solve_by_matching, solve_sequentially
 from jointpiv.baselines.tomographic import solve_by_correlation, solve_variationally
@@ -20,7 +21,7 @@ from jointpiv.compute.threads import serial_blas
 from jointpiv.errors import InputError
 from jointpiv.flow.from_points import flow_through
 from jointpiv.flow.projection import project_field
-from jointpiv.outputs import Grid, Particles, Report, Result, Tracks, same_grid
+from jointpiv.outputs import Grid, Loads, Particles, Report, Result, Tracks, same_grid
 from jointpiv.progress import ProgressCallback
 from jointpiv.reconstruction.joint import solve_jointly
 from jointpiv.reconstruction.preparation import prepare_problem
@@ -166,6 +167,21 @@ def pressure(
     else:
         raise InputError(NO_ACCELERATION)
     return pressure_of(flows[times.index(0.0)], acceleration, density, viscosity)
+
+
+def wall_loads(flow: Grid, viscosity: float, pressure: Grid | None = None) -> list[Loads]:
+    """The shear stress on each of the flow's walls; with its `pressure`, also that and the force.
+
+    `viscosity` is the dynamic one.
+    """
+    if not 0 < viscosity < math.inf:
+        raise InputError(f"the viscosity is {viscosity}. Give the fluid's dynamic viscosity, above 0.")
+    flow = replace(flow, values=_checked_field(flow)[0])
+    if not flow.walls:
+        raise InputError(NO_WALLS)
+    if pressure is not None and not (same_grid(flow, pressure) and np.ndim(pressure.values) == 3):
+        raise InputError("the pressure is not one number at each point of the flow's grid. Give what pressure returns.")
+    return [loads_on(wall, flow, viscosity, pressure) for wall in flow.walls]
 
 
 def _checked_field(flow: Grid) -> tuple[np.ndarray, np.ndarray]:

@@ -110,6 +110,33 @@ class Grid:
 
 
 @dataclass(frozen=True)
+class Loads:
+    """What the fluid does to the wall of this `name`, on its part within the volume.
+
+    vertices, triangles  (n, 3) points, and (m, 3) of their rows
+    shear_stresses       (m, 3)
+    uncertainties        (m,) of those, from the flow's own, if it has one
+    pressures            (m,), or None if no pressure was given
+    viscous_force        (3,) the integral of the shear stress
+    pressure_force       (3,) likewise, or None. Unless the wall is a whole body, it depends on the pressure's zero.
+    """
+
+    name: str
+    vertices: np.ndarray
+    triangles: np.ndarray
+    shear_stresses: np.ndarray
+    uncertainties: np.ndarray | None
+    pressures: np.ndarray | None
+    viscous_force: np.ndarray
+    pressure_force: np.ndarray | None
+
+    @property
+    def force(self) -> np.ndarray | None:
+        """(3,) the sum of both forces, or None if there is no pressure."""
+        return None if self.pressure_force is None else self.viscous_force + self.pressure_force
+
+
+@dataclass(frozen=True)
 class Report:
     """How a solve went.
 

@@ -6,11 +6,12 @@ jointpiv's solver is imported where it is used, so that loading the plugin does 
 from jointpiv_paraview.filters.fields import (
     JointPIVDivergenceFree,
     JointPIVFlowFromParticles,
+    JointPIVLoads,
     JointPIVPressure,
     JointPIVStatistics,
 )
 from jointpiv_paraview.filters.inspecting import JointPIVConvergence, JointPIVImages, JointPIVRig
-from jointpiv_paraview.filters.preparing import JointPIVCleaning, JointPIVSelfCalibration
+from jointpiv_paraview.filters.preparing import JointPIVBody, JointPIVCleaning, JointPIVSelfCalibration
 from jointpiv_paraview.filters.reader import JointPIVReader
 from jointpiv_paraview.filters.solving import (
     JointPIVComparison,
@@ -21,8 +22,8 @@ from jointpiv_paraview.filters.solving import (
 )
 
 __all__ = [
-    "JointPIVCleaning", "JointPIVComparison", "JointPIVConvergence", "JointPIVDivergenceFree",
-    "JointPIVFlowFromParticles", "JointPIVImages", "JointPIVPressure", "JointPIVProposals", "JointPIVReader",
-    "JointPIVRig", "JointPIVSelfCalibration", "JointPIVSolve", "JointPIVStatistics", "JointPIVTomography",
-    "JointPIVTracks",
+    "JointPIVBody", "JointPIVCleaning", "JointPIVComparison", "JointPIVConvergence", "JointPIVDivergenceFree",
+    "JointPIVFlowFromParticles", "JointPIVImages", "JointPIVLoads", "JointPIVPressure", "JointPIVProposals",
+    "JointPIVReader", "JointPIVRig", "JointPIVSelfCalibration", "JointPIVSolve", "JointPIVStatistics",
+    "JointPIVTomography", "JointPIVTracks",
 ]  # fmt: skip

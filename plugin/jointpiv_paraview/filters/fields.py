@@ -106,6 +106,26 @@ class JointPIVPressure(Algorithm):
         return [field.image_of({"pressure": pressure.values}, with_own=True)]
 
 
+class JointPIVLoads(Algorithm):
+    """Gives the shear stress on a flow's walls. After JointPIV Pressure, it also gives the pressure and the force."""
+
+    label = "JointPIV Loads"
+    can_be_aborted = False
+    inputs = (Port("Input", "vtkImageData", "A flow that was solved with walls."),)
+    outputs = (Port("Loads", "vtkPolyData", "The walls, with the cell arrays wall_shear_stress and pressure."),)
+    properties = (
+        Property("Viscosity", 1.0, "The dynamic viscosity.", unit="mass per world unit and time unit", least=None),
+    )
+    estimates = ("force", "pressure_force", "viscous_force")
+
+    def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
+        from jointpiv.export.vtk.datasets import loads_to_vtk
+        from jointpiv.export.vtk.vector_field import VectorField
+
+        field = VectorField(inputs[0], "velocity")
+        return [loads_to_vtk(jointpiv.wall_loads(field.grid(), self.values["Viscosity"], field.pressure()))]
+
+
 class JointPIVStatistics(Algorithm):
     """Gives the mean flow and the Reynolds stresses over all time steps. Unreliable steps are left out."""
 

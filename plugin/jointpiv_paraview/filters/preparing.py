@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import jointpiv
-from jointpiv_paraview.filters.on_recording import CAMERA, OnRecording, ShowsOneCamera, TimeSteps
+from jointpiv_paraview.filters.on_recording import CAMERA, RECORDING, OnRecording, ShowsOneCamera, TimeSteps
 from jointpiv_paraview.properties import Port, Property, setting_properties
 
 
@@ -40,6 +41,34 @@ class JointPIVCleaning(ShowsOneCamera):
         cleaned = clean(frames)
         self._cleaned = cleaned  # while they are kept, a solve further on does not clean again
         return with_cleaned(inputs[0], cleaned), *(cleaned_to_vtk(frames, k, each) for k, each in enumerate(cleaned))
+
+
+class JointPIVBody(OnRecording):
+    """Puts an opaque body into a recording: any closed surface, in world units. Chain it for several bodies."""
+
+    label = "JointPIV Body"
+    can_be_aborted = False
+    inputs = (RECORDING, Port("Surface", "vtkDataObject", "A closed surface, or a data set that has one."))
+    outputs = (Port("Recording", "vtkMultiBlockDataSet", "The same, with the body as a further wall."),)
+    properties = (
+        Property("Slip", False, "Whether the fluid slides along the body freely, and does not stick to it."),
+        *(
+            Property(
+                f"Velocity{axis}", 0.0, f"The {axis.lower()} component of its material's velocity.", least=-math.inf
+            )
+            for axis in "XYZ"
+        ),
+    )
+
+    def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
+        from jointpiv.export.vtk.recording import with_walls
+        from jointpiv.export.vtk.surfaces import surface_from_vtk
+
+        frames, _ = self.unpacked(inputs[0])
+        surface = surface_from_vtk(inputs[1], f"body {len(frames.walls) + 1}")
+        velocity = [self.values[f"Velocity{axis}"] for axis in "XYZ"]
+        body = jointpiv.Wall(surface=surface, slip=self.values["Slip"], velocity=velocity)
+        return [with_walls(inputs[0], replace(frames, walls=(*frames.walls, body)).walls)]
 
 
 class JointPIVSelfCalibration(OnRecording):

@@ -23,6 +23,7 @@ _COLUMNS = {
     "gigabytes": ("peak GB", ".2f"),
 }
 _OF_LENSES = {"error_ratio": ("error / uncertainty", ".2f")}  # without noise, both are next to nothing
+_OF_FLOWS = {"flow_ratio": ("flow error / uncertainty", ".2f")}
 _PLOTTED = ("precision", "recall", "aee", "seconds")
 
 
@@ -33,7 +34,8 @@ def markdown(header: list[str], rows: list[list[str]]) -> str:
 
 def table_text(table: Table, rows: list[Row]) -> str:
     """One table's rows as Markdown, under its title."""
-    columns = _COLUMNS | (_OF_LENSES if any("laboratory" in case for case in table.cases.values()) else {})
+    real = [case for case in table.cases.values() if "laboratory" in case]
+    columns = _COLUMNS | ({} if not real else _OF_FLOWS if "flow" in real[0] else _OF_LENSES)
 
     def cells(row: Row) -> list[str]:
         figures = (

@@ -87,6 +87,21 @@ TABLES = {
         },
         (_JOINT,),
     ),
+    "flows": Table(
+        "Jets, walls and bodies",
+        "case",
+        {
+            "jet": _lens() | {"flow": "jet"},
+            "boundary layer": _lens() | {"flow": "boundary layer"},
+            "boundary layer, declared": _lens() | {"flow": "boundary layer", "declared": True},
+            "sphere": _lens() | {"flow": "sphere"},
+            "sphere, declared": _lens() | {"flow": "sphere", "declared": True},
+            "convection cell": _lens() | {"flow": "cell"},
+            "two cameras, 0.01": _lens(0.01) | {"cameras": 2, "rig": "line"},
+            "two cameras, 0.05": _lens() | {"cameras": 2, "rig": "line"},
+        },
+        (_JOINT,),
+    ),
     "density": Table("Seeding density", "particles per pixel", _sweep("ppp", 0.05, 0.1, 0.2, 0.3, 0.4), _METHODS),
     "regulariser": Table(
         "Regulariser",

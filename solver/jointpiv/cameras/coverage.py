@@ -47,7 +47,7 @@ def pixel_size(cameras: Sequence[Camera], volume: Volume) -> float:
 
 
 def seen_share(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], volume: Volume) -> float:
-    """The share of the volume that three cameras see, or both of two, whose images have the (..., rows, columns) `shapes`.
+    """The share of the volume that three cameras see, or both of two. Their images have (..., rows, columns) `shapes`.
 
     Raises InputError if the rig cannot measure in this volume.
     """

@@ -24,6 +24,8 @@ from jointpiv.synthetic.time_series import TimeSeries
 DEMO = Case(ppp=0.1, size=(288, 224, 224), flow="ring")
 SERIES = TimeSeries(ppp=0.05, size=(224, 160, 128), flow="vortices", exposures=16)
 SERIES_FILE = Path("series", "series.toml")  # a name of its own, as ParaView finds a state's moved files by name
+BODY = TimeSeries(ppp=0.05, size=(224, 160, 160), flow="sphere", exposures=8)
+BODY_FILE = Path("body", "body.toml")
 _MARK = ".jointpiv-demo"
 
 
@@ -45,7 +47,7 @@ def main(arguments: argparse.Namespace) -> int:
         f"Against the truth ({DEMO.tracks.shape[1]:,} particles in a vortex ring): precision {error.precision:.2f} %, "
         f"recall {error.recall:.2f} %,\n"
         f"  position error {error.position_error:.3f} voxels, flow error (AEE) {error.aee:.3f} voxels\n"
-        f"A time-resolved recording to try is {folder / SERIES_FILE}"
+        f"A time series to try is {folder / SERIES_FILE}, and one around a sphere {folder / BODY_FILE}"
     )
     try:
         draw_result(results, folder / "demo.png")
@@ -57,6 +59,7 @@ def main(arguments: argparse.Namespace) -> int:
 
 
 def write_demo(folder: Path) -> Path:
-    """Both recordings. The vortex ring's experiment file is returned."""
+    """All three recordings. The vortex ring's experiment file is returned."""
     SERIES.write((folder / SERIES_FILE).parent, SERIES_FILE.name)
+    BODY.write((folder / BODY_FILE).parent, BODY_FILE.name)
     return DEMO.write(folder)

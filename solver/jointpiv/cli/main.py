@@ -132,6 +132,11 @@ def build_parser() -> argparse.ArgumentParser:
     pressure.add_argument("--density", type=float, default=1.0, help="mass per cubic world unit (default: 1)")
     pressure.add_argument("--viscosity", type=float, default=0.0, help="the dynamic one (default: 0)")
 
+    loads = subcommand("loads", "Add the shear stress on the walls to results; for a series, also pressure and force.")
+    loads.add_argument("results", type=Path, help="a folder that 'jointpiv run' wrote, of an experiment with walls")
+    loads.add_argument("--viscosity", type=float, required=True, help="the dynamic one")
+    loads.add_argument("--density", type=float, help="mass per cubic world unit; the pressure needs it")
+
     demo = subcommand("demo", "Make a small experiment of a vortex ring, solve it, score it and draw it.")
     demo.add_argument(
         "-o", "--output", type=Path, default=Path("demo"), help="the folder to write to (default: %(default)s)"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -73,11 +74,21 @@ def write_tecplot(path: Path, data: Particles | Grid, time: float) -> None:
     )
 
 
+def write_forces(path: Path, forces: Sequence[tuple[float, int, np.ndarray | None, np.ndarray]]) -> None:
+    """CSV, from each row's time, wall number, and (3,) forces by pressure and by shear. An unknown one is nan."""
+    rows = []
+    for time, wall, by_pressure, by_shear in forces:
+        known = np.full(3, np.nan) if by_pressure is None else by_pressure
+        rows.append(np.r_[time, wall, known + by_shear, known, by_shear])
+    names = ["time", "wall", *(f"{kind}f{axis}" for kind in ("", "pressure_", "viscous_") for axis in "xyz")]
+    _write_rows(path, ",".join(names), dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True)), ",")
+
+
 def _write_rows(path: Path, header: str, columns: dict[str, np.ndarray], separator: str) -> None:
     row = separator.join(_DIGITS.get(name, "%.7g") for name in columns) + "\n"
     with replacing(path) as draft, open(draft, "w", encoding="ascii") as file:
         file.write(header + "\n")
-        for start in range(0, len(columns["x"]), _ROWS_AT_ONCE):
+        for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
             block = np.column_stack([values[start : start + _ROWS_AT_ONCE] for values in columns.values()])
             file.write(row * len(block) % tuple(block.ravel().tolist()))
 

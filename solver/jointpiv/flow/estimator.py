@@ -107,7 +107,7 @@ class FlowEstimator:
         return LocalModel(self.particle_spacing, 1 - self.prior.compressibility, self._walls())
 
     def scatter_at(self, points: np.ndarray) -> np.ndarray:
-        """(n,) the scatter, or more at those of (n, 3) points around which the particles stray further from the flow."""
+        """(n,) the scatter, or more at those of (n, 3) points around which particles stray further from the flow."""
         least = np.full(len(points), self.scatter, np.float32)
         return least if self._scatter_map is None else np.maximum(least, self._scatter_map(points))
 

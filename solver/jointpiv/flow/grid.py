@@ -17,7 +17,7 @@ from jointpiv.walls.wall import Wall, axis_and_side
 _STEP = 0.27  # of the distance between the particles that an image shows apart; a finer grid gains under 1 %
 _FEWEST_CELLS = 12  # along the longest side, so that streamlines are smooth
 
-# Shares of that step. Particles lie at all heights above a wall, so they show a layer that is thinner than their distance.
+# Shares of that step. Particles lie at all heights above a wall, so they show a layer thinner than their distance.
 _ACROSS_A_FACE = 0.5
 _AROUND_A_BODY = 0.7  # along all axes, which makes three times the nodes
 
@@ -41,10 +41,15 @@ class GridSpec:
         return self.volume.size / (np.array(self.shape) - 1)
 
     @cached_property
+    def world_geometry(self) -> Geometry:
+        """The walls in world units."""
+        return Geometry(self.walls, self.volume)
+
+    @cached_property
     def wall_distances(self) -> np.ndarray:
-        """(walls, nx, ny, nz) from the nodes to each wall, negative in the solid, and exact in the cells that it cuts."""
+        """(walls, nx, ny, nz) from the nodes to each wall: negative in the solid, and exact in cut cells."""
         diagonal = float(np.linalg.norm(self.spacing))
-        distances = Geometry(self.walls, self.volume).distances(self.volume.nodes(self.shape), diagonal)
+        distances = self.world_geometry.distances(self.volume.nodes(self.shape), diagonal)
         return distances.reshape(-1, *self.shape)
 
     def geometry(self, units: Units) -> Geometry | None:

@@ -64,7 +64,7 @@ def project_field(
 
 
 def _direct_solver(field: np.ndarray, spacing: np.ndarray, walls: Sequence[Wall]) -> Callable[[np.ndarray], np.ndarray]:
-    """The pseudo-inverse of D M D^T where only faces are walls, by fast diagonalisation (Lynch, Rice and Thomas 1964)."""
+    """The pseudo-inverse of D M D^T where only faces are walls, by fast diagonalisation (Lynch et al. 1964)."""
     faces = {axis_and_side(wall): wall for wall in walls if wall.face}
     bases = []
     differences = []

@@ -18,6 +18,7 @@ from jointpiv.volume import Volume
 from jointpiv.walls.cells import solid_cells, with_face_conditions
 
 _VARIANCE_STEP = 0.7  # particle spacings between the places where the error is computed; it changes over about one
+_CONTINUED = 1.5  # cells' diagonals into a body: the corners of cut cells, and the neighbours that their gradients need
 _INTERPOLATION = 0.037  # of a second difference: the root mean square error that is left of the best straight line
 
 
@@ -73,7 +74,7 @@ def _without_bodies(flow: Grid, grid: GridSpec) -> Grid:
     """Solid cells are blanked. The nodes of cut cells continue the fluid's flow, so that it is interpolated rightly."""
     assert flow.wall_distance is not None
     for wall, distances in zip(grid.walls, grid.wall_distances, strict=True):
-        deep = distances < -np.linalg.norm(grid.spacing)
+        deep = distances < -_CONTINUED * np.linalg.norm(grid.spacing)
         flow.values[deep] = wall.velocity
         for array in (flow.vorticity, flow.q_criterion, flow.uncertainty, flow.support):
             np.asarray(array)[deep] = 0

@@ -43,7 +43,7 @@ def relative_density(points: np.ndarray, box: Volume, shape: tuple[int, ...]) ->
 
 
 def unseeded_cells(points: np.ndarray, box: Volume, shape: tuple[int, ...]) -> np.ndarray | None:
-    """Bool, for the cells between `shape` nodes over the box: those in a ball without (n, 3) points. None if none is."""
+    """Bool, for the cells between `shape` nodes over the box: those in a ball without (n, 3) points, or None."""
     points = points[box.contains(points)]
     if len(points) < _USUALLY_HELD:
         return None

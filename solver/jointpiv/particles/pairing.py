@@ -35,7 +35,7 @@ _LEAST_RATIO = 0.02  # of the logarithm of the brightness
 def likeliest_pairing(
     particles: ParticleState, fit: Fit, rows: np.ndarray, estimator: FlowEstimator | None
 ) -> ParticleState:
-    """The fit's `particles`, with those of (m,) rows paired anew that just two cameras see. One exposure has no flow."""
+    """The fit's `particles`, with those of (m,) rows paired anew that just two cameras see."""
     seeing = fit.data.seen[rows].reshape(len(rows), fit.observations.exposures, fit.observations.cameras)
     two = (seeing.any(axis=1).sum(axis=1) == 2) & (seeing.all(axis=1).sum(axis=1) == 2)
     cameras = np.nonzero(seeing[two, 0])[1].reshape(-1, 2)
@@ -74,7 +74,9 @@ class _Rivals:
             self._costs += _student(np.square(misfits / deviation), 1).sum(axis=1)
         if estimator is not None:
             points = self._positions[:, 0]
-            variance = np.median(estimator.variances_at(points[:: 1 + len(points) // _FLOW_SAMPLE] + estimator.particle_spacing / 3))
+            variance = np.median(
+                estimator.variances_at(points[:: 1 + len(points) // _FLOW_SAMPLE] + estimator.particle_spacing / 3)
+            )
             strays = self._positions[:, 1] - points - estimator.flow(points)
             self._costs += _student(np.square(strays).sum(axis=1) / (variance + estimator.scatter**2), 3)
 
@@ -110,10 +112,11 @@ class _Rivals:
         """Each way's particle in the first camera, that in the second, and about its (exposures, 3) positions."""
         observations = self._fit.observations
         count = len(self._rows)
+        flow = None if estimator is None else estimator.flow
         peaks = np.c_[pixels[:, 0, 0], np.ones(count)].astype(np.float32)
         found = candidates_by_peak(
             with_masks_marked(observations.images, observations.flags), observations.rig, self._pair[0], peaks, _FLOOR,
-            observations.domain, _DEPTHS, estimator and estimator.flow, 0.0, observations.shake, observations.shadows,
+            observations.domain, _DEPTHS, flow, 0.0, observations.shake, observations.shadows,
         )  # fmt: skip
         first, ranks = np.nonzero(found[..., 6])
         starts = np.ascontiguousarray(found[first, ranks, :6].reshape(-1, 2, 3)[:, : observations.exposures])

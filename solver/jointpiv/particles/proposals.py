@@ -156,7 +156,9 @@ class _Search:
     def shaded(self, kind: int, lone: list[np.ndarray], flow: Flow) -> ParticleState:
         """Those of each exposure's `lone` points that only some cameras show at the other."""
         rows = (lone[0], self._some(lone[1], kind))
-        first, second = (shaded_particles(self._observations, self._rig(kind), self._marked, rows[t], t, flow) for t in range(2))
+        first, second = (
+            shaded_particles(self._observations, self._rig(kind), self._marked, rows[t], t, flow) for t in range(2)
+        )
         both = first + second
         return replace(both, intensities=SHARE * both.intensities, decoys=np.full(len(both), kind != TARGETS))
 

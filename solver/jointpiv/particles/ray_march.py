@@ -245,13 +245,13 @@ def _other_exposure(search: _Search, x: float, y: float, z: float, pixels: np.nd
         value = _sample(search.images, (1 - search.exposure) * cameras + k, column, row)
         value = _UNSEEN if is_hidden(search.shadows, k, x, y, z) else value
         least = min(least, value)
-        seeing = seeing + (value < _ANY_UNSEEN)
+        seeing += 1 if value < _ANY_UNSEEN else 0
     return _LENIENCE * least if seeing >= 2 else np.float32(0)
 
 
 @inline
 def _in_view(search: _Search, x: float, y: float, z: float, seeing: int) -> bool:
-    """Whether the marching camera sees a point, and the `seeing` cameras are three, or all that no body keeps from it."""
+    """Whether the marching camera sees a point, and the `seeing` cameras are three, or all that no body hides."""
     free = 0
     for k in range(len(search.rig.matrices)):
         free += not is_hidden(search.shadows, k, x, y, z)

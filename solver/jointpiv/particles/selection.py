@@ -88,7 +88,7 @@ def _unevenness(fit: Fit, rows: np.ndarray) -> np.ndarray:
 
 
 def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, threshold: float | None) -> Selection:
-    """Of the `believed` clusters: the targets in the volume that enough cameras show, and whose place is sure.
+    """Of the `believed` clusters: the targets in the volume's fluid that enough cameras show, and whose place is sure.
 
     `scatter` is that about the flow, in voxels. A `threshold` on the relative intensity may leave out more.
     """
@@ -96,6 +96,8 @@ def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, thr
     support = camera_support(fit)[clusters.brightest]
     passes = support >= cameras_needed(fit)[clusters.brightest]
     passes &= fit.observations.volume.grown(SKIN).contains(particles.first_positions)
+    if fit.observations.geometry is not None:
+        passes &= ~fit.observations.geometry.in_solid(particles.first_positions)
     variances = mean_square_errors(fit, clusters.brightest, scatter)[:, 0]
     passes &= variances <= max(
         _LARGEST_ERROR**2, _USUAL_VARIANCES * np.median(variances[passes]) if passes.any() else 0

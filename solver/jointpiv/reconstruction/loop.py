@@ -65,7 +65,7 @@ class _Loop:
         self._schedule = schedule
         self._settings = settings
         self._flow = start.flow
-        self._rematching = start.flow and Rematching(start.flow)
+        self._rematching = None if start.flow is None else Rematching(start.flow)
         self._observations = start.observations
         self._particles = start.particles
         self._correction = start.correction
@@ -200,8 +200,9 @@ class _Loop:
     def _prune_and_propose(self, fit: Fit, observations: Observations, merging: MergeTolerance, number: int) -> None:
         monitor = self._monitor
         if monitor.trusted and not self._schedule.warm_start:
+            estimator = None if self._flow is None else self._flow.estimator
             bright = np.flatnonzero((fit.particles.intensities > BRIGHT * monitor.typical) & ~fit.particles.decoys)
-            self._particles = likeliest_pairing(self._particles, fit, bright, self._flow and self._flow.estimator)
+            self._particles = likeliest_pairing(self._particles, fit, bright, estimator)
         if self._flow is not None and monitor.trusted:
             self._particles = relinked(self._particles, fit, self._flow.estimator.flow)
         self._prune(fit, observations, merging, split=monitor.nearly_converged)

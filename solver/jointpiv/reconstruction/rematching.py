@@ -33,7 +33,7 @@ class Rematching:
         self._failures = 0
 
     def attempt(self, fit: Fit, clusters: Clusters, monitor: ConvergenceMonitor) -> bool:
-        """Whether the flow has changed. It takes all clear `clusters`, as a wrong link keeps one from being believed."""
+        """Whether the flow has changed. It takes all clear `clusters`, as a wrong link keeps one from belief."""
         estimator = self._flow.estimator
         if self._failures >= _MOST_FAILURES or not (estimator.may_adapt and self._flow.elastic):
             return False

@@ -17,6 +17,7 @@ from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.preparation import refuse_swapped
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.solution import Solution
+from jointpiv.reconstruction.wall_checks import trespassers
 from jointpiv.selfcal.refinement import calibration_variance, median_disparity
 from jointpiv.settings import Settings
 from jointpiv.units import Units
@@ -53,7 +54,8 @@ def loop_report(problem: Problem, solution: Solution, settings: Settings) -> tup
         energy_terms=[step.energy[:] for _, step in solution.history],
         unexplained_share=unexplained,
     )
-    return verdict.with_checks(report, verdict.check_rivals(images) + verdict.check_explained(unexplained, cause)), cause
+    failed = verdict.check_rivals(images) + verdict.check_walls(trespassers(fit, tracers))
+    return verdict.with_checks(report, failed + verdict.check_explained(unexplained, cause)), cause
 
 
 def particles_result(problem: Problem, solution: Solution, settings: Settings, double_frame: bool) -> Result:

@@ -100,6 +100,15 @@ def check_rivals(images: ParticleImages) -> list[str]:
     ]
 
 
+def check_walls(trespassers: dict[str, int]) -> list[str]:
+    """Fails for each wall, by its name, that has so many particles in its solid."""
+    return [
+        f"The result is unreliable: the wall {name} is misplaced, as the images show about {count} particles in it or "
+        "passing through it. Give it in the calibration's units and coordinates, or leave it out."
+        for name, count in trespassers.items()
+    ]
+
+
 def check_explained(unexplained_share: float, cause: str) -> list[str]:
     """Fails if next to none of the particle images are explained."""
     message = f"The result is unreliable: {unexplained_share:.0%} of the particles in the images were not found."

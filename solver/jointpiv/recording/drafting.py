@@ -87,10 +87,10 @@ def _camera_series(images: list[str]) -> list[tuple[str, str]]:
             if limits.FEWEST_CAMERAS <= count <= limits.MOST_CAMERAS:
                 series = [(pattern, members[0]) for pattern, members in groups.items() if len(members) == size]
                 named = all(re.search(r"c(am(era)?)?[ _-]?\d", pattern, re.IGNORECASE) for pattern, _ in series)
-                options.append(((size * count, size > 1, named), series))
+                options.append(((size * count, size > 1, named, count >= limits.SURE_CAMERAS), series))
     if not options:
         raise InputError(
-            f"its {len(images)} images do not fall into three or more cameras with equally many frames. "
+            f"its {len(images)} images do not fall into two or more cameras with equally many frames. "
             "Put each camera's images in a folder of its own."
         )
     return max(options, key=lambda option: option[0])[1]

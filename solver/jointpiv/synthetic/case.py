@@ -10,16 +10,20 @@ import numpy as np
 import tifffile
 
 from jointpiv.cameras.pinhole import PinholeCamera
+from jointpiv.export.vtk.surfaces import VtkSurface
 from jointpiv.files.atomic import replacing, write_text
 from jointpiv.recording.frames import Frames
-from jointpiv.synthetic.flows import FLOWS, Field
+from jointpiv.synthetic.flows import FLOWS, Field, sphere_radius
 from jointpiv.synthetic.laboratory import Laboratory
+from jointpiv.synthetic.walls import WALL_FACES, as_obj, behind_sphere, sphere_surface
 from jointpiv.volume import Volume
+from jointpiv.walls.wall import Wall
 
 VOXEL = 0.05  # millimetres, as in the paper
 DT = 0.004  # seconds, as in the paper
 _BRIGHTEST = 8000.0  # grey value of the brightest single particle
 _MARGIN = 32  # pixels around the volume's outline
+_SPHERE = "sphere.obj"
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Case:
     noise     its standard deviation, as a share of the brightest peak; noisy images also get an uneven background
     sensor    (columns, rows), or None to fit the volume
     laboratory  real optics, tracers and noise, in place of `sigma` and `noise`
+    declared  whether the experiment names the flow's walls
     """
 
     ppp: float = 0.05
@@ -48,6 +53,7 @@ class Case:
     sensor: tuple[int, int] | None = None
     seed: int = 0
     laboratory: Laboratory | None = None
+    declared: bool = False
 
     @property
     def volume(self) -> Volume:
@@ -56,6 +62,23 @@ class Case:
     @property
     def dt(self) -> float:
         return DT * self.interval
+
+    @property
+    def radius(self) -> float:
+        """Of the opaque sphere around the origin, or 0 if there is none."""
+        return VOXEL * sphere_radius(np.array(self.size, float)) * (self.flow == "sphere")
+
+    @property
+    def walls(self) -> list[Wall]:
+        """Those that are declared."""
+        walls = [Wall(face=face) for face in WALL_FACES.get(self.flow, ())]
+        if self.radius:
+            walls.append(Wall(surface=VtkSurface(*sphere_surface(self.radius), _SPHERE), slip=True))
+        return walls if self.declared else []
+
+    def in_fluid(self, points: np.ndarray) -> np.ndarray:
+        """Those of (n, 3) points that are not in the sphere."""
+        return points[np.linalg.norm(points, axis=1) >= self.radius]
 
     @cached_property
     def _field(self) -> Field:
@@ -69,7 +92,9 @@ class Case:
     def tracks(self) -> np.ndarray:
         """(exposures, n, 3) true positions."""
         count = round(self.ppp * self.size[0] * self.size[1])
-        tracks = [np.random.default_rng([self.seed, 1]).uniform(self.volume.min, self.volume.max, (count, 3))]
+        tracks = [
+            self.in_fluid(np.random.default_rng([self.seed, 1]).uniform(self.volume.min, self.volume.max, (count, 3)))
+        ]
         while len(tracks) < self.exposures:
             tracks.append(tracks[-1] + self.dt * self.velocity(tracks[-1]))
         return np.array(tracks)
@@ -98,14 +123,15 @@ class Case:
     def images(self, camera: int) -> np.ndarray:
         """(exposures, rows, columns) uint16."""
         model, shape = self.views[camera]
+        tracks = np.where(behind_sphere(self.tracks, self.radius, model)[..., None], np.nan, self.tracks)
         if self.laboratory is not None:
-            pixels = np.array([model.project(np.nan_to_num(points)) for points in self.tracks])
+            pixels = np.array([model.project(np.nan_to_num(points)) for points in tracks])
             jacobians = np.array([each.jacobian(self.volume.centre)[0] for each, _ in self.views])
             pixels += self.laboratory.shakes(jacobians, self.exposures, self.seed)[:, camera, None]
-            return self.laboratory.images(pixels, self.tracks[..., 2] / self.volume.max[2], shape, camera, self.seed)
+            return self.laboratory.images(pixels, tracks[..., 2] / self.volume.max[2], shape, camera, self.seed)
         peaks = np.random.default_rng([self.seed, 2]).uniform(0.3, 1, len(self.tracks[0]))
         images = np.empty((self.exposures, *shape))
-        for image, points in zip(images, self.tracks, strict=True):
+        for image, points in zip(images, tracks, strict=True):
             lit = np.isfinite(points[:, 0])
             image[:] = render(model.project(points[lit]), peaks[lit], self.sigma, shape)
         if self.noise:
@@ -117,7 +143,11 @@ class Case:
     def frames(self) -> Frames:
         """The first pair, with the true cameras."""
         return Frames(
-            [self.images(k)[:2] for k in range(self.cameras)], [model for model, _ in self.views], self.volume, self.dt
+            [self.images(k)[:2] for k in range(self.cameras)],
+            [model for model, _ in self.views],
+            self.volume,
+            self.dt,
+            walls=self.walls,
         )
 
     def write(self, folder: Path, name: str = "experiment.toml") -> Path:
@@ -132,6 +162,14 @@ class Case:
             rows = (" ".join(f"{value:.5f}" for value in row) for row in np.c_[markers, model.project(markers)])
             write_text(folder / f"markers_cam{k}.txt", "\n".join(["X Y Z x y", *rows, ""]))
             text += f'\n[[camera]]\nimages = "cam{k}/*.tif"\ncalibration = "markers_cam{k}.txt"\n'
+        for wall in self.walls:
+            text += (
+                f'\n[[wall]]\nface = "{wall.face}"\n'
+                if wall.face
+                else f'\n[[wall]]\nsurface = "{_SPHERE}"\nslip = true\n'
+            )
+        if self.radius:
+            write_text(folder / _SPHERE, as_obj(*sphere_surface(self.radius)))
         write_text(folder / name, text)
         return folder / name
 

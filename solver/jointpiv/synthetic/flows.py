@@ -59,6 +59,61 @@ def shear_layer(size: np.ndarray, rng: np.random.Generator) -> Field:
     return field
 
 
+def jet(size: np.ndarray, rng: np.random.Generator) -> Field:
+    """A round core that moves 36 voxels along x, inside a sleeve that moves 6 backwards, in weak turbulence."""
+    stirred = turbulence(size, rng)
+    radius = 0.25 * size[1:].min()
+
+    def field(points: np.ndarray) -> np.ndarray:
+        outward = np.hypot(points[:, 1], points[:, 2]) - radius
+        speed = 18 * (1 - np.tanh(outward / 14)) - 6 * np.exp(-((outward / 30 - 1.5) ** 2))
+        return 0.25 * stirred(points) + speed[:, None] * [1, 0, 0]
+
+    return field
+
+
+def boundary_layer(size: np.ndarray, rng: np.random.Generator) -> Field:
+    """Ekman's spiral over a no-slip wall at the lowest y. Its scale is 16 voxels, and the outer speed 10."""
+
+    def field(points: np.ndarray) -> np.ndarray:
+        velocity = 10 * (1 - np.exp(-(1 + 1j) * (points[:, 1] + size[1] / 2) / 16))
+        return np.c_[velocity.real, np.zeros(len(points)), velocity.imag]
+
+    return field
+
+
+def sphere_radius(size: np.ndarray) -> float:
+    """Of the opaque sphere in the middle of the volume, in the flows called "sphere"."""
+    return 0.2 * float(size.min())
+
+
+def past_sphere(size: np.ndarray, rng: np.random.Generator) -> Field:
+    """The potential flow of a stream of 5 voxels along x, which slips past the sphere."""
+
+    def field(points: np.ndarray) -> np.ndarray:
+        squares = np.square(points).sum(axis=1, keepdims=True)
+        doublet = (sphere_radius(size) ** 2 / squares) ** 1.5 / 2
+        return 5 * ((1 + doublet) * [1, 0, 0] - 3 * doublet * points * points[:, :1] / squares)
+
+    return field
+
+
+def convection_cell(size: np.ndarray, rng: np.random.Generator) -> Field:
+    """A roll in a closed box. Its plumes rise and sink beside the x faces, with eddies finer than any seeding."""
+    eddies = _waves(rng.uniform(0.35, 0.7, 40), np.full(40, 0.25), rng)
+
+    def potential(points: np.ndarray) -> np.ndarray:
+        across = np.clip(2 * points / size, -1, 1)
+        closed = np.prod((1 - across**4) ** 2, axis=1, keepdims=True)
+        return closed * ([0, 0, 1.2 * size[:2].min()] + 6 * across[:, :1] ** 4 * eddies(points))
+
+    def field(points: np.ndarray) -> np.ndarray:
+        x, y, z = ((potential(points + step) - potential(points - step)) / 0.2 for step in 0.1 * np.eye(3))
+        return np.c_[y[:, 2] - z[:, 1], z[:, 0] - x[:, 2], x[:, 1] - y[:, 0]]
+
+    return field
+
+
 def _waves(k: np.ndarray, amplitudes: np.ndarray, rng: np.random.Generator) -> Field:
     along, other = rng.normal(size=(2, len(k), 3))
     across = np.cross(along, other)
@@ -73,4 +128,13 @@ def _waves(k: np.ndarray, amplitudes: np.ndarray, rng: np.random.Generator) -> F
     return field
 
 
-FLOWS = {"ring": vortex_ring, "turbulence": turbulence, "fine": fine_eddies, "shear": shear_layer}
+FLOWS = {
+    "ring": vortex_ring,
+    "turbulence": turbulence,
+    "fine": fine_eddies,
+    "shear": shear_layer,
+    "jet": jet,
+    "boundary layer": boundary_layer,
+    "sphere": past_sphere,
+    "cell": convection_cell,
+}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import spatial
@@ -21,9 +21,10 @@ class Score:
 
     precision, recall  of particles matched one to one within a voxel
     particle_error     the mean error of the matched particles' own displacements
-    aee                the flow's average endpoint error, at random points of the whole volume
-    divergence         the mean absolute divergence of the displacement, per cell
+    aee                the flow's average endpoint error, at random points of all the fluid
+    divergence         the mean absolute divergence of the displacement, per cell that is not blanked
     error_ratio        the root mean square of the positions' errors, over that of their stated uncertainties
+    flow_ratio         the same for the flow
     """
 
     precision: float
@@ -33,6 +34,7 @@ class Score:
     aee: float
     divergence: float
     error_ratio: float
+    flow_ratio: float
 
 
 def score(case: Case, particles: Particles, flow: Grid | None, pair: int = 0) -> Score:
@@ -45,20 +47,28 @@ def score(case: Case, particles: Particles, flow: Grid | None, pair: int = 0) ->
     aee = np.nan
     mean_divergence = np.nan
     error_ratio = np.nan
+    flow_ratio = np.nan
     if particles.uncertainties is not None and len(hits):
-        errors = particles.positions[hits] - found
-        error_ratio = float(np.linalg.norm(errors) / np.linalg.norm(particles.uncertainties[hits]))
+        offsets = particles.positions[hits] - found
+        error_ratio = float(np.linalg.norm(offsets) / np.linalg.norm(particles.uncertainties[hits]))
     if particles.velocities is not None and len(hits):
         particle_error = _mean_length(particles.velocities[hits] - case.velocity(found, pair)) * case.dt / VOXEL
     if flow is not None:
-        probes = np.random.default_rng(0).uniform(case.volume.min, case.volume.max, (_PROBES, 3))
-        aee = _mean_length(flow.at(probes) - case.velocity(probes, pair)) * case.dt / VOXEL
-        mean_divergence = np.abs(divergence(flow.values, flow.spacing)).mean() * case.dt
+        probes = _probes(case)
+        misses = flow.at(probes) - case.velocity(probes, pair)
+        aee = _mean_length(misses) * case.dt / VOXEL
+        shown = True if flow.blanked is None else ~flow.blanked
+        mean_divergence = np.abs(divergence(flow.values, flow.spacing)).mean(where=shown) * case.dt
+        if flow.uncertainty is not None:
+            flow_ratio = float(
+                np.linalg.norm(misses) / np.linalg.norm(replace(flow, values=flow.uncertainty).at(probes))
+            )
     inside = case.volume.contains(truth)
     precision = 100 * len(hits) / max(len(particles), 1)
     recall = 100 * inside[names[hits]].sum() / inside.sum()
     position_error = _mean_length(particles.positions[hits] - found) / VOXEL if len(hits) else np.nan
-    return Score(*map(float, (precision, recall, position_error, particle_error, aee, mean_divergence, error_ratio)))
+    errors = (position_error, particle_error, aee, mean_divergence, error_ratio, flow_ratio)
+    return Score(*map(float, (precision, recall, *errors)))
 
 
 def true_names(case: Case, positions: np.ndarray, frame: int) -> np.ndarray:
@@ -87,8 +97,12 @@ def link_shares(case: Case, tracks: Tracks, first_frame: int = 0) -> tuple[float
 
 def pressure_correlation(case: TimeSeries, pressure: Grid, frame: int) -> float:
     """Over the whole volume."""
-    probes = np.random.default_rng(0).uniform(case.volume.min, case.volume.max, (_PROBES, 3))
+    probes = _probes(case)
     return float(np.corrcoef(pressure.at(probes), case.pressure(probes, frame))[0, 1])
+
+
+def _probes(case: Case) -> np.ndarray:
+    return case.in_fluid(np.random.default_rng(0).uniform(case.volume.min, case.volume.max, (_PROBES, 3)))
 
 
 def _mean_length(vectors: np.ndarray) -> float:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from jointpiv.synthetic.case import DT, VOXEL, Case
-from jointpiv.synthetic.unsteady import SOLUTIONS, Solution
+from jointpiv.synthetic.unsteady import SOLUTIONS, Solution, SpeedingStream
 
 _RESERVOIR = 24.0  # voxels of dark fluid around the volume; no particle crosses it in one usual step
 
@@ -22,7 +22,7 @@ class TimeSeries(Case):
     exposures: int = 24
 
     @cached_property
-    def _solution(self) -> Solution:
+    def _solution(self) -> Solution | SpeedingStream:
         return SOLUTIONS[self.flow](np.array(self.size, float), np.random.default_rng([self.seed, 0]))
 
     @property
@@ -45,8 +45,8 @@ class TimeSeries(Case):
         rng = np.random.default_rng([self.seed, 1])
         box = self.volume.grown(_RESERVOIR * self.interval * VOXEL)
         count = round(self.ppp * self.size[0] * self.size[1] * np.prod(box.size / self.volume.size))
-        points = rng.uniform(box.min, box.max, (count, 3))
-        names = np.arange(count)
+        points = self.in_fluid(rng.uniform(box.min, box.max, (count, 3)))
+        names = np.arange(len(points))
         named = count
         lit = []
         for frame in range(self.exposures):

@@ -1,20 +1,23 @@
 """Exact, unsteady solutions of the Navier-Stokes equations, in voxels and steps.
 
-Each is a Beltrami field b, whose curl is k b. It decays as exp(-nu k^2 t), its pressure over density is -|b|^2 / 2,
-and a uniform stream carries it along.
+A `Solution` is a Beltrami field b, whose curl is k b. It decays as exp(-nu k^2 t), its pressure over density is
+-|b|^2 / 2, and a uniform stream carries it along.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from jointpiv.synthetic.flows import Field
+from jointpiv.synthetic.flows import Field, past_sphere, sphere_radius
 
 _DECAY = 0.01  # per step
 _STREAM = np.array([1.5, 0.6, -0.4])
 _SPEED = 2.5  # root mean square, at the start
+_FIRST_SHARE = 0.4  # of the steady stream past the sphere
+_GAIN = 0.03  # of it, per step
 
 
 @dataclass(frozen=True)
@@ -39,11 +42,37 @@ class Solution:
         return -0.5 * (self._eddies(points, time) ** 2).sum(axis=1)
 
     def acceleration(self, points: np.ndarray, time: float) -> np.ndarray:
-        """Of the fluid, by a central difference along its path."""
-        step = 1e-3
-        velocity = self.velocity(points, time)
-        later, earlier = (self.velocity(points + each * velocity, time + each) for each in (step, -step))
-        return (later - earlier) / (2 * step)
+        return _along_path(self.velocity, points, time)
+
+
+class SpeedingStream:
+    """The potential flow past the sphere, in a stream that speeds up steadily."""
+
+    viscosity = 0.0
+
+    def __init__(self, size: np.ndarray, rng: np.random.Generator) -> None:
+        self._shape = past_sphere(size, rng)
+        self._radius = sphere_radius(size)
+        self._stream = self._shape(np.full((1, 3), 1e9))[0, 0]
+
+    def velocity(self, points: np.ndarray, time: float) -> np.ndarray:
+        return (_FIRST_SHARE + _GAIN * time) * self._shape(points)
+
+    def pressure(self, points: np.ndarray, time: float) -> np.ndarray:
+        """Over the density, by Bernoulli's equation."""
+        potential = self._stream * points[:, 0] * (1 + (self._radius / np.linalg.norm(points, axis=1)) ** 3 / 2)
+        return -_GAIN * potential - 0.5 * np.square(self.velocity(points, time)).sum(axis=1)
+
+    def acceleration(self, points: np.ndarray, time: float) -> np.ndarray:
+        return _along_path(self.velocity, points, time)
+
+
+def _along_path(velocity: Callable[[np.ndarray, float], np.ndarray], points: np.ndarray, time: float) -> np.ndarray:
+    """The fluid's acceleration, by a central difference."""
+    step = 1e-3
+    here = velocity(points, time)
+    later, earlier = (velocity(points + each * here, time + each) for each in (step, -step))
+    return (later - earlier) / (2 * step)
 
 
 def ethier_steinman(size: np.ndarray, rng: np.random.Generator) -> Solution:
@@ -80,4 +109,8 @@ def _scaled(shape: Field, wavenumber: float, size: np.ndarray, rng: np.random.Ge
     return Solution(lambda points: gain * shape(points), wavenumber)
 
 
-SOLUTIONS = {"ethier-steinman": ethier_steinman, "vortices": helical_waves}
+SOLUTIONS: dict[str, Callable[[np.ndarray, np.random.Generator], Solution | SpeedingStream]] = {
+    "ethier-steinman": ethier_steinman,
+    "vortices": helical_waves,
+    "sphere": SpeedingStream,
+}

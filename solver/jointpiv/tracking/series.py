@@ -150,8 +150,9 @@ class Tracking:
 
     def _inside(self, joined: JoinedSegment, frame: int) -> Particles:
         particles = joined.particles(frame)
-        volume = self._frames_and_grid()[0].volume
-        return particles[volume.grown(SKIN * joined.segment.voxel).contains(particles.positions)]
+        grid = self._frames_and_grid()[1]
+        particles = particles[grid.volume.grown(SKIN * joined.segment.voxel).contains(particles.positions)]
+        return particles[~grid.world_geometry.in_solid(particles.positions)] if grid.walls else particles
 
 
 def _united(particles: Particles, ended: Particles | None) -> Particles:

@@ -49,7 +49,9 @@ def _passage(view: np.ndarray, tiles: tuple[int, ...], box: Volume) -> tuple[np.
     ahead = view[3, :3]
     direction = np.cross(across[..., :3], down[..., :3])
     scale = (direction @ ahead)[..., None]
-    start = (across[..., 3:] * np.cross(ahead, down[..., :3]) + down[..., 3:] * np.cross(across[..., :3], ahead)) / scale
+    start = (
+        across[..., 3:] * np.cross(ahead, down[..., :3]) + down[..., 3:] * np.cross(across[..., :3], ahead)
+    ) / scale
     direction = np.where(direction == 0, 1e-12, direction / scale)
     faces = np.array([(corner - start) / direction for corner in (box.min, box.max)])
     return faces.min(axis=0).max(axis=-1), faces.max(axis=0).min(axis=-1)

@@ -26,6 +26,12 @@ def shown_nodes(blanked: np.ndarray) -> np.ndarray:
     return cell_means(np.pad(~blanked, 1).astype(np.float32)) > 0
 
 
+def lies_on_face(wall: Wall, wall_distance: np.ndarray, spacing: np.ndarray) -> bool:
+    """Whether a wall's face is still that of the grid whose nodes have these (nx, ny, nz) distances."""
+    axis, side = axis_and_side(wall)
+    return bool(np.moveaxis(wall_distance, axis, 0)[-side].max() < spacing[axis] / 2)
+
+
 def with_face_conditions(field: np.ndarray, walls: Sequence[Wall]) -> np.ndarray:
     """An (nx, ny, nz, 3) velocity that has the walls' own on their faces, or only its normal part if they slip.
 

@@ -128,7 +128,7 @@ class Geometry:
 def _face_triangles(box: Volume, axis: int, side: int, edge: float | None) -> np.ndarray:
     along = [(axis + 1 + side) % 3, (axis + 2 - side) % 3]  # in this order, their cross product points inward
     counts = np.ceil(box.size[along] * np.sqrt(2) / edge).astype(int) if edge else np.ones(2, int)
-    squares = np.indices(counts).reshape(2, -1).T[:, None, None]
+    squares = np.indices(tuple(counts)).reshape(2, -1).T[:, None, None]
     halves = np.array([[(0, 0), (1, 0), (1, 1)], [(0, 0), (1, 1), (0, 1)]])
     flat = (squares + halves).reshape(-1, 3, 2) / counts
     corners = np.full((len(flat), 3, 3), (box.min, box.max)[side][axis])

@@ -84,9 +84,7 @@ def _hidden_views(start: int, stop: int, shadows: Shadows, positions: np.ndarray
         for t in range(positions.shape[1]):
             p = positions[n, t]
             for k in range(cameras):
-                out[n, t * cameras + k] = is_hidden(
-                    shadows, k, positions[n, t, 0], positions[n, t, 1], positions[n, t, 2]
-                )
+                out[n, t * cameras + k] = is_hidden(shadows, k, p[0], p[1], p[2])
 
 
 @kernel

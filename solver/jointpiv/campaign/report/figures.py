@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jointpiv.outputs import Grid
+from jointpiv.walls.cells import shown_nodes
 
 GREYS = ((0, 0, 0), (255, 255, 255))
 SIGNED = ((70, 150, 255), (0, 0, 0), (255, 120, 60))
@@ -112,6 +113,8 @@ def flow_slice(flow: Grid) -> tuple[str, str]:
     speed = np.linalg.norm(plane, axis=2)
     rows, columns = plane.shape[:2]
     shown = np.ones(speed.shape, bool) if flow.support is None else flow.support.take(middle, normal).T[::-1] > 0
+    if flow.blanked is not None:
+        shown &= shown_nodes(flow.blanked).take(middle, normal).T[::-1]
     fastest = float(np.quantile(speed[shown] if shown.any() else speed, 0.995)) or 1.0
     pitch = max(1, max(rows, columns) // _ARROWS)
     arrows = ""

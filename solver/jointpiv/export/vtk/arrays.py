@@ -36,6 +36,7 @@ def unflattened(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def blank(image: Any, cells: np.ndarray | None) -> None:
     """Hide the image's cells that are true in an (nx - 1, ny - 1, nz - 1) mask from drawing, slices and streamlines."""
+    image.GetCellData().RemoveArray(vtkDataSetAttributes.GhostArrayName())
     if cells is not None:
         flags = flattened(cells) * np.uint8(vtkDataSetAttributes.HIDDENCELL)
         add_array(image.GetCellData(), vtkDataSetAttributes.GhostArrayName(), flags)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,9 @@ from jointpiv.export.vtk.arrays import (
     lengths,
     vector_name,
 )  # fmt: skip
-from jointpiv.export.vtk.surfaces import add_walls
+from jointpiv.export.vtk.surfaces import add_walls, triangles_to_vtk
 from jointpiv.export.vtk.vector_field import VectorField
-from jointpiv.outputs import Grid, Particles, Report, Tracks
+from jointpiv.outputs import Grid, Loads, Particles, Report, Tracks
 
 _POINT_ARRAYS = {
     "velocity": "velocities",
@@ -32,6 +33,8 @@ _POINT_ARRAYS = {
     "support": "support",
     "acceleration": "accelerations",
 }
+_LOAD_ARRAYS = {"wall_shear_stress": "shear_stresses", "uncertainty": "uncertainties", "pressure": "pressures"}
+FORCES = ("force", "pressure_force", "viscous_force")
 
 
 def particles_to_vtk(particles: Particles, report: Report | None = None) -> Any:
@@ -105,6 +108,26 @@ def tracks_to_vtk(tracks: Tracks) -> Any:
     return lines
 
 
+def loads_to_vtk(loads: Sequence[Loads]) -> Any:
+    """All walls as one surface, with cell arrays. The forces are in field data, with one row for each wall."""
+    starts = np.cumsum([0, *(len(each.vertices) for each in loads)])
+    triangles = np.concatenate([each.triangles + start for each, start in zip(loads, starts, strict=False)])
+    surface = triangles_to_vtk(np.concatenate([each.vertices for each in loads]), triangles)
+    numbers = np.arange(1, len(loads) + 1, dtype=np.int32)
+    add_array(surface.GetCellData(), "wall", numbers.repeat([len(each.triangles) for each in loads]))
+    for name, attribute in _LOAD_ARRAYS.items():
+        if getattr(loads[0], attribute) is not None:
+            values = np.concatenate([getattr(each, attribute) for each in loads])
+            add_array(surface.GetCellData(), name, values.astype(np.float32))
+    for name in FORCES:
+        if getattr(loads[0], name) is not None:
+            add_array(surface.GetFieldData(), name, np.array([getattr(each, name) for each in loads]))
+    add_text(surface.GetFieldData(), "wall_names", [each.name for each in loads])
+    surface.GetCellData().SetActiveVectors("wall_shear_stress")
+    surface.GetCellData().SetActiveScalars("pressure")
+    return surface
+
+
 def statistics_to_vtk(statistics: Statistics, like: VectorField | None = None) -> Any:
     """The mean as "velocity", on the grid of `like` or else the flows' own."""
     mean = statistics.mean
@@ -116,9 +139,9 @@ def statistics_to_vtk(statistics: Statistics, like: VectorField | None = None) -
         "turbulent_kinetic_energy": stresses[..., :3].sum(axis=-1) / 2,
         "samples": statistics.samples,
     }
-    image = (like or VectorField(grid_to_vtk(mean))).image_of(
-        arrays | ({} if mean.wall_distance is None else {"wall_distance": mean.wall_distance})
-    )
+    if mean.wall_distance is not None:
+        arrays["wall_distance"] = mean.wall_distance
+    image = (like or VectorField(grid_to_vtk(mean))).image_of(arrays)
     blank(image, mean.blanked)
     add_walls(image.GetFieldData(), mean.walls)
     return image

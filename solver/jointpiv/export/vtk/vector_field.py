@@ -13,6 +13,7 @@ from jointpiv.analysis.pressure import NO_ACCELERATION
 from jointpiv.errors import InputError
 from jointpiv.export.vtk.arrays import (
     add_array,
+    blank,
     blanked_cells,
     flattened,
     get_array,
@@ -22,6 +23,7 @@ from jointpiv.export.vtk.arrays import (
 )
 from jointpiv.export.vtk.surfaces import get_walls
 from jointpiv.outputs import Grid
+from jointpiv.walls.cells import lies_on_face
 
 _NEGLIGIBLE = 1e-3  # of the largest speed: a smaller change leaves the derived arrays true
 
@@ -42,7 +44,7 @@ class VectorField:
         self._axes = np.array([image.GetDirectionMatrix().GetElement(*at) for at in np.ndindex(3, 3)]).reshape(3, 3)
 
     def grid(self, along_axes: bool = True) -> Grid:
-        """With the `support` and, beside a `velocity`, the `acceleration`, if the image has those arrays; and its walls."""
+        """With the `support` and the blanking; and beside a `velocity`, with its own further arrays and its walls."""
         shape = tuple(max(count - self.on_cells, 1) for count in self.image.GetDimensions())
 
         def values(name: str | None, components: tuple[int, ...]) -> Any:
@@ -58,15 +60,29 @@ class VectorField:
         )  # fmt: skip
         if self.on_cells:
             return grid
+        grid = replace(grid, blanked=blanked_cells(self.image))
         walls = get_walls(self.image.GetFieldData()) if self.name == "velocity" else ()
-        bounded = replace(grid, walls=walls, wall_distance=values("wall_distance", ())) if walls else grid
-        return replace(bounded, blanked=blanked_cells(self.image))
+        if not walls or (distances := values("wall_distance", ())) is None:
+            return grid
+        # A filter may have cut a face off the grid.
+        walls = tuple(wall for wall in walls if wall.surface or lies_on_face(wall, distances, grid.spacing))
+        origin = np.array(self.image.GetPoint(0))
+        return replace(grid, origin=origin, uncertainty=values("uncertainty", ()), walls=walls, wall_distance=distances)
+
+    def pressure(self) -> Grid | None:
+        """The image's point array of that name, if it has one."""
+        found = None if self.on_cells else get_array(self.image.GetPointData(), "pressure")
+        return None if found is None else replace(self.grid(), values=unflattened(found, self.image.GetDimensions()))
 
     def needs_neighbours(self) -> bool:
         """Whether its acceleration must come from other time steps. Raises if it is known that they cannot give it."""
-        if get_array(self.image.GetFieldData(), "double_frame") is not None:
+        if self.is_double_frame():
             raise InputError(NO_ACCELERATION)
         return self.grid().acceleration is None
+
+    def is_double_frame(self) -> bool:
+        """Whether a solve of ours has said that the next flow does not continue this one."""
+        return get_array(self.image.GetFieldData(), "double_frame") is not None
 
     def is_reliable(self) -> bool:
         """False if a solve of ours has said that its images do not support it."""
@@ -93,6 +109,8 @@ class VectorField:
         """The same grid with these (nx, ny, nz, ...) arrays. The first scalars and vectors among them are active."""
         image = vtkImageData()
         (image.ShallowCopy if with_own else image.CopyStructure)(self.image)
+        if not with_own:
+            blank(image, blanked_cells(self.image))
         for name, values in reversed(list(arrays.items())):
             add_array(container := self._container(image), name, flattened(values))
             if values.shape[3:] in ((), (3,)):
