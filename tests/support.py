@@ -50,9 +50,17 @@ def showing(observations, particles):
     return replace(observations, images=images, noise=0 * observations.noise)
 
 
+def everywhere(scatter):
+    return scatter and (lambda points: np.full(len(points), scatter, np.float32))
+
+
 def fitted(observations, particles, steps):
     """After some steps on the data term, with next to no sparsity or coupling."""
-    loose = FlowCoupling(Flow.at_rest(observations.domain, 30, 0.3), 100.0) if observations.exposures == 2 else None
+    loose = (
+        FlowCoupling(Flow.at_rest(observations.domain, 30, 0.3), everywhere(100.0))
+        if observations.exposures == 2
+        else None
+    )
     return descend(observations, particles, loose, "log", steps, uniform_residual(observations, 0.0))
 
 

@@ -152,8 +152,8 @@ FAULTS = {
     "swapped: camera 2's images fit camera 4's": lambda at: swap(at, "markers_cam2.txt", "markers_cam4.txt"),
     "both have the image": lambda at: edit(at / FILE, "cam2/", "cam1/"),
     "cameras 1 and 2 have the same calibration": lambda at: edit(at / FILE, "markers_cam2", "markers_cam1"),
-    "2 cameras are too few": lambda at: (at / FILE).write_text(
-        "[[camera]]".join((at / FILE).read_text().split("[[camera]]")[:3])
+    "cannot be measured with 1 camera": lambda at: (at / FILE).write_text(
+        "[[camera]]".join((at / FILE).read_text().split("[[camera]]")[:2])
     ),
     "grid points are more than the limit": lambda at: edit(
         at / FILE, "[volume]", "[settings]\ngrid_spacing = 1e-5\n[volume]"

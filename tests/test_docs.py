@@ -48,9 +48,11 @@ def test_the_thresholds_in_the_manual_are_the_codes():
         verdict.MOST_UNEXPLAINED,
         verdict.MOST_SCATTER,
         verdict.MOST_STRAYS,
+        verdict.MOST_STRAYS,
         verdict.LEAST_PERSISTING,
     )
     assert re.findall(r"(?m)^\|.* (\d+) %", usage) == [f"{100 * share:.0f}" for share in shares]
+    assert f"passes over {verdict.MOST_RIVALS} particle images" in usage
     method = (ROOT / "docs" / "method.md").read_text("utf-8")
     assert f"take {schedule.PAIR.steps} or {schedule.PAIR.calm_steps} steps" in method
     assert f"until under {100 * schedule.PAIR.tolerance:g} %" in method

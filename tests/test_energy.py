@@ -21,7 +21,7 @@ from jointpiv.progress import Progress
 from jointpiv.reconstruction.convergence import ConvergenceMonitor
 from jointpiv.reconstruction.flow_block import FlowBlock
 from jointpiv.synthetic.case import render
-from support import SMALL, compiled, seeds, uniform_residual
+from support import SMALL, compiled, everywhere, seeds, uniform_residual
 
 
 @pytest.fixture(scope="module")
@@ -143,7 +143,7 @@ def test_the_coupling_terms_gradient_matches_finite_differences_and_its_square_l
 def test_a_short_step_follows_the_gradient_of_the_whole_sum(exposures, problem, start, truth, flow):
     """To first order, a step d in the metric L M changes the sum by -|d|^2 in that metric."""
     observations = problem.observations
-    coupling = FlowCoupling(flow, 0.02)
+    coupling = FlowCoupling(flow, everywhere(0.02))
     if exposures == 1:
         observations = observations.at_exposure(0)
         start = ParticleState.of(start.positions[:, :1], start.intensities, 4)
@@ -167,7 +167,7 @@ def test_a_short_step_follows_the_gradient_of_the_whole_sum(exposures, problem, 
 def test_every_step_without_inertia_lowers_the_sum(norm, scatter, problem, start, flow):
     some = start[np.arange(0, len(start), 3)]
     ghosts = replace(some, positions=some.positions + np.float32([2, 1, 0]), intensities=some.intensities / 3)
-    solver = solver_at(problem.observations, start + ghosts, FlowCoupling(flow, scatter), norm)
+    solver = solver_at(problem.observations, start + ghosts, FlowCoupling(flow, everywhere(scatter)), norm)
     solver.step(inertia=0.0)  # it also brings the start within the constraints
     totals = [sum(solver.term_values())]
     for _ in range(25):
@@ -214,7 +214,7 @@ def test_each_round_of_a_solve_lowers_the_sum(settings):
 
 
 def test_ipalm_backtracks_from_too_long_a_step_and_reaches_the_truth(problem, start, truth, flow):
-    solver = solver_at(problem.observations, start, FlowCoupling(flow, 10.0), rms=0.001, lipschitz=0.05)
+    solver = solver_at(problem.observations, start, FlowCoupling(flow, everywhere(10.0)), rms=0.001, lipschitz=0.05)
     first = solver.gradient.value
     solver.step(inertia=0.0)
     assert solver.gradient.value < first
@@ -230,7 +230,7 @@ def test_a_rigid_tie_holds_exactly(problem, start, flow):
 
 
 def test_a_fit_keeps_its_residual_unless_it_was_lent_a_buffer(problem, start, flow):
-    arguments = (FlowCoupling(flow, 0.1), "log", 3, uniform_residual(problem.observations, 0.1))
+    arguments = (FlowCoupling(flow, everywhere(0.1)), "log", 3, uniform_residual(problem.observations, 0.1))
     first = descend(problem.observations, start, *arguments)
     descend(problem.observations, first.particles, *arguments)
     assert np.sum(first.data.residual**2, dtype=float) / 2 == pytest.approx(first.history[-1].energy.data, rel=1e-4)
