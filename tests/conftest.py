@@ -18,6 +18,13 @@ settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+SLOWEST = ("paraview", "public_data", "tracking", "campaign", "solve", "public_benchmark", "cli", "flows", "lenses")
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files come first, so that both processes end together."""
+    ranks = {f"test_{name}": rank for rank, name in enumerate(SLOWEST)}
+    items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 
 
 @pytest.fixture(scope="session")

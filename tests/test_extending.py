@@ -44,7 +44,8 @@ def test_a_new_flow_term_acts_in_a_solve(frames, solved, monkeypatch):
         "fit_flow",
         lambda flow, prior, terms, steps: fit_flow(flow, prior, [*terms, SlipWall(plane, 1e3)], steps),
     )
-    held, free = (np.abs(result.flow.at(plane * VOXEL)).mean(axis=0) for result in (jointpiv.solve(frames), solved))
+    one_prior = jointpiv.solve(frames, jointpiv.Settings(smoothness=solved.report.chosen["smoothness"]))
+    held, free = (np.abs(result.flow.at(plane * VOXEL)).mean(axis=0) for result in (one_prior, solved))
     assert held[2] < 0.2 * free[2]
     assert held[:2] == pytest.approx(free[:2], rel=0.3)
 

@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 from vtkmodules.vtkCommonDataModel import vtkImageData
 
+from jointpiv.cli.demo import BODY
 from jointpiv.export.vtk.arrays import add_array
 from jointpiv.export.vtk.files import write_collection, write_dataset
 from jointpiv.paraview_setup import autoload
@@ -135,7 +136,13 @@ def test_a_state_of_the_first_release_gives_the_clis_numbers(user, demo, moved):
     assert_same_numbers(user.home / "state", demo[1])
 
 
-STATES = {"chain": "Streamlines", "flow": "Vortex surfaces", "calibration": "Convergence", "series": "Pressure slice"}
+STATES = {
+    "chain": "Streamlines",
+    "flow": "Vortex surfaces",
+    "calibration": "Convergence",
+    "series": "Pressure slice",
+    "body": "Loads",
+}
 
 
 @pytest.mark.parametrize("name", STATES)
@@ -147,15 +154,19 @@ def test_each_state_opens_on_moved_data(name, user, moved):
     assert facts["file"].startswith(str(moved))
     assert STATES[name] in facts["sizes"]
     assert min(facts["sizes"].values()) > 20, facts
+    assert list(facts["innermost"].values()) == pytest.approx([BODY.radius] * 2 * (name == "body"), rel=0.1)
     assert 'type="ViewLayout"' in state.read_text()
     assert not re.search(r'="/[^"]', state.read_text())
 
 
-@pytest.mark.parametrize("name", STATES)
-@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
-def test_each_released_state_opens(release, name, user, moved):
+RELEASED_STATES = [path for release in RELEASES for path in sorted(release.glob("states/*.pvsm.gz"))]
+
+
+@pytest.mark.parametrize("stored", RELEASED_STATES, ids=lambda path: f"{path.parents[1].name}-{path.name}")
+def test_each_released_state_opens(stored, user, moved):
+    name = stored.name.removesuffix(".pvsm.gz")
     state = user.home / f"released-{name}.pvsm"
-    state.write_bytes(gzip.decompress((release / "states" / f"{name}.pvsm.gz").read_bytes()))
+    state.write_bytes(gzip.decompress(stored.read_bytes()))
     said, errors = user.pvbatch(SCRIPTS / "open_state.py", state, moved)
     sizes = json.loads(said)["sizes"]
     assert errors == ""
@@ -187,9 +198,9 @@ def test_the_button_gives_streamlines_and_the_recording_is_tracked_once(series_f
 
 def test_filters_are_offered_only_for_inputs_that_fit(series_facts):
     assert series_facts["offered"] == [
-        "Cleaning Comparison Proposals Rig SelfCalibration Solve Tomography Tracks",
+        "Body Cleaning Comparison Proposals Rig SelfCalibration Solve Tomography Tracks",
         "Convergence FlowFromParticles Images",
-        "Convergence DivergenceFree Pressure Statistics",
+        "Convergence DivergenceFree Loads Pressure Statistics",
         "",
         "",
     ]

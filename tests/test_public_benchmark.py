@@ -30,3 +30,13 @@ def test_the_independent_benchmark(case, share, aee, bench, cli, tmp_path):
     assert min(scores["precision"], scores["recall"]) >= share
     assert scores["aee"] <= aee
     assert scores["divergence"] <= 0.001
+
+
+@pytest.mark.parametrize(("case", "share", "aee"), [("jet", 99, 0.18), ("two --ppp 0.01", 97, 0.4)])
+def test_a_jet_and_two_cameras_of_the_independent_benchmark(case, share, aee, bench, cli, tmp_path):
+    bench("hardships.py", *case.split(), "--seed", "11", tmp_path)
+    assert cli("run", tmp_path / "experiment.toml", "-o", tmp_path / "out")[0] == 0
+    scores = json.loads(bench("score.py", tmp_path, tmp_path / "out"))
+    assert min(scores["precision"], scores["recall"]) >= share
+    assert scores["aee"] <= aee
+    assert all(0.6 <= scores[f"flow_sure_{third}"] <= 1.6 for third in (1, 2, 3))

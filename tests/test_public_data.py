@@ -1,6 +1,7 @@
 """Other people's recordings and calibrations. They need ../shared."""
 
 import csv
+import functools
 import json
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 from scipy import spatial
 
 from jointpiv import Series, open_recording, read_calibration, solve
+from jointpiv.cli.main import main
+from jointpiv.export.vtk.files import read_flow
 from support import read_result, read_vtk
 
 
@@ -30,13 +33,25 @@ def test_real_markers_fit_as_well_as_proptvs_own_fit(shared):
         assert read_calibration(shared / "data" / "lasinger-rig" / "calibpoints.txt", k).residual < 0.01
 
 
-def test_myptvs_recording_agrees_with_its_own_tracks(shared, cli, tmp_path):
-    assert cli("run", shared / "data" / "myptv" / "experiment.toml", "-o", tmp_path, "--pairs", "1:5:3")[0] == 0
+@pytest.fixture(scope="module")
+def results_of(shared, tmp_path_factory):
+    """The folder into which a recording's pairs 0 and 2 were solved."""
+
+    @functools.cache
+    def solved(recording):
+        folder = tmp_path_factory.mktemp("public")
+        assert main(["run", str(shared / "data" / recording), "-o", str(folder), "--pairs", "0:3:2"]) == 0
+        return folder
+
+    return solved
+
+
+def test_myptvs_recording_agrees_with_its_own_tracks(shared, results_of):
     tracks = np.loadtxt(shared / "data" / "myptv" / "trajectories")
-    for pair in (1, 4):
+    for pair in (0, 2):
         now, then = (tracks[(tracks[:, 0] > 0) & (tracks[:, -1] == frame)] for frame in (pair, pair + 1))
         _, i, j = np.intersect1d(now[:, 0], then[:, 0], return_indices=True)
-        ours = read_result(tmp_path, pair)[0]
+        ours = read_result(results_of("myptv/experiment.toml"), pair)[0]
         distances, nearest = spatial.KDTree(ours.positions).query(now[i, 1:4])
         differences = np.linalg.norm(ours.velocities[nearest] - (then[j, 1:4] - now[i, 1:4]), axis=1)
         assert np.mean(distances < 1) >= 0.8
@@ -77,16 +92,22 @@ def test_openlpts_own_config_runs(shared):
         ("myptv/experiment.toml", "0.0885", 110, 80),
     ],
 )
-def test_other_images_confirm_the_particles_of_real_recordings(
-    recording, pixel, confirmed, share, shared, bench, cli, tmp_path
-):
-    assert cli("run", shared / "data" / recording, "-o", tmp_path, "--pairs", "0:3:2")[0] == 0
-    judged = json.loads(bench("confirm.py", tmp_path, pixel))
+def test_other_images_confirm_the_particles_of_real_recordings(recording, pixel, confirmed, share, results_of, bench):
+    folder = results_of(recording)
+    judged = json.loads(bench("confirm.py", folder, pixel))
     assert judged["confirmed"] >= confirmed
     assert judged["share"] >= share
     assert judged["miss"] == pytest.approx(2 * judged["stated"], rel=0.35)
-    particles, first = read_result(tmp_path, 0)
-    _, second = read_result(tmp_path, 2)
-    before, after = read_vtk(tmp_path / "flow_0000.vti").GetFieldData().GetArray("disparity").GetRange()[::-1]
+    particles, first = read_result(folder, 0)
+    _, second = read_result(folder, 2)
+    before, after = read_vtk(folder / "flow_0000.vti").GetFieldData().GetArray("disparity").GetRange()[::-1]
     assert after <= min(before, 0.5)
     assert np.corrcoef(first.at(particles.positions).ravel(), second.at(particles.positions).ravel())[0, 1] >= 0.8
+
+
+def test_the_vessels_flow_is_shown_only_where_its_particles_are(results_of):
+    flow = read_flow(results_of("pyptv-vessel") / "flow_0000.vti")
+    later = read_result(results_of("pyptv-vessel"), 2)[0].positions
+    cells = np.clip((later - flow.origin) // flow.spacing, 0, np.array(flow.blanked.shape) - 1).astype(int)
+    assert flow.blanked.mean() > 0.5
+    assert flow.blanked[tuple(cells.T)].mean() < 0.02

@@ -27,10 +27,10 @@ def scored(case, **settings):
 def test_the_generators_flows_have_no_divergence(name):
     field = FLOWS[name](np.array([200.0] * 3), np.random.default_rng(0))
     points = np.random.default_rng(1).uniform(-90, 90, (200, 3))
-    terms = np.array(
-        [(field(points + step) - field(points - step))[:, axis] for axis, step in enumerate(0.02 * np.eye(3))]
-    )
-    assert np.abs(terms.sum(axis=0)).mean() < 0.01 * np.abs(terms).mean()
+    gradients = np.array([field(points + step) - field(points - step) for step in 0.02 * np.eye(3)])
+    terms = np.einsum("ini->in", gradients)
+    assert gradients.any()
+    assert np.abs(terms.sum(axis=0)).mean() <= 0.01 * np.abs(terms).mean()
 
 
 def test_the_score_counts_missed_spurious_and_displaced():
@@ -181,9 +181,14 @@ def test_extreme_smoothness_stays_finite(smoothness, frames):
     assert np.isfinite(solve(frames, Settings(smoothness=smoothness)).flow.values).all()
 
 
-def test_the_thread_count_changes_nothing(monkeypatch):
+@pytest.mark.parametrize(
+    "changes",
+    [{"ppp": 0.15, "size": (256, 192, 200)}, {"ppp": 0.04, "size": (112, 96, 96), "flow": "sphere", "declared": True}],
+    ids=["turbulence", "body"],
+)
+def test_the_thread_count_changes_nothing(changes, monkeypatch):
     """The count is set past numba's own limit, so that threads also run on a machine with one core."""
-    frames = replace(MEDIUM, ppp=0.15, size=(256, 192, 200), noise=0.01).frames()
+    frames = replace(MEDIUM, noise=0.01, **changes).frames()
     hire = threads._hire
     results = []
     for count in (1, 2):

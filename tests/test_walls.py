@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from vtkmodules.vtkCommonDataModel import vtkPlane
-from vtkmodules.vtkFiltersCore import vtkCutter
+from vtkmodules.vtkFiltersCore import vtkPlaneCutter
 from vtkmodules.vtkFiltersFlowPaths import vtkStreamTracer
 from vtkmodules.vtkImagingCore import vtkExtractVOI
 from vtkmodules.vtkIOGeometry import vtkSTLWriter
@@ -163,7 +163,7 @@ def test_the_tracers_alone_show_most_of_a_shadow_and_none_where_there_is_none(si
     clear = ~hidden.any(axis=1)
     found = hidden_views(carved_shadows(points[clear], none[clear], matrices, shape, box), points[:, None])
     assert found[hidden].mean() > 0.8
-    assert found[~hidden].mean() < 0.01
+    assert not found[clear].any()
     even = np.random.default_rng(0).uniform(box.min, box.max, points.shape)
     assert not len(carved_shadows(even, none, matrices, shape, box).views)
 
@@ -216,8 +216,8 @@ def test_stokes_flow_gives_stokes_drag():
     (loads,) = jointpiv.wall_loads(flow, 0.3, replace(flow, values=exact))
     normals = loads.vertices[loads.triangles].mean(axis=1)
     assert loads.shear_stresses == pytest.approx(1.5 * 0.3 * ([1, 0, 0] - normals * normals[:, :1]), abs=0.04)
-    assert loads.viscous_force == pytest.approx([4 * np.pi * 0.3, 0, 0], abs=0.15)
-    assert loads.force == pytest.approx([6 * np.pi * 0.3, 0, 0], abs=0.2)
+    assert loads.viscous_force == pytest.approx([4 * np.pi * 0.3, 0, 0], rel=0.07, abs=0.01)
+    assert loads.force == pytest.approx([6 * np.pi * 0.3, 0, 0], rel=0.05, abs=0.01)
 
 
 def channel():
@@ -268,7 +268,7 @@ def test_walls_and_blanking_survive_a_file_and_stop_slices_and_streamlines(tmp_p
     lines.SetMaximumPropagation(10)
     lines.Update()
     assert points_of(lines.GetOutput())[:, 0].max() == pytest.approx(-1, abs=0.12)
-    (cut := vtkCutter()).SetInputData(image)
-    cut.SetCutFunction(vtkPlane())
+    (cut := vtkPlaneCutter()).SetInputData(image)
+    cut.SetPlane(vtkPlane())
     cut.Update()
-    assert np.linalg.norm(points_of(cut.GetOutput()), axis=1).min() == pytest.approx(1, abs=0.12)
+    assert np.linalg.norm(points_of(cut.GetOutputDataObject(0)), axis=1).min() == pytest.approx(1, abs=0.12)

@@ -15,7 +15,7 @@ from scipy import linalg
 
 from jointpiv.compute.conjugate_gradients import conjugate_gradients
 from jointpiv.compute.threads import thread_map
-from jointpiv.walls.cells import solid_cells, with_face_conditions
+from jointpiv.walls.cells import cell_means, solid_cells, with_face_conditions
 from jointpiv.walls.wall import Wall, axis_and_side
 
 _NULL = 1e-12  # of the largest eigenvalue; walls on opposite faces leave patterns that no free value can change
@@ -54,10 +54,13 @@ def project_field(
     shown = True if blanked is None else ~blanked
     if wall_distance is not None and any(wall.surface for wall in walls):
         wet = free & (wall_distance[..., None] >= 0)
-        shown = shown & ~solid_cells(wall_distance)
+        solid = solid_cells(wall_distance)
+        # Blanked cells that the surface cuts count too, or the flow would vanish into them.
+        tight = (shown | solid) & (cell_means((wall_distance >= 0).astype(np.float32)) > 0)
+        shown = shown & ~solid
         potential = conjugate_gradients(
-            lambda cells: shown * divergence(wet * divergence_adjoint(cells, spacing), spacing),
-            shown * divergence(field, spacing), lambda cells: shown * solve(cells), _TOLERANCE, _MOST_ITERATIONS,
+            lambda cells: tight * divergence(wet * divergence_adjoint(cells, spacing), spacing),
+            tight * divergence(field, spacing), lambda cells: tight * solve(cells), _TOLERANCE, _MOST_ITERATIONS,
         )  # fmt: skip
         field = field - wet * divergence_adjoint(potential, spacing)
     return field - free * divergence_adjoint(solve(shown * divergence(field, spacing)), spacing, _spanned(field.shape))

@@ -34,7 +34,7 @@ class PersistentTracks:
         found = Detections(*map(np.concatenate, arrays))
         numbers = np.repeat(np.arange(len(frames)), [len(frame.ids) for frame in frames])
         names, tracks = np.unique(np.concatenate([frame.ids for frame in frames]), return_inverse=True)
-        supported = found.support >= min(limits.SURE_CAMERAS, len(frames[0].corrections))
+        supported = found.support >= np.clip(found.support.max(initial=0), limits.FEWEST_CAMERAS, limits.SURE_CAMERAS)
         found.intensities[:] /= np.float32(typical(found.intensities[supported]) or 1)
         starts = np.full(len(names), len(frames))
         ends = np.zeros(len(names), int)

@@ -11,7 +11,7 @@ from scipy import ndimage
 from jointpiv.volume import Volume
 from jointpiv.walls.shadows import NO_SHADOWS, NOTHING, Shadows, views_of
 
-_TILE = 2  # pixels; a shadow's edge is no surer, as it lies somewhere between two tracers
+_TILES = 9  # across a window; a shadow's edge is no surer, as it lies somewhere between two tracers
 _PER_WINDOW = 30  # tracers along a window's whole line of sight, so a body is found if it hides two fifths of that
 _MISSING = 12  # tracers behind the farthest; chance leaves out so many in one window of 160,000
 _MARGIN = 2  # tracers' usual distances in depth, that the view is taken to reach beyond the farthest
@@ -22,15 +22,17 @@ def carved_shadows(
 ) -> Shadows:
     """For (n, 3) tracers in a box, of which (n, cameras) views are `hidden`. The rest is as in `cast_shadows`."""
     views = views_of(matrices, box)
-    density = np.count_nonzero(box.contains(points)) / np.prod(box.size)
-    tiles = tuple(-(-count // _TILE) for count in shape)
+    density = max(np.count_nonzero(box.contains(points)), 1) / np.prod(box.size)
+    sights = np.abs(views[:, 3, :3]) / box.size
+    tile = max(round(np.sqrt(_PER_WINDOW * sights.max(axis=1).mean() / density) / _TILES), 1)
+    tiles = tuple(-(-count // tile) for count in shape)
     depths = np.empty((len(views), *tiles), np.float32)
     for camera, view in enumerate(views):
-        near, far = _passage(view, tiles, box)
-        side = 2 * round(np.sqrt(_PER_WINDOW / density / np.max(far - near)) / _TILE / 2) + 1
-        per_depth = density * (side * _TILE) ** 2
+        near, far = _passage(view, tiles, tile, box)
+        side = 2 * round(np.sqrt(_PER_WINDOW / density / np.max(far - near)) / tile / 2) + 1
+        per_depth = density * (side * tile) ** 2
         x, y, w, depth = view @ np.c_[points, np.ones(len(points))][~hidden[:, camera]].T
-        at = np.ravel_multi_index(((np.array([y, x]) / w + 0.5) // _TILE).astype(int), tiles, mode="clip")
+        at = np.ravel_multi_index(((np.array([y, x]) / w + 0.5) // tile).astype(int), tiles, mode="clip")
         farthest = np.full(tiles, -np.inf)
         np.maximum.at(farthest.reshape(-1), at, depth)
         farthest = np.maximum(ndimage.maximum_filter(farthest, side), near)
@@ -38,12 +40,12 @@ def carved_shadows(
         depths[camera] = ndimage.minimum_filter(np.where(blocked, farthest + _MARGIN / per_depth, NOTHING), side)
     if depths.min() == NOTHING:
         return NO_SHADOWS
-    return Shadows(views, depths.repeat(_TILE, axis=1).repeat(_TILE, axis=2))
+    return Shadows(views, depths.repeat(tile, axis=1).repeat(tile, axis=2))
 
 
-def _passage(view: np.ndarray, tiles: tuple[int, ...], box: Volume) -> tuple[np.ndarray, np.ndarray]:
+def _passage(view: np.ndarray, tiles: tuple[int, ...], tile: int, box: Volume) -> tuple[np.ndarray, np.ndarray]:
     """The depths at which each tile's line of sight enters the box, and leaves it."""
-    rows, columns = (np.indices(tiles)[..., None] + 0.5) * _TILE - 0.5
+    rows, columns = (np.indices(tiles)[..., None] + 0.5) * tile - 0.5
     across = view[0] - columns * view[2]
     down = view[1] - rows * view[2]
     ahead = view[3, :3]

@@ -23,6 +23,7 @@ from jointpiv.export.vtk.datasets import particles_from_vtk
 from jointpiv.export.vtk.surfaces import surface_from_vtk
 from jointpiv.export.vtk.vector_field import VectorField
 from jointpiv.files.atomic import replacing, write_text
+from jointpiv.files.ply import is_whole_ply
 from jointpiv.files.text import read_bytes
 from jointpiv.outputs import Grid, Particles
 from jointpiv.walls.surface import Surface
@@ -76,6 +77,8 @@ def read_surface(path: str | Path) -> Surface:
     path = Path(path)
     if (reader := _SURFACE_SUFFIXES.get(path.suffix.lower())) is None:
         raise InputError(f"{path}: the ending names no known format. Save it as {', '.join(_SURFACE_SUFFIXES)}.")
+    if reader is vtkPLYReader and not is_whole_ply(read_bytes(path)):
+        raise InputError(f"{path}: it is no PLY file, or is cut off or damaged. Save it again.")
     return surface_from_vtk(_read(path, reader()), path.name)
 
 

@@ -14,6 +14,7 @@ from vtkmodules.vtkFiltersCore import vtkClipPolyData, vtkImplicitPolyDataDistan
 from vtkmodules.vtkFiltersGeometry import vtkCompositeDataGeometryFilter, vtkDataSetSurfaceFilter
 
 from jointpiv import limits
+from jointpiv.errors import InputError
 from jointpiv.export.vtk.arrays import add_array, add_json, add_points, cells, get_array, get_json
 from jointpiv.volume import Volume
 from jointpiv.walls.surface import Surface, subdivided
@@ -55,6 +56,10 @@ def surface_from_vtk(data: Any, name: str) -> Surface:
     if not data.IsA("vtkPolyData"):
         data = _output(vtkDataSetSurfaceFilter() if data.IsA("vtkDataSet") else vtkCompositeDataGeometryFilter(), data)
     limits.check_triangle_count(data.GetNumberOfPolys())
+    for faces in (data.GetPolys(), data.GetStrips()):
+        rows = vtk_to_numpy(faces.GetConnectivityArray()) if faces.GetNumberOfCells() else np.zeros(0)
+        if ((rows < 0) | (rows >= data.GetNumberOfPoints())).any():
+            raise InputError(f"{name}: its faces name points that it does not have. Save the body's surface again.")
     return VtkSurface(*_triangles_of(data), name)
 
 

@@ -9,13 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from jointpiv.flow.local import kriging
-from jointpiv.flow.local.fit import FRESH_STEPS, LocalModel
+from jointpiv.flow.local.fit import LocalModel
 from jointpiv.flow.local.patches import Blend, centres_among, samples_around
 from jointpiv.flow.local.priors import assumed_parameters, covariances_of, improved_parameters
 
 _PATCH_SIZE = 16  # particles; the nearest ones decide a variance, and they cost a thirtieth of a full patch
 _SHARE = 6  # particles per patch
-_TEACHERS = 100  # patches: 4,800 values, which is plenty for ten numbers
+_TEACHERS = 50  # patches: 2,400 values, which is plenty for ten numbers
+_STEPS = 4  # of learning; each patch scales the prior anyway, so only its form has to settle
 
 
 def variances_under_one_prior(
@@ -25,20 +26,24 @@ def variances_under_one_prior(
     centres = centres_among(np.asarray(points, float), _SHARE)
     samples = samples_around(centres, _PATCH_SIZE, points, displacements, variances, model.walls)
     teachers = samples._replace(members=np.ascontiguousarray(samples.members[:: 1 + len(centres) // _TEACHERS]))
-    assumed = np.tile(np.median(assumed_parameters(teachers), axis=0), (len(teachers.members), 1))
+    assumed = np.median(assumed_parameters(teachers), axis=0, keepdims=True)
     parameters = assumed
-    for _ in range(FRESH_STEPS):
-        solved = kriging.solve(teachers, covariances_of(parameters, model.spacing, model.solenoidal), derivatives=True)
+    for _ in range(_STEPS):
+        solved = kriging.solve(teachers, _for_all(parameters, model, teachers), derivatives=True)
         parameters = improved_parameters(parameters, assumed, solved, model.spacing, shared=True)
 
-    one = covariances_of(parameters[:1], model.spacing, model.solenoidal)
-    shared = kriging.Covariances._make((*(each.repeat(len(centres), axis=0) for each in one[:4]), model.solenoidal))
+    shared = _for_all(parameters, model, samples)
     solved = kriging.solve(samples, shared, derivatives=False)
     scales = np.einsum("pki,pki->p", solved.misses, solved.weights) / (3 * (samples.members >= 0).sum(axis=1))
 
     def scaled(patches: np.ndarray, places: np.ndarray) -> np.ndarray:
         traces = np.einsum("mii->m", kriging.covariances_at(samples, shared, patches, places))
-        return scales[patches] * (np.maximum(traces, 0) + 3 * one.nuggets[0])
+        return scales[patches] * (np.maximum(traces, 0) + 3 * shared.nuggets[0])
 
     blend = Blend(centres, at, 1)
     return blend.mean(blend.each(scaled))
+
+
+def _for_all(parameters: np.ndarray, model: LocalModel, samples: kriging.Samples) -> kriging.Covariances:
+    one = covariances_of(parameters, model.spacing, model.solenoidal)
+    return kriging.Covariances._make((*(each.repeat(len(samples.members), 0) for each in one[:4]), model.solenoidal))

@@ -59,7 +59,7 @@ def improved_parameters(
 ) -> np.ndarray:
     """(p, 10) after one step of Newton's method towards the likeliest, with the average information as the Hessian.
 
-    `solved` is under the `parameters`. With `shared`, all patches take the one step that suits them together.
+    `solved` is under the `parameters`. With `shared`, they are one row for all patches.
     """
 
     def entries(trial: np.ndarray) -> np.ndarray:
@@ -67,10 +67,10 @@ def improved_parameters(
         by_component = np.concatenate([own.amplitudes[..., None], own.shapes[..., ROWS, COLUMNS]], axis=2)
         return np.c_[by_component.reshape(len(trial), -1), own.nuggets]
 
-    here = entries(parameters)
-    slopes = np.stack([entries(parameters + _DIFFERENCE * unit) - here for unit in np.eye(len(_SPREADS))], axis=2)
-    slopes /= _DIFFERENCE
-    gradients = np.einsum("pe,peq->pq", solved.gradients, slopes)
+    trials = parameters[:, None] + _DIFFERENCE * np.eye(len(_SPREADS) + 1, len(_SPREADS), -1)
+    values = entries(trials.reshape(-1, len(_SPREADS))).reshape(*trials.shape[:2], -1)
+    slopes = (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / _DIFFERENCE
+    gradients = (solved.gradients[:, None] @ slopes)[:, 0]
     information = slopes.swapaxes(1, 2) @ solved.information @ slopes
     if shared:
         gradients = gradients.sum(axis=0)
