@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -18,18 +19,24 @@ from vtkmodules.vtkIOXML import (
     vtkXMLUnstructuredGridReader,
 )
 
+from jointpiv import limits
 from jointpiv.errors import InputError
 from jointpiv.export.vtk.datasets import particles_from_vtk
 from jointpiv.export.vtk.surfaces import surface_from_vtk
 from jointpiv.export.vtk.vector_field import VectorField
 from jointpiv.files.atomic import replacing, write_text
-from jointpiv.files.ply import is_whole_ply
+from jointpiv.files.surfaces import tidy_obj, tidy_ply, tidy_stl
 from jointpiv.files.text import read_bytes
 from jointpiv.outputs import Grid, Particles
 from jointpiv.walls.surface import Surface
 
 POINT_SUFFIXES = {".vtp": vtkXMLPolyDataReader, ".vtu": vtkXMLUnstructuredGridReader}
-_SURFACE_SUFFIXES = {".stl": vtkSTLReader, ".ply": vtkPLYReader, ".obj": vtkOBJReader, ".vtp": vtkXMLPolyDataReader}
+_SURFACE_SUFFIXES = {
+    ".stl": (vtkSTLReader, tidy_stl),
+    ".ply": (vtkPLYReader, tidy_ply),
+    ".obj": (vtkOBJReader, tidy_obj),
+    ".vtp": (vtkXMLPolyDataReader, read_bytes),
+}
 
 
 def write_dataset(path: Path, dataset: Any) -> None:
@@ -75,11 +82,14 @@ def read_points(path: Path) -> Particles:
 def read_surface(path: str | Path) -> Surface:
     """A body's closed surface in world units, for a `Wall`, from an STL, PLY, OBJ or VTP file."""
     path = Path(path)
-    if (reader := _SURFACE_SUFFIXES.get(path.suffix.lower())) is None:
+    if path.suffix.lower() not in _SURFACE_SUFFIXES:
         raise InputError(f"{path}: the ending names no known format. Save it as {', '.join(_SURFACE_SUFFIXES)}.")
-    if reader is vtkPLYReader and not is_whole_ply(read_bytes(path)):
-        raise InputError(f"{path}: it is no PLY file, or is cut off or damaged. Save it again.")
-    return surface_from_vtk(_read(path, reader()), path.name)
+    reader, tidy = _SURFACE_SUFFIXES[path.suffix.lower()]
+    read_bytes(path, 0)
+    limits.refuse_above(path.stat().st_size, limits.MOST_TEXT_BYTES, f"bytes in {path}", "Decimate the surface.")
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, "body")).write_bytes(tidy(path))
+        return surface_from_vtk(_read(path, reader(), copy), path.name)
 
 
 def read_image_data(path: Path) -> Any:
@@ -100,11 +110,12 @@ def vtk_version() -> str:
     return str(vtkVersion.GetVTKVersion())
 
 
-def _read(path: Path, reader: Any) -> Any:
+def _read(path: Path, reader: Any, copy: Path | None = None) -> Any:
+    """The reader's output. Messages name `path`, also where a tidied `copy` of it is read."""
     read_bytes(path, 0)
     failures = _catch_errors(reader)
-    reader.SetFileName(str(path))
-    if not hasattr(reader, "CanReadFile") or reader.CanReadFile(str(path)):
+    reader.SetFileName(str(copy or path))
+    if copy or reader.CanReadFile(str(path)):
         reader.Update()
     if failures or not reader.GetOutput().GetNumberOfPoints():
         raise InputError(f"{path}: it holds no points, or is cut off or damaged. Save it again.")
