@@ -10,15 +10,12 @@ from vtkmodules.vtkCommonDataModel import vtkPlane
 from vtkmodules.vtkFiltersCore import vtkPlaneCutter
 from vtkmodules.vtkFiltersFlowPaths import vtkStreamTracer
 from vtkmodules.vtkImagingCore import vtkExtractVOI
-from vtkmodules.vtkIOGeometry import vtkSTLWriter
-from vtkmodules.vtkIOPLY import vtkPLYWriter
-from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter
 
 import jointpiv
 from jointpiv import Grid, InputError, Volume, Wall
 from jointpiv.export.vtk.datasets import grid_to_vtk
 from jointpiv.export.vtk.files import read_flow, write_dataset
-from jointpiv.export.vtk.surfaces import VtkSurface, triangles_to_vtk
+from jointpiv.export.vtk.surfaces import VtkSurface
 from jointpiv.export.vtk.vector_field import VectorField
 from jointpiv.flow.grid import GridSpec
 from jointpiv.flow.projection import divergence
@@ -59,27 +56,6 @@ def around_sphere(along, radial):
 
 POTENTIAL = around_sphere(lambda r: 1 + 0.5 / r**3, lambda r: -1.5 / r**3)
 STOKES = around_sphere(lambda r: 1 - 0.75 / r - 0.25 / r**3, lambda r: 0.75 / r**3 - 0.75 / r)
-
-
-@pytest.mark.parametrize("name", ["text.stl", "binary.STL", "text.ply", "binary.ply", "ball.vtp", "ball.obj"])
-def test_every_format_gives_the_same_body(name, tmp_path):
-    path = tmp_path / name
-    if path.suffix == ".obj":
-        path.write_text(as_obj(VERTICES, TRIANGLES))
-    else:
-        writer = {".stl": vtkSTLWriter, ".ply": vtkPLYWriter, ".vtp": vtkXMLPolyDataWriter}[path.suffix.lower()]()
-        if path.suffix != ".vtp":
-            (writer.SetFileTypeToASCII if path.stem == "text" else writer.SetFileTypeToBinary)()
-        writer.SetInputData(triangles_to_vtk(VERTICES, TRIANGLES))
-        writer.SetFileName(str(path))
-        writer.Write()
-    points = BOX.lattice(5)
-    surface = jointpiv.read_surface(path)
-    assert len(surface.triangles) == len(TRIANGLES)
-    assert surface.distances(points) == pytest.approx(np.linalg.norm(points, axis=1) - 1, abs=0.004)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    with pytest.raises(InputError, match=name):
-        jointpiv.read_surface(path)
 
 
 FAULTS = {

@@ -1,11 +1,12 @@
 """STL, OBJ and PLY files, checked and tidied for VTK's readers.
 
-Those trust a file. They size their arrays by the counts in it, take UTF-16 for binary, and read "1,5" as 1, so a file as
-people save it could exhaust the memory, or give another body. Each function returns the bytes that its reader expects.
+Those trust a file, and crash on some damaged ones. They also refuse text as editors save it, such as UTF-16. Each
+function returns the bytes that its reader expects, or raises InputError.
 """
 
 from __future__ import annotations
 
+import math
 import re
 from pathlib import Path
 from typing import Literal
@@ -22,6 +23,10 @@ _PLY_BYTES |= {"int8": 1, "uint8": 1, "int16": 2, "uint16": 2, "int32": 4, "uint
 _PLY_HEADER = re.compile(
     r"ply\nformat (?:ascii|binary_little_endian|binary_big_endian) 1\.0\n"
     r"(?:element \S+ \d{{1,9}}\n(?:property (?:list {0} )?{0} \S+\n)+)+".format(f"(?:{'|'.join(_PLY_BYTES)})")
+)
+_PLY_BODY = (
+    *(rf"element vertex \d+\n(?:property .*\n)*property \w+ {axis}\n" for axis in "xyz"),
+    r"element face \d+\n(?:property .*\n)*property list \w+ \w+ vertex_indices\n",
 )
 
 
@@ -45,10 +50,11 @@ def tidy_stl(path: Path) -> bytes:
 
 
 def tidy_obj(path: Path) -> bytes:
-    """Its vertices and faces, without textures and normals."""
+    """Its vertices and faces, without colours, textures and normals."""
     text = _plain_lines(read_text(path)).replace("\\\n", " ")
     rows = [" ".join(re.sub(r"/\S*", "", row).split()) for row in re.findall(r"(?m)^[vf][ ,;].*", text)]
-    return "\n".join([*_checked(path, rows, rf"v(?: {_NUMBER}){{3,}}|f(?: -?\d{{1,9}}){{3,}}"), ""]).encode()
+    rows = _checked(path, rows, rf"v(?: {_NUMBER}){{3,}}|f(?: -?\d{{1,9}}){{3,}}")
+    return "".join(" ".join(row.split()[: 4 if row[0] == "v" else None]) + "\n" for row in rows).encode()
 
 
 def tidy_ply(path: Path) -> bytes:
@@ -58,13 +64,16 @@ def tidy_ply(path: Path) -> bytes:
     text = binary[1].decode("latin-1") if binary else read_text(path)
     head, _, rows = _plain_lines(text).partition("end_header\n")
     header = "".join(re.findall(r"(?m)^(?:ply|(?:format|element|property) .*)\n", head))
+    header = header.replace("vertex_index\n", "vertex_indices\n")
     if not _PLY_HEADER.fullmatch(header) or bool(binary) == ("format ascii" in header):
         raise _damaged(path)
+    if not all(re.search(part, header) for part in _PLY_BODY):
+        raise InputError(f"{path}: its header names no vertices with x, y and z, or no faces. Save it as a surface.")
     if binary:
         body = data[binary.end() :]
     else:
         body = "\n".join([*_checked(path, rows.splitlines(), rf"{_NUMBER}(?: {_NUMBER})*"), ""]).encode()
-    if not _holds_its_elements(header, body):
+    if not _is_whole_ply(header, body):
         raise _damaged(path)
     return f"{header}end_header\n".encode() + body
 
@@ -89,29 +98,36 @@ def _checked(path: Path, rows: list[str], pattern: str) -> list[str]:
     return tidied
 
 
-def _holds_its_elements(header: str, body: bytes) -> bool:
-    """Whether a PLY file's body is as long as its header and the lengths of its lists announce."""
+def _is_whole_ply(header: str, body: bytes) -> bool:
+    """Whether the body is as long as the header and its own lists announce, and its faces name only its vertices."""
     is_text = "format ascii" in header
     order: Literal["big", "little"] = "big" if "big_endian" in header else "little"
     words = body.split() if is_text else []
     size = len(words) if is_text else len(body)
+    vertices = int(re.findall(r"element vertex (\d+)", header)[0])
+
+    def count_at(at: int, width: int) -> float:
+        if is_text:
+            return int(words[at]) if at < size and words[at].isdigit() else math.inf
+        return int.from_bytes(body[at : at + width], order)
+
     at = 0
-    for count, properties in re.findall(r"element \S+ (\d+)\n((?:property .*\n)+)", header):
+    for count, text in re.findall(r"element \S+ (\d+)\n((?:property .*\n)+)", header):
         # Each has the size of its value; a list has that of its length, and then that of an entry.
-        kinds = [line.replace("list ", "", 1).split()[1:-1] for line in properties.splitlines()]
-        sizes = [[1 if is_text else _PLY_BYTES[kind] for kind in each] for each in kinds]
-        if all(len(each) == 1 for each in sizes):
-            at += int(count) * sum(each[0] for each in sizes)
+        lines = [line.replace("list ", "", 1).split() for line in text.splitlines()]
+        properties = [(name, [1 if is_text else _PLY_BYTES[kind] for kind in kinds]) for _, *kinds, name in lines]
+        if all(len(sizes) == 1 for _, sizes in properties):
+            at += int(count) * sum(sizes[0] for _, sizes in properties)
             continue
         for _ in range(int(count)):
-            for first, *entry in sizes:
-                if at >= size or (entry and is_text and not words[at].isdigit()):
+            for name, (first, *entry) in properties:
+                start = at + first
+                if (end := start + (entry[0] * count_at(at, first) if entry else 0)) > size:
                     return False
-                if entry and is_text:
-                    at += int(words[at])
-                elif entry:
-                    at += entry[0] * int.from_bytes(body[at : at + first], order)
-                at += first
+                at = int(end)
+                corners = range(start, at, entry[0]) if entry and name == "vertex_indices" else ()
+                if any(count_at(corner, entry[0]) >= vertices for corner in corners):
+                    return False
     return at == size if is_text else at <= size
 
 
