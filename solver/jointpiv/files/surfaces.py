@@ -16,7 +16,8 @@ from jointpiv.errors import InputError
 from jointpiv.files.text import content_lines, read_bytes, read_text
 
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"
-_STL_HEADER, _STL_TRIANGLE = 84, 50  # bytes; the header ends in the count of triangles
+_STL_HEADER = 84  # bytes, which end in the count of triangles
+_STL_TRIANGLE = 50  # bytes
 _STL_FACET = "facet normal 0 0 0\nouter loop\n{}\n{}\n{}\nendloop\nendfacet\n"
 _PLY_BYTES = {"char": 1, "uchar": 1, "short": 2, "ushort": 2, "int": 4, "uint": 4, "float": 4, "double": 8}
 _PLY_BYTES |= {"int8": 1, "uint8": 1, "int16": 2, "uint16": 2, "int32": 4, "uint32": 4, "float32": 4, "float64": 8}

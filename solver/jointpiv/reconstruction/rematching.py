@@ -9,7 +9,7 @@ import numpy as np
 
 from jointpiv.energy.fit import Fit
 from jointpiv.flow.first_guess import FARTHEST_REACH, USUAL_REACH
-from jointpiv.flow.local.matching import matched
+from jointpiv.flow.local.matching import is_confirmed, matched
 from jointpiv.flow.strays import STRAY, is_coherent
 from jointpiv.particles.clusters import Clusters
 from jointpiv.particles.proposals import unlinked_candidates
@@ -51,7 +51,10 @@ class Rematching:
         rows, partners = matched(estimator.local_model, first, second, np.c_[sure, sure], reaches).T
         points = first[rows]
         displacements = second[partners] - points
-        gained = np.count_nonzero(np.linalg.norm(displacements - estimator.flow(points), axis=1) > STRAY * spacing)
+        missed = np.linalg.norm(displacements - estimator.flow(points), axis=1) > STRAY * spacing
+        if np.count_nonzero(missed) >= _FEWEST_GAINED:
+            missed &= is_confirmed(estimator.local_model, points, displacements)
+        gained = np.count_nonzero(missed)
         _log.info("%d particles were unmatched, and %d links were found that the flow had missed", unmatched, gained)
         if gained < max(_FEWEST_GAINED, _LEAST_GAIN * unmatched):
             self._failures += 1

@@ -26,6 +26,7 @@ _SURE = 0.9  # probability of a new link; the few wrong ones are dropped when th
 _WRONG = 30.0  # a held-out miss's square in its deviations, which a right link passes once in 700,000 times
 _MOST_STEPS = 30  # each crosses about a particle spacing, and the next round goes on from there
 _WORTH_A_STEP = 0.005  # of the links that have been gained
+_CONFIRMED = 0.05  # particle spacings; right links miss by under half of that, and those grown by chance by twice it
 
 
 def matched(
@@ -43,6 +44,12 @@ def matched(
         if len(seeds) or not number:
             links = _grown(model, first, second, links)
     return links
+
+
+def is_confirmed(model: LocalModel, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
+    """(n,) bool: which of (n, 3) displacements the others predict closely. An unsure flow also grows by chance."""
+    flow = model.fit(points, displacements, np.full(len(points), _NOISE), FRESH_STEPS // 2)
+    return np.linalg.norm(flow.held_out.misses, axis=1) < _CONFIRMED * model.spacing
 
 
 def _grown(model: LocalModel, first: np.ndarray, second: np.ndarray, links: np.ndarray) -> np.ndarray:

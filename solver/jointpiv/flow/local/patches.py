@@ -11,7 +11,8 @@ from jointpiv.compute.threads import thread_count
 from jointpiv.flow.local.kriging import Samples
 from jointpiv.walls.geometry import WallPoints
 
-_EVENING_STEPS = 2  # of Lloyd's algorithm; they close the widest gaps between centres, and more change little
+_RANK_WAVE = np.sqrt([2, 3, 5]) / 10  # cycles per voxel: several between neighbours, and in step with no lattice
+_EVENING_STEPS = 4  # of Lloyd's algorithm; they close the widest gaps between centres, and more change little
 _WALL_MEMBERS = 27  # enough to cover the part of a wall on which a patch has any weight
 _BLENDED = 4  # patches at each point: the corners of the tetrahedron that it lies in
 _CORE = 0.15  # of the distance to the next patch; within it a weight grows no further
@@ -20,9 +21,13 @@ _FREE = 1e4  # the same along a slip wall: above any displacement's square
 
 
 def centres_among(points: np.ndarray, share: int) -> np.ndarray:
-    """(p, 3) evenly spread centres with about `share` of the (n, 3) points each, so they follow the seeding."""
-    order = spatial.KDTree(points, leafsize=share).indices
-    centres = points[order[min(share, len(points)) // 2 :: share]]
+    """(p, 3) evenly spread centres with about `share` of the (n, 3) points each, so they follow the seeding.
+
+    They start at the points that rank first among their neighbours, by a number that depends on the place alone.
+    So a particle more or less changes only the patches around it.
+    """
+    ranks = points @ _RANK_WAVE % 1
+    centres = points[ranks >= ranks[nearest_rows(points, points, share)[1]].max(axis=1)]
     for _ in range(_EVENING_STEPS):
         owners = nearest_rows(centres, points, 1)[1][:, 0]
         counts = np.bincount(owners, minlength=len(centres))
