@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -106,6 +107,13 @@ def test_all_that_kernels_compile_in_names_their_cache():
 @pytest.mark.usefixtures("solved")
 def test_a_solve_is_known_to_have_compiled():
     assert is_compiled()
+
+
+def test_no_constant_depends_on_the_threads_of_blas():
+    """They are computed on import, outside any stage."""
+    for path in SOURCES:
+        for node in (node for node in tree(path).body if isinstance(node, ast.Assign)):
+            assert not re.search("linalg| @ ", ast.unparse(node)), f"{path}:{node.lineno} needs serial_blas"
 
 
 def test_each_line_has_one_assignment():

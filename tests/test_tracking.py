@@ -12,6 +12,7 @@ import jointpiv
 from jointpiv.synthetic.scoring import link_shares, pressure_correlation, score, true_names
 from jointpiv.synthetic.time_series import TimeSeries
 from jointpiv.tracking.chunks import chunks_of
+from jointpiv.tracking.kinks import is_kinked
 from jointpiv.tracking.smoothing import smooth
 from support import SERIES, point_array, points_of, read_vtk
 
@@ -67,6 +68,18 @@ def test_tracks_beat_pairs_and_give_the_pressure(flow, ppp, tmp_path):
         assert relative_error(result.particles.accelerations, case.acceleration(points, pair)) < 0.35
         assert relative_error(on_grid, case.acceleration(points, pair)) < 0.2
         assert pressure_correlation(case, jointpiv.pressure(result.flow, 1, case.viscosity), pair) >= 0.98
+
+
+def test_a_brief_track_is_dropped_only_if_it_bends_unlike_its_neighbours():
+    """Particles accelerate twenty times as much at x > 0. Every second track has three points, and the rest four."""
+    rng = np.random.default_rng(0)
+    starts = rng.uniform(-100, 100, (600, 3))
+    frames, tracks = np.array([(frame, n) for frame in range(4) for n in range(600) if frame < 3 + n % 2]).T
+    positions = starts[tracks] + rng.normal(0, 0.03, (len(tracks), 3))
+    positions[:, 1] += np.where(starts[tracks, 0] > 0, 1, 0.05) * frames**2
+    wrong = np.flatnonzero(starts[::2, 0] < -50)[:1] * 2
+    positions[(tracks == wrong) & (frames == 2), 2] += 2
+    assert np.flatnonzero(is_kinked(positions, tracks, frames)).tolist() == wrong.tolist()
 
 
 def test_the_command_writes_tracks_whose_ids_are_the_particles(series_results):

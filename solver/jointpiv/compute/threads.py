@@ -7,6 +7,7 @@ in the pieces' order.
 from __future__ import annotations
 
 import functools
+import importlib
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -119,6 +120,7 @@ def in_pieces(kernel: Callable[..., Outcome], count: int, *arguments: Any, grain
 
 @functools.cache
 def _libraries() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # it may bring a BLAS of its own, and only loaded ones are found
     return ThreadpoolController()
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jointpiv import limits
 from jointpiv.cameras.rig import Rig, project_into, project_with_slopes, shifted
 from jointpiv.compute.jit import Real, clamp, inline, kernel, span
-from jointpiv.compute.threads import in_pieces, thread_map
+from jointpiv.compute.threads import in_pieces, serial_blas, thread_map
 from jointpiv.flow.field import Flow
 from jointpiv.flow.spline import Spline, value_at
 from jointpiv.images.flags import MASKED
@@ -29,7 +29,8 @@ _CURVED_MARGIN = 8  # voxels by which a distorted line of sight may stray from t
 
 # A line of sight is a cubic in a parameter from 0 to 1. These nodes are Chebyshev's, which keep its error even.
 _NODES = np.array([0.0, 0.25, 0.75, 1.0])
-_TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
+with serial_blas():
+    _TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
 _NO_FLOW = Spline(np.zeros((3, 8, 8, 8), np.float32), np.zeros(3, np.float32), np.ones(3, np.float32))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft, linalg, ndimage
 
+from jointpiv.compute.threads import serial_blas
 from jointpiv.psf.spline_kernels import KNOTS
 
 OFFSETS = (np.arange(KNOTS) - KNOTS // 2) / 2  # pixels from the centre to the knots, which are half a pixel apart
@@ -27,9 +28,10 @@ def _banded(*diagonals: float) -> np.ndarray:
 # Integrals over one axis, in pixels, of two B-splines' product and of their derivatives' product.
 _GRAM = _banded(66, 26, 1) / 240
 _STIFFNESS = _banded(6, -2, -1) / 3
-_ROOT = linalg.sqrtm(_GRAM).real
-_INVERSE_ROOT = np.linalg.inv(_ROOT)
-_INTERPOLATION = np.linalg.inv(_banded(6, 1) / 8)  # the inverse of a B-spline's values at the knots
+with serial_blas():
+    _ROOT = linalg.sqrtm(_GRAM).real
+    _INVERSE_ROOT = np.linalg.inv(_ROOT)
+    _INTERPOLATION = np.linalg.inv(_banded(6, 1) / 8)  # the inverse of a B-spline's values at the knots
 
 
 def gaussian_form(sigmas: np.ndarray, centre: np.ndarray | tuple[float, float] = (0.0, 0.0)) -> np.ndarray:

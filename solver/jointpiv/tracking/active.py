@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jointpiv.compute.neighbours import mutually_nearest
+from jointpiv.compute.threads import serial_blas
 from jointpiv.energy.coupling import PositionPrior
 from jointpiv.flow.field import Flow
 from jointpiv.tracking.detections import Detections
@@ -25,13 +26,14 @@ _SAMPLE = 2000  # tracks; their quantile is good to 2 %
 
 # The predictors: a polynomial of some degree through the last few positions. The first has the flow added.
 _COUNTS, _DEGREES = np.array([(1, 0), (2, 1), (3, 1), (3, 2), (4, 2), (5, 2)]).T
-_WEIGHTS = np.array(
-    [
-        np.pad(np.linalg.pinv(np.vander(-np.arange(1.0, count + 1), degree + 1))[-1], (0, MEMORY - count))
-        for count, degree in zip(_COUNTS, _DEGREES, strict=True)
-    ],
-    np.float32,
-)
+with serial_blas():
+    _WEIGHTS = np.array(
+        [
+            np.pad(np.linalg.pinv(np.vander(-np.arange(1.0, count + 1), degree + 1))[-1], (0, MEMORY - count))
+            for count, degree in zip(_COUNTS, _DEGREES, strict=True)
+        ],
+        np.float32,
+    )
 
 
 class Prediction(NamedTuple):

@@ -9,6 +9,7 @@ from jointpiv.images.estimates import typical
 from jointpiv.particles.decoys import crowding, ghost_share, unlike_decoys
 from jointpiv.particles.selection import LEAST_SIGNIFICANCE
 from jointpiv.tracking.detections import Detections
+from jointpiv.tracking.kinks import is_kinked
 from jointpiv.tracking.tracker import TrackedFrame
 
 # Counts of detections by three cameras, or by both of two.
@@ -49,6 +50,7 @@ class PersistentTracks:
         wanted = counts >= np.where((starts == 0) | (ends == len(frames) - 1), _FEWEST_AT_ENDS, _FEWEST)
         significances = np.sqrt(np.bincount(tracks, found.significances**2, len(names)))
         wanted &= (significances > LEAST_SIGNIFICANCE * np.sqrt(counts / 2)) & (intensities > (threshold or 0))
+        wanted &= ~is_kinked(found.positions, tracks, numbers)
         decoys = np.bincount(tracks, found.decoys, len(names)) > 0
         stride = frames[0].decoy_stride
         traits = np.c_[
