@@ -103,11 +103,24 @@ def test_two_cameras_do_for_sparse_seeding_and_say_when_it_is_too_dense(cli, tmp
     two = replace(GOOD, cameras=2, rig="line", size=(256, 192, 256))
     scores = solved_and_scored(replace(two, ppp=0.01))[1]
     assert min(scores.precision, scores.recall) > 96
-    dense = replace(two, ppp=0.1, size=(192, 64, 320))
-    report = jointpiv.solve(dense.frames(), jointpiv.Settings(max_rounds=5)).report
-    assert not report.reliable
-    assert "too dense for two cameras" in report.warnings[0]
-    assert "too dense for two cameras" in "".join(cli("check", dense.write(tmp_path))[1:])
+    dense = replace(two, ppp=0.05, size=(256, 64, 256))
+    result = jointpiv.solve(dense.frames())
+    assert score(dense, result.particles, None).precision < 95
+    assert not result.report.reliable
+    assert "too dense for two cameras" in result.report.warnings[0]
+    denser = replace(two, ppp=0.12, size=(448, 64, 448))
+    assert "too dense for two cameras" in "".join(cli("check", denser.write(tmp_path))[1:])
+
+
+def test_two_cameras_that_have_moved_are_brought_together():
+    case = replace(GOOD, cameras=2, rig="line", size=(256, 192, 256), ppp=0.01)
+    frames = case.frames()
+    moved = [np.roll(images, rows, axis=1) for images, rows in zip(frames.images, (-3, 3), strict=True)]
+    result = jointpiv.solve(replace(frames, images=moved))
+    assert result.report.reliable
+    assert result.report.disparity[1] < 0.1
+    scores = score(case, result.particles, None)
+    assert min(scores.precision, scores.recall) > 95
 
 
 SPEEDING = TimeSeries(ppp=0.05, size=(144, 128, 128), flow="sphere", exposures=7, declared=True, seed=2)

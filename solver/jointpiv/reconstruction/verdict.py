@@ -26,6 +26,7 @@ MOST_UNEXPLAINED = 0.95  # share of the particle images; beyond it, what was fou
 MOST_SCATTER = 0.07  # of the particle spacing, per axis; links made by chance scatter by about a quarter of it
 MOST_STRAYS = 0.03  # share of the particles; a wrong link is a particle spacing off, so they then cost a voxel
 MOST_RIVALS = 15  # with two cameras; good images then have 3 % wrong pairs, which the decoys do not count
+MOST_UNEXPLAINED_RIVALS = 0.75  # those that no particle takes cannot be ruled out; beyond it, over 5 % are wrong
 LEAST_PERSISTING = 0.4  # share of a frame's tracers; only those that enter or leave should fail to persist
 
 MANY_UNEXPLAINED = 0.25  # share of the particle images; dirt and particles beside the volume are seldom more
@@ -89,14 +90,17 @@ def check_ghosts(share: float, count: int, stride: int, cause: str, most: float 
     return [f"{message} {cause}"] if possible > most else []
 
 
-def check_rivals(images: ParticleImages) -> list[str]:
+def check_rivals(images: ParticleImages, unexplained_share: float = 0.0) -> list[str]:
     """Fails if there are only two cameras, and too many particle images could pair up with each."""
-    if images.observations.cameras > limits.FEWEST_CAMERAS or images.rivals <= MOST_RIVALS:
+    if images.observations.cameras > limits.FEWEST_CAMERAS:
+        return []
+    most = MOST_UNEXPLAINED_RIVALS / max(unexplained_share, MOST_UNEXPLAINED_RIVALS / MOST_RIVALS)
+    if images.rivals <= most:
         return []
     return [
         f"The result is unreliable: the seeding is too dense for two cameras. Each particle image could pair up with "
-        f"{images.rivals:.0f} in the other camera, and {MOST_RIVALS} can be told apart. Seed more thinly, light a "
-        "thinner volume, or add a camera."
+        f"{images.rivals:.1f} in the other camera, and these images tell at most {most:.1f} apart. Seed more thinly, "
+        "light a thinner volume, or add a camera."
     ]
 
 

@@ -172,6 +172,7 @@ def _constant_offsets(
     pairs = [_pairs(observations, observations.rig, peaks, lead, search.across) for peaks in by_exposure]
     others = [k for k in range(observations.cameras) if k not in lead]
     histograms = [_significances(_histogram(pairs, [peaks[k] for peaks in by_exposure], k, search)) for k in others]
+    histograms = histograms or [_significances_across(pairs, search)[:, None, None]]
     row = int(np.argmax(sum(histogram.max(axis=(1, 2)) for histogram in histograms)))
     rows = slice(max(row - 1, 0), row + 2)
     if min(histogram[rows].max() for histogram in histograms) < search.significant:
@@ -179,7 +180,7 @@ def _constant_offsets(
     offsets = np.zeros((observations.cameras, 2))
     line = jacobians[lead[1]] @ np.cross(*jacobians[lead[0]])
     offsets[lead[1]] = (row + 0.5 - search.across) * line[::-1] * (-1, 1) / np.linalg.norm(line)
-    for k, histogram in zip(others, histograms, strict=True):
+    for k, histogram in zip(others, histograms[: len(others)], strict=True):
         plane = histogram[rows].max(axis=0)
         offsets[k] = np.array(np.unravel_index(plane.argmax(), plane.shape)) + 0.5 - search.around
     return offsets
@@ -208,6 +209,15 @@ def _significances(counts: np.ndarray) -> np.ndarray:
     chance = np.maximum(counts.mean(axis=(1, 2), keepdims=True), counts.mean(axis=0))
     chance = np.maximum(chance, ndimage.uniform_filter(counts, _SURROUNDINGS))
     return (counts - chance) / np.sqrt(_SMOOTHED_VARIANCE * chance + _LONE_MATCH)
+
+
+def _significances_across(pairs: list[_PeakPairs], search: _Search) -> np.ndarray:
+    """The same for bins of `across` alone, which is all that two cameras can disagree about."""
+    across = np.concatenate([each.across for each in pairs])
+    counts = np.histogram(across, np.arange(-search.across, search.across + 1))[0]
+    counts = ndimage.gaussian_filter(counts.astype(float), 1.0)
+    chance = ndimage.median_filter(counts, _SURROUNDINGS)
+    return (counts - chance) / np.sqrt(np.cbrt(_SMOOTHED_VARIANCE) * chance + np.cbrt(_LONE_MATCH))
 
 
 def _matches(

@@ -130,9 +130,10 @@ class LocalModel:
                 doubts = _doubts(flow.held_out)
         return flow
 
-    @staticmethod
-    def centres_among(points: np.ndarray) -> np.ndarray:
-        """(p, 3) the patches' centres for particles at (n, 3) points."""
+    def centres_among(self, points: np.ndarray) -> np.ndarray:
+        """(p, 3) the patches' centres for particles at (n, 3) points. A wall has some even where no particle is."""
+        if self.walls is not None:
+            points = np.r_[points, self.walls.points]
         return centres_among(np.asarray(points, float), _SHARE)
 
 
