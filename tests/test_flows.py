@@ -108,8 +108,7 @@ def test_two_cameras_do_for_sparse_seeding_and_say_when_it_is_too_dense(cli, tmp
     assert score(dense, result.particles, None).precision < 95
     assert not result.report.reliable
     assert "too dense for two cameras" in result.report.warnings[0]
-    denser = replace(two, ppp=0.12, size=(448, 64, 448))
-    assert "too dense for two cameras" in "".join(cli("check", denser.write(tmp_path))[1:])
+    assert "too dense for two cameras" in "".join(cli("check", dense.write(tmp_path))[1:])
 
 
 def test_two_cameras_that_have_moved_are_brought_together():

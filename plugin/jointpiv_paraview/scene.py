@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from paraview import simple
+from vtkmodules.vtkCommonCore import vtkVersion
 
 BACKGROUND = [0.09, 0.1, 0.13]
 
@@ -36,12 +37,22 @@ def slice_and_streamlines(flow: Any) -> tuple[Any, Any]:
     cut = simple.Slice(Input=flow, registrationName="Slice")
     cut.SliceType.Origin = centre
     cut.SliceType.Normal = [0, 0, 1]
-    lines = simple.StreamTracer(Input=flow, SeedType="Point Cloud", registrationName="Streamlines")
+    lines = simple.StreamTracer(Input=_traceable(flow), SeedType="Point Cloud", registrationName="Streamlines")
     lines.SeedType.Center = centre
     lines.SeedType.Radius = 0.36 * min(sides)
     lines.SeedType.NumberOfPoints = 80
     lines.MaximumStreamlineLength = 1.5 * max(sides)
     return cut, lines
+
+
+def _traceable(flow: Any) -> Any:
+    """Before VTK 9.4, Stream Tracer runs on through an image's blanked cells. Threshold leaves those out."""
+    is_old = (vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()) < (9, 4)
+    if not (is_old and flow.CellData.GetArray("vtkGhostType") and flow.PointData.GetArray("speed")):
+        return flow
+    return simple.Threshold(
+        Input=flow, Scalars=["POINTS", "speed"], LowerThreshold=0, UpperThreshold=1e30, registrationName="Fluid"
+    )
 
 
 def show(particles: Any, flow: Any, cut: Any, lines: Any) -> Any:

@@ -54,7 +54,7 @@ def loop_report(problem: Problem, solution: Solution, settings: Settings) -> tup
         energy_terms=[step.energy[:] for _, step in solution.history],
         unexplained_share=unexplained,
     )
-    failed = verdict.check_rivals(images, unexplained) + verdict.check_walls(trespassers(fit, tracers))
+    failed = verdict.check_rivals(images) + verdict.check_walls(trespassers(fit, tracers))
     return verdict.with_checks(report, failed + verdict.check_explained(unexplained, cause)), cause
 
 

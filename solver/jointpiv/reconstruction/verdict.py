@@ -25,9 +25,11 @@ _AMID_GHOSTS = 0.6  # share of the candidates: clearly most, as the decoys count
 MOST_UNEXPLAINED = 0.95  # share of the particle images; beyond it, what was found says nothing of the rest
 MOST_SCATTER = 0.07  # of the particle spacing, per axis; links made by chance scatter by about a quarter of it
 MOST_STRAYS = 0.03  # share of the particles; a wrong link is a particle spacing off, so they then cost a voxel
-MOST_RIVALS = 15  # with two cameras; good images then have 3 % wrong pairs, which the decoys do not count
-MOST_UNEXPLAINED_RIVALS = 0.75  # those that no particle takes cannot be ruled out; beyond it, over 5 % are wrong
 LEAST_PERSISTING = 0.4  # share of a frame's tracers; only those that enter or leave should fail to persist
+
+# Two cameras' rivals, times the images' density: a rival wins where an overlap has spoilt the true partner.
+# About 5 % of the pairs are then wrong, which the decoys do not count.
+MOST_CROWDED_RIVALS = 0.12
 
 MANY_UNEXPLAINED = 0.25  # share of the particle images; dirt and particles beside the volume are seldom more
 MANY_OVEREXPOSED = 0.1  # share of them; a usual spread of brightness saturates a few in any well-lit image
@@ -90,17 +92,15 @@ def check_ghosts(share: float, count: int, stride: int, cause: str, most: float 
     return [f"{message} {cause}"] if possible > most else []
 
 
-def check_rivals(images: ParticleImages, unexplained_share: float = 0.0) -> list[str]:
+def check_rivals(images: ParticleImages) -> list[str]:
     """Fails if there are only two cameras, and too many particle images could pair up with each."""
-    if images.observations.cameras > limits.FEWEST_CAMERAS:
-        return []
-    most = MOST_UNEXPLAINED_RIVALS / max(unexplained_share, MOST_UNEXPLAINED_RIVALS / MOST_RIVALS)
-    if images.rivals <= most:
+    if images.observations.cameras > limits.FEWEST_CAMERAS or images.rivals * images.density <= MOST_CROWDED_RIVALS:
         return []
     return [
         f"The result is unreliable: the seeding is too dense for two cameras. Each particle image could pair up with "
-        f"{images.rivals:.1f} in the other camera, and these images tell at most {most:.1f} apart. Seed more thinly, "
-        "light a thinner volume, or add a camera."
+        f"{images.rivals:.1f} in the other camera, and in such crowded images only "
+        f"{MOST_CROWDED_RIVALS / images.density:.1f} can be told apart. Seed more thinly, light a thinner volume, or "
+        "add a camera."
     ]
 
 
