@@ -88,7 +88,7 @@ def propose(
         proposals += guided
         if guidance and guidance.elastic:
             lone = search.by_exposure(kind, max(_CLEAR, _CLEAR_OF_RESIDUAL * rms), _SPARING.depths, travel)
-            if not ambiguous:
+            if len(observations.shadows.views) and not ambiguous:
                 shaded = _not_among(search.shaded(kind, lone, guidance.flow), guided)
                 guided += shaded
                 proposals += shaded

@@ -42,6 +42,7 @@ def relinked(particles: ParticleState, fit: Fit, flow: Flow) -> ParticleState:
     shares = (shown / trials.intensities).T[second]
     dark = (shares <= _ALIKE) & data.seen[second]
     shaded = is_shaded(shares, data.seen[second]) & (trials.intensities > CLEAR_ALONE) & trials.view_gains.all(axis=1)
+    shaded &= bool(len(observations.shadows.views))
     far[rows[dark.any(axis=1) & ~shaded]] = False
     gains = particles.view_gains.copy()
     gains[rows[shaded], observations.cameras :] *= ~dark[shaded]

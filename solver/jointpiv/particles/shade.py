@@ -1,6 +1,7 @@
 """Particles that enter or leave the shadow of a body which nobody has declared.
 
 All cameras show such a particle at one exposure, and only some at the other. The flow tells where to look.
+A tracer that flickers looks the same, so they are sought only once there are shadows.
 """
 
 from __future__ import annotations
