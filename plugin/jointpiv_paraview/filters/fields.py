@@ -111,7 +111,7 @@ class JointPIVLoads(Algorithm):
 
     label = "JointPIV Loads"
     can_be_aborted = False
-    inputs = (Port("Input", "vtkImageData", "A flow that was solved with walls."),)
+    inputs = (Port("Input", "vtkImageData", "A flow that was solved with walls.", field_components=3),)
     outputs = (Port("Loads", "vtkPolyData", "The walls, with the cell arrays wall_shear_stress and pressure."),)
     properties = (
         Property("Viscosity", 1.0, "The dynamic viscosity.", unit="mass per world unit and time unit", least=None),
