@@ -50,9 +50,11 @@ def _traceable(flow: Any) -> Any:
     is_old = (vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()) < (9, 4)
     if not (is_old and flow.CellData.GetArray("vtkGhostType") and flow.PointData.GetArray("speed")):
         return flow
-    return simple.Threshold(
+    fluid = simple.Threshold(
         Input=flow, Scalars=["POINTS", "speed"], LowerThreshold=0, UpperThreshold=1e30, registrationName="Fluid"
     )
+    fluid.UpdatePipeline(simple.GetTimeKeeper().Time)  # Stream Tracer chooses its vectors from the data
+    return fluid
 
 
 def show(particles: Any, flow: Any, cut: Any, lines: Any) -> Any:
