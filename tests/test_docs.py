@@ -52,7 +52,7 @@ def test_the_thresholds_in_the_manual_are_the_codes():
         verdict.LEAST_PERSISTING,
     )
     assert re.findall(r"(?m)^\|.* (\d+) %", usage) == [f"{100 * share:.0f}" for share in shares]
-    assert f"passes over {verdict.MOST_RIVALS} particle images" in usage
+    assert f"per σ², are over {verdict.MOST_CROWDED_RIVALS}" in usage
     method = (ROOT / "docs" / "method.md").read_text("utf-8")
     assert f"take {schedule.PAIR.steps} or {schedule.PAIR.calm_steps} steps" in method
     assert f"until under {100 * schedule.PAIR.tolerance:g} %" in method

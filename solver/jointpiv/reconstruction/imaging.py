@@ -26,7 +26,7 @@ _MOST_SAMPLES = 12_000  # over 1,000 for each term of a quadratic; more cost tim
 _FEWEST_SHADED = 0.02  # of the tracers, hidden from several cameras; a body that carving can find shades many more
 _BRIGHT = 0.4  # of a typical intensity: twice what ghosts reach
 _SIGNIFICANT = 10.0  # twice what a particle needs at least; defocused ones are faint, and must teach their form too
-_HEAVIEST = 1.5  # of the sample's typical intensity; a brighter particle is often two, or a large one
+_HEAVIEST = 1.5  # of the sample's median intensity; a brighter particle is often two, or a large one
 _MISSING_PARTICLE = 3.0  # deviations; a larger residual may be a particle, so it is capped in the haze
 _DIRT_MARGIN = 4.0  # on its square: averaging has about halved a speck's peak
 
@@ -57,7 +57,9 @@ def undeclared_shadows(fit: Fit, tracers: np.ndarray) -> Shadows:
 def calibration_sample(fit: Fit, rows: np.ndarray) -> CalibrationSample:
     """Those particles with their images. A measurement's variance goes as 1 / c^2, so its weight is c^2."""
     intensities = fit.particles.intensities[rows]
-    weights = np.minimum(intensities, _HEAVIEST * estimates.typical(intensities)) ** 2 * fit.data.seen[rows].T
+    # Among many faint specks the median is faint too, and they alone would teach a form that is too narrow.
+    heaviest = max(_HEAVIEST * np.median(intensities), estimates.typical(intensities))
+    weights = np.minimum(intensities, heaviest) ** 2 * fit.data.seen[rows].T
     return CalibrationSample(
         positions=fit.particles.first_positions[rows],
         intensities=intensities,
