@@ -33,7 +33,7 @@ SCRIPTS = ROOT / "tests" / "in_paraview"
 class User:
     def __init__(self, home):
         self.home = home
-        foreign = ("PYTHON", "XDG_", "PV_", "NUMBA_")
+        foreign = ("PYTHON", "XDG_", "PV_", "NUMBA_CACHE")
         self.environment = {name: value for name, value in os.environ.items() if not name.startswith(foreign)}
         self.environment.update(
             HOME=str(home), XDG_CACHE_HOME=os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache"))
@@ -159,10 +159,15 @@ def test_each_state_opens_on_moved_data(name, user, moved):
     assert not re.search(r'="/[^"]', state.read_text())
 
 
-RELEASED_STATES = [path for release in RELEASES for path in sorted(release.glob("states/*.pvsm.gz"))]
+def earlier_states():
+    """Each released state once, unless it is still the one in state_files/, which the test above opens."""
+    stored = (path for release in RELEASES for path in sorted(release.glob("states/*.pvsm.gz")))
+    current = {path.read_bytes() for path in (ROOT / "state_files").glob("*.pvsm")}
+    by_content = {gzip.decompress(path.read_bytes()): path for path in stored}
+    return [path for content, path in by_content.items() if content not in current]
 
 
-@pytest.mark.parametrize("stored", RELEASED_STATES, ids=lambda path: f"{path.parents[1].name}-{path.name}")
+@pytest.mark.parametrize("stored", earlier_states(), ids=lambda path: f"{path.parents[1].name}-{path.name}")
 def test_each_released_state_opens(stored, user, moved):
     name = stored.name.removesuffix(".pvsm.gz")
     state = user.home / f"released-{name}.pvsm"
@@ -231,7 +236,8 @@ def test_another_tools_series_gives_pressure_and_statistics(user, tmp_path):
     assert point_array(statistics, "reynolds_stress")[7] == pytest.approx([0, 0, 0.225, 0, 0, 0])
 
 
-def test_the_campaign_script_gives_the_same_files_on_two_ranks(user, tmp_path):
+def test_the_campaign_script_gives_the_same_files_on_two_ranks(user, tmp_path, monkeypatch):
+    monkeypatch.delitem(user.environment, "NUMBA_NUM_THREADS", raising=False)  # so that one rank has all threads
     experiment = replace(SERIES, exposures=4).write(tmp_path)
     experiment.write_text(experiment.read_text() + '[settings]\ntracking = "off"\n')
     for ranks in (1, 2):
