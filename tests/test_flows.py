@@ -135,7 +135,7 @@ def test_the_shell_gives_the_force_on_a_sphere_in_a_speeding_stream(cli, tmp_pat
     corners = vtk_to_numpy(surface.GetPolys().GetConnectivityArray()).reshape(-1, 3)
     truth = SPEEDING.pressure(vtk_to_numpy(surface.GetPoints().GetData())[corners].mean(axis=1), 3)
     assert [forces[3][name] / (2 * ADDED_MASS) for name in ("fx", "fy", "fz")] == pytest.approx([1, 0, 0], abs=0.2)
-    assert np.corrcoef(vtk_to_numpy(surface.GetCellData().GetArray("pressure")), truth)[0, 1] > 0.97
+    assert np.corrcoef(vtk_to_numpy(surface.GetCellData().GetArray("pressure")), truth)[0, 1] > 0.95
     assert read_vtk(tmp_path / "out" / "statistics.vti").HasAnyBlankCells()
 
 

@@ -101,6 +101,11 @@ class ConvergenceMonitor:
         return self.mostly_found or (len(self.changes) >= self._cameras and not self.overcrowded)
 
     @property
+    def is_at_lowest(self) -> bool:
+        """Whether no earlier round has explained the images better than the last."""
+        return self.energies[-1] <= min(self.energies)
+
+    @property
     def nearly_converged(self) -> bool:
         """Whether the last round changed only a few particles."""
         return bool(self.changes) and self.changes[-1] < _CALM

@@ -10,7 +10,6 @@ import numpy as np
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.observations import SKIN, Observations
-from jointpiv.images import estimates
 from jointpiv.images.background import haze_of
 from jointpiv.images.flags import MASKED, VALID
 from jointpiv.images.noise import NoiseModel, local_light
@@ -57,9 +56,7 @@ def undeclared_shadows(fit: Fit, tracers: np.ndarray) -> Shadows:
 def calibration_sample(fit: Fit, rows: np.ndarray) -> CalibrationSample:
     """Those particles with their images. A measurement's variance goes as 1 / c^2, so its weight is c^2."""
     intensities = fit.particles.intensities[rows]
-    # Among many faint specks the median is faint too, and they alone would teach a form that is too narrow.
-    heaviest = max(_HEAVIEST * np.median(intensities), estimates.typical(intensities))
-    weights = np.minimum(intensities, heaviest) ** 2 * fit.data.seen[rows].T
+    weights = np.minimum(intensities, _HEAVIEST * np.median(intensities)) ** 2 * fit.data.seen[rows].T
     return CalibrationSample(
         positions=fit.particles.first_positions[rows],
         intensities=intensities,

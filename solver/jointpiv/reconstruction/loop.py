@@ -259,7 +259,9 @@ class _Loop:
         rows = imaging.sample_rows(fit, tracers, self._monitor.typical)
         if len(rows) >= imaging.FEWEST_SAMPLES:
             sample = imaging.calibration_sample(fit, rows)
-            if self._settings.blob_size or not (trusted and self._schedule.learns_form):
+            # Taught by faint or cluttered particles, a form can drift on and on, and explain less and less.
+            learns_form = trusted and self._schedule.learns_form and self._monitor.is_at_lowest
+            if self._settings.blob_size or not learns_form:
                 psf = observations.psf.refined(sample, keep_widths=True)
             else:
                 psf = refined_psf(observations.psf, sample, observations.cameras, depth_axis(observations.rig))
