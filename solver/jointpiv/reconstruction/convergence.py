@@ -80,6 +80,8 @@ class ConvergenceMonitor:
         visible = np.count_nonzero(particles.intensities > _VISIBLE * self.typical)
         self.many_faint = bool(visible > (1 + _MANY_FAINT) * len(self.bright))
         self.overcrowded = self.many_faint and bool(len(self.bright) > self._most_particles)
+        if self.overcrowded and len(self.changes) == _ROUNDS_TO_THIN:  # the refining that begins now needs its rounds
+            self.reopen()
 
     def reopen(self) -> None:
         """Note that the flow has changed much, so that the rounds so far do not show convergence or a stall."""

@@ -27,9 +27,12 @@ class FlowBlock:
     elastic: bool
     longest: float | None
 
-    def coupling(self) -> FlowCoupling:
-        """What holds the particles to the current flow."""
-        return FlowCoupling(self.estimator.flow, self.estimator.scatter_at if self.elastic else None)
+    def coupling(self, evenly: bool = False) -> FlowCoupling:
+        """What holds the particles to the current flow. `evenly` suits a crowd of ghosts, whose scatter misleads."""
+        estimator = self.estimator
+        scatter = estimator.scatter
+        at = (lambda points: np.full(len(points), scatter, np.float32)) if evenly else estimator.scatter_at
+        return FlowCoupling(estimator.flow, at if self.elastic else None)
 
     def guidance(self) -> Guidance:
         """What gives proposals their second position."""

@@ -181,7 +181,7 @@ class _Loop:
         fit = descend(
             observations,
             self._particles,
-            self._start.prior if self._flow is None else self._flow.coupling(),
+            self._start.prior if self._flow is None else self._flow.coupling(evenly=self._monitor.overcrowded),
             self._settings.sparsity,
             steps,
             self._mean_squares,

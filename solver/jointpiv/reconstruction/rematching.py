@@ -41,7 +41,7 @@ class Rematching:
         clear = (fit.significances[clusters.brightest] > LEAST_SIGNIFICANCE) & ~particles.decoys
         particles = particles[clear & (particles.intensities > BRIGHT * monitor.typical)]
         unmatched = np.count_nonzero(estimator.unmatched(particles.first_positions, particles.displacements))
-        if not unmatched:
+        if unmatched < _FEWEST_GAINED:
             return False
         spacing = estimator.particle_spacing
         sure = np.flatnonzero(is_coherent(particles.first_positions, particles.displacements, spacing))
