@@ -12,7 +12,7 @@ import jointpiv
 from jointpiv.synthetic.scoring import link_shares, pressure_correlation, score, true_names
 from jointpiv.synthetic.time_series import TimeSeries
 from jointpiv.tracking.chunks import chunks_of
-from jointpiv.tracking.kinks import is_kinked
+from jointpiv.tracking.kinks import is_kinked, towards_neighbours
 from jointpiv.tracking.smoothing import smooth
 from support import SERIES, point_array, points_of, read_vtk
 
@@ -80,6 +80,17 @@ def test_a_brief_track_is_dropped_only_if_it_bends_unlike_its_neighbours():
     wrong = np.flatnonzero(starts[::2, 0] < -50)[:1] * 2
     positions[(tracks == wrong) & (frames == 2), 2] += 2
     assert np.flatnonzero(is_kinked(positions, tracks, frames)).tolist() == wrong.tolist()
+
+
+def test_a_brief_track_keeps_an_acceleration_like_its_neighbours_and_loses_a_wild_one():
+    positions = np.random.default_rng(0).uniform(-100, 100, (2000, 3))
+    true = np.sin(positions / 30)
+    lengths = np.r_[np.full(100, 2), np.full(200, 3), np.full(1700, 9)]
+    found = true + np.r_[-true[:100], np.full((100, 3), 5), np.zeros((1800, 3))]
+    mended = found + towards_neighbours(positions, found, lengths)
+    assert relative_error(mended[:200], true[:200]) < 0.3
+    assert relative_error(mended[200:300], true[200:300]) < 0.1
+    assert np.array_equal(mended[300:], true[300:])
 
 
 def test_the_command_writes_tracks_whose_ids_are_the_particles(series_results):

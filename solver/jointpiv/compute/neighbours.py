@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import spatial
 
 from jointpiv.compute.cells import Cells, cell_span, column_span, sort_into_cells
 from jointpiv.compute.jit import kernel
-from jointpiv.compute.threads import in_pieces
+from jointpiv.compute.threads import in_pieces, thread_count
 
 _SAMPLE = 512  # points; their extent only sizes the cells, which changes the speed and no answer
 
@@ -25,6 +26,12 @@ def nearest(queries: np.ndarray, points: np.ndarray, radius: float, others: bool
         cells = sort_into_cells(points, max(radius, spacing))
         in_pieces(_nearest, len(queries), queries, points, cells, radius, others, out)
     return out
+
+
+def nearest_rows(points: np.ndarray, queries: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """(m, k) distances and rows of the nearest of (n, 3) points to (m, 3) queries, with k = min(count, n)."""
+    tree = spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
+    return tree.query(queries, range(1, min(count, len(points)) + 1), workers=thread_count())
 
 
 def mutually_nearest(first: np.ndarray, second: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:

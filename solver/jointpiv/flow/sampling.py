@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from jointpiv.compute.filters import resampled
+from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.grid import GridSpec
-from jointpiv.flow.local.patches import nearest_rows
 from jointpiv.flow.projection import project_field
 from jointpiv.flow.seeding import relative_density, unseeded_cells
 from jointpiv.outputs import Grid

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from jointpiv.compute.filters import resampled
-from jointpiv.flow.local.patches import nearest_rows
+from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.volume import Volume
 from jointpiv.walls.cells import cell_means
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.flow.debris import is_debris
-from jointpiv.flow.local.patches import nearest_rows
 
 STRAY = 0.15  # particle spacings: 99 in 100 partners that are chosen by chance lie farther from the right place
 _NEIGHBOURS = 8  # in a shear layer that the flow does not resolve, one of so many lies in the same layer

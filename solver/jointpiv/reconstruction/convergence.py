@@ -84,7 +84,7 @@ class ConvergenceMonitor:
             self.reopen()
 
     def reopen(self) -> None:
-        """Note that the flow has changed much, so that the rounds so far do not show convergence or a stall."""
+        """Note a new beginning, such as a much changed flow: the rounds so far show neither convergence nor a stall."""
         self._opened = len(self.changes)
 
     @property

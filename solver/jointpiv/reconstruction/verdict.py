@@ -57,10 +57,12 @@ def with_checks(report: Report, failed: list[str]) -> Report:
 
 def likely_cause(images: ParticleImages, disparity: float, out_of_rounds: bool) -> str:
     """What keeps particles from being found, and its remedy. `disparity` is the median that is left, in pixels."""
-    if out_of_rounds:
-        return "The solve was stopped before it had settled. Raise max_rounds, or leave it out."
+    crowded = "The images are crowded. Seed more thinly, light a thinner volume, or add cameras."
+    if out_of_rounds:  # crowded images take the most rounds, and may never settle
+        stopped = "The solve was stopped before it had settled. Raise max_rounds, or leave it out."
+        return f"{stopped} {crowded}" if images.density > DENSE else stopped
     if images.density > DENSE:
-        return "The images are crowded. Seed more thinly, light a thinner volume, or add cameras."
+        return crowded
     if images.observations.noise.max() > NOISY:
         return "The particles are faint beside the noise. Use more light, a wider aperture, or larger tracers."
     if disparity > _MISALIGNED:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import spatial
 
 from jointpiv.cameras.camera import Camera
 from jointpiv.outputs import Particles, Report
 from jointpiv.reconstruction import verdict
+from jointpiv.tracking.kinks import towards_neighbours
 from jointpiv.tracking.persistence import PersistentTracks
 from jointpiv.tracking.smoothing import smooth
 from jointpiv.tracking.tracker import TrackedFrame
@@ -68,17 +68,13 @@ def segment_of(
 def _in_world(
     tracks: PersistentTracks, now: np.ndarray, motion: list[np.ndarray], units: Units
 ) -> tuple[np.ndarray, ...]:
-    """The (n, 3) positions, velocities and accelerations of one frame's rows.
-
-    Two positions show no acceleration, so such a track takes its nearest neighbour's. With that, its mean velocity
-    becomes the one at this frame.
-    """
+    """The (n, 3) positions, velocities and accelerations of one frame's rows."""
     positions, velocities, accelerations = (values[now] for values in motion)
-    brief = tracks.lengths[tracks.ids[now]] == 2
-    if brief.any() and not brief.all():
-        accelerations[brief] = accelerations[~brief][spatial.KDTree(positions[~brief]).query(positions[brief])[1]]
-        ends = tracks.ids[now[brief]] == tracks.ids[now[brief] - 1]
-        velocities[brief] += np.where(ends, 0.5, -0.5)[:, None] * accelerations[brief]
+    lengths = tracks.lengths[tracks.ids[now]]
+    change = towards_neighbours(positions, accelerations, lengths)
+    from_middle = now - np.searchsorted(tracks.ids, tracks.ids[now]) - (lengths - 1) / 2
+    accelerations += change
+    velocities += from_middle[:, None].astype(np.float32) * change  # the track keeps its mean velocity
     speed = np.float32(units.speed)
     return units.to_world(positions), velocities.astype(float) * speed, accelerations * speed / np.float32(units.dt)
 

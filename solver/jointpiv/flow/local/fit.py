@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.flow.local import kriging
-from jointpiv.flow.local.patches import Blend, centres_among, nearest_rows, samples_around
+from jointpiv.flow.local.patches import Blend, centres_among, samples_around
 from jointpiv.flow.local.priors import assumed_parameters, covariances_of, improved_parameters
 from jointpiv.flow.outliers import TAIL
 from jointpiv.walls.geometry import WallPoints

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.flow.local.fit import FRESH_STEPS, LocalFlow, LocalModel
-from jointpiv.flow.local.patches import nearest_rows
 from jointpiv.flow.local.seeds import densities_around, seed_links, unambiguous
 
 FEWEST_LINKS = 30  # fewer cannot teach one patch its prior

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import spatial
 
-from jointpiv.compute.threads import thread_count
+from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.flow.local.kriging import Samples
 from jointpiv.walls.geometry import WallPoints
 
@@ -51,12 +50,6 @@ def samples_around(
         values = np.r_[values, walls.displacements]
         noise = np.r_[noise, _HELD * np.eye(3) + _FREE * (np.eye(3) - walls.held)]
     return Samples(np.array(points, float), np.array(values, float), noise, count, np.ascontiguousarray(members))
-
-
-def nearest_rows(points: np.ndarray, queries: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """(m, k) distances and rows of the nearest of (n, 3) points to (m, 3) queries, with k = min(count, n)."""
-    tree = spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
-    return tree.query(queries, range(1, min(count, len(points)) + 1), workers=thread_count())
 
 
 class Blend:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from jointpiv.flow.local.patches import nearest_rows
+from jointpiv.compute.neighbours import nearest_rows
 
 _NEIGHBOURS = 10  # more would reach across a shear layer
 _MOST_TRIALS = 60_000  # pairs of a point and a partner; they take half a second, and a few seeds are enough
