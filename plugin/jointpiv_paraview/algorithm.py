@@ -25,7 +25,8 @@ _ALL: weakref.WeakSet[Algorithm] = weakref.WeakSet()
 class Algorithm(VTKPythonAlgorithmBase):
     """A subclass declares its ports and properties, and implements `execute`, and `layout` if it makes a grid.
 
-    `estimates` names the arrays in its outputs' field data that the Properties panel shows.
+    `estimates` names the arrays in its outputs' field data that the Properties panel shows. One that
+    `makes_time_steps` has `GetTimestepValues`. A reader `opens` a kind of file, with some endings or names.
     """
 
     label: ClassVar[str]
@@ -35,6 +36,8 @@ class Algorithm(VTKPythonAlgorithmBase):
     estimates: ClassVar[tuple[str, ...]] = ()
     chooses_vectors: ClassVar[bool] = False
     can_be_aborted: ClassVar[bool] = True
+    makes_time_steps: ClassVar[bool] = False
+    opens: ClassVar[tuple[str, str, str]]
 
     def __init_subclass__(cls) -> None:
         for each in cls.properties:
@@ -174,7 +177,8 @@ class Algorithm(VTKPythonAlgorithmBase):
     def _unless_aborted(self, data: list[Any], time: float | None) -> Any:
         """ParaView asks again and again for an output that is empty. An abort holds until something changes."""
         upstream = Upstream(self) if data else None
-        task = upstream and (upstream.version, step_at(upstream.times, time))
+        step = time if self.makes_time_steps or not upstream else step_at(upstream.times, time)
+        task = (upstream.version, step) if upstream else self.GetMTime()
         before = aborting.count
         if task and task == self._aborted:
             aborting.count += 1
@@ -198,6 +202,15 @@ class Algorithm(VTKPythonAlgorithmBase):
             else:
                 output.ShallowCopy(result)
         return 1
+
+
+def announce_times(info: Any, times: Sequence[float] | None) -> None:
+    """Give an output these time steps, or none, in place of its input's."""
+    info.Remove(Pipeline.TIME_STEPS())
+    info.Remove(Pipeline.TIME_RANGE())
+    if times:
+        info.Set(Pipeline.TIME_STEPS(), times, len(times))
+        info.Set(Pipeline.TIME_RANGE(), [times[0], times[-1]], 2)
 
 
 def _setter(declared: Property) -> Callable[[Algorithm, Any], None]:

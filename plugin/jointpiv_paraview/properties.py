@@ -9,7 +9,7 @@ from typing import Any
 from jointpiv.settings import UNITS, Settings
 
 UNSET = "default"  # a menu's first entry: what the experiment file says, or else jointpiv's own choice
-_BASIC = ("method", "grid_spacing")
+_BASIC = ("method", "grid_spacing", "kinematic_viscosity")
 
 
 @dataclass(frozen=True)

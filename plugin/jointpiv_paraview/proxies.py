@@ -19,8 +19,6 @@ _VECTOR_TAGS = {
     int: "IntVectorProperty",
     float: "DoubleVectorProperty",
 }
-_EXTENSIONS = "toml"
-_OTHER_TOOLS = "ptv.par config.txt params_file.yml"
 
 
 def declare(algorithm: type[Algorithm], module: str) -> Any:
@@ -36,13 +34,13 @@ def declare(algorithm: type[Algorithm], module: str) -> Any:
     parts += map(_property, algorithm.properties)
     parts += [_estimated()] if algorithm.estimates else []
     parts += [_run_again()] if algorithm.can_be_aborted else []
-    parts += [] if algorithm.inputs else [_time_steps()]
+    parts += [_time_steps()] if algorithm.makes_time_steps else []
     proxy = smhint.xml(_text(_hints(algorithm)))(smproperty.xml(_text(parts))(proxy))
     names = {"name": algorithm.__name__, "label": algorithm.label, "support_reload": False}
     if algorithm.inputs:
         return smproxy.filter(**names)(proxy)
-    reader = smproxy.reader("jointpiv experiments", extensions=_EXTENSIONS, filename_patterns=_OTHER_TOOLS, **names)
-    return reader(proxy)
+    kind, extensions, patterns = algorithm.opens
+    return smproxy.reader(kind, extensions=extensions, filename_patterns=patterns, **names)(proxy)
 
 
 def _text(elements: list[Element]) -> str:

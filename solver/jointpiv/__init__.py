@@ -11,7 +11,17 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.4.0"
 
 if TYPE_CHECKING:
-    from jointpiv.api import Series, flow_from_particles, pressure, project_divergence_free, propose, solve, wall_loads
+    from jointpiv.api import (
+        Series,
+        TrackFlows,
+        flow_from_particles,
+        pressure,
+        project_divergence_free,
+        propose,
+        read_tracks,
+        solve,
+        wall_loads,
+    )
     from jointpiv.cameras.camera import Camera
     from jointpiv.cameras.fitting import Calibration, fit_camera
     from jointpiv.cameras.formats import read_calibration
@@ -32,9 +42,9 @@ if TYPE_CHECKING:
 __all__ = [
     "Calibration", "Camera", "Cancelled", "Frames", "Grid", "InputError", "JointPivError", "Loads", "Particles",
     "PinholeCamera", "PolynomialCamera", "ReconstructionError", "Recording", "Report", "Result", "Series", "Settings",
-    "Tracks", "Volume", "Wall", "fit_camera", "flow_from_particles", "open_recording", "pressure",
-    "project_divergence_free", "propose", "read_calibration", "read_surface", "run", "save_camera", "solve",
-    "wall_loads",
+    "TrackFlows", "Tracks", "Volume", "Wall", "fit_camera", "flow_from_particles", "open_recording", "pressure",
+    "project_divergence_free", "propose", "read_calibration", "read_surface", "read_tracks", "run", "save_camera",
+    "solve", "wall_loads",
 ]  # fmt: skip
 
 # Lightest first: a name is taken from the first module that has it.

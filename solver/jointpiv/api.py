@@ -30,8 +30,11 @@ from jointpiv.recording.frames import Frames
 from jointpiv.recording.recording import Recording
 from jointpiv.settings import Settings
 from jointpiv.stage import stage
+from jointpiv.tracking.imported.flows import ImportedFlows
+from jointpiv.tracking.imported.source import Paths, TrackSource
 from jointpiv.tracking.series import Tracking, wants_tracks
 from jointpiv.volume import Volume
+from jointpiv.walls.wall import Wall
 
 METHODS = {
     "joint": solve_jointly,
@@ -86,8 +89,7 @@ class Series:
         settings = settings or (recording.settings if isinstance(recording, Recording) else Settings())
         if not wants_tracks(replace(settings, tracking="auto")):
             raise InputError("only the joint method with an elastic tie makes tracks. Leave out 'method' and 'tie'.")
-        folder = Path(tempfile.mkdtemp(prefix="jointpiv-"))
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        folder = _folder_of(self)
         self._tracking = Tracking(recording, settings, range(len(recording)), lambda core, _: folder / str(core.start))
 
     def __len__(self) -> int:
@@ -115,6 +117,48 @@ class Series:
         if not (pairs := self._tracking.pairs[start:stop]):
             raise InputError(f"{start}:{stop} selects none of the {len(self)} pairs. They count from 0.")
         return pairs
+
+
+def read_tracks(path: Paths, dt: float | None = None, *, progress: ProgressCallback | None = None) -> Tracks:
+    """Those of DaVis, OpenPTV, OpenLPT, MyPTV or proPTV, or of a table, from one or more files or a folder.
+
+    `dt` is the time between frames; by default it is the file's, or else 1. The positions are the file's, and the
+    velocities and accelerations come from smoothing them.
+    """
+    source = TrackSource(path, dt)
+    with stage(source.name, progress) as report:
+        return source.tracks(report)
+
+
+class TrackFlows:
+    """The flow through tracks that were found elsewhere. `flows[n]` is the result at the frame of `times[n]`.
+
+    `tracks` is what `read_tracks` takes, or Tracks, of which only the ids, times and positions count. Files are never
+    in memory at once. The grid covers `volume`, or else the tracks. Frames are fitted in chunks, when first needed.
+    """
+
+    def __init__(
+        self, tracks: Tracks | Paths, settings: Settings | None = None, *, dt: float | None = None,
+        volume: Volume | None = None, walls: Sequence[Wall] = (), progress: ProgressCallback | None = None,
+    ) -> None:  # fmt: skip
+        source = TrackSource(tracks, dt)
+        folder = _folder_of(self)
+        with stage(source.name, progress) as report:
+            rows = source.stored(folder / "rows", report)
+            self._flows = ImportedFlows(rows, settings or Settings(), volume, walls, folder)
+        self._name = source.name
+        self.times: list[float] = rows.times.tolist()
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, frame: int) -> Result:
+        return self.result(frame)
+
+    def result(self, frame: int, *, progress: ProgressCallback | None = None) -> Result:
+        """The smoothed particles, and the flow with its acceleration. Quickest when taken in order."""
+        with stage(self._name, progress) as report:
+            return self._flows.result(range(len(self))[frame], report)
 
 
 def flow_from_particles(
@@ -182,6 +226,13 @@ def wall_loads(flow: Grid, viscosity: float, pressure: Grid | None = None) -> li
     if pressure is not None and not (same_grid(flow, pressure) and np.ndim(pressure.values) == 3):
         raise InputError("the pressure is not one number at each point of the flow's grid. Give what pressure returns.")
     return [loads_on(wall, flow, viscosity, pressure) for wall in flow.walls]
+
+
+def _folder_of(owner: object) -> Path:
+    """A temporary one, which lasts as long as its owner."""
+    folder = Path(tempfile.mkdtemp(prefix="jointpiv-"))
+    weakref.finalize(owner, shutil.rmtree, folder, ignore_errors=True)
+    return folder
 
 
 def _checked_field(flow: Grid) -> tuple[np.ndarray, np.ndarray]:

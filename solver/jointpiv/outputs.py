@@ -140,7 +140,8 @@ class Loads:
 class Report:
     """How a solve went.
 
-    explained     the share of the cleaned images' energy that the particles account for, from 0 to 1
+    explained     the share of the cleaned images' energy that the particles account for, from 0 to 1; NaN for
+                  tracks that came without images
     chosen        the value used for each estimated setting, by its name and in its unit
     energies      the data term after each round, as a share of its value with no particles
     disparity     the cameras' median disagreement before and after self-calibration, in pixels, if measured
@@ -150,6 +151,8 @@ class Report:
     energy_terms  for each of those steps: the data, sparsity, coupling and smoothness terms, in the same unit
     ghost_share   the estimated share of the particles that are chance matches between the cameras, if measured
     unexplained_share  of the particle images where the volume is seen, those that no particle explains, if measured
+    held_out_errors    the mean error of the velocity at tracks that were left out: of each frame's own fit, and of
+                       the flow that is given. Only tracks that were fitted over many frames together have them.
     """
 
     explained: float
@@ -163,6 +166,7 @@ class Report:
     energy_terms: list[tuple[float, ...]] = field(default_factory=list)
     ghost_share: float | None = None
     unexplained_share: float | None = None
+    held_out_errors: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -191,6 +195,7 @@ def report_from_json(values: dict[str, Any]) -> Report:
     return replace(
         report,
         disparity=values["disparity"] and tuple(values["disparity"]),
+        held_out_errors=values.get("held_out_errors") and tuple(values["held_out_errors"]),
         iterations=list(map(tuple, values["iterations"])),
         energy_terms=list(map(tuple, report.energy_terms)),
     )

@@ -9,8 +9,10 @@ from jointpiv.analysis import explanation
 from jointpiv.analysis.explanation import Explanation
 from jointpiv.analysis.pressure import neighbouring
 from jointpiv.analysis.statistics import Statistics
+from jointpiv.api import TrackFlows
 from jointpiv.baselines.tomographic import tomogram_grid
 from jointpiv.flow.from_points import grid_around
+from jointpiv.flow.grid import GridSpec
 from jointpiv.images.cleaning import CleanImages
 from jointpiv.outputs import Particles
 from jointpiv.progress import ProgressCallback
@@ -23,9 +25,14 @@ from jointpiv.stage import stage
 from jointpiv.tracking.series import wants_tracks
 
 __all__ = [
-    "Statistics", "clean", "explain", "flow_grid_of", "grid_around", "is_time_resolved", "neighbouring",
-    "tomogram_grid", "wants_tracks",
+    "Statistics", "clean", "explain", "flow_grid_of", "grid_around", "grid_of_track_flows", "is_time_resolved",
+    "neighbouring", "tomogram_grid", "wants_tracks",
 ]  # fmt: skip
+
+
+def grid_of_track_flows(flows: TrackFlows) -> GridSpec:
+    """The one that all its flows have."""
+    return flows._flows.grid
 
 
 def clean(frames: Frames) -> list[CleanImages]:

@@ -16,6 +16,7 @@ UNITS = {
     "blob_size": "pixels",
     "threshold": "share of a typical one",
     **dict.fromkeys(("grid_spacing", "smoothness", "max_displacement"), "world units"),
+    "kinematic_viscosity": "world units squared per time unit",
 }
 
 
@@ -59,6 +60,13 @@ class Settings:
     )
     tracking: str = _choice(
         "Whether a time-resolved recording is solved as tracks, or as independent pairs (off).", "auto", "off"
+    )
+    kinematic_viscosity: float | None = _estimated(
+        "The fluid's, in world units squared per time unit. With it, a series is fitted thoroughly under the "
+        "Navier-Stokes equations, which takes longer and resolves more."
+    )
+    assimilation: str = _choice(
+        "Whether the flow is fitted to many frames of tracks together, or to each alone (off).", "auto", "off"
     )
 
     def __post_init__(self) -> None:

@@ -10,6 +10,7 @@ from jointpiv_paraview.filters.fields import (
     JointPIVPressure,
     JointPIVStatistics,
 )
+from jointpiv_paraview.filters.imported_tracks import JointPIVFlowFromTracks, JointPIVTrackReader
 from jointpiv_paraview.filters.inspecting import JointPIVConvergence, JointPIVImages, JointPIVRig
 from jointpiv_paraview.filters.preparing import JointPIVBody, JointPIVCleaning, JointPIVSelfCalibration
 from jointpiv_paraview.filters.reader import JointPIVReader
@@ -23,7 +24,7 @@ from jointpiv_paraview.filters.solving import (
 
 __all__ = [
     "JointPIVBody", "JointPIVCleaning", "JointPIVComparison", "JointPIVConvergence", "JointPIVDivergenceFree",
-    "JointPIVFlowFromParticles", "JointPIVImages", "JointPIVLoads", "JointPIVPressure", "JointPIVProposals",
-    "JointPIVReader", "JointPIVRig", "JointPIVSelfCalibration", "JointPIVSolve", "JointPIVStatistics",
-    "JointPIVTomography", "JointPIVTracks",
+    "JointPIVFlowFromParticles", "JointPIVFlowFromTracks", "JointPIVImages", "JointPIVLoads", "JointPIVPressure",
+    "JointPIVProposals", "JointPIVReader", "JointPIVRig", "JointPIVSelfCalibration", "JointPIVSolve",
+    "JointPIVStatistics", "JointPIVTomography", "JointPIVTrackReader", "JointPIVTracks",
 ]  # fmt: skip

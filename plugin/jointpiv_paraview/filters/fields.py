@@ -6,10 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
-
 import jointpiv
-from jointpiv_paraview.algorithm import Algorithm
+from jointpiv_paraview.algorithm import Algorithm, announce_times
 from jointpiv_paraview.cache import Cache
 from jointpiv_paraview.properties import Port, Property, setting_properties
 from jointpiv_paraview.upstream import Upstream, step_at
@@ -135,8 +133,7 @@ class JointPIVStatistics(Algorithm):
     chooses_vectors = True
 
     def RequestInformation(self, request: Any, inputs: Any, outputs: Any) -> int:
-        for key in (Pipeline.TIME_STEPS(), Pipeline.TIME_RANGE()):
-            outputs.GetInformationObject(0).Remove(key)
+        announce_times(outputs.GetInformationObject(0), None)
         return 1
 
     def accepts(self, data: Any) -> bool:

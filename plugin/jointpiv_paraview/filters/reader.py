@@ -6,10 +6,8 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
-
 import jointpiv
-from jointpiv_paraview.algorithm import Algorithm
+from jointpiv_paraview.algorithm import Algorithm, announce_times
 from jointpiv_paraview.properties import Port, Property
 from jointpiv_paraview.upstream import step_at
 
@@ -23,7 +21,9 @@ class JointPIVReader(Algorithm):
     """Opens an experiment: each camera's images and calibration, with one time step per pair of exposures."""
 
     label = "JointPIV Reader"
+    opens = ("jointpiv experiments", "toml", "ptv.par config.txt params_file.yml")
     can_be_aborted = False
+    makes_time_steps = True
     outputs = (Port("Recording", "vtkMultiBlockDataSet", "One image per camera, with the calibration in field data."),)
     properties = (
         Property(
@@ -51,13 +51,7 @@ class JointPIVReader(Algorithm):
         return None if recording is None else list(recording.times)
 
     def RequestInformation(self, request: Any, inputs: Any, outputs: Any) -> int:
-        info = outputs.GetInformationObject(0)
-        times = self.GetTimestepValues()
-        info.Remove(Pipeline.TIME_STEPS())
-        info.Remove(Pipeline.TIME_RANGE())
-        if times:
-            info.Set(Pipeline.TIME_STEPS(), times, len(times))
-            info.Set(Pipeline.TIME_RANGE(), [times[0], times[-1]], 2)
+        announce_times(outputs.GetInformationObject(0), self.GetTimestepValues())
         return 1
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:

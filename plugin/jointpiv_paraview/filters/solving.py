@@ -22,6 +22,7 @@ _ESTIMATES = (
     "smoothness",
     "max_displacement",
     "disparity",
+    "held_out_errors",
 )
 
 

@@ -32,4 +32,4 @@ class Job:
         if unknown := set(formats) - set(FORMATS):
             raise InputError(f"there is no format {min(unknown)!r}. Choose from: {', '.join(FORMATS)}.")
         check_writable(folder)
-        self.manifest = Manifest(folder, recording, settings)
+        self.manifest = Manifest.of(folder, recording, settings)

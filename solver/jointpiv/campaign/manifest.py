@@ -9,7 +9,7 @@ import hashlib
 import itertools
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -34,6 +34,11 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
 
 
+def stamp_of(files: Iterable[Path]) -> str:
+    """A digest of some files' names, sizes and times of change."""
+    return digest([(path.name, *_size_and_time(path)) for path in dict.fromkeys(files)])
+
+
 @dataclass(frozen=True)
 class Record:
     """One solved pair.
@@ -50,24 +55,39 @@ class Record:
 
 
 class Manifest:
-    """A results folder's records. `text` is what its run.json must hold for this recording and these settings."""
+    """A results folder's records. `text` is what its run.json must hold for these settings and this `setup`.
 
-    def __init__(self, folder: Path, recording: Recording, settings: Settings) -> None:
+    `files_of` gives the inputs of one pair, or None if there is no such pair. `inputs` are never moved.
+    """
+
+    def __init__(
+        self, folder: Path, settings: Settings, setup: object, files_of: Callable[[int], Iterable[Path] | None],
+        inputs: Iterable[Path],
+    ) -> None:  # fmt: skip
         self.folder = folder
         self.private = folder / _PRIVATE
-        self._recording = recording
+        self._files_of = files_of
+        self._inputs = {path.resolve() for path in inputs}
+        facts = {"jointpiv": __version__, "settings": asdict(settings), "setup": digest(setup)}
+        self.text = json.dumps(facts, indent=1) + "\n"
+
+    @classmethod
+    def of(cls, folder: Path, recording: Recording, settings: Settings) -> Manifest:
+        """For the results of a recording."""
         corners = recording.volume.lattice(3)
         setup = [
             corners.tolist(), recording.dt, recording.times[:2], recording.particle_count,
             [each.camera.project(corners).round(3).tolist() for each in recording.calibrations],
             [(name_of(wall), wall.slip, wall.velocity) for wall in recording.walls],
         ]  # fmt: skip
-        facts = {"jointpiv": __version__, "settings": asdict(settings), "setup": digest(setup)}
-        self.text = json.dumps(facts, indent=1) + "\n"
+
+        def files_of(pair: int) -> Iterable[Path] | None:
+            return recording.files_of(pair) if pair < len(recording) else None
+
+        return cls(folder, settings, setup, files_of, recording.calibration_files)
 
     def stamp(self, pairs: Iterable[int]) -> str:
-        files = dict.fromkeys(path for pair in pairs for path in self._recording.files_of(pair))
-        return digest([(path.name, *_size_and_time(path)) for path in files])
+        return stamp_of(path for pair in pairs for path in self._files_of(pair) or ())
 
     def claim(self) -> Path | None:
         """Move the results of other settings or other images into a folder of their own, which is returned."""
@@ -81,10 +101,9 @@ class Manifest:
             stale = {pair for pair in set(of_pairs.values()) if self._is_stale(pair)}
             moved = [self.folder / name for name, pair in of_pairs.items() if pair in stale]
             return self._set_aside(moved + of_run) if moved else None
-        inputs = {path.resolve() for path in self._recording.calibration_files}
-        cameras = [path for path in self.folder.glob("cameras/camera_*.json") if path.resolve() not in inputs]
+        cameras = self.folder.glob("cameras/camera_*.json")
         moved = [*(self.folder / name for name in of_pairs), *of_run, *cameras, self.private, manifest]
-        return self._set_aside([path for path in moved if path.exists()])
+        return self._set_aside([path for path in moved if path.exists() and path.resolve() not in self._inputs])
 
     def open(self) -> None:
         """Before anything else is written."""
@@ -115,7 +134,7 @@ class Manifest:
 
     def _is_stale(self, pair: int) -> bool:
         record = self._read(pair)
-        return pair >= len(self._recording) or (record is not None and record.inputs != self.stamp([pair]))
+        return self._files_of(pair) is None or (record is not None and record.inputs != self.stamp([pair]))
 
     def _set_aside(self, paths: list[Path]) -> Path | None:
         if not paths:

@@ -137,7 +137,7 @@ class Run:
                     tracking.track([number], progress)
 
         def result(pair: int) -> Result:
-            with stage("", None) as progress:
+            with self.listener.working(f"pair {pair}") as callback, stage("", callback) as progress:
                 return tracking.result(pair, progress)
 
         def write(wave: range) -> None:

@@ -83,28 +83,13 @@ def build_parser() -> argparse.ArgumentParser:
     experiment = "an experiment file, an OpenPTV folder, OpenLPT's config.txt or MyPTV's params_file.yml"
     run = subcommand("run", "Solve a recording: particles, flow, tracks and a report. Run it again to resume.")
     run.add_argument("experiment", type=Path, help=experiment)
-    run.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        default=Path("jointpiv-results"),
-        help="the folder to write to (default: %(default)s)",
-    )
+    _add_results(run)
     run.add_argument(
         "--pairs", type=_slice, default=slice(None), help="which pairs, as a Python slice such as 0:10 or ::5"
     )
     run.add_argument(
-        "--format",
-        action="append",
-        default=[],
-        type=str.lower,
-        choices=("csv", "tecplot"),
-        help="also write this; may be repeated",
-    )
-    run.add_argument(
         "--paper", action="store_true", help="use the terms of Lasinger et al.: L0, |grad u|^2 and a rigid tie"
     )
-    run.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     _add_settings(run, [each.name for each in fields(Settings)])
 
     check = subcommand("check", "Say within seconds whether an experiment will work, and what to mend.")
@@ -118,14 +103,31 @@ def build_parser() -> argparse.ArgumentParser:
     grid = subcommand("grid", "Fit a divergence-free flow to your own particles with velocities.")
     grid.add_argument("particles", type=Path, help="a .vtp or .vtu file, or a table with the columns x y z u v w")
     grid.add_argument("-o", "--output", type=Path, required=True, help="a .vti, .csv or .dat (Tecplot) file")
-    grid.add_argument(
-        "--volume",
-        type=float,
-        nargs=6,
-        metavar=("X0", "Y0", "Z0", "X1", "Y1", "Z1"),
-        help="default: the particles' bounds",
-    )
     _add_settings(grid, _FLOW_SETTINGS)
+
+    assimilate = subcommand("assimilate", "Fit the flow to your own tracks, under the Navier-Stokes equations.")
+    assimilate.add_argument(
+        "tracks",
+        type=Path,
+        nargs="+",
+        help="files or a folder of DaVis, OpenPTV, OpenLPT, MyPTV or proPTV; a table of id, x, y, z and frame or time; "
+        "or a .vtp file with id and time",
+    )
+    _add_results(assimilate)
+    assimilate.add_argument("--dt", type=float, help="the time between frames (default: the file's, or else 1)")
+    assimilate.add_argument(
+        "--wall", action="append", default=[], help="a face such as y_min, or a body's surface file; may be repeated"
+    )
+    assimilate.add_argument("-v", "--verbose", action="store_true", help="log the search for the weights")
+    _add_settings(assimilate, ("grid_spacing", "kinematic_viscosity", "assimilation"))
+    for each in (grid, assimilate):
+        each.add_argument(
+            "--volume",
+            type=float,
+            nargs=6,
+            metavar=("X0", "Y0", "Z0", "X1", "Y1", "Z1"),
+            help="default: the particles' bounds",
+        )
 
     pressure = subcommand("pressure", "Add the pressure to the results of a time-resolved recording.")
     pressure.add_argument("results", type=Path, help="a folder that 'jointpiv run' wrote")
@@ -164,6 +166,25 @@ def build_parser() -> argparse.ArgumentParser:
         )
     install.add_argument("--remove", action="store_true", help="undo it")
     return parser
+
+
+def _add_results(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("jointpiv-results"),
+        help="the folder to write to (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--format",
+        action="append",
+        default=[],
+        type=str.lower,
+        choices=("csv", "tecplot"),
+        help="also write this; may be repeated",
+    )
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
 def _add_settings(parser: argparse.ArgumentParser, names: Sequence[str]) -> None:

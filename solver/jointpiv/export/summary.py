@@ -30,12 +30,15 @@ def describe_result(result: Result, settings: Settings) -> list[str]:
         f"{name} {value:.3g}{_UNITS.get(name, '')}{' (given)' * bool(getattr(settings, name))}"
         for name, value in report.chosen.items()
     )
+    explained = f", {report.explained:.1%} of the image energy explained" if result.cameras else ""
     lines = [
-        f"{len(result.particles):,} particles, {report.explained:.1%} of the image energy explained",
+        f"{len(result.particles):,} particles{explained}",
         f"  settings: {', '.join(chosen)}",
     ]
     if report.ghost_share is not None and report.unexplained_share is not None:
         lines.append(f"  {describe_estimates(report.ghost_share, report.unexplained_share)}")
+    if report.held_out_errors is not None:
+        lines.append(f"  {describe_held_out(*report.held_out_errors)}")
     if report.disparity is not None:
         before, after = report.disparity
         change = (
@@ -45,6 +48,13 @@ def describe_result(result: Result, settings: Settings) -> list[str]:
         )
         lines.append(f"  median disparity: {change}")
     return lines
+
+
+def describe_held_out(alone: float, given: float) -> str:
+    """A sentence on a report's held-out errors, without its full stop."""
+    if given < alone:
+        return f"Held-out tracks' velocities are missed by {given:.3g}, and by {alone:.3g} from each frame alone"
+    return f"Held-out tracks' velocities are missed by {alone:.3g} from each frame alone, and other frames do not help"
 
 
 def describe_estimates(ghost_share: float, unexplained_share: float) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from jointpiv.errors import InputError, error_context
 from jointpiv.files.atomic import replacing
-from jointpiv.files.table import parse_table
+from jointpiv.files.table import parse_table, plain_name
 from jointpiv.files.text import read_text
 from jointpiv.outputs import Grid, Particles, Tracks
 from jointpiv.walls.cells import shown_nodes
@@ -108,6 +107,6 @@ def read_particle_table(path: Path) -> Particles:
 
 
 def _named_order(header: list[str]) -> list[int] | None:
-    names = [re.sub(r"[\[(].*|[\W_]", "", name.lower()) for name in header]
+    names = list(map(plain_name, header))
     matches = [[n for n, name in enumerate(names) if name in spellings] for spellings in _SPELLINGS]
     return [each[0] for each in matches] if all(len(each) == 1 for each in matches) else None

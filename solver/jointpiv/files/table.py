@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import csv
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from jointpiv.errors import InputError
+from jointpiv.files.text import text_blocks
 
 _SEPARATORS = (";", "\t", "|", " ", ",")
+_HEAD = 200  # lines that hold a table's titles, and enough rows to show its separator
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|[.,]\d+)([eE][+-]?\d+)?")
 _COMMENT = re.compile(r'[\s"]*(#(?![A-Z/0]+[!?]|N/?[AV]\b)|%|//)')  # but not a spreadsheet's #N/A or #VALUE!
 
@@ -35,9 +40,9 @@ class Table:
         return chosen
 
 
-def parse_table(text: str, fewest_columns: int) -> Table:
+def parse_table(text: str, fewest_columns: int, first_line: int = 1) -> Table:
     """Title, comment and empty rows are skipped. Any other row that does not fit is an error."""
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,|"')]
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), first_line) if line.strip(' \t;,|"')]
     plain = [line for _, line in lines if not _COMMENT.match(line)]
     separator = max(_SEPARATORS, key=lambda each: sum(_count_numbers(_cells(line, each)) for line in plain[:100]))
     rows: list[list[str]] = []
@@ -68,6 +73,41 @@ def parse_table(text: str, fewest_columns: int) -> Table:
     if separator != " ":  # a header may go on over columns that are empty
         headers += [names[:width] for line in above for names in _names(line, (separator,)) if len(names) > width]
     return Table(values, numbers, headers)
+
+
+def table_blocks(path: Path, fewest_columns: int) -> Iterator[tuple[list[list[str]], np.ndarray]]:
+    """A file of any length as a `Table`'s headers and values, some rows at a time. A header alone gives none."""
+    head: Table | None = None
+    line = 1
+    for text in text_blocks(path):
+        lines = text.split("\n")
+        skipped = 0
+        if head is None:
+            if len(text.strip().split("\n")) == 1 and not _count_numbers(re.split(r"[\s,;]", text)):
+                return
+            head = parse_table("\n".join(lines[:_HEAD]), fewest_columns)
+            skipped = head.lines[0] - 1
+        if any(each.strip() for each in lines):
+            yield head.headers, _values(lines[skipped:], head.values.shape[1], fewest_columns, line + skipped)
+        line += len(lines) - 1
+
+
+def plain_name(column: str) -> str:
+    """A column's name in lower case, without its unit and its punctuation."""
+    return re.sub(r"[\[(].*|[\W_]", "", column.lower())
+
+
+def _values(lines: list[str], width: int, fewest_columns: int, first_line: int) -> np.ndarray:
+    """(rows, width). numpy reads a program's plain rows thirty times as fast."""
+    for separator in (None, ","):
+        with suppress(ValueError):
+            values = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
+            if values.shape[1] == width:
+                return values
+    table = parse_table("\n".join(lines), fewest_columns, first_line)
+    if table.values.shape[1] != width:
+        raise InputError(f"line {table.lines[0]} does not have the {width} columns of those before. Mend or remove it.")
+    return table.values
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BLOCK = 1_000_000  # characters: thousands of rows
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
 
 
@@ -45,7 +47,26 @@ def read_text(path: Path) -> str:
     if "\0" in text.rstrip("\0") or not text.strip("\0 \r\n\t"):
         cause = "is empty" if not data.strip() else "is not a text file, or is damaged"
         raise InputError(f"{path}: the file {cause}. Save it again as plain text.")
-    return re.sub(r"\r+\n|\r", "\n", text.rstrip("\0").translate(_TYPOGRAPHY))
+    return _tidy(text)
+
+
+def text_blocks(path: Path, size: int = _BLOCK) -> Iterator[str]:
+    """The text of `read_text` in whole lines, about `size` characters at a time. The file may have any length."""
+    start = read_bytes(path, _BLOCK)
+    if len(start) < _BLOCK:
+        yield read_text(path)
+        return
+    encoding = _encoding(start.rpartition(b"\n")[0] or start)
+    with open(path, encoding=encoding, errors="replace") as file:
+        while text := file.read(size) + file.readline(_BLOCK):
+            if "\0" in text.rstrip("\0"):
+                raise InputError(f"{path}: the file is not a text file, or is damaged. Save it again as plain text.")
+            yield _tidy(text)
+
+
+def _tidy(text: str) -> str:
+    text = text.rstrip("\0")
+    return re.sub(r"\r+\n|\r", "\n", text.replace("\x1a", "") if text.isascii() else text.translate(_TYPOGRAPHY))
 
 
 def _encoding(data: bytes) -> str:

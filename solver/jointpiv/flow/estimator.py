@@ -106,6 +106,10 @@ class FlowEstimator:
         """What fits patches to particles like the last ones."""
         return LocalModel(self.particle_spacing, 1 - self.prior.compressibility, self._walls())
 
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The (n, 3) flow at (n, 3) points, with the detail of any patches."""
+        return self.flow(points) if self.local is None else self.local(points)
+
     def scatter_at(self, points: np.ndarray) -> np.ndarray:
         """(n,) the scatter, or more at those of (n, 3) points around which particles stray further from the flow."""
         least = np.full(len(points), self.scatter, np.float32)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from jointpiv.compute.filters import resampled
 from jointpiv.compute.neighbours import nearest_rows
-from jointpiv.flow.estimator import FlowEstimator
+from jointpiv.flow.field import Flow
 from jointpiv.flow.grid import GridSpec
 from jointpiv.flow.projection import project_field
 from jointpiv.flow.seeding import relative_density, unseeded_cells
@@ -22,8 +23,19 @@ _CONTINUED = 1.5  # cells' diagonals into a body: the corners of cut cells, and 
 _INTERPOLATION = 0.037  # of a second difference: the root mean square error that is left of the best straight line
 
 
+class FittedFlow(Protocol):
+    """What a grid is sampled from. `FlowEstimator` is one, and describes these."""
+
+    @property
+    def particle_spacing(self) -> float: ...
+
+    def flow_for(self, box: Volume, spacing: np.ndarray) -> Flow: ...
+
+    def variances_at(self, points: np.ndarray) -> np.ndarray: ...
+
+
 def sample_flow(
-    estimator: FlowEstimator, grid: GridSpec, units: Units, points: np.ndarray, project: bool,
+    estimator: FittedFlow, grid: GridSpec, units: Units, points: np.ndarray, project: bool,
     unmatched: np.ndarray | None = None,
 ) -> Grid:  # fmt: skip
     """The velocity on a grid in world units, with its derivatives, its support, its uncertainty and its blanking.
@@ -58,7 +70,7 @@ def sample_flow(
     return _without_bodies(sampled, grid) if grid.walls else sampled
 
 
-def _uncertainty(estimator: FlowEstimator, field: np.ndarray, volume: Volume) -> np.ndarray:
+def _uncertainty(estimator: FittedFlow, field: np.ndarray, volume: Volume) -> np.ndarray:
     """(nx, ny, nz) float32 in voxels: the error of the flow, and that of interpolating its (nx, ny, nz, 3) field."""
     shape = field.shape[:3]
     coarse = np.minimum(np.ceil(volume.size / (_VARIANCE_STEP * estimator.particle_spacing)).astype(int) + 1, shape)

@@ -9,7 +9,7 @@ import numpy as np
 from jointpiv.errors import ReconstructionError
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.grid import GridSpec
-from jointpiv.flow.sampling import sample_flow
+from jointpiv.flow.sampling import FittedFlow, sample_flow
 from jointpiv.outputs import Particles, Report, Result
 from jointpiv.particles.selection import select
 from jointpiv.reconstruction import verdict
@@ -103,8 +103,11 @@ def particles_result(problem: Problem, solution: Solution, settings: Settings, d
     return Result(particles, None, report, problem.corrected_cameras(solution.correction))
 
 
-def with_flow(result: Result, estimator: FlowEstimator, grid: GridSpec, units: Units, settings: Settings) -> Result:
-    """The result with the estimator's flow on `grid`, and with what that adds to the report."""
+def with_flow(
+    result: Result, estimator: FlowEstimator, grid: GridSpec, units: Units, settings: Settings,
+    improved: FittedFlow | None = None,
+) -> Result:  # fmt: skip
+    """The result with the estimator's flow on `grid`, or an `improved` one, and with what that adds to the report."""
     particles = result.particles
     points = units.to_voxels(particles.positions).astype(np.float32)
     unmatched = np.zeros(len(points), bool)
@@ -115,7 +118,7 @@ def with_flow(result: Result, estimator: FlowEstimator, grid: GridSpec, units: U
         failed += verdict.check_matched(float(unmatched.mean()))
         failed += verdict.check_links(estimator.stray_share(points, particles.velocities / units.speed))
         longest = max(longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), _FASTEST)) * units.dt)
-    flow = sample_flow(estimator, grid, units, points, settings.divergence == "hard", unmatched)
+    flow = sample_flow(improved or estimator, grid, units, points, settings.divergence == "hard", unmatched)
     chosen = {
         **result.report.chosen,
         "grid_spacing": float(grid.spacing.max()),

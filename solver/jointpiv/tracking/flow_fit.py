@@ -1,94 +1,162 @@
-"""The flow and its material acceleration at each frame, fitted to the tracks."""
+"""The flow and its material acceleration at each frame of some tracks: its own fit, improved by that of all frames."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jointpiv.assimilation.assimilate import FEWEST_FRAMES, FEWEST_TRACKS, Assimilation
 from jointpiv.compute.cells import sort_into_cells
 from jointpiv.flow.debris import is_debris
-from jointpiv.flow.estimator import COARSE, FINE, TYPICAL_CHANGE, FlowEstimator
+from jointpiv.flow.estimator import FlowEstimator
+from jointpiv.flow.field import Flow
+from jointpiv.flow.frame_fit import FrameFit, Motion
 from jointpiv.flow.grid import GridSpec
 from jointpiv.flow.seeding import mean_spacing
-from jointpiv.outputs import Particles, Result
+from jointpiv.outputs import Particles, Report, Result
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.result import with_flow
 from jointpiv.settings import Settings
-from jointpiv.tracking.store import StoredSegment
 from jointpiv.units import Units
 from jointpiv.volume import Volume
 
-_ITERATIONS = 14  # per frame; it starts from the last frame's flow, and so needs a third of a fresh fit's
-_LEAST_CHANGE = 1e-3  # voxels per frame^2 between neighbours: the tracks' own noise, which is not worth magnifying
+_UNUSED = "kinematic_viscosity is not used, and each frame's flow is fitted by itself: "
+_OTHER_PRIOR = _UNUSED + "smoothness, prior or divergence is set. Leave those out."
+_TOO_FEW = _UNUSED + f"a fit of all frames needs {FEWEST_TRACKS} tracks in each of {FEWEST_FRAMES} frames in a row."
+_KEPT_SINGLE = (
+    "Each frame's own flow is kept in {:.0%} of the volume, as it predicts held-out tracks better than the fit under "
+    "the momentum equation. Check that kinematic_viscosity is in world units. If it is, the tracks are dense enough "
+    "already, or forces other than the pressure act."
+)
+_NOTICEABLE = 0.1  # of the tracks; a smaller part of the volume is a thinly seeded corner
 
-# The prior is chosen on a segment's first frame, and again from its third on, where the tracks are smoothed from
-# both sides. It changes slowly, and choosing it costs as much as a fit.
-_FIRST_SMOOTHED = 2
-_CHOOSE_EVERY = 8  # frames
+
+class TrackedFrames(Protocol):
+    """Unbroken `frames` of tracks in world units, of which those in `pairs` get a flow. See `Segment`."""
+
+    frames: range
+    pairs: range
+    voxel: float
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """(2, 3) the corners of the box around the volume and all particles."""
+
+    def particles(self, frame: int) -> Particles:
+        """One frame's, with ids."""
+
+
+class _Improved(NamedTuple):
+    """One frame's flow as `sample_flow` takes it. `frame` counts within the assimilation."""
+
+    own: FlowEstimator
+    assimilation: Assimilation
+    frame: int
+
+    @property
+    def particle_spacing(self) -> float:
+        return self.own.particle_spacing
+
+    def flow_for(self, box: Volume, spacing: np.ndarray) -> Flow:
+        return self.assimilation.improved(self.own.flow_for(box, spacing), self.frame, box, spacing)
+
+    def variances_at(self, points: np.ndarray) -> np.ndarray:
+        return self.assimilation.variances_at(points, self.frame, self.own.variances_at(points))
 
 
 class SegmentFlows:
-    """Each frame's fit starts from the last one's. A segment's are therefore always made in order, from its first."""
+    """Each frame's own fit starts from the last one's, so they are always made in order, from the segment's first.
 
-    def __init__(self, segment: StoredSegment, grid: GridSpec, dt: float, settings: Settings) -> None:
-        self.segment = segment
+    The fit of all frames is made when the first flow is asked for, and is kept in `folder`.
+    """
+
+    def __init__(self, segment: TrackedFrames, grid: GridSpec, dt: float, settings: Settings, folder: Path) -> None:
+        self._segment = segment
         self._grid = grid
         self._settings = settings
+        self._folder = folder
         self._units = Units(grid.volume.centre, segment.voxel, dt)
         self._geometry = grid.geometry(self._units)
         self._domain = self._units.box(Volume(*segment.bounds))
         self._spacing = mean_spacing(len(segment.particles(segment.pairs[0])), self._domain)
-        self._restart()
+        self._own = self._new_fit()
+        self._together: Assimilation | str | None = None
 
     def added_to(self, result: Result, pair: int, progress: Progress) -> Result:
         """A pair's result with its flow, and the flow's acceleration if the particles have one."""
-        number = self.segment.pairs.index(pair)
-        if number < self._fitted - 1:
-            self._restart()
-        while self._fitted <= number:
-            progress(self._fitted / (number + 1), "fitting the flow")
-            self._fit_frame(self.segment.particles(self.segment.pairs[self._fitted]))
-            self._fitted += 1
-        result = with_flow(result, self._velocity, self._grid, self._units, self._settings)
+        if self._together is None:
+            self._together = self._assimilation(progress.part(0, 0.9))
+        number = self._segment.pairs.index(pair)
+        if number < self._own.frames - 1:
+            self._own = self._new_fit()
+        while self._own.frames <= number:
+            progress(0.9 + 0.1 * self._own.frames / (number + 1), "fitting the flow")
+            self._own.advance(self._motion(self._segment.pairs[self._own.frames]))
+
+        units = self._units
+        together = self._together if isinstance(self._together, Assimilation) and self._together.helps else None
+        frame = self._segment.frames.index(pair)
+        shown = _Improved(self._own.velocity, together, frame) if together else None
+        result = with_flow(result, self._own.velocity, self._grid, units, self._settings, shown)
+        result = replace(result, report=self._reported(result.report))
         if result.particles.accelerations is None or result.flow is None:
             return result
-        volume = self._units.box(self._grid.volume)
-        field = self._acceleration.flow_for(volume, self._grid.spacing / self._units.voxel).on_grid(
-            volume, self._grid.shape
-        )
-        field *= np.float32(self._units.speed / self._units.dt / self._acceleration_scale)
+        box = units.box(self._grid.volume)
+        spacing = self._grid.spacing / units.voxel
+        acceleration = self._own.acceleration_for(box, spacing)
+        if together:
+            acceleration = together.improved(acceleration, frame, box, spacing, derivative=1)
+        field = acceleration.on_grid(box, self._grid.shape) * np.float32(units.speed / units.dt)
         return replace(result, flow=replace(result.flow, acceleration=field))
 
-    def _restart(self) -> None:
+    def _assimilation(self, progress: Progress) -> Assimilation | str:
+        """The fit of all frames together, or else a remark on why there is none."""
         settings = self._settings
-        fixed_length = self._units.length(settings.smoothness)
-        self._velocity = FlowEstimator(
-            self._domain, self._spacing, settings.prior, settings.divergence, fixed_length, self._geometry
+        if settings.assimilation == "off":
+            return ""
+        if not self._own.velocity.may_adapt or settings.divergence != "hard":
+            return _OTHER_PRIOR
+        if len(self._segment.frames) < FEWEST_FRAMES:
+            return _TOO_FEW
+        frames = list(map(self._motion, self._segment.frames))
+        if any(len(frame.points) < FEWEST_TRACKS or frame.accelerations is None for frame in frames):
+            return _TOO_FEW
+        viscosity = settings.kinematic_viscosity and settings.kinematic_viscosity / (
+            self._units.speed * self._units.voxel
         )
-        # The acceleration is mostly a pressure gradient, so it has divergence.
-        self._acceleration = FlowEstimator(self._domain, self._spacing, "spectral", "none", fixed_length)
-        self._acceleration_scale = 1.0
-        self._fitted = 0
+        return Assimilation(frames, self._new_fit, viscosity, self._folder, progress)
 
-    def _fit_frame(self, particles: Particles) -> None:
-        points = self._units.to_voxels(particles.positions).astype(np.float32)
-        order = sort_into_cells(points, 2 * self._spacing).order  # so that consecutive points are neighbours
-        order = order[~is_debris(points, np.asarray(particles.velocities) / self._units.speed)[order]]
-        points = points[order]
-        particles = particles[order]
-        self._fit(self._velocity, points, np.asarray(particles.velocities) / np.float32(self._units.speed), FINE)
-        if particles.accelerations is not None and len(points) > 1:
-            accelerations = particles.accelerations * np.float32(self._units.dt / self._units.speed)
-            if not self._fitted:
-                change = float(np.linalg.norm(np.diff(accelerations, axis=0), axis=1).mean())
-                self._acceleration_scale = TYPICAL_CHANGE / max(change, _LEAST_CHANGE)
-            self._fit(self._acceleration, points, accelerations * np.float32(self._acceleration_scale), COARSE)
+    def _reported(self, report: Report) -> Report:
+        """With the held-out errors. Only those who gave the viscosity expect the fit, and are told if it is missing."""
+        together = self._together
+        remark = together
+        if isinstance(together, Assimilation):
+            alone, given = (float(error * self._units.speed) for error in together.errors)
+            report = replace(report, held_out_errors=(alone, given))
+            remark = _KEPT_SINGLE.format(together.kept_single) if together.kept_single > _NOTICEABLE else ""
+        if remark and self._settings.kinematic_viscosity:
+            report = replace(report, warnings=[*report.warnings, str(remark)])
+        return report
 
-    def _fit(self, estimator: FlowEstimator, points: np.ndarray, values: np.ndarray, grid: float) -> None:
-        if not self._fitted:
-            estimator.fit_robustly(points, values, Progress(), grid)
-            return
-        if self._fitted % _CHOOSE_EVERY == _FIRST_SMOOTHED:
-            estimator.fit_hyperparameters(points, values)
-        estimator.follow(points, values, grid, _ITERATIONS)
+    def _new_fit(self) -> FrameFit:
+        settings = self._settings
+        length = self._units.length(settings.smoothness)
+        velocity = FlowEstimator(
+            self._domain, self._spacing, settings.prior, settings.divergence, length, self._geometry
+        )
+        return FrameFit(velocity, length)
+
+    def _motion(self, frame: int) -> Motion:
+        units = self._units
+        particles = self._segment.particles(frame)
+        points = units.to_voxels(particles.positions).astype(np.float32)
+        velocities = np.asarray(particles.velocities) / np.float32(units.speed)
+        accelerations = particles.accelerations
+        if accelerations is not None:
+            accelerations = accelerations * np.float32(units.dt / units.speed)
+        order = sort_into_cells(points, 2 * self._spacing).order
+        motion = Motion(points, velocities, accelerations, np.asarray(particles.ids))
+        return motion.of_rows(order[~is_debris(points, velocities)[order]])

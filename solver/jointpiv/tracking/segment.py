@@ -19,16 +19,17 @@ from jointpiv.volume import Volume
 
 @dataclass(frozen=True)
 class Segment:
-    """The frames from `first` on. All but the last begin a pair, and have a report and corrections.
+    """The pairs from `first` on, each with a report and corrections.
 
-    particles    for each frame, those in the volume and around it, with ids that count from 0 in this segment
+    particles    by frame, also a few before and after the pairs: those in the volume and around it, with
+                 ids that count from 0 in this segment
     corrections  for each pair and camera, what self-calibration added to it
     voxel        the world length of about one pixel
     bounds       (2, 3) the corners of the box around the volume and all particles
     """
 
     first: int
-    particles: list[Particles]
+    particles: dict[int, Particles]
     reports: list[Report]
     corrections: list[list[list[Camera]]]
     voxel: float
@@ -50,29 +51,31 @@ def segment_of(
     shared = np.array([frame.calibration_variance for frame in frames])[tracks.frames]
     errors = (np.sqrt(relative * of_unit_weight[tracks.ids] + shared) * units.voxel).astype(np.float32)
 
-    kept = range(max(core.start, first) - first, min(core.stop - first + 1, len(frames)))
-    particles = []
-    reports = []
-    for number in kept:
+    particles = {}
+    for number in range(len(frames)):
         now = np.flatnonzero(tracks.frames == number)
-        positions, velocities, accelerations = _in_world(tracks, now, motion, units)
+        positions, velocities, accelerations = in_world(tracks.ids, tracks.lengths, now, motion, units)
         found = (rows.intensities[now], errors[now], rows.support[now], tracks.ids[now])
-        particles.append(Particles(positions, velocities, *found, accelerations if len(frames) > 2 else None))
-        reports.append(_judged(frames[number], tracks, number, len(now)))
-    corners = np.concatenate([volume.lattice(2), *(frame.positions for frame in particles)])
+        particles[first + number] = Particles(positions, velocities, *found, accelerations if len(frames) > 2 else None)
+    kept = range(max(core.start, first) - first, min(core.stop - first, len(frames) - 1))
+    reports = [_judged(frames[number], tracks, number, len(particles[first + number])) for number in kept]
+    corners = np.concatenate([volume.lattice(2), *(frame.positions for frame in particles.values())])
     bounds = np.array([corners.min(axis=0), corners.max(axis=0)])
-    corrections = [frames[number].corrections for number in kept[:-1]]
-    return Segment(first + kept.start, particles, reports[:-1], corrections, units.voxel, bounds)
+    corrections = [frames[number].corrections for number in kept]
+    return Segment(first + kept.start, particles, reports, corrections, units.voxel, bounds)
 
 
-def _in_world(
-    tracks: PersistentTracks, now: np.ndarray, motion: list[np.ndarray], units: Units
+def in_world(
+    tracks: np.ndarray, lengths: np.ndarray, now: np.ndarray, motion: list[np.ndarray], units: Units
 ) -> tuple[np.ndarray, ...]:
-    """The (n, 3) positions, velocities and accelerations of one frame's rows."""
+    """The (n, 3) positions, velocities and accelerations of the rows `now`, which are one frame's.
+
+    `motion` is what `smooth` gave for tracks of these `lengths`, and `tracks` has each row's number among them.
+    """
     positions, velocities, accelerations = (values[now] for values in motion)
-    lengths = tracks.lengths[tracks.ids[now]]
+    lengths = lengths[tracks[now]]
     change = towards_neighbours(positions, accelerations, lengths)
-    from_middle = now - np.searchsorted(tracks.ids, tracks.ids[now]) - (lengths - 1) / 2
+    from_middle = now - np.searchsorted(tracks, tracks[now]) - (lengths - 1) / 2
     accelerations += change
     velocities += from_middle[:, None].astype(np.float32) * change  # the track keeps its mean velocity
     speed = np.float32(units.speed)

@@ -70,7 +70,7 @@ class Tracking:
         self._stored = [StoredChunk(folder(each, with_overlap(each, pairs))) for each in self.chunks]
         self._teacher = PairSolver(recording, settings, pairs.start)
         self._latest: JoinedSegment | None = None
-        self._flows: SegmentFlows | None = None
+        self._flows: tuple[Path, SegmentFlows] | None = None
         self._common: tuple[Frames, GridSpec] | None = None
 
     def missing(self, numbers: Sequence[int]) -> list[int]:
@@ -90,16 +90,18 @@ class Tracking:
     def result(self, pair: int, progress: Progress) -> Result:
         """One pair's particles and flow. Raises what kept the pair from being solved, if anything did."""
         number = self._chunk_of(pair)
-        self.track(range(number + 1), progress.part(0, 0.9))
+        tracked = 0.5 if self.missing(range(number + 1)) else 0.0
+        self.track(range(number + 1), progress.part(0, tracked))
         if not any(pair in each.pairs for each in self._stored[number].segments()):
             raise self._stored[number].failure(pair)
         joined = next(self._joined(range(pair, pair + 1)))
         frames, grid = self._frames_and_grid()
         segment = joined.segment
-        if self._flows is None or self._flows.segment.path != segment.path:
-            self._flows = SegmentFlows(segment, grid, frames.dt, self.settings)
+        if self._flows is None or self._flows[0] != segment.path:
+            flows = SegmentFlows(segment, grid, frames.dt, self.settings, segment.path.with_suffix(""))
+            self._flows = segment.path, flows
         result = Result(self._inside(joined, pair), None, segment.report(pair), segment.cameras(pair, frames.cameras))
-        return self._flows.added_to(result, pair, progress.part(0.9, 1))
+        return self._flows[1].added_to(result, pair, progress.part(tracked, 1))
 
     def tracks(self, pairs: range, progress: Progress) -> Tracks:
         """The tracks through the frames of some consecutive pairs."""
@@ -114,7 +116,8 @@ class Tracking:
             limits.refuse_above(rows, limits.MOST_TRACK_POINTS, "track points", "Choose fewer pairs at a time.")
         if not seen:
             raise self._stored[self._chunk_of(pairs[0])].failure(pairs[0])
-        return _as_tracks(seen, self._frames_and_grid()[0].dt)
+        dt = self._frames_and_grid()[0].dt
+        return as_tracks({frame * dt: particles for frame, particles in seen.items()}, dt)
 
     def reports(self, pairs: range, progress: Progress) -> dict[int, Report]:
         """The reports of those of some consecutive pairs that could be solved."""
@@ -158,26 +161,26 @@ class Tracking:
 def _united(particles: Particles, ended: Particles | None) -> Particles:
     """The frame that two segments share: the later one's particles, and the earlier one's that end there."""
     if ended is None:
-        return _with_accelerations(particles)
-    parts = _with_accelerations(particles), ended[~np.isin(np.asarray(ended.ids), np.asarray(particles.ids))]
+        return with_accelerations(particles)
+    parts = with_accelerations(particles), ended[~np.isin(np.asarray(ended.ids), np.asarray(particles.ids))]
     return Particles(**{name: np.concatenate([vars(each)[name] for each in parts]) for name in vars(particles)})
 
 
-def _with_accelerations(particles: Particles) -> Particles:
+def with_accelerations(particles: Particles) -> Particles:
     """The particles with accelerations, which are NaN if their pair was solved by itself."""
     unknown = np.full((len(particles), 3), np.nan, np.float32)
     return particles if particles.accelerations is not None else replace(particles, accelerations=unknown)
 
 
-def _as_tracks(seen: dict[int, Particles], dt: float) -> Tracks:
-    """A single point makes no line, and is left out."""
-    frames = np.repeat(list(seen), list(map(len, seen.values())))
+def as_tracks(seen: dict[float, Particles], dt: float, longest_step: int = 1) -> Tracks:
+    """From the particles at ascending times. A point with no other within `longest_step` frames is left out."""
+    times = np.repeat(list(seen), list(map(len, seen.values())))
     ids = np.concatenate([np.asarray(each.ids) for each in seen.values()])
     order = np.argsort(ids, kind="stable")
-    linked = (np.diff(ids[order]) == 0) & (np.diff(frames[order]) == 1)
+    linked = (np.diff(ids[order]) == 0) & (np.diff(times[order]) < (longest_step + 0.5) * dt)
     order = order[(np.r_[linked, False] | np.r_[False, linked])[: len(order)]]
     positions, velocities, accelerations = (
         np.concatenate([vars(each)[name] for each in seen.values()])[order]
         for name in ("positions", "velocities", "accelerations")
     )
-    return Tracks(ids[order], frames[order] * dt, positions, velocities, accelerations, dt)
+    return Tracks(ids[order], times[order], positions, velocities, accelerations, dt)

@@ -27,6 +27,7 @@ class StoredSegment:
         self.path = path
         self._facts = facts
         self.pairs = range(*facts["pairs"])
+        self.frames = range(*facts["frames"])
         self.voxel = float(facts["voxel"])
         self.id_count = int(facts["ids"])
 
@@ -92,7 +93,7 @@ class StoredChunk:
 
     def _write_segment(self, segment: Segment) -> dict[str, Any]:
         arrays: dict[str, Any] = {}
-        for frame, particles in enumerate(segment.particles, segment.first):
+        for frame, particles in segment.particles.items():
             arrays |= {f"{name}_{frame}": values for name, values in vars(particles).items() if values is not None}
         for pair, (report, cameras) in enumerate(zip(segment.reports, segment.corrections, strict=True), segment.first):
             arrays[f"report_{pair}"] = _as_bytes(asdict(report))
@@ -101,8 +102,9 @@ class StoredChunk:
             np.savez(file, **arrays)
         return {
             "pairs": [segment.first, segment.first + len(segment.reports)],
+            "frames": [min(segment.particles), max(segment.particles) + 1],
             "voxel": segment.voxel,
-            "ids": 1 + max(int(np.max(np.asarray(each.ids), initial=-1)) for each in segment.particles),
+            "ids": 1 + max(int(np.max(np.asarray(each.ids), initial=-1)) for each in segment.particles.values()),
             "bounds": segment.bounds.tolist(),
         }
 

@@ -10,6 +10,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonDataModel import vtkImageData, vtkPolyData
 
 from jointpiv.analysis.statistics import Statistics
+from jointpiv.errors import InputError
 from jointpiv.export.vtk.arrays import (
     add_array,
     add_points,
@@ -108,6 +109,20 @@ def tracks_to_vtk(tracks: Tracks) -> Any:
     return lines
 
 
+def tracks_from_vtk(dataset: Any) -> Tracks:
+    """From any point set with the arrays id and time, in either case. It has no velocities, accelerations or dt."""
+    data = dataset.GetPointData()
+    names = {str(data.GetArrayName(n)).lower(): data.GetArrayName(n) for n in range(data.GetNumberOfArrays())}
+    ids, times = (get_array(data, names.get(name, name)) for name in ("id", "time"))
+    if ids is None or times is None or ids.ndim > 1 or times.ndim > 1:
+        raise InputError(
+            "tracks need the points of all frames at once, with one number each in the point arrays id and time. "
+            "Open them with JointPIV Track Reader, or name the arrays so."
+        )
+    unknown = np.broadcast_to(np.nan, (len(ids), 3))
+    return Tracks(ids, times, vtk_to_numpy(dataset.GetPoints().GetData()), unknown, unknown, np.nan)
+
+
 def loads_to_vtk(loads: Sequence[Loads]) -> Any:
     """All walls as one surface, with cell arrays. The forces are in field data, with one row for each wall."""
     starts = np.cumsum([0, *(len(each.vertices) for each in loads)])
@@ -150,10 +165,11 @@ def statistics_to_vtk(statistics: Statistics, like: VectorField | None = None) -
 def _with_report(dataset: Any, report: Report | None) -> Any:
     if report is not None:
         figures = {
-            "explained": report.explained,
+            "explained": None if np.isnan(report.explained) else report.explained,
             "reliable": report.reliable,
             "ghost_share": report.ghost_share,
             "unexplained_share": report.unexplained_share,
+            "held_out_errors": report.held_out_errors,
             "disparity": report.disparity,
             "double_frame": report.double_frame or None,
             **report.chosen,

@@ -20,14 +20,14 @@ from vtkmodules.vtkIOXML import (
 )
 
 from jointpiv import limits
-from jointpiv.errors import InputError
-from jointpiv.export.vtk.datasets import particles_from_vtk
+from jointpiv.errors import InputError, error_context
+from jointpiv.export.vtk.datasets import particles_from_vtk, tracks_from_vtk
 from jointpiv.export.vtk.surfaces import surface_from_vtk
 from jointpiv.export.vtk.vector_field import VectorField
 from jointpiv.files.atomic import replacing, write_text
 from jointpiv.files.surfaces import tidy_obj, tidy_ply, tidy_stl
 from jointpiv.files.text import read_bytes
-from jointpiv.outputs import Grid, Particles
+from jointpiv.outputs import Grid, Particles, Tracks
 from jointpiv.walls.surface import Surface
 
 POINT_SUFFIXES = {".vtp": vtkXMLPolyDataReader, ".vtu": vtkXMLUnstructuredGridReader}
@@ -77,6 +77,12 @@ def read_collection(path: Path) -> dict[float, str]:
 def read_points(path: Path) -> Particles:
     """The particles of a .vtp or .vtu file."""
     return particles_from_vtk(_read(path, POINT_SUFFIXES[path.suffix.lower()]()))
+
+
+def read_track_points(path: Path) -> Tracks:
+    """The ids, times and positions of a .vtp or .vtu file."""
+    with error_context(path):
+        return tracks_from_vtk(_read(path, POINT_SUFFIXES[path.suffix.lower()]()))
 
 
 def read_surface(path: str | Path) -> Surface:

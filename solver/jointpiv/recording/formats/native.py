@@ -31,6 +31,8 @@ TOP_KEYS = {
     "of two pages, for double frames.",
     "stride": "Use every n-th image, which multiplies the time step; of double frames, every n-th pair.",
     "pair_interval": "The time between double frames, for the time axis. The default is 1.",
+    "kinematic_viscosity": "The fluid's, in world units squared per time unit: about 1 for water, in mm and s. With it, "
+    "a series is fitted thoroughly under the Navier-Stokes equations. It is also a setting.",
     "version": f"Of this file format. It is {VERSION}.",
     "volume": "A table. Required. Give the lit region: particles lit outside it are modelled up to half its thinnest "
     "side or 100 pixels away, and not reported.",
@@ -90,9 +92,18 @@ def read(path: Path, text: str) -> Experiment:
         _choice(top, "sequence", SEQUENCES),
         int(stride),
         _positive(top, "pair_interval"),
-        Settings(**_table(top.get("settings", {}), "[settings]", SETTING_KEYS)),
+        _settings(top),
         [_wall(each, f"wall {k}", path.parent) for k, each in enumerate(top.get("wall", []), 1)],
     )
+
+
+def _settings(top: dict[str, Any]) -> Settings:
+    """The viscosity is a fact of the experiment, so it may stand at the top."""
+    table = _table(top.get("settings", {}), "[settings]", SETTING_KEYS)
+    viscosity = _positive(top, "kinematic_viscosity")
+    if viscosity and table.setdefault("kinematic_viscosity", viscosity) != viscosity:
+        raise InputError("kinematic_viscosity is given twice, with different values. Leave one out.")
+    return Settings(**table)
 
 
 def _as_toml(line: str) -> str:

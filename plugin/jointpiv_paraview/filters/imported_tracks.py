@@ -1,0 +1,97 @@
+"""Tracks that another program has found, and the flow through them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jointpiv
+from jointpiv_paraview.algorithm import Algorithm, announce_times
+from jointpiv_paraview.cache import Cache
+from jointpiv_paraview.properties import Port, Property, setting_properties
+from jointpiv_paraview.upstream import Upstream, step_at
+
+
+class JointPIVTrackReader(Algorithm):
+    """Opens the tracks of DaVis, OpenPTV, OpenLPT, MyPTV or proPTV, or a table with id, x, y, z, and frame or time."""
+
+    label = "JointPIV Track Reader"
+    opens = ("particle tracks", "dat hdf5", "ptv_is.* LongTrack*.csv ExitTrack*.csv *trajectories* *tracks*.csv")
+    outputs = (Port("Tracks", "vtkPolyData", "Lines with id, time, velocity and acceleration."),)
+    properties = (
+        Property("FileName", "", "A track file. One of a program's set of files opens all of them.", is_file=True),
+        Property(
+            "FrameInterval",
+            0.0,
+            "The time between frames. 0 takes the file's times, or else counts in frames.",
+            unit="time units",
+        ),
+    )
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._cache = Cache()
+
+    def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
+        from jointpiv.export.vtk.datasets import tracks_to_vtk
+
+        name = self.values["FileName"]
+        dt = self.values["FrameInterval"] or None
+
+        def lines() -> Sequence[Any]:
+            return [tracks_to_vtk(jointpiv.read_tracks(name, dt, progress=self.report_progress))]
+
+        stamp = name, dt, os.path.exists(name) and os.path.getmtime(name)
+        return self._cache.get_or_compute([], stamp, lines) if name else [None]
+
+
+class JointPIVFlowFromTracks(Algorithm):
+    """Fits the flow to any tracks under the Navier-Stokes equations, with one time step for each of their frames."""
+
+    label = "JointPIV Flow From Tracks"
+    inputs = (Port("Input", "vtkPointSet", "The points of all frames at once, with the arrays id and time."),)
+    outputs = (Port("Flow", "vtkImageData", "The flow over their bounds, with its acceleration."),)
+    properties = setting_properties("grid_spacing", "kinematic_viscosity", "assimilation")
+    estimates = ("held_out_errors", "grid_spacing")
+    makes_time_steps = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._opened: tuple[object, Any] = (None, None)
+        self._cache = Cache()
+
+    def GetTimestepValues(self) -> list[float] | None:
+        return None if self._opened[1] is None else list(self._opened[1].times)
+
+    def layout(self, source: Any) -> Any:
+        from jointpiv.export.vtk.datasets import tracks_from_vtk
+        from jointpiv.pipeline import grid_of_track_flows
+
+        settings = self.settings(jointpiv.Settings())
+        if self._opened[0] != (key := (Upstream(self).version, settings)):
+            self._opened = None, None
+            self._opened = key, jointpiv.TrackFlows(tracks_from_vtk(source), settings, progress=self.report_progress)
+        return grid_of_track_flows(self._opened[1])
+
+    def RequestInformation(self, request: Any, inputs: Any, outputs: Any) -> int:
+        if self._opened[0] != (Upstream(self).version, self.guarded(lambda: self.settings(jointpiv.Settings()))):
+            self._opened = None, None
+        super().RequestInformation(request, inputs, outputs)
+        announce_times(outputs.GetInformationObject(0), self.GetTimestepValues())
+        return 1
+
+    def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
+        from jointpiv.export.vtk.datasets import grid_to_vtk
+
+        key, flows = self._opened
+        if flows is None:
+            return [None]
+        frame = step_at(flows.times, time)
+
+        def fitted() -> Sequence[Any]:
+            result = flows.result(frame, progress=self.report_progress)
+            self.report_warnings(result.report)
+            return [grid_to_vtk(result.flow, result.report)]
+
+        return self._cache.get_or_compute([], (key, frame), fitted)

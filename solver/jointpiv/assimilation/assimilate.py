@@ -1,0 +1,127 @@
+"""From consecutive frames of tracks to a flow: fit each tile, and keep of it what the held-out tracks confirm."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from jointpiv.assimilation.fit import QUICK, THOROUGH, WindowFit, is_small
+from jointpiv.assimilation.held_out import HeldOut, held_out_of
+from jointpiv.assimilation.stored_tile import StoredTile, write_tile
+from jointpiv.assimilation.tiles import Tile, smooth_step, tiles_of
+from jointpiv.assimilation.uncertainty import ErrorModel
+from jointpiv.assimilation.window import Window
+from jointpiv.flow.field import Flow
+from jointpiv.flow.frame_fit import FrameFit, Motion
+from jointpiv.flow.seeding import occupied_spacing
+from jointpiv.progress import Progress
+from jointpiv.volume import Volume
+
+_log = logging.getLogger(__name__)
+
+FEWEST_FRAMES = 7  # with fewer, no track's velocity is independent of its own at another time
+FEWEST_TRACKS = 150  # at each frame: 15 are then held out, and fewer would judge nothing
+_MEAN_PER_DEVIATION = 1.6  # the length of a normal vector of three components
+_LEAST_ERROR = 1e-4  # voxels per frame, for tracks in a uniform stream without noise
+_HOPELESS = 1.2  # times a single frame's error, after the first descent; the search gains less than that
+_WALL_LAYER = 1.0  # particle spacings. Nearer to a wall a frame's own fit takes over, as it resolves thinner layers.
+
+
+class Assimilation:
+    """The fit of `FEWEST_FRAMES` or more frames together. It is kept in `folder`, and read from there if it exists.
+
+    errors        (2,) the mean error at the held-out tracks: of each frame's own fit, and of the flow that is given
+    kept_single   the share of the held-out tracks in tiles where each frame's own fit is kept
+
+    `new_fit` makes a single frame's fit. A kinematic `viscosity` in voxels^2 per frame makes the fit thorough.
+    """
+
+    def __init__(
+        self, frames: list[Motion], new_fit: Callable[[], FrameFit], viscosity: float | None, folder: Path,
+        progress: Progress,
+    ) -> None:  # fmt: skip
+        held_out, chosen = held_out_of(frames, new_fit, progress.part(0, 0.05))
+        single = new_fit().velocity
+        spacing = occupied_spacing(frames[len(frames) // 2].points, single.domain)
+        error = max(held_out.errors()[0] / _MEAN_PER_DEVIATION, _LEAST_ERROR)
+        window = Window(frames, single.domain, spacing, single.geometry, chosen.prior, chosen.scatter, error)
+        self._geometry = window.geometry
+        self._spacing = spacing
+        self._viscosity = viscosity
+        self._effort = THOROUGH if viscosity else QUICK
+        self._tiles: list[tuple[Tile, StoredTile]] = []
+        changes = np.zeros_like(held_out.misses)
+        tiles = tiles_of(window.box, spacing, lambda size: is_small(size, window, self._effort))
+        for number, tile in enumerate(tiles):
+            rows = tile.box.contains(held_out.points)
+            within = window.within(tile.box)
+            if min(len(frame.points) for frame in within.frames) < FEWEST_TRACKS or not rows.any():
+                continue
+            if not (path := folder / f"tile_{number}.npz").exists():
+                part = progress.part(0.05, 1).part(number / len(tiles), (number + 1) / len(tiles))
+                self._fit(within, held_out.of_rows(rows), path, part)
+            if (stored := StoredTile(path)).shares.any():
+                self._tiles.append((tile, stored))
+                changes[rows] += (
+                    np.outer(tile.weights(held_out.points[rows]), stored.shares)[..., None] * stored.changes
+                )
+        self.errors = held_out.errors()[0], held_out.errors(changes)[0]
+        self.kept_single = 1 - float(self._tiled_share(held_out.points).mean())
+        self._error_model = ErrorModel(window, held_out, (held_out.misses - changes)[:, 0])
+
+    @property
+    def helps(self) -> bool:
+        """Whether it changes the flow anywhere."""
+        return bool(self._tiles)
+
+    def improved(self, single: Flow, frame: int, box: Volume, spacing: np.ndarray, derivative: int = 0) -> Flow:
+        """A frame's own velocity, or its acceleration if `derivative` is 1, moved towards this fit's.
+
+        It holds in a box, with all the detail that a grid of (3,) `spacing` can show.
+        """
+
+        def blended(points: np.ndarray) -> np.ndarray:
+            own = single(points)
+            values = own.copy()
+            ramp = self._off_walls(points)
+            for tile, stored in self._tiles:
+                weights = stored.shares[derivative] * ramp * tile.weights(points)
+                rows = np.flatnonzero(weights)
+                flow = stored.at(frame)
+                fitted = (flow.accelerations if derivative else flow.velocities)(points[rows])
+                values[rows] += weights[rows, None] * (fitted - own[rows])
+            return values
+
+        return Flow.through(blended, box, spacing)
+
+    def variances_at(self, points: np.ndarray, frame: int, single: np.ndarray) -> np.ndarray:
+        """(n,) the improved velocity's mean square error at (n, 3) points, where the frame's own fit has `single`."""
+        share = self._tiled_share(points) * self._off_walls(points)
+        return single + share * (self._error_model.variances(points, frame, single) - single)
+
+    def _fit(self, window: Window, held_out: HeldOut, path: Path, progress: Progress) -> None:
+        fit = WindowFit(window, self._viscosity, self._effort)
+        ramp = self._off_walls(held_out.points)[:, None, None]
+        alone = held_out.errors()[0]
+        fit.begin(progress.part(0, 0.2))
+        if held_out.errors(ramp * held_out.changes(fit.at))[0] < _HOPELESS * alone:
+            fit.search(progress.part(0.2, 0.8))
+        changes = ramp * held_out.changes(fit.at)
+        shares = held_out.best_shares(changes)
+        together = held_out.errors(changes)[0]
+        _log.info("held-out error %.4f alone, %.4f together; shares %.2f and %.2f", alone, together, *shares)
+        if shares.any():
+            fit.finish(progress.part(0.8, 1))
+        write_tile(path, fit.basis, fit.estimate, shares, changes)
+
+    def _tiled_share(self, points: np.ndarray) -> np.ndarray:
+        return sum((tile.weights(points) for tile, _ in self._tiles), np.zeros(len(points)))
+
+    def _off_walls(self, points: np.ndarray) -> np.ndarray:
+        """(n,) 0 on a wall, and 1 beyond its layer."""
+        if self._geometry is None:
+            return np.ones(len(points))
+        return smooth_step(self._geometry.distances(points).min(axis=0) / (_WALL_LAYER * self._spacing))

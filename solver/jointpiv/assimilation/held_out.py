@@ -1,0 +1,78 @@
+"""The held-out tracks at a few frames, and how each frame's own fit misses them: the error to beat."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jointpiv.assimilation.unsteady_flow import Snapshot
+from jointpiv.assimilation.window import is_held_out
+from jointpiv.flow.frame_fit import FrameFit, Motion
+from jointpiv.flow.hyperparameters import Hyperparameters
+from jointpiv.progress import Progress
+
+_ENOUGH = 3000  # rows: they tell a gain of 1 % from none
+_FEWEST_FRAMES = 3  # they show how the error grows towards the window's ends
+_MOST_FRAMES = 8  # closer ones repeat each other
+_SHARES = np.linspace(0, 1, 21)
+
+
+class HeldOut(NamedTuple):
+    """One row for each track and frame.
+
+    frames, points   (n,) and (n, 3)
+    predicted        (n, 2, 3) the velocity and acceleration, by that frame's fit to the other tracks
+    misses           (n, 2, 3) the track's own, less those
+    variances        (n,) that the fit states for its velocity there
+    """
+
+    frames: np.ndarray
+    points: np.ndarray
+    predicted: np.ndarray
+    misses: np.ndarray
+    variances: np.ndarray
+
+    def of_rows(self, rows: np.ndarray) -> HeldOut:
+        """Some of them."""
+        return HeldOut(*(array[rows] for array in self))
+
+    def changes(self, snapshot_at: Callable[[int], Snapshot]) -> np.ndarray:
+        """(n, 2, 3) what another flow predicts, less `predicted`."""
+        changes = -self.predicted
+        for frame in np.unique(self.frames):
+            now = self.frames == frame
+            flow = snapshot_at(int(frame))
+            changes[now] += np.stack([flow.velocities(self.points[now]), flow.accelerations(self.points[now])], axis=1)
+        return changes
+
+    def errors(self, changes: np.ndarray | float = 0.0) -> np.ndarray:
+        """(2,) the mean length of the velocity's and the acceleration's misses, after (n, 2, 3) `changes`."""
+        return np.linalg.norm(self.misses - changes, axis=2).mean(axis=0, dtype=float)
+
+    def best_shares(self, changes: np.ndarray) -> np.ndarray:
+        """(2,) how much of those changes gives the least of each error. None, if all of them spoil the velocity."""
+        errors = np.array([self.errors(share * changes) for share in _SHARES])
+        return _SHARES[errors.argmin(axis=0)] * (errors[-1, 0] < errors[0, 0])
+
+
+def held_out_of(
+    frames: Sequence[Motion], new_fit: Callable[[], FrameFit], progress: Progress
+) -> tuple[HeldOut, Hyperparameters]:
+    """Those at some frames that are spread over the window; and what the middle one's fit chose."""
+    per_frame = int(is_held_out(frames[len(frames) // 2].ids).sum())
+    count = min(int(np.clip(_ENOUGH / max(per_frame, 1), _FEWEST_FRAMES, _MOST_FRAMES)), len(frames))
+    parts = []
+    chosen = []
+    for n in range(count):
+        progress(n / count, "fitting single frames")
+        number = (2 * n + 1) * len(frames) // (2 * count)
+        held = is_held_out(frames[number].ids)
+        (fit := new_fit()).advance(frames[number].of_rows(~held))
+        points, velocities, accelerations, _ = frames[number].of_rows(held)
+        predicted = np.stack([fit.velocity.at(points), fit.accelerations_at(points)], axis=1)
+        misses = np.stack([velocities, np.asarray(accelerations)], axis=1) - predicted
+        parts.append((np.full(len(points), number), points, predicted, misses, fit.velocity.variances_at(points)))
+        chosen.append(Hyperparameters(fit.velocity.prior, fit.velocity.scatter))
+    return HeldOut(*map(np.concatenate, zip(*parts, strict=True))), chosen[count // 2]
