@@ -12,18 +12,19 @@ from hypothesis import strategies as st
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLImageDataReader, vtkXMLPolyDataReader
 
-from jointpiv import Grid, Particles, PinholeCamera
+from jointpiv import Grid, Particles, PinholeCamera, Tracks
 from jointpiv.cameras.rig import project
 from jointpiv.energy.coupling import FlowCoupling
 from jointpiv.energy.descent import descend
 from jointpiv.energy.residual import local_mean_square
 from jointpiv.flow.field import Flow
-from jointpiv.synthetic.case import Case
+from jointpiv.synthetic.case import VOXEL, Case
 from jointpiv.synthetic.time_series import TimeSeries
 from jointpiv_paraview.filters import JointPIVReader
 
 SMALL = Case(ppp=0.05, size=(144, 112, 128), seed=1)
 SERIES = TimeSeries(ppp=0.05, size=(144, 112, 96), flow="vortices", exposures=13, seed=3)
+THIN = TimeSeries(ppp=0.006, size=(256, 192, 224), flow="simulated", exposures=16, seed=2)
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/interface.json"))
 
 
@@ -34,6 +35,14 @@ seeds = st.integers(0, 9999)
 def compiled(helper):
     """An inlined helper as kernels run it."""
     return numba.njit(lambda *arguments: helper(*arguments))
+
+
+@functools.cache
+def true_tracks(case):
+    """A series' own, with the noise of a good solve, and with nothing but their ids, times and positions."""
+    ids, frames = np.nonzero(np.isfinite(case.tracks[..., 0]).T)
+    positions = case.tracks[frames, ids] + np.random.default_rng(0).normal(0, 0.02 * VOXEL, (len(ids), 3))
+    return Tracks(ids, frames * case.dt, positions, 0 * positions, 0 * positions, case.dt)
 
 
 def uniform_residual(observations, rms):

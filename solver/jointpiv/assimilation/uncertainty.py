@@ -33,7 +33,7 @@ class ErrorModel:
         traits = self._traits(held_out.points, held_out.frames, held_out.variances)
         self._span = traits.min(axis=0), traits.max(axis=0)
         information = traits.T @ traits + np.diag(_PULL)
-        self._coefficients = _USUAL + [np.log(np.mean(squares / np.exp(traits @ _USUAL))), 0, 0, 0]
+        self._coefficients = np.r_[np.log(np.mean(squares / np.exp(traits @ _USUAL))), _USUAL[1:]]
         for _ in range(_STEPS):
             score = traits.T @ (squares / np.exp(traits @ self._coefficients) - 1)
             step = np.linalg.solve(information, score - _PULL * (self._coefficients - _USUAL))

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from jointpiv import __version__
 from jointpiv.api import Series, solve
-from jointpiv.benchmark import peer, report, series
+from jointpiv.benchmark import assimilation, peer, report, series
 from jointpiv.benchmark.kernels import kernel_rates
 from jointpiv.benchmark.measure import measure
 from jointpiv.benchmark.tables import HEADLINE, PEER, SIZES, TABLES, TRUTH, Table
@@ -24,12 +24,13 @@ from jointpiv.synthetic.case import Case
 from jointpiv.synthetic.time_series import TimeSeries
 
 _SERIES = "series"
+_ASSIMILATION = "assimilation"
 _KERNELS = "kernels"
 
 
 def main(arguments: argparse.Namespace) -> None:
     """Measure the tables that are asked for, and write each as soon as it is done."""
-    known = [*TABLES, _SERIES, _KERNELS]
+    known = [*TABLES, _SERIES, _ASSIMILATION, _KERNELS]
     folder = arguments.output
     size = arguments.size
     names = arguments.table or [name for name in known if name != HEADLINE]
@@ -55,8 +56,10 @@ def main(arguments: argparse.Namespace) -> None:
             sections.append(f"### Kernels\n\n{report.markdown(list(rows[0]), cells)}\n")
         elif name == _SERIES:
             rows = _run_series(size, arguments.seed)
-            cells = [[format(row[title], style) for title, style in series.COLUMNS.items()] for row in rows]
-            sections.append(f"### Time series\n\n{report.markdown(list(series.COLUMNS), cells)}\n")
+            sections.append(_section("Time series", series.COLUMNS, rows))
+        elif name == _ASSIMILATION:
+            rows = _run_assimilation(size, arguments.seed)
+            sections.append(_section("Thin seeding", assimilation.COLUMNS, rows))
         else:
             rows = _run_table(TABLES[name], size, arguments.seed, measured)
             sections.append(report.table_text(TABLES[name], rows))
@@ -76,10 +79,30 @@ def _compile(methods: set[str]) -> None:
             solve(frames, Settings(method=method), progress=progress)
 
 
-def _run_series(size: str, seed: int) -> list[report.Row]:
+def _section(heading: str, styles: dict[str, str], rows: list[report.Row]) -> str:
+    cells = [[format(row[title], style) for title, style in styles.items()] for row in rows]
+    return f"### {heading}\n\n{report.markdown(list(styles), cells)}\n"
+
+
+def _compile_tracking() -> None:
     with tempfile.TemporaryDirectory() as scratch, progress_bar("warming up tracking") as progress:
-        brief = TimeSeries(size=SIZES["tiny"], exposures=6).write(Path(scratch))
+        brief = TimeSeries(size=SIZES["tiny"], exposures=7).write(Path(scratch))
         Series(open_recording(brief)).result(1, progress=progress)
+
+
+def _run_assimilation(size: str, seed: int) -> list[report.Row]:
+    _compile_tracking()
+    rows = []
+    for flow, factors in assimilation.CASES.items():
+        case = TimeSeries(ppp=assimilation.PPP, size=SIZES[size], flow=flow, seed=seed)
+        for factor in factors:
+            rows.append(assimilation.assimilation_row(case, factor))
+            print(f"Thin seeding, {flow}: {rows[-1]['fit']}", flush=True)
+    return rows
+
+
+def _run_series(size: str, seed: int) -> list[report.Row]:
+    _compile_tracking()
     rows = []
     for flow, ppp in series.CASES:
         print(f"Time series, {flow}, {ppp}", flush=True)

@@ -101,6 +101,13 @@ def pressure_correlation(case: TimeSeries, pressure: Grid, frame: int) -> float:
     return float(np.corrcoef(pressure.at(probes), case.pressure(probes, frame))[0, 1])
 
 
+def pressure_error(case: TimeSeries, pressure: Grid, frame: int) -> float:
+    """The standard deviation of its error over that of the true pressure, in the whole volume."""
+    probes = _probes(case)
+    true = case.pressure(probes, frame)
+    return float(np.std(pressure.at(probes) - true) / np.std(true))
+
+
 def _probes(case: Case) -> np.ndarray:
     return case.in_fluid(np.random.default_rng(0).uniform(case.volume.min, case.volume.max, (_PROBES, 3)))
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from jointpiv.synthetic.case import DT, VOXEL, Case
-from jointpiv.synthetic.unsteady import SOLUTIONS, Solution, SpeedingStream
+from jointpiv.synthetic.unsteady import SOLUTIONS, UnsteadyFlow
 
 _RESERVOIR = 24.0  # voxels of dark fluid around the volume; no particle crosses it in one usual step
 
@@ -22,7 +22,7 @@ class TimeSeries(Case):
     exposures: int = 24
 
     @cached_property
-    def _solution(self) -> Solution | SpeedingStream:
+    def _solution(self) -> UnsteadyFlow:
         return SOLUTIONS[self.flow](np.array(self.size, float), np.random.default_rng([self.seed, 0]))
 
     @property

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from jointpiv.synthetic.flows import Field, past_sphere, sphere_radius
+from jointpiv.synthetic.simulated import SimulatedTurbulence
 
 _DECAY = 0.01  # per step
 _STREAM = np.array([1.5, 0.6, -0.4])
@@ -109,8 +111,11 @@ def _scaled(shape: Field, wavenumber: float, size: np.ndarray, rng: np.random.Ge
     return Solution(lambda points: gain * shape(points), wavenumber)
 
 
-SOLUTIONS: dict[str, Callable[[np.ndarray, np.random.Generator], Solution | SpeedingStream]] = {
+UnsteadyFlow = Solution | SpeedingStream | SimulatedTurbulence
+SOLUTIONS: dict[str, Callable[[np.ndarray, np.random.Generator], UnsteadyFlow]] = {
     "ethier-steinman": ethier_steinman,
     "vortices": helical_waves,
     "sphere": SpeedingStream,
+    "simulated": SimulatedTurbulence,
+    "simulated-forced": partial(SimulatedTurbulence, forced=True),
 }

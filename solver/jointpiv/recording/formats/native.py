@@ -31,8 +31,8 @@ TOP_KEYS = {
     "of two pages, for double frames.",
     "stride": "Use every n-th image, which multiplies the time step; of double frames, every n-th pair.",
     "pair_interval": "The time between double frames, for the time axis. The default is 1.",
-    "kinematic_viscosity": "The fluid's, in world units squared per time unit: about 1 for water, in mm and s. With it, "
-    "a series is fitted thoroughly under the Navier-Stokes equations. It is also a setting.",
+    "kinematic_viscosity": "The fluid's, in world units squared per time unit: about 1 for water, in mm and s. "
+    "With it, a series is fitted thoroughly under the Navier-Stokes equations. It is also a setting.",
     "version": f"Of this file format. It is {VERSION}.",
     "volume": "A table. Required. Give the lit region: particles lit outside it are modelled up to half its thinnest "
     "side or 100 pixels away, and not reported.",

@@ -33,7 +33,7 @@ _MOST_IN_A_WALL = 0.02  # of the particles: ghosts, and the mirror images that a
 _WALL_TOLERANCE = 0.1  # particle spacings by which a wall's place may be off
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Segment:
     """As `TrackedFrames`."""
 

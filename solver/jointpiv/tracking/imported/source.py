@@ -12,7 +12,7 @@ import numpy as np
 
 from jointpiv import limits
 from jointpiv.errors import InputError
-from jointpiv.outputs import Tracks
+from jointpiv.outputs import Particles, Tracks
 from jointpiv.progress import Progress
 from jointpiv.tracking.chunks import chunks_of, with_overlap
 from jointpiv.tracking.imported.formats import read_rows, track_files
@@ -49,7 +49,7 @@ class TrackSource:
             rows = self.stored(Path(folder), progress.part(0, 0.5))
             remedy = "Use 'jointpiv assimilate', which takes any number."
             limits.refuse_above(rows.sizes.sum(), limits.MOST_TRACK_POINTS, "track points", remedy)
-            seen = {}
+            seen: dict[float, Particles] = {}
             for core, padded in ((core, with_overlap(core, run)) for run in rows.runs for core in chunks_of(run)):
                 progress(0.5 + 0.5 * core.start / len(rows.times), "smoothing the tracks")
                 by_frame = smoothed_frames(rows.rows(padded), padded, rows.dt, as_given=True)

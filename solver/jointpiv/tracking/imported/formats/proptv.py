@@ -52,7 +52,7 @@ def read(files: Sequence[Path], numbered: bool) -> Iterator[Rows]:
 
 
 def _track(dataset: object) -> np.ndarray:
-    shape = getattr(dataset, "shape", None) or ()
+    shape: tuple[int, ...] = getattr(dataset, "shape", None) or ()
     if len(shape) != 2 or shape[1] < 4 or getattr(dataset, "dtype", np.dtype(object)).kind != "f":
         raise InputError("it is not one of proPTV's, which hold a table for each track. Give proPTV's tracks.hdf5.")
     return np.asarray(dataset, float)[:, :4]

@@ -1,0 +1,288 @@
+"""Other programs' tracks. The files are written here, in the layout that each owner's source writes."""
+
+import functools
+import subprocess
+import sys
+import tracemalloc
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+
+import jointpiv
+from jointpiv.assimilation.fit import WindowFit
+from jointpiv.export.vtk.datasets import tracks_to_vtk
+from jointpiv.export.vtk.files import write_dataset
+from jointpiv.files import text
+from jointpiv.synthetic.scoring import score
+from jointpiv_paraview import filters
+from support import THIN, after, contents, edit, mpiexec, point_array, read_result, read_vtk, true_tracks
+
+FEW = replace(THIN, flow="vortices", ppp=0.004, size=(128, 96, 96), exposures=8)
+DT = FEW.dt
+
+
+def columns(case=FEW):
+    tracks = true_tracks(case)
+    return tracks.ids, np.rint(tracks.times / DT).astype(int), tracks.positions.round(3)
+
+
+def davis(folder, one_file=True, time_unit=1.0):
+    ids, frames, positions = columns()
+    names = '"x[mm]" "y[mm]" "z[mm]" "I" "Vx[m/s]" "Vy[m/s]" "Vz[m/s]" "|V|[m/s]" "trackID" "Ax[m/s²]"'
+    for frame in range(FEW.exposures):
+        now = frames == frame
+        velocities = FEW.velocity(positions[now], frame) / 1000
+        rows = np.c_[
+            positions[now], ids[now] * 0, velocities, np.linalg.norm(velocities, axis=1), ids[now], ids[now] * 0
+        ]
+        path = folder / ("tracks.dat" if one_file else f"B{frame + 1:05d}.dat")
+        with open(path, "a", encoding="cp1252", newline="\r\n") as file:
+            file.write(f'TITLE = "B00001"\nVARIABLES = {names}\n' * (file.tell() == 0))
+            file.write(f'ZONE T="Snapshot {frame * one_file:04d}"\nSTRANDID=1, SOLUTIONTIME={frame * DT * time_unit}\n')
+            file.write(f"I={len(rows)}, J=1, K=1, ZONETYPE = Ordered\nDATAPACKING = POINT\n")
+            np.savetxt(file, rows, "%.6g")
+    return path
+
+
+def openptv(folder):
+    ids, frames, positions = columns()
+    rows = [np.random.default_rng(frame).permutation(np.flatnonzero(frames == frame)) for frame in range(FEW.exposures)]
+    places = [{name: n for n, name in enumerate(ids[each])} for each in rows] + [{}]
+    (folder / "res").mkdir()
+    for frame, now in enumerate(rows):
+        links = [(places[frame - 1].get(name, -1), places[frame + 1].get(name, -2)) for name in ids[now]]
+        path = folder / "res" / f"ptv_is.{frame + 9998}"
+        np.savetxt(
+            path, np.c_[links, positions[now]], "%4d %4d %10.3f %10.3f %10.3f", header=str(len(now)), comments=""
+        )
+    return path
+
+
+def openlpt(folder):
+    ids, frames, positions = columns()
+    header = "TrackID,FrameID,WorldX,WorldY,WorldZ,cam0_x(col),cam0_y(row)"
+    (folder := folder / "ConvergeTrack").mkdir()
+    parts = {"ShortTrackActive": ids < 5, "LongTrackInactive": ids < 0, "ExitTrack": ids % 3 == 0}
+    for name, rows in (parts | {"LongTrackActive": ids % 3 > 0}).items():
+        table = np.c_[np.unique(ids[rows], return_inverse=True)[1], frames[rows], positions[rows], positions[rows, :2]]
+        np.savetxt(path := folder / f"{name}_7.csv", table, "%d,%d" + ",%.6f" * 5, header=header, comments="")
+    return path
+
+
+def myptv(folder, between=4, case=FEW):
+    ids, frames, positions = columns(case)
+    table = np.c_[ids, positions, np.zeros((len(ids), between)), frames][np.argsort(frames, kind="stable")]
+    loose = np.c_[[-1, -1], table[:2, 1:]]
+    np.savetxt(folder / "trajectories", np.r_[table, loose], ["%d"] + ["%.3f"] * (4 + between), "\t")
+    return folder / "trajectories"
+
+
+def proptv(folder):
+    ids, frames, positions = columns()
+    for name in np.unique(ids):
+        rows = ids == name
+        end = frames[rows].max()
+        with h5py.File(
+            folder / ("tracks.hdf5" if end == frames.max() else f"tracks_broken{end + 1}.hdf5"), "a"
+        ) as file:
+            file[f"track_{end}_{len(file)}"] = np.c_[frames[rows], positions[rows], np.zeros((rows.sum(), 14))]
+    (folder / "tracks_initial.hdf5").write_bytes((folder / "tracks.hdf5").read_bytes())
+    return folder / "tracks.hdf5"
+
+
+def table(folder):
+    ids, frames, positions = columns()
+    rows = (
+        f"{f * DT:g};{z};{y};{x};{i}".replace(".", ",") for i, f, (x, y, z) in zip(ids, frames, positions, strict=True)
+    )
+    (folder / "mine.csv").write_text("\n".join(["Run 3", "Time [s];Z;Y;X;Particle", *rows]), "utf-16")
+    return folder / "mine.csv"
+
+
+def links(ids, frames, positions):
+    """Each step of each track, whatever it is called."""
+    steps = np.c_[frames[:-1] - frames.min(), positions[:-1], positions[1:]][np.diff(ids) == 0]
+    return set(map(tuple, steps.round(3)))
+
+
+def links_in(tracks):
+    return links(tracks.ids, np.rint(tracks.times / DT), tracks.positions)
+
+
+WRITERS = [
+    davis,
+    functools.partial(davis, one_file=False),
+    openptv,
+    openlpt,
+    myptv,
+    functools.partial(myptv, between=6),
+    proptv,
+]
+
+
+@pytest.mark.parametrize("write", WRITERS)
+def test_each_programs_files_give_the_same_tracks_by_a_file_or_by_their_folder(write, tmp_path):
+    for path in (write(tmp_path), tmp_path):
+        tracks = jointpiv.read_tracks(path, DT)
+        assert links_in(tracks) == links(*columns())
+    true = FEW.velocity(tracks.positions[now := tracks.times == np.unique(tracks.times)[4]], 4)
+    assert np.linalg.norm(tracks.velocities[now] - true) < 0.02 * np.linalg.norm(true)
+
+
+@pytest.mark.parametrize("write", [davis, table, myptv])
+def test_a_long_file_is_read_in_blocks_and_its_own_times_count(write, tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "_BLOCK", 1500)
+    monkeypatch.setattr(text.text_blocks, "__defaults__", (1500,))
+    tracks = jointpiv.read_tracks(write(tmp_path))
+    assert tracks.dt == pytest.approx(1 if write is myptv else DT)
+    assert links_in(replace(tracks, times=tracks.times * DT / tracks.dt)) == links(*columns())
+
+
+def cut(path, count=17):
+    path.write_bytes(path.read_bytes()[:-count])
+    return path
+
+
+def edited(path, old, new):
+    path.write_bytes(path.read_bytes().replace(old, new))
+    return path
+
+
+def doubled(path):
+    path.write_text(path.read_text() * 2)
+    return path
+
+
+def given_table(folder, text):
+    (folder / "given.csv").write_text(text)
+    return folder / "given.csv"
+
+
+@pytest.mark.parametrize(
+    ("write", "words", "cause"),
+    [
+        (lambda folder: cut(davis(folder)), [], "may be cut off"),
+        (lambda folder: davis(folder, time_unit=1000), [], "about 0.004 s by its own speeds"),
+        (lambda folder: davis(folder, time_unit=0), [], "does not rise"),
+        (lambda folder: edited(davis(folder), b"trackID", b"isValid"), [], "variable trackid"),
+        (lambda folder: cut(openptv(folder), 43), [], "cut off"),
+        (lambda folder: cut(myptv(folder)), [], "may be cut off"),
+        (lambda folder: doubled(myptv(folder)), [], "two points in one frame"),
+        (lambda folder: cut(proptv(folder), 900), [], "cut off or damaged"),
+        (myptv, ["--kinematic-viscosity", "1"], "Give dt"),
+        (myptv, ["--volume", *["20", "20", "20", "30", "30", "30"]], "lie in the volume"),
+        (myptv, ["--volume", *["-3", "0", "-2", "3", "2", "2"], "--wall", "y_min"], "lie in the wall y_min"),
+        (lambda folder: given_table(folder, "x,y,z,u,v,w\n1,2,3,4,5,6\n"), [], "not named id"),
+        (lambda folder: given_table(folder, "0.5,2,3,4,5\n"), [], "order of the columns"),
+        (lambda folder: given_table(folder, "id,t,x,y,z\n1,0,1,2,3\n1,1,1,2,3\n1,2.5,1,2,3\n"), [], "evenly spaced"),
+        (lambda folder: folder, [], "holds no tracks"),
+        (lambda folder: folder / "none.dat", [], "no such file"),
+    ],
+)
+def test_bad_tracks_get_one_message_that_names_them(write, words, cause, tmp_path, cli):
+    (folder := tmp_path / "given").mkdir()
+    code, _, errors = cli("assimilate", write(folder), "-o", tmp_path / "out", "-q", *words)
+    assert (code, errors.count("\n")) == (1, 1)
+    assert cause in errors
+    assert errors.count(str(folder)) == 1
+
+
+def test_particles_that_are_linked_by_chance_are_called_unreliable():
+    tracks = true_tracks(replace(FEW, ppp=0.01))
+    rng = np.random.default_rng(0)
+    scrambled = replace(tracks, positions=tracks.positions[rng.permutation(len(tracks))])
+    assert not jointpiv.TrackFlows(scrambled)[3].report.reliable
+
+
+def test_gaps_in_tracks_and_lost_frames_cost_only_themselves():
+    case = replace(FEW, ppp=0.02, exposures=14)
+    tracks = true_tracks(case)
+    rows = (np.random.default_rng(0).random(len(tracks)) > 0.1) & ~np.isclose(tracks.times, 3 * DT)
+    flows = jointpiv.TrackFlows(
+        jointpiv.Tracks(tracks.ids[rows], tracks.times[rows], *[tracks.positions[rows]] * 3, DT)
+    )
+    assert np.array(flows.times) / DT == pytest.approx(np.delete(np.arange(14), 3))
+    for number, frame in ((1, 1), (8, 9)):
+        found = score(case, flows[number].particles, flows[number].flow, frame)
+        assert found.particle_error < 0.05
+        assert found.aee < 0.15
+
+
+def test_reading_takes_no_more_memory_for_a_longer_recording(tmp_path, monkeypatch):
+    monkeypatch.setattr("jointpiv.tracking.imported.store._ROWS_AT_ONCE", 10_000)
+    peaks = []
+    for frames in (100, 400):
+        ids, numbers = np.indices((500, frames)).reshape(2, -1)
+        positions = np.random.default_rng(0).random((500, 3))[ids] + 1e-4 * numbers[:, None]
+        np.savetxt(path := tmp_path / f"{frames}.txt", np.c_[ids, positions, numbers], "%d %.9f %.9f %.9f %d")
+        tracemalloc.start()
+        assert len(jointpiv.TrackFlows(path)) == frames
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
+
+
+LONG = replace(FEW, ppp=0.02, exposures=34)  # two chunks
+
+
+@pytest.fixture(scope="module")
+def assimilated(tmp_path_factory):
+    """The command's words, and the folder of an undisturbed run."""
+    folder = tmp_path_factory.mktemp("imported")
+    words = ["assimilate", str(myptv(folder, case=LONG)), "--dt", str(DT), "-q", "-o"]
+    subprocess.run([*mpiexec(2), sys.executable, "-m", "jointpiv", *words, folder / "out"], check=True, timeout=200)
+    return words, folder / "out"
+
+
+def test_one_rank_that_is_interrupted_resumes_to_the_files_of_two(assimilated, cli, tmp_path, monkeypatch):
+    words, expected = assimilated
+    begun = []
+    begin = WindowFit.begin
+
+    def interrupted_once(*given):
+        begun.append(1)
+        if len(begun) == 2:
+            raise KeyboardInterrupt
+        begin(*given)
+
+    monkeypatch.setattr(WindowFit, "begin", interrupted_once)
+    assert cli(*words, tmp_path)[0] == 130
+    (tmp_path / "flow_0003.vti").unlink()
+    assert cli(*words, tmp_path) == (0, "", "")
+    assert len(begun) == 3
+    assert contents(tmp_path) == contents(expected)
+    assert score(LONG, *read_result(tmp_path, 17), 17).aee < 0.1
+    assert cli("pressure", tmp_path)[0] == 0
+
+
+def test_the_filters_give_the_commands_numbers(assimilated, messages):
+    words, folder = assimilated
+    reader = filters.JointPIVTrackReader()
+    reader.SetFileName(words[1])
+    reader.SetFrameInterval(DT)
+    flow = after(reader, filters.JointPIVFlowFromTracks)
+    flow.UpdateTimeStep(5 * DT)
+    expected = point_array(read_vtk(folder / "flow_0005.vti"))
+    assert flow.GetTimestepValues() == pytest.approx(DT * np.arange(34))
+    assert np.abs(point_array(flow.GetOutputDataObject(0)) - expected).max() < 1e-3 * np.abs(expected).max()
+    assert "held_out_errors: " in flow.GetEstimated()
+    assert messages() == ""
+
+
+def test_results_never_replace_the_tracks_or_other_results(tmp_path, cli):
+    write_dataset(path := tmp_path / "tracks.vtp", tracks_to_vtk(true_tracks(FEW)))
+    before = path.read_bytes()
+    assert cli("assimilate", path, "-o", tmp_path)[0] == 0
+    assert "earlier-1" in cli("assimilate", path, "-o", tmp_path, "--grid-spacing", 1)[2]
+    assert (tmp_path / "earlier-1" / "flow_0007.vti").exists()
+    assert path.read_bytes() == before
+
+
+def test_the_experiment_may_give_the_viscosity_at_its_top(experiment):
+    edit(experiment, "dt =", "Kinematic_Viscosity = 1,5\ndt =")
+    assert jointpiv.open_recording(experiment).settings.kinematic_viscosity == 1.5
+    experiment.write_text(experiment.read_text() + "[settings]\nkinematic_viscosity = 2\n")
+    with pytest.raises(jointpiv.InputError, match="given twice"):
+        jointpiv.open_recording(experiment)
