@@ -109,8 +109,10 @@ def test_the_simulated_turbulence_obeys_the_momentum_equation():
     push = -np.array([THIN.pressure(points + d, 3) - THIN.pressure(points - d, 3) for d in step * np.eye(3)]).T
     bends = sum(THIN.velocity(points + d, 3) + THIN.velocity(points - d, 3) - 2 * here for d in 4 * step * np.eye(3))
     acceleration = THIN.acceleration(points, 3)
-    for other in ((later - earlier) / DT, push / (2 * step) + THIN.viscosity * bends / (4 * step) ** 2):
-        assert np.linalg.norm(other - acceleration) < 0.1 * np.linalg.norm(acceleration)
+    forces = push / (2 * step) + THIN.viscosity * bends / (4 * step) ** 2
+    assert np.linalg.norm(forces - acceleration) < 0.03 * np.linalg.norm(acceleration)
+    # A path also feels the products of modes that are too short to be simulated.
+    assert np.linalg.norm((later - earlier) / DT - acceleration) < 0.15 * np.linalg.norm(acceleration)
 
 
 @pytest.mark.parametrize("times", [np.array([0.0, 2, 3, 5]), np.arange(11) / 2])

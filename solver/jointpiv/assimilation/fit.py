@@ -22,6 +22,7 @@ _PADDING = 3.0  # particle spacings over which the periodic box turns one face's
 _FEWEST_INTERVALS = 4  # between the times of the cost
 _MOST_PER_FRAME = 3  # times of the cost; a flow that needs more could not have been tracked
 _MOST_UNKNOWNS = 20_000_000  # a search holds about 24 arrays of them, or 2 GB
+_SETTLING = 60  # iterations at half the fineness, each of which costs about an eighth of a later one
 _FRAMES_PER_DEGREE = 8  # of the drift's polynomial: it need only take out most of a stream that changes
 
 # Where the search starts. Without the fluid's viscosity, the eddy viscosity has to stand in for it.
@@ -67,20 +68,18 @@ class WindowFit:
         self._training = window.without_held_out()
         self._viscosity = viscosity or 0.0
         self._effort = effort
-        highest = effort.fineness * np.pi / window.spacing
-        duration = len(window.frames) - 1
-        times = _times(window, effort)
-        period = window.box.size + _PADDING * window.spacing
-        self.basis = Basis(
-            window.box, period, highest, duration, Basis.count_for(len(times) - 1), _drift(self._training)
-        )
-        self.estimate = np.zeros((self.basis.count, 3, *self.basis.modes.shape), np.float32)
-        self._collocation = Collocation(window, self.basis, times)
+        self._collocation = self._collocation_for(effort)
+        self.basis = self._collocation.basis
+        self.estimate = _at_rest(self.basis)
         self._weights = _FIRST_WEIGHTS if viscosity else _FIRST_WEIGHTS._replace(eddy_viscosity=_VISCOSITY_IF_UNKNOWN)
 
     def begin(self, progress: Progress) -> None:
-        """Fit the tracks that are not held out."""
-        self.estimate = self._descend(self._training, self._weights, self._effort.first, progress)
+        """Fit the tracks that are not held out. The large eddies settle slowly, so a coarser basis takes them first."""
+        coarse = self._collocation_for(self._effort._replace(fineness=self._effort.fineness / 2))
+        rest = _at_rest(coarse.basis)
+        cost = Cost(self._training, coarse, self._viscosity, self._weights, rest)
+        self.estimate = _widened(_descended(cost, rest, _SETTLING, progress.part(0, 0.25)), self.basis)
+        self.estimate = self._descend(self._training, self._weights, self._effort.first, progress.part(0.25, 1))
 
     def search(self, progress: Progress) -> None:
         """Go on in rounds. In each, one weight goes up, down or stays, whichever predicts the held-out tracks best."""
@@ -105,12 +104,15 @@ class WindowFit:
 
     def _descend(self, window: Window, weights: Weights, iterations: int, progress: Progress) -> np.ndarray:
         cost = Cost(window, self._collocation, self._viscosity, weights, self.estimate)
-        unknowns = self.estimate / np.maximum(cost.gain, np.float32(1e-30))
-        steps = descending(cost, unknowns)
-        for number in range(iterations):
-            progress(number / iterations, "fitting all frames together")
-            unknowns = next(steps, unknowns)
-        return unknowns * cost.gain
+        return _descended(cost, self.estimate, iterations, progress)
+
+    def _collocation_for(self, effort: Effort) -> Collocation:
+        window = self._window
+        times = _times(window, effort)
+        period = window.box.size + _PADDING * window.spacing
+        highest = effort.fineness * np.pi / window.spacing
+        basis = Basis(window.box, period, highest, times[-1], Basis.count_for(len(times) - 1), _drift(self._training))
+        return Collocation(window, basis, times)
 
     def _held_out_error(self, estimate: np.ndarray) -> float:
         """The mean length of the misses, at every second frame."""
@@ -122,6 +124,28 @@ class WindowFit:
 
         lengths = np.linalg.norm(np.concatenate(thread_map(misses, range(0, len(self._window.frames), 2))), axis=1)
         return float(lengths.sum() / max(len(lengths), 1))
+
+
+def _descended(cost: Cost, coefficients: np.ndarray, iterations: int, progress: Progress) -> np.ndarray:
+    unknowns = coefficients / np.maximum(cost.gain, np.float32(1e-30))
+    steps = descending(cost, unknowns)
+    for number in range(iterations):
+        progress(number / iterations, "fitting all frames together")
+        unknowns = next(steps, unknowns)
+    return unknowns * cost.gain
+
+
+def _at_rest(basis: Basis) -> np.ndarray:
+    return np.zeros((basis.count, 3, *basis.modes.shape), np.float32)
+
+
+def _widened(coefficients: np.ndarray, basis: Basis) -> np.ndarray:
+    """The same flow in a finer basis of the same box."""
+    sizes = zip(coefficients.shape[2:], basis.modes.shape, strict=True)
+    x, y, z = (slice((new - old) // 2, (new + old) // 2) for old, new in sizes)
+    out = _at_rest(basis)
+    out[: len(coefficients), :, x, y, z] = coefficients
+    return out
 
 
 def _times(window: Window, effort: Effort) -> np.ndarray:

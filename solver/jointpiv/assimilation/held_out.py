@@ -16,6 +16,7 @@ from jointpiv.progress import Progress
 _ENOUGH = 3000  # rows: they tell a gain of 1 % from none
 _FEWEST_FRAMES = 3  # they show how the error grows towards the window's ends
 _MOST_FRAMES = 8  # closer ones repeat each other
+_RESOLVED = 0.025  # of the velocity's variation: about as near as a quick fit gets to any flow
 _SHARES = np.linspace(0, 1, 21)
 
 
@@ -64,15 +65,25 @@ def held_out_of(
     per_frame = int(is_held_out(frames[len(frames) // 2].ids).sum())
     count = min(int(np.clip(_ENOUGH / max(per_frame, 1), _FEWEST_FRAMES, _MOST_FRAMES)), len(frames))
     parts = []
-    chosen = []
     for n in range(count):
         progress(n / count, "fitting single frames")
-        number = (2 * n + 1) * len(frames) // (2 * count)
-        held = is_held_out(frames[number].ids)
-        (fit := new_fit()).advance(frames[number].of_rows(~held))
-        points, velocities, accelerations, _ = frames[number].of_rows(held)
-        predicted = np.stack([fit.velocity.at(points), fit.accelerations_at(points)], axis=1)
-        misses = np.stack([velocities, np.asarray(accelerations)], axis=1) - predicted
-        parts.append((np.full(len(points), number), points, predicted, misses, fit.velocity.variances_at(points)))
-        chosen.append(Hyperparameters(fit.velocity.prior, fit.velocity.scatter))
-    return HeldOut(*map(np.concatenate, zip(*parts, strict=True))), chosen[count // 2]
+        parts.append(_at_frame(frames, (2 * n + 1) * len(frames) // (2 * count), new_fit()))
+    rows, chosen = zip(*parts, strict=True)
+    return HeldOut(*map(np.concatenate, zip(*rows, strict=True))), chosen[count // 2]
+
+
+def is_resolved(frames: Sequence[Motion], fit: FrameFit) -> bool:
+    """Whether a new `fit` of the middle frame leaves too little for a quick fit of all frames to gain."""
+    middle = len(frames) // 2
+    variation = np.sqrt(frames[middle].velocities.var(axis=0).sum())
+    return bool(_at_frame(frames, middle, fit)[0].errors()[0] < _RESOLVED * variation)
+
+
+def _at_frame(frames: Sequence[Motion], number: int, fit: FrameFit) -> tuple[HeldOut, Hyperparameters]:
+    held = is_held_out(frames[number].ids)
+    fit.advance(frames[number].of_rows(~held))
+    points, velocities, accelerations, _ = frames[number].of_rows(held)
+    predicted = np.stack([fit.velocity.at(points), fit.accelerations_at(points)], axis=1)
+    misses = np.stack([velocities, np.asarray(accelerations)], axis=1) - predicted
+    rows = HeldOut(np.full(len(points), number), points, predicted, misses, fit.velocity.variances_at(points))
+    return rows, Hyperparameters(fit.velocity.prior, fit.velocity.scatter)

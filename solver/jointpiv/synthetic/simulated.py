@@ -11,7 +11,7 @@ import functools
 import numpy as np
 from scipy import fft, ndimage
 
-_CELL = 8.0  # voxels
+_CELL = 6.0  # voxels: the shortest wave that is kept then has k times the Kolmogorov length of 1.5
 _BEYOND = 128.0  # voxels of the box outside the volume: four particle spacings, where the seeding is thin
 _STREAM = np.array([1.6, -0.8, 0.5])
 _SPEED = 6.0  # root mean square of the random field that the simulation starts from
@@ -28,7 +28,7 @@ _FORCE_PERIOD = 30.0
 class SimulatedTurbulence:
     """Known at whole and half steps from 0 on. If it is `forced`, an oscillating body force acts on it."""
 
-    viscosity = 3.0
+    viscosity = 4.0
 
     def __init__(self, size: np.ndarray, rng: np.random.Generator, forced: bool = False) -> None:
         self._shape = tuple(fft.next_fast_len(int((side + _BEYOND) / _CELL), real=True) for side in size)

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jointpiv.assimilation.assimilate import FEWEST_FRAMES, FEWEST_TRACKS, Assimilation
+from jointpiv.assimilation.held_out import is_resolved
 from jointpiv.compute.cells import sort_into_cells
 from jointpiv.flow.debris import is_debris
 from jointpiv.flow.estimator import FlowEstimator
@@ -124,6 +125,8 @@ class SegmentFlows:
         frames = list(map(self._motion, self._segment.frames))
         if any(len(frame.points) < FEWEST_TRACKS or frame.accelerations is None for frame in frames):
             return _TOO_FEW
+        if not settings.kinematic_viscosity and is_resolved(frames, self._new_fit()):
+            return ""
         viscosity = settings.kinematic_viscosity and settings.kinematic_viscosity / (
             self._units.speed * self._units.voxel
         )
