@@ -24,6 +24,7 @@ from jointpiv.flow.frame_fit import Motion
 from jointpiv.flow.prior import Prior
 from jointpiv.synthetic.case import DT, VOXEL
 from jointpiv.synthetic.scoring import pressure_error, score
+from jointpiv.synthetic.simulated import SimulatedTurbulence
 from jointpiv.synthetic.time_series import TimeSeries
 from jointpiv.volume import Volume
 from jointpiv.walls.geometry import Geometry
@@ -209,6 +210,27 @@ def test_tiles_join_without_loss(monkeypatch):
     assert tiled.aee != whole.aee
     assert tiled.aee < 1.1 * whole.aee
     assert result.report.held_out_errors[1] < 0.9 * result.report.held_out_errors[0]
+
+
+def test_calm_fluid_beside_turbulence_keeps_its_accuracy(monkeypatch):
+    def in_a_slab(self, rng, amplitudes, rms):
+        values = self._values(everywhere(self, rng, amplitudes * np.sqrt(self._squares), 1.5 * rms))
+        heights = np.linspace(0, 1, values.shape[1], endpoint=False)[:, None, None]
+        return self._across(self._modes(values * np.exp(-(((heights - 0.75) / 0.13) ** 4)))).astype(np.complex64)
+
+    everywhere = SimulatedTurbulence._random
+    monkeypatch.setattr(SimulatedTurbulence, "_random", in_a_slab)
+    case = replace(THIN, size=(520, 160, 160), ppp=0.009, seed=5)
+    probes = np.random.default_rng(0).uniform(case.volume.min, case.volume.max, (20_000, 3))
+    alone, together = (
+        np.linalg.norm(fitted(case, **settings)[0].flow.at(probes) - case.velocity(probes, MIDDLE), axis=1)
+        for settings in ({"assimilation": "off"}, {})
+    )
+    parts = np.digitize(probes[:, 0], np.linspace(case.volume.min[0], case.volume.max[0], 9)[1:-1])
+    ratios = np.bincount(parts, together) / np.bincount(parts, alone)
+    print(ratios.round(2), (np.bincount(parts, alone) / np.bincount(parts) * DT / VOXEL).round(3))
+    assert ratios.min() < 0.9
+    assert ratios.max() < 1.2
 
 
 def test_a_body_bounds_the_fit():

@@ -25,6 +25,7 @@ from jointpiv.paraview_setup.programs import VIRTUAL_SCREEN, ParaView
 from jointpiv.synthetic.case import DT, VOXEL
 from jointpiv.synthetic.scoring import true_names
 from support import RELEASES, SERIES, contents, edit, mpiexec, point_array, points_of, read_result, read_vtk
+from track_files import FEW, proptv
 
 ROOT = Path(__file__).resolve().parents[1]
 SCRIPTS = ROOT / "tests" / "in_paraview"
@@ -204,7 +205,7 @@ def test_the_button_gives_streamlines_and_the_recording_is_tracked_once(series_f
 def test_filters_are_offered_only_for_inputs_that_fit(series_facts):
     assert series_facts["offered"] == [
         "Body Cleaning Comparison Proposals Rig SelfCalibration Solve Tomography Tracks",
-        "Convergence FlowFromParticles Images",
+        "Convergence FlowFromParticles FlowFromTracks Images",
         "Convergence DivergenceFree Loads Pressure Statistics",
         "",
         "",
@@ -234,6 +235,18 @@ def test_another_tools_series_gives_pressure_and_statistics(user, tmp_path):
     assert point_array(read_vtk(user.home / "pressure.vti"), "pressure") == pytest.approx(truth - truth.mean())
     assert point_array(statistics)[:, 2] == pytest.approx(0.6)
     assert point_array(statistics, "reynolds_stress")[7] == pytest.approx([0, 0, 0.225, 0, 0, 0])
+
+
+def test_another_programs_tracks_give_a_flow_and_its_pressure(user, tmp_path):
+    case = replace(FEW, ppp=0.02)
+    said, errors = user.pvbatch(SCRIPTS / "imported_tracks.py", proptv(tmp_path, case), DT, case.viscosity)
+    image = read_vtk(user.home / "imported.vti")
+    nodes = np.array([image.GetPoint(n) for n in range(image.GetNumberOfPoints())])
+    assert errors == ""
+    assert json.loads(said) == dict.fromkeys(("times", "clock"), pytest.approx(DT * np.arange(case.exposures)))
+    assert np.abs(point_array(image) - case.velocity(nodes, 5)).mean() * DT / VOXEL < 0.03
+    assert np.corrcoef(point_array(image, "pressure"), case.pressure(nodes, 5))[0, 1] > 0.98
+    assert image.GetFieldData().GetArray("held_out_errors")
 
 
 def test_the_campaign_script_gives_the_same_files_on_two_ranks(user, tmp_path, monkeypatch):

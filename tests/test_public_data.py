@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import spatial
 
-from jointpiv import Series, open_recording, read_calibration, solve
+from jointpiv import Series, open_recording, read_calibration, read_tracks, solve
 from jointpiv.cli.main import main
 from jointpiv.export.vtk.files import read_flow
 from support import read_result, read_vtk
@@ -70,6 +70,13 @@ def test_myptvs_links_are_among_ours(shared):
     found = (np.maximum(distances[1:], distances[:-1]) < 1) & (np.diff(ours.ids[rows]) == 0)
     assert links.sum() > 150
     assert found[links].mean() >= 0.9
+
+
+def test_myptvs_own_tracks_are_read(shared):
+    theirs = np.loadtxt(shared / "data" / "myptv" / "trajectories")
+    tracks = read_tracks(shared / "data" / "myptv")
+    rows = np.c_[tracks.ids, tracks.positions, tracks.times]
+    assert set(map(tuple, rows)) == set(map(tuple, theirs[theirs[:, 0] >= 0][:, [0, 1, 2, 3, -1]]))
 
 
 def test_myptvs_own_parameter_file_runs(shared):

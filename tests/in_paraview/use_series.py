@@ -13,7 +13,7 @@ def offered(source, port=0):
     """As the Filters menu decides."""
     source.UpdatePipeline()
     names = []
-    for name in (name for name in dir(simple) if name.startswith("JointPIV") and name != "JointPIVReader"):
+    for name in (name for name in dir(simple) if name.startswith("JointPIV") and not name.endswith("Reader")):
         slot = servermanager.ProxyManager().GetPrototypeProxy("filters", name).GetProperty("Input")
         slot.RemoveAllUncheckedProxies()
         slot.AddUncheckedInputConnection(source.SMProxy, port)

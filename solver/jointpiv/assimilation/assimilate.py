@@ -5,13 +5,15 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jointpiv.assimilation.fit import QUICK, THOROUGH, WindowFit, is_small
 from jointpiv.assimilation.held_out import HeldOut, held_out_of
-from jointpiv.assimilation.stored_tile import StoredTile, write_tile
+from jointpiv.assimilation.stored_tile import Judgement, StoredTile, write_tile
 from jointpiv.assimilation.tiles import Tile, smooth_step, tiles_of
+from jointpiv.assimilation.trust import TrustMap
 from jointpiv.assimilation.uncertainty import ErrorModel
 from jointpiv.assimilation.window import Window
 from jointpiv.flow.field import Flow
@@ -27,14 +29,26 @@ FEWEST_TRACKS = 150  # at each frame: 15 are then held out, and fewer would judg
 _MEAN_PER_DEVIATION = 1.6  # the length of a normal vector of three components
 _LEAST_ERROR = 1e-4  # voxels per frame, for tracks in a uniform stream without noise
 _HOPELESS = 1.2  # times a single frame's error, after the first descent; the search gains less than that
+_LEAST_LEFT = 0.5  # of the mean square error; a tenth more tracks cannot take away more
 _WALL_LAYER = 1.0  # particle spacings. Nearer to a wall a frame's own fit takes over, as it resolves thinner layers.
+
+
+class _Part(NamedTuple):
+    """A tile whose fit is used."""
+
+    tile: Tile
+    fit: StoredTile
+    trust: TrustMap
+
+    def weights(self, points: np.ndarray) -> np.ndarray:
+        return self.tile.weights(points) * self.trust(points)
 
 
 class Assimilation:
     """The fit of `FEWEST_FRAMES` or more frames together. It is kept in `folder`, and read from there if it exists.
 
     errors        (2,) the mean error at the held-out tracks: of each frame's own fit, and of the flow that is given
-    kept_single   the share of the held-out tracks in tiles where each frame's own fit is kept
+    kept_single   the share of the held-out tracks around which each frame's own fit is kept
 
     `new_fit` makes a single frame's fit. A kinematic `viscosity` in voxels^2 per frame makes the fit thorough.
     """
@@ -52,30 +66,32 @@ class Assimilation:
         self._spacing = spacing
         self._viscosity = viscosity
         self._effort = THOROUGH if viscosity else QUICK
-        self._tiles: list[tuple[Tile, StoredTile]] = []
+        self._parts: list[_Part] = []
         changes = np.zeros_like(held_out.misses)
+        left = np.ones(len(changes))
         tiles = tiles_of(window.box, spacing, lambda size: is_small(size, window, self._effort))
+        fitting = progress.part(0.05, 1)
         for number, tile in enumerate(tiles):
             rows = tile.box.contains(held_out.points)
+            own = held_out.of_rows(rows)
             within = window.within(tile.box)
             if min(len(frame.points) for frame in within.frames) < FEWEST_TRACKS or not rows.any():
                 continue
             if not (path := folder / f"tile_{number}.npz").exists():
-                part = progress.part(0.05, 1).part(number / len(tiles), (number + 1) / len(tiles))
-                self._fit(within, held_out.of_rows(rows), path, part)
-            if (stored := StoredTile(path)).shares.any():
-                self._tiles.append((tile, stored))
-                changes[rows] += (
-                    np.outer(tile.weights(held_out.points[rows]), stored.shares)[..., None] * stored.changes
-                )
+                self._fit(within, own, path, fitting.part(number / len(tiles), (number + 1) / len(tiles)))
+            judgement = (fit := StoredTile(path)).judgement
+            if judgement.shares.any():
+                self._parts.append(part := _Part(tile, fit, TrustMap(own, judgement.changes, within)))
+                changes[rows] += np.outer(part.weights(own.points), judgement.shares)[..., None] * judgement.changes
+                left[rows] -= tile.weights(own.points) * (1 - judgement.left)
         self.errors = held_out.errors()[0], held_out.errors(changes)[0]
-        self.kept_single = 1 - float(self._tiled_share(held_out.points).mean())
-        self._error_model = ErrorModel(window, held_out, (held_out.misses - changes)[:, 0])
+        self.kept_single = 1 - float(self._used(held_out.points).mean())
+        self._error_model = ErrorModel(window, held_out, np.sqrt(left)[:, None] * (held_out.misses - changes)[:, 0])
 
     @property
     def helps(self) -> bool:
         """Whether it changes the flow anywhere."""
-        return bool(self._tiles)
+        return bool(self._parts)
 
     def improved(self, single: Flow, frame: int, box: Volume, spacing: np.ndarray, derivative: int = 0) -> Flow:
         """A frame's own velocity, or its acceleration if `derivative` is 1, moved towards this fit's.
@@ -87,38 +103,53 @@ class Assimilation:
             own = single(points)
             values = own.copy()
             ramp = self._off_walls(points)
-            for tile, stored in self._tiles:
-                weights = stored.shares[derivative] * ramp * tile.weights(points)
-                rows = np.flatnonzero(weights)
-                flow = stored.at(frame)
+            for part in self._parts:
+                rows = np.flatnonzero(part.tile.weights(points))
+                weights = part.fit.judgement.shares[derivative] * ramp[rows] * part.weights(points[rows])
+                flow = part.fit.at(frame)
                 fitted = (flow.accelerations if derivative else flow.velocities)(points[rows])
-                values[rows] += weights[rows, None] * (fitted - own[rows])
+                values[rows] += weights[:, None] * (fitted - own[rows])
             return values
 
         return Flow.through(blended, box, spacing)
 
     def variances_at(self, points: np.ndarray, frame: int, single: np.ndarray) -> np.ndarray:
         """(n,) the improved velocity's mean square error at (n, 3) points, where the frame's own fit has `single`."""
-        share = self._tiled_share(points) * self._off_walls(points)
+        share = self._used(points) * self._off_walls(points)
         return single + share * (self._error_model.variances(points, frame, single) - single)
 
     def _fit(self, window: Window, held_out: HeldOut, path: Path, progress: Progress) -> None:
         fit = WindowFit(window, self._viscosity, self._effort)
         ramp = self._off_walls(held_out.points)[:, None, None]
         alone = held_out.errors()[0]
+
+        def judged() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            """The fit's changes, those that are trusted, and their shares."""
+            changes = ramp * held_out.changes(fit.at)
+            trusted = TrustMap(held_out, changes, window)(held_out.points)[:, None, None] * changes
+            return changes, trusted, held_out.best_shares(trusted)
+
         fit.begin(progress.part(0, 0.2))
-        if held_out.errors(ramp * held_out.changes(fit.at))[0] < _HOPELESS * alone:
+        changes, trusted, shares = judged()
+        if shares.any() or held_out.errors(changes)[0] < _HOPELESS * alone:
             fit.search(progress.part(0.2, 0.8))
-        changes = ramp * held_out.changes(fit.at)
-        shares = held_out.best_shares(changes)
+            changes, trusted, shares = judged()
         together = held_out.errors(changes)[0]
         _log.info("held-out error %.4f alone, %.4f together; shares %.2f and %.2f", alone, together, *shares)
+        left = 1.0
         if shares.any():
+            # What the last tracks change, at places that are not theirs, was a part of the error before.
+            elsewhere = held_out._replace(points=2 * window.box.centre - held_out.points)
+            before = elsewhere.changes(fit.at)
             fit.finish(progress.part(0.8, 1))
-        write_tile(path, fit.basis, fit.estimate, shares, changes)
+            gained = np.square(shares[0] * (elsewhere.changes(fit.at) - before)[:, 0]).sum()
+            missed = np.square((held_out.misses - shares[0] * trusted)[:, 0]).sum()
+            left = max(1 - gained / missed, _LEAST_LEFT)
+        write_tile(path, fit.basis, fit.estimate, Judgement(shares, changes, left))
 
-    def _tiled_share(self, points: np.ndarray) -> np.ndarray:
-        return sum((tile.weights(points) for tile, _ in self._tiles), np.zeros(len(points)))
+    def _used(self, points: np.ndarray) -> np.ndarray:
+        """(n,) 0 where the held-out tracks keep a frame's own fit, and else up to 1."""
+        return sum((part.weights(points) for part in self._parts), np.zeros(len(points)))
 
     def _off_walls(self, points: np.ndarray) -> np.ndarray:
         """(n,) 0 on a wall, and 1 beyond its layer."""

@@ -17,6 +17,7 @@ _ENOUGH = 3000  # rows: they tell a gain of 1 % from none
 _FEWEST_FRAMES = 3  # they show how the error grows towards the window's ends
 _MOST_FRAMES = 8  # closer ones repeat each other
 _RESOLVED = 0.025  # of the velocity's variation: about as near as a quick fit gets to any flow
+_LEAST_GAIN = 0.01  # of the error; choosing the share and the weights on the same tracks gains that much by chance
 _SHARES = np.linspace(0, 1, 21)
 
 
@@ -53,9 +54,11 @@ class HeldOut(NamedTuple):
         return np.linalg.norm(self.misses - changes, axis=2).mean(axis=0, dtype=float)
 
     def best_shares(self, changes: np.ndarray) -> np.ndarray:
-        """(2,) how much of those changes gives the least of each error. None, if all of them spoil the velocity."""
+        """(2,) how much of those changes gives the least of each error. None, if the velocity hardly gains."""
         errors = np.array([self.errors(share * changes) for share in _SHARES])
-        return _SHARES[errors.argmin(axis=0)] * (errors[-1, 0] < errors[0, 0])
+        return _SHARES[errors.argmin(axis=0)] * (
+            errors[-1, 0] < errors[0, 0] and errors[:, 0].min() < (1 - _LEAST_GAIN) * errors[0, 0]
+        )
 
 
 def held_out_of(

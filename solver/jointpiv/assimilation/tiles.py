@@ -23,8 +23,11 @@ class Tile(NamedTuple):
 
     def weights(self, points: np.ndarray) -> np.ndarray:
         """(n,) at (n, 3) points. Those of all tiles add up to 1."""
-        depths = np.c_[points - self.cuts[0], self.cuts[1] - points] / (2 * _BLENDED * self.spacing)
-        return smooth_step(depths + 0.5).prod(axis=1)
+        weights = np.ones(len(points))
+        for side, axis in np.argwhere(np.isfinite(self.cuts)):
+            depths = (points[:, axis] - self.cuts[side, axis]) * (1 - 2 * side)
+            weights *= smooth_step(depths / (2 * _BLENDED * self.spacing) + 0.5)
+        return weights
 
 
 def smooth_step(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The fit's mean square error, as the held-out tracks show it.
 
-    log variance = c . (1, log of a single frame's variance, nearness to the box's faces, nearness to the window's ends)
+    log variance = c . (1, log of a single frame's variance, nearness to the faces, to the first frame, and to the last)
 
 The squared misses are taken to be gamma variables, so the fit is right on average, and not only in its logarithm.
 """
@@ -13,8 +13,11 @@ from jointpiv.assimilation.held_out import HeldOut
 from jointpiv.assimilation.window import Window
 
 _WRONG = 8.0  # median lengths of a miss: no error of the flow goes so far, so it is a track's, and counts as this much
-_USUAL = np.array([0.0, 0.5, 0.5, 0.5])  # c, for want of tracks: each trait matters somewhat
-_PULL = np.array([0.0, 10.0, 10.0, 10.0])  # towards that, in rows; the first of c is free
+_USUAL = np.array([0.0, 0.5, 0.5, 1.0, 0.3])  # c, for want of tracks: each trait matters somewhat, and the start most
+_PULL = np.array([0.0, 10.0, 5.0, 5.0, 5.0])  # towards that, in rows; the first of c is free
+_MEMORY = (
+    1.5  # radians that the eddies turn while the fit forgets its start; it learns more from the past than the future
+)
 _STEPS = 20  # of Fisher scoring; it settles in half as many
 _LEAST_VARIANCE = 1e-8  # voxels^2 per frame^2: below any track's noise
 
@@ -49,6 +52,6 @@ class ErrorModel:
 
     def _traits(self, points: np.ndarray, frames: np.ndarray, single: np.ndarray) -> np.ndarray:
         depths = np.maximum(np.c_[points - self._box.min, self._box.max - points], 0) / self._spacing
-        turns = np.minimum(frames, self._duration - frames) * self._rate
+        turns = np.c_[frames, self._duration - frames] * self._rate / _MEMORY
         relative = np.log((single + _LEAST_VARIANCE) / self._usual_variance)
         return np.c_[np.ones(len(points)), relative, np.exp(-depths).sum(axis=1), np.exp(-turns)]

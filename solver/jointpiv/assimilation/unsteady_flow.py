@@ -12,10 +12,10 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import polynomial
+from scipy import ndimage
 
 from jointpiv.assimilation.modes import Modes, grid_over
 from jointpiv.compute.separable import along_axes, along_first_axis
-from jointpiv.flow.field import Flow
 from jointpiv.volume import Volume
 
 _TIME_PADDING = 0.3  # of the duration: cosines are flat at their ends, which must lie beyond the frames
@@ -80,16 +80,18 @@ class Snapshot:
 
     def velocities(self, points: np.ndarray) -> np.ndarray:
         """(n, 3) at (n, 3) points."""
-        return self._spline(self._velocity)(points) + self._basis.drift_at(self._time, 1)
+        matrices = self._basis.modes.as_spline(self._like, self._basis.drift_at(self._time))
+        spline = self._like.with_coefficients(along_axes(self._velocity, matrices))
+        return spline(points) + self._basis.drift_at(self._time, 1)
 
     def accelerations(self, points: np.ndarray) -> np.ndarray:
         """(n, 3) du/dt + (u . grad) u at (n, 3) points."""
-        relative = self._spline(self._velocity)(points)
-        total = self._spline(self._rate)(points) + self._basis.drift_at(self._time, 2)
-        for axis in range(3):
-            total += relative[:, axis, None] * self._spline(self._basis.modes.derivative(self._velocity, axis))(points)
-        return total
-
-    def _spline(self, field: np.ndarray) -> Flow:
-        matrices = self._basis.modes.as_spline(self._like, self._basis.drift_at(self._time))
-        return self._like.with_coefficients(along_axes(field, matrices))
+        modes = self._basis.modes
+        matrices = modes.at_nodes(self._like, self._basis.drift_at(self._time))
+        total = along_axes(self._rate, matrices)
+        for axis, relative in enumerate(along_axes(self._velocity, matrices)):
+            total += relative * along_axes(modes.derivative(self._velocity, axis), matrices)
+        spline = self._like.with_coefficients(
+            np.stack([ndimage.spline_filter(each, output=np.float32) for each in total])
+        )
+        return spline(points) + self._basis.drift_at(self._time, 2)
