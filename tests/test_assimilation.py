@@ -228,7 +228,6 @@ def test_calm_fluid_beside_turbulence_keeps_its_accuracy(monkeypatch):
     )
     parts = np.digitize(probes[:, 0], np.linspace(case.volume.min[0], case.volume.max[0], 9)[1:-1])
     ratios = np.bincount(parts, together) / np.bincount(parts, alone)
-    print(ratios.round(2), (np.bincount(parts, alone) / np.bincount(parts) * DT / VOXEL).round(3))
     assert ratios.min() < 0.9
     assert ratios.max() < 1.2
 

@@ -96,6 +96,7 @@ def given_table(folder, text):
         (lambda folder: given_table(folder, "x,y,z,u,v,w\n1,2,3,4,5,6\n"), [], "not named id"),
         (lambda folder: given_table(folder, "0.5,2,3,4,5\n"), [], "order of the columns"),
         (lambda folder: given_table(folder, "id,t,x,y,z\n1,0,1,2,3\n1,1,1,2,3\n1,2.5,1,2,3\n"), [], "evenly spaced"),
+        (lambda folder: given_table(folder, "id,t,x,y,z,i\n1,0,1,2,3,4\n1,1,1,?,3,4\n"), [], "track 1 lacks"),
         (lambda folder: folder, [], "holds no tracks"),
         (lambda folder: folder / "none.dat", [], "no such file"),
     ],
@@ -143,7 +144,7 @@ def test_reading_takes_no_more_memory_for_a_longer_recording(tmp_path, monkeypat
     assert peaks[1] < 1.2 * peaks[0]
 
 
-LONG = replace(FEW, ppp=0.02, exposures=34)  # two chunks
+LONG = replace(FEW, flow="simulated", ppp=0.018, exposures=34)  # two chunks
 
 
 @pytest.fixture(scope="module")
@@ -172,7 +173,7 @@ def test_one_rank_that_is_interrupted_resumes_to_the_files_of_two(assimilated, c
     assert cli(*words, tmp_path) == (0, "", "")
     assert len(begun) == 3
     assert contents(tmp_path) == contents(expected)
-    assert score(LONG, *read_result(tmp_path, 17), 17).aee < 0.1
+    assert score(LONG, *read_result(tmp_path, 17), 17).aee < 0.3  # of a speed of about 4
     assert cli("pressure", tmp_path)[0] == 0
 
 

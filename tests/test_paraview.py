@@ -17,7 +17,9 @@ import numpy as np
 import pytest
 from vtkmodules.vtkCommonDataModel import vtkImageData
 
+from jointpiv import Grid
 from jointpiv.cli.demo import BODY
+from jointpiv.export.tables import write_tecplot
 from jointpiv.export.vtk.arrays import add_array
 from jointpiv.export.vtk.files import write_collection, write_dataset
 from jointpiv.paraview_setup import autoload
@@ -25,7 +27,7 @@ from jointpiv.paraview_setup.programs import VIRTUAL_SCREEN, ParaView
 from jointpiv.synthetic.case import DT, VOXEL
 from jointpiv.synthetic.scoring import true_names
 from support import RELEASES, SERIES, contents, edit, mpiexec, point_array, points_of, read_result, read_vtk
-from track_files import FEW, proptv
+from track_files import FEW, davis, myptv, proptv
 
 ROOT = Path(__file__).resolve().parents[1]
 SCRIPTS = ROOT / "tests" / "in_paraview"
@@ -239,11 +241,15 @@ def test_another_tools_series_gives_pressure_and_statistics(user, tmp_path):
 
 def test_another_programs_tracks_give_a_flow_and_its_pressure(user, tmp_path):
     case = replace(FEW, ppp=0.02)
-    said, errors = user.pvbatch(SCRIPTS / "imported_tracks.py", proptv(tmp_path, case), DT, case.viscosity)
+    write_tecplot(tmp_path / "flow.dat", Grid(np.ones((2, 2, 2, 3)), np.zeros(3), np.ones(3)), 0)
+    files = (tmp_path / "flow.dat", davis(tmp_path), myptv(tmp_path))
+    said, errors = user.pvbatch(SCRIPTS / "imported_tracks.py", proptv(tmp_path, case), DT, case.viscosity, *files)
+    facts = json.loads(said)
     image = read_vtk(user.home / "imported.vti")
     nodes = np.array([image.GetPoint(n) for n in range(image.GetNumberOfPoints())])
     assert errors == ""
-    assert json.loads(said) == dict.fromkeys(("times", "clock"), pytest.approx(DT * np.arange(case.exposures)))
+    assert facts["times"] == facts["clock"] == pytest.approx(DT * np.arange(case.exposures))
+    assert [name == "JointPIVTrackReader" for name in facts["readers"]] == [False, True, True]
     assert np.abs(point_array(image) - case.velocity(nodes, 5)).mean() * DT / VOXEL < 0.03
     assert np.corrcoef(point_array(image, "pressure"), case.pressure(nodes, 5))[0, 1] > 0.98
     assert image.GetFieldData().GetArray("held_out_errors")

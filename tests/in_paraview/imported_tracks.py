@@ -1,4 +1,7 @@
-"""imported_tracks.py TRACKS DT VISCOSITY: saves the pressure at the sixth frame, and prints the time steps."""
+"""imported_tracks.py TRACKS DT VISCOSITY FILES...: saves the pressure at the sixth frame.
+
+It prints the time steps, and which reader opens each of the further files.
+"""
 
 import json
 import sys
@@ -13,4 +16,5 @@ flow.UpdatePipeline(times[5])
 simple.SetActiveSource(flow)
 pressure = simple.JointPIVPressure(Input=flow)
 simple.CreateWriter("imported.vti", pressure).UpdatePipeline(times[5])
-print(json.dumps({"times": times, "clock": list(simple.GetTimeKeeper().TimestepValues)}))
+facts = {"times": times, "clock": list(simple.GetTimeKeeper().TimestepValues)}
+print(json.dumps(facts | {"readers": [simple.OpenDataFile(name).GetXMLName() for name in sys.argv[4:]]}))

@@ -17,7 +17,11 @@ class JointPIVTrackReader(Algorithm):
     """Opens the tracks of DaVis, OpenPTV, OpenLPT, MyPTV or proPTV, or a table with id, x, y, z, and frame or time."""
 
     label = "JointPIV Track Reader"
-    opens = ("particle tracks", "dat hdf5", "ptv_is.* LongTrack*.csv ExitTrack*.csv *trajectories* *tracks*.csv")
+    opens = (
+        "particle tracks",
+        "dat",
+        "ptv_is.* LongTrack*.csv ExitTrack*.csv trajectories* *_trajectories tracks*.hdf5",
+    )
     outputs = (Port("Tracks", "vtkPolyData", "Lines with id, time, velocity and acceleration."),)
     properties = (
         Property("FileName", "", "A track file. One of a program's set of files opens all of them.", is_file=True),
@@ -32,6 +36,15 @@ class JointPIVTrackReader(Algorithm):
     def __init__(self) -> None:
         super().__init__()
         self._cache = Cache()
+
+    def CanReadFile(self, name: str) -> int:
+        """Other Tecplot files stay with ParaView's own reader."""
+        try:
+            with open(name, "rb") as file:
+                start = file.read(4096).replace(b"\0", b"").lower()
+        except OSError:
+            return 0
+        return int(b"trackid" in start or not name.lower().endswith(".dat"))
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
         from jointpiv.export.vtk.datasets import tracks_to_vtk

@@ -56,9 +56,8 @@ class HeldOut(NamedTuple):
     def best_shares(self, changes: np.ndarray) -> np.ndarray:
         """(2,) how much of those changes gives the least of each error. None, if the velocity hardly gains."""
         errors = np.array([self.errors(share * changes) for share in _SHARES])
-        return _SHARES[errors.argmin(axis=0)] * (
-            errors[-1, 0] < errors[0, 0] and errors[:, 0].min() < (1 - _LEAST_GAIN) * errors[0, 0]
-        )
+        gains = errors[-1, 0] < errors[0, 0] and errors[:, 0].min() < (1 - _LEAST_GAIN) * errors[0, 0]
+        return _SHARES[errors.argmin(axis=0)] * gains
 
 
 def held_out_of(

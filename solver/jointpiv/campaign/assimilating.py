@@ -60,7 +60,9 @@ class AssimilationRun:
             self._listener.notice(f"the folder held results of other settings or tracks. They are now in {earlier}.")
         self._manifest.open()
         with self._listener.working("tracks") as callback, stage(self._source.name, callback) as progress:
-            self._source.stored(self._manifest.private / "rows", progress)
+            rows = self._source.stored(self._manifest.private / "rows", progress)
+        step = f"dt {rows.dt:g}" if rows.has_dt else "no dt, so velocities are per frame"
+        self._listener.say(f"{self._source.name}: {rows.sizes.sum():,} points in {len(rows.times):,} frames, {step}")
 
     def _flows(self) -> ImportedFlows:
         private = self._manifest.private

@@ -53,7 +53,4 @@ def _assimilate(arguments: argparse.Namespace, ranks: Ranks) -> int:
 def _source(paths: list[Path], dt: float | None) -> TrackSource:
     if len(paths) > 1 or paths[0].suffix.lower() not in POINT_SUFFIXES:
         return TrackSource(paths, dt)
-    source = TrackSource(read_track_points(paths[0]), dt)
-    source.files = paths
-    source.name = str(paths[0])
-    return source
+    return TrackSource(read_track_points(paths[0]), dt, paths[0])

@@ -25,14 +25,14 @@ Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
 class TrackSource:
-    """`files` are those that some paths mean, and `name` is what messages call them. Arrays have neither."""
+    """`files` are those that some paths mean, or that arrays were `read_from`. `name` is what messages call them."""
 
-    def __init__(self, given: Tracks | Paths, dt: float | None) -> None:
+    def __init__(self, given: Tracks | Paths, dt: float | None, read_from: Path | None = None) -> None:
         if dt is not None and not 0 < dt < math.inf:
             raise InputError(f"dt is {dt}. Give the time between frames, above 0.")
         self.dt = dt
-        self.files: list[Path] = []
-        self.name = ""
+        self.files = [read_from] if read_from else []
+        self.name = str(read_from or "")
         self._tracks = given if isinstance(given, Tracks) else None
         if not isinstance(given, Tracks):
             self.files = track_files([Path(given)] if isinstance(given, str | os.PathLike) else list(map(Path, given)))

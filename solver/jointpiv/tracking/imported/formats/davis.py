@@ -40,6 +40,7 @@ def read(files: Sequence[Path], numbered: bool) -> Iterator[Rows]:
                 titled = re.search(r"\d+", zone.title)
                 frame = max(int(titled[0]) if titled else 0, frame + 1)
                 timed = zone.time is not None and not numbered
+                zone = zone._replace(values=zone.values[_columns(zone, "trackid")[:, 0] >= 0])
                 ids = whole_numbers(_columns(zone, "trackid")[:, 0], "trackID")
                 rows = Rows(ids, np.full(len(ids), zone.time if timed else frame, float), _columns(zone, *"xyz"), timed)
                 if timed and before is not None and before.timed and len(ids) and len(before.ids):

@@ -47,8 +47,13 @@ def read(files: Sequence[Path], numbered: bool) -> Iterator[Rows]:
                     whole_numbers(stamps, "frame")
                 if len(files) > 1 and ids.max() >= IDS_PER_FILE:
                     raise InputError("its ids are too large to be kept apart from the other files'. Give one file.")
+                positions = values[:, columns[2:]]
+                if (damaged := np.isfinite(positions).sum(axis=1) % 3 > 0).any():  # with none, it is a gap
+                    raise InputError(
+                        f"track {ids[damaged][0]} lacks a coordinate at {stamps[damaged][0]:g}. Mend or remove that row."
+                    )
                 rows = ids >= 0
-                yield Rows(ids[rows] + number * IDS_PER_FILE, stamps[rows], values[rows][:, columns[2:]], timed)
+                yield Rows(ids[rows] + number * IDS_PER_FILE, stamps[rows], positions[rows], timed)
 
 
 def _layout(headers: list[list[str]], width: int, numbered: bool) -> tuple[list[int], bool]:
