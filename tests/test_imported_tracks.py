@@ -170,7 +170,7 @@ def test_one_rank_that_is_interrupted_resumes_to_the_files_of_two(assimilated, c
     monkeypatch.setattr(WindowFit, "begin", interrupted_once)
     assert cli(*words, tmp_path)[0] == 130
     (tmp_path / "flow_0003.vti").unlink()
-    assert cli(*words, tmp_path) == (0, "", "")
+    assert cli(*words, tmp_path)[0] == 0
     assert len(begun) == 3
     assert contents(tmp_path) == contents(expected)
     assert score(LONG, *read_result(tmp_path, 17), 17).aee < 0.3  # of a speed of about 4

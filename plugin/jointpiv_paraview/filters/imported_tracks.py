@@ -20,7 +20,7 @@ class JointPIVTrackReader(Algorithm):
     opens = (
         "particle tracks",
         "dat",
-        "ptv_is.* LongTrack*.csv ExitTrack*.csv trajectories* *_trajectories tracks*.hdf5",
+        "ptv_is.* LongTrack*.csv ExitTrack*.csv *trajectories tracks*.hdf5",
     )
     outputs = (Port("Tracks", "vtkPolyData", "Lines with id, time, velocity and acceleration."),)
     properties = (

@@ -15,9 +15,7 @@ from jointpiv.assimilation.window import Window
 _WRONG = 8.0  # median lengths of a miss: no error of the flow goes so far, so it is a track's, and counts as this much
 _USUAL = np.array([0.0, 0.5, 0.5, 1.0, 0.3])  # c, for want of tracks: each trait matters somewhat, and the start most
 _PULL = np.array([0.0, 10.0, 5.0, 5.0, 5.0])  # towards that, in rows; the first of c is free
-_MEMORY = (
-    1.5  # radians that the eddies turn while the fit forgets its start; it learns more from the past than the future
-)
+_MEMORY = 1.5  # radians that the eddies turn until the fit has forgotten its start
 _STEPS = 20  # of Fisher scoring; it settles in half as many
 _LEAST_VARIANCE = 1e-8  # voxels^2 per frame^2: below any track's noise
 

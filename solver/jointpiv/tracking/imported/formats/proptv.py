@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jointpiv.errors import InputError, error_context
+from jointpiv.files.hdf5 import h5py
 from jointpiv.files.paths import find_files
 from jointpiv.files.text import read_bytes
 from jointpiv.tracking.imported.rows import IDS_PER_FILE, Rows
@@ -35,12 +36,10 @@ def files_in(folder: Path, like: Path | None) -> list[Path]:
 
 def read(files: Sequence[Path], numbered: bool) -> Iterator[Rows]:
     """Each dataset gets an id of its own."""
-    import h5py
-
     for number, path in enumerate(files):
         with error_context(path):
             try:
-                with h5py.File(path, "r", locking=False) as file:
+                with h5py().File(path, "r", locking=False) as file:
                     names = list(file)
                     for start in range(0, len(names), _TRACKS_AT_ONCE):
                         tracks = [_track(file[name]) for name in names[start : start + _TRACKS_AT_ONCE]]

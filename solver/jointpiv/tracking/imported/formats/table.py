@@ -50,7 +50,7 @@ def read(files: Sequence[Path], numbered: bool) -> Iterator[Rows]:
                 positions = values[:, columns[2:]]
                 if (damaged := np.isfinite(positions).sum(axis=1) % 3 > 0).any():  # with none, it is a gap
                     raise InputError(
-                        f"track {ids[damaged][0]} lacks a coordinate at {stamps[damaged][0]:g}. Mend or remove that row."
+                        f"track {ids[damaged][0]} lacks a coordinate at {stamps[damaged][0]:g}. Mend or remove it."
                     )
                 rows = ids >= 0
                 yield Rows(ids[rows] + number * IDS_PER_FILE, stamps[rows], positions[rows], timed)
