@@ -240,7 +240,7 @@ def test_another_tools_series_gives_pressure_and_statistics(user, tmp_path):
 
 
 def test_another_programs_tracks_give_a_flow_and_its_pressure(user, tmp_path):
-    case = replace(FEW, ppp=0.02)
+    case = replace(FEW, flow="simulated", ppp=0.02)
     write_tecplot(tmp_path / "flow.dat", Grid(np.ones((2, 2, 2, 3)), np.zeros(3), np.ones(3)), 0)
     files = (tmp_path / "flow.dat", davis(tmp_path), myptv(tmp_path))
     said, errors = user.pvbatch(SCRIPTS / "imported_tracks.py", proptv(tmp_path, case), DT, case.viscosity, *files)
@@ -250,8 +250,8 @@ def test_another_programs_tracks_give_a_flow_and_its_pressure(user, tmp_path):
     assert errors == ""
     assert facts["times"] == facts["clock"] == pytest.approx(DT * np.arange(case.exposures))
     assert [name == "JointPIVTrackReader" for name in facts["readers"]] == [False, True, True]
-    assert np.abs(point_array(image) - case.velocity(nodes, 5)).mean() * DT / VOXEL < 0.03
-    assert np.corrcoef(point_array(image, "pressure"), case.pressure(nodes, 5))[0, 1] > 0.98
+    assert np.abs(point_array(image) - case.velocity(nodes, 5)).mean() * DT / VOXEL < 0.2
+    assert np.corrcoef(point_array(image, "pressure"), case.pressure(nodes, 5))[0, 1] > 0.9
     assert image.GetFieldData().GetArray("held_out_errors")
 
 

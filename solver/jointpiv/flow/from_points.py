@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from jointpiv.compute.cells import sort_into_cells
@@ -16,7 +14,6 @@ from jointpiv.progress import Progress
 from jointpiv.settings import Settings
 from jointpiv.units import Units
 from jointpiv.volume import Volume
-from jointpiv.walls.wall import Wall
 
 _FEWEST = 4  # points; fewer lie in one plane
 _FLAT = 1e-6  # of the longest side: a thickness that is only round-off in float32
@@ -26,9 +23,7 @@ _MARGIN = 2 * _SPACING  # around the volume; points farther out no longer bear o
 _LEAST_CHANGE = 0.01  # of the mean speed, so that a uniform stream does not magnify its round-off
 
 
-def grid_around(
-    positions: np.ndarray, volume: Volume | None, spacing: float | None, walls: Sequence[Wall] = ()
-) -> GridSpec:
+def grid_around(positions: np.ndarray, volume: Volume | None, spacing: float | None) -> GridSpec:
     """The grid for (n, 3) world positions, over `volume` or else their bounds."""
     if len(positions) >= _FEWEST and volume is None:
         if not np.ptp(positions, axis=0).min() > _FLAT * np.ptp(positions, axis=0).max():
@@ -38,7 +33,7 @@ def grid_around(
         raise InputError(
             f"fewer than {_FEWEST} particles lie in the volume, which support no flow. Give more, or a wider volume."
         )
-    return flow_grid(volume, _SHOWN_APART * np.count_nonzero(volume.contains(positions)), spacing, walls)
+    return flow_grid(volume, _SHOWN_APART * np.count_nonzero(volume.contains(positions)), spacing)
 
 
 def flow_through(particles: Particles, volume: Volume | None, settings: Settings, progress: Progress) -> Grid:

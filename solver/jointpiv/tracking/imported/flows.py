@@ -14,7 +14,7 @@ from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.errors import InputError, ReconstructionError
 from jointpiv.flow.estimator import TYPICAL_CHANGE
 from jointpiv.flow.from_points import grid_around
-from jointpiv.flow.grid import GridSpec
+from jointpiv.flow.grid import GridSpec, flow_grid
 from jointpiv.flow.seeding import mean_spacing
 from jointpiv.outputs import Particles, Report, Result
 from jointpiv.progress import Progress
@@ -61,8 +61,10 @@ class ImportedFlows:
         self.chunks = [(core, with_overlap(core, run)) for run in rows.runs for core in chunks_of(run)]
         usual = int(np.argsort(rows.sizes, kind="stable")[len(rows.sizes) // 2])
         positions = rows.rows(range(usual, usual + 1))["position"]
-        self.grid = grid_around(np.r_[positions, rows.bounds], volume, settings.grid_spacing, walls)
-        self._spacing = mean_spacing(int(self.grid.volume.contains(positions).sum()), self.grid.volume)
+        volume = grid_around(np.r_[positions, rows.bounds], volume, None).volume
+        count = max(int(volume.contains(positions).sum()), 1)
+        self.grid = flow_grid(volume, count, settings.grid_spacing, walls)
+        self._spacing = mean_spacing(count, volume)
         _check_walls(self.grid, positions, self._spacing)
         self._settings = settings
         self._folder = folder
