@@ -22,10 +22,10 @@ from jointpiv.compute.lbfgs import descending
 from jointpiv.compute.separable import along_axes, along_first_axis
 from jointpiv.flow.frame_fit import Motion
 from jointpiv.flow.prior import Prior
+from jointpiv.synthetic import simulated
 from jointpiv.synthetic.case import DT, VOXEL
 from jointpiv.synthetic.scoring import pressure_error, score
 from jointpiv.synthetic.simulated import SimulatedTurbulence
-from jointpiv.synthetic.time_series import TimeSeries
 from jointpiv.volume import Volume
 from jointpiv.walls.geometry import Geometry
 from support import THIN, seeds, true_tracks
@@ -232,15 +232,29 @@ def test_calm_fluid_beside_turbulence_keeps_its_accuracy(monkeypatch):
     assert ratios.max() < 1.2
 
 
-def test_a_body_bounds_the_fit():
-    case = TimeSeries(ppp=0.01, size=(192, 160, 160), flow="sphere", exposures=THIN.exposures, declared=True)
-    result, found = fitted(case)
-    normals = np.random.default_rng(0).normal(size=(500, 3))
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    on_body = result.flow.at(case.radius * normals)
-    assert found.aee <= 1.02 * fitted(case, assimilation="off")[1].aee
-    assert result.report.held_out_errors is not None
-    assert np.abs((on_body * normals).sum(axis=1)).mean() < 0.05 * np.linalg.norm(on_body, axis=1).mean()
+def test_a_declared_wall_counts(monkeypatch):
+    """Turbulence that is its own mirror image in the face y_min slides along it. The volume is a thin sheet."""
+
+    def mirrored(self, *given):
+        values = self._values(anywhere(self, *given))
+        image = values.take(-32 - np.arange(values.shape[2]), 2, mode="wrap")  # the face is 16 cells below 0
+        image[1] *= -1
+        return self._modes((values + image) * 0.5**0.5).astype(np.complex64)
+
+    anywhere = SimulatedTurbulence._random
+    monkeypatch.setattr(SimulatedTurbulence, "_random", mirrored)
+    monkeypatch.setattr(simulated, "_STREAM", np.array([2.0, 0, 0.5]))
+    case = replace(THIN, size=(384, 192, 128), ppp=0.004, seed=6)
+    walls = [jointpiv.Wall(face="y_min", slip=True)]
+    probes = np.random.default_rng(0).uniform(case.volume.min, case.volume.max * [1, -0.3, 1], (5000, 3))
+    alone, unwalled, flow = (
+        jointpiv.TrackFlows(true_tracks(case), settings, volume=case.volume, walls=given)[MIDDLE].flow
+        for settings, given in ((jointpiv.Settings(assimilation="off"), walls), (None, []), (None, walls))
+    )
+    errors = [np.linalg.norm(each.at(probes) - case.velocity(probes, MIDDLE)) for each in (alone, unwalled, flow)]
+    assert errors[2] < 0.9 * errors[0]
+    assert errors[2] < errors[1]
+    assert np.abs(flow.values[:, 0, :, 1]).max() < 1e-4 * np.abs(flow.values).max()
 
 
 def test_an_aborted_fit_goes_on_to_the_same_flow():

@@ -84,7 +84,7 @@ class JointPIVFlowFromTracks(Algorithm):
         settings = self.settings(jointpiv.Settings())
         if self._opened[0] != (key := (Upstream(self).version, settings)):
             self._opened = None, None
-            self._opened = key, jointpiv.TrackFlows(tracks_from_vtk(source), settings, progress=self.report_progress)
+            self._opened = key, jointpiv.TrackFlows(tracks_from_vtk(source), settings)
         return grid_of_track_flows(self._opened[1])
 
     def RequestInformation(self, request: Any, inputs: Any, outputs: Any) -> int:

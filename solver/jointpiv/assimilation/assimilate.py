@@ -15,7 +15,7 @@ from jointpiv.assimilation.stored_tile import Judgement, StoredTile, write_tile
 from jointpiv.assimilation.tiles import Tile, smooth_step, tiles_of
 from jointpiv.assimilation.trust import TrustMap
 from jointpiv.assimilation.uncertainty import ErrorModel
-from jointpiv.assimilation.window import Window
+from jointpiv.assimilation.window import Window, is_held_out
 from jointpiv.flow.field import Flow
 from jointpiv.flow.frame_fit import FrameFit, Motion
 from jointpiv.flow.seeding import occupied_spacing
@@ -31,6 +31,12 @@ _LEAST_ERROR = 1e-4  # voxels per frame, for tracks in a uniform stream without 
 _HOPELESS = 1.2  # times a single frame's error, after the first descent; the search gains less than that
 _LEAST_LEFT = 0.5  # of the mean square error; a tenth more tracks cannot take away more
 _WALL_LAYER = 1.0  # particle spacings. Nearer to a wall a frame's own fit takes over, as it resolves thinner layers.
+
+
+def can_be_judged(frame: Motion) -> bool:
+    """Whether a frame has enough tracks, both held out and not, and their accelerations."""
+    held = is_held_out(frame.ids)
+    return len(held) >= FEWEST_TRACKS and 0 < held.mean() < 0.5 and frame.accelerations is not None
 
 
 class _Part(NamedTuple):
@@ -75,7 +81,7 @@ class Assimilation:
             rows = tile.box.contains(held_out.points)
             own = held_out.of_rows(rows)
             within = window.within(tile.box)
-            if min(len(frame.points) for frame in within.frames) < FEWEST_TRACKS or not rows.any():
+            if not all(map(can_be_judged, within.frames)):
                 continue
             if not (path := folder / f"tile_{number}.npz").exists():
                 self._fit(within, own, path, fitting.part(number / len(tiles), (number + 1) / len(tiles)))
@@ -126,8 +132,11 @@ class Assimilation:
         def judged() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             """The fit's changes, those that are trusted, and their shares."""
             changes = ramp * held_out.changes(fit.at)
-            trusted = TrustMap(held_out, changes, window)(held_out.points)[:, None, None] * changes
-            return changes, trusted, held_out.best_shares(trusted)
+            trust = TrustMap(held_out, changes, window)(held_out.points)
+            trusted = trust[:, None, None] * changes
+            # A fit that is worse is still better here and there by chance, so it must hold where most of the error is.
+            lengths = np.linalg.norm(held_out.misses[:, 0], axis=1)
+            return changes, trusted, held_out.best_shares(trusted) * (trust @ lengths > lengths.sum() / 2)
 
         fit.begin(progress.part(0, 0.2))
         changes, trusted, shares = judged()
@@ -152,7 +161,9 @@ class Assimilation:
         return sum((part.weights(points) for part in self._parts), np.zeros(len(points)))
 
     def _off_walls(self, points: np.ndarray) -> np.ndarray:
-        """(n,) 0 on a wall, and 1 beyond its layer."""
+        """(n,) 0 on a wall that the fluid sticks to, and 1 beyond its layer."""
         if self._geometry is None:
             return np.ones(len(points))
-        return smooth_step(self._geometry.distances(points).min(axis=0) / (_WALL_LAYER * self._spacing))
+        sticks = [not wall.slip for wall in self._geometry.walls]
+        distances = self._geometry.distances(points)[sticks].min(axis=0, initial=np.inf)
+        return smooth_step(distances / (_WALL_LAYER * self._spacing))

@@ -32,6 +32,7 @@ _REACH = 0.6  # particle spacings from any track, within which the equation hold
 _RIM = 2.5  # cells over which the mask fades beyond that
 _WALL_STEP = 0.5  # particle spacings between the points on a wall: about the shortest half wave
 _UNRESOLVED = 0.05  # of a single frame's error: what the modes cannot hold is noise to them
+_LONG_WAVES = 0.5  # of k; the mask mixes longer ones, so they share one weight
 _LEAST_POWER = 1e-10  # of the strongest mode's; such a mode stays at rest, and its weight stays within float32
 
 # These only precondition. Tracks pin a mode down less than their total weight suggests. Larger eddies carry it along,
@@ -69,7 +70,8 @@ class Collocation:
         holds = nearest(nodes, points, _REACH * window.spacing) >= 0
         self.walls = None
         if window.geometry is not None:  # a boundary layer may be thinner than a cell, so the equation stops short
-            holds &= window.geometry.distances(nodes).min(axis=0) > cell
+            for wall, distances in zip(window.geometry.walls, window.geometry.distances(nodes), strict=True):
+                holds &= distances > (0 if wall.slip else cell)
             self.walls = window.geometry.points(basis.box, _WALL_STEP * window.spacing)
         self.mask = smooth_mask(holds.reshape(self.like.shape), cell) * np.float32(cell**3 / basis.period.prod())
         self.instants = []
@@ -102,9 +104,9 @@ class Cost:
         volume = at.basis.period.prod()
         k = np.sqrt(squares) / wavenumber
         # Forces such as buoyancy act on long waves, and the shortest ones lack their smaller partners.
-        trust = np.sqrt(k**2 + 0.25) * np.exp(-((squares / at.basis.highest**2) ** 2))
+        emphasis = np.hypot(k, _LONG_WAVES) * np.exp(-((squares / at.basis.highest**2) ** 2))
         per_mode = weights.momentum * precision * volume / window.spacing**3 / (window.rate * wavenumber) ** 2
-        self._momentum = (per_mode * trust).astype(np.float32)
+        self._momentum = (per_mode * emphasis).astype(np.float32)
 
         frequencies = at.basis.frequencies[:, None, None, None] ** 2
         sweeping = window.speed**2 * np.maximum(squares, squares[squares > 0].min())
@@ -114,7 +116,7 @@ class Cost:
         prior = weights.smoothness * len(at.times) * volume / power * (1 + frequencies / (2 * sweeping))
         changes = frequencies + self._damping**2 + _SWEPT_SHARE * sweeping
         curvature = prior + len(at.times) * self._momentum * squares * changes + _PINNED_SHARE * pinned
-        self.gain = ((squares > 0) / np.sqrt(curvature * np.maximum(squares, 1e-30))).astype(np.float32)[:, None]
+        self.gain = (self._modes.used / np.sqrt(curvature * np.maximum(squares, 1e-30))).astype(np.float32)[:, None]
         self._diagonal = (prior / curvature).astype(np.float32)[:, None]
 
     def __call__(self, unknowns: np.ndarray) -> tuple[float, np.ndarray]:

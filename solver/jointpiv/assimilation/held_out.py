@@ -15,7 +15,8 @@ from jointpiv.progress import Progress
 
 _ENOUGH = 3000  # rows: they tell a gain of 1 % from none
 _FEWEST_FRAMES = 3  # they show how the error grows towards the window's ends
-_MOST_FRAMES = 8  # closer ones repeat each other
+_MOST_FRAMES = 8  # each costs a fit
+_APART = 3  # frames; closer ones repeat each other
 _RESOLVED = 0.025  # of the velocity's variation: about as near as a quick fit gets to any flow
 _LEAST_GAIN = 0.01  # of the error; choosing the share and the weights on the same tracks gains that much by chance
 _SHARES = np.linspace(0, 1, 21)
@@ -65,7 +66,7 @@ def held_out_of(
 ) -> tuple[HeldOut, Hyperparameters]:
     """Those at some frames that are spread over the window; and what the middle one's fit chose."""
     per_frame = int(is_held_out(frames[len(frames) // 2].ids).sum())
-    count = min(int(np.clip(_ENOUGH / max(per_frame, 1), _FEWEST_FRAMES, _MOST_FRAMES)), len(frames))
+    count = int(np.clip(min(_ENOUGH / per_frame, len(frames) / _APART), _FEWEST_FRAMES, _MOST_FRAMES))
     parts = []
     for n in range(count):
         progress(n / count, "fitting single frames")

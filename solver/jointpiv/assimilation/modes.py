@@ -41,6 +41,12 @@ class Modes:
         kx, ky, kz = self.wavenumbers
         return np.add.outer(np.add.outer(kx**2, ky**2), kz**2)
 
+    @property
+    def used(self) -> np.ndarray:
+        """Bool: all but the mean, which has no curl, and those that only fill a thin box up to the shortest axis."""
+        x, y, z = (np.abs(k) <= self.highest for k in self.wavenumbers)
+        return (self.squares > 0) & np.logical_and.outer(np.outer(x, y), z)
+
     def curl(self, field: np.ndarray) -> np.ndarray:
         """The coefficients of a field's curl. It is its own adjoint."""
         out = np.empty_like(field)

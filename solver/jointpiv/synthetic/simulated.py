@@ -17,6 +17,7 @@ _STREAM = np.array([1.6, -0.8, 0.5])
 _SPEED = 6.0  # root mean square of the random field that the simulation starts from
 _LONGEST_WAVE = 300.0  # voxels; the energy peaks there
 _STEP = 0.5  # so that the flow is known at the middle of each step too
+_COURANT = 1.1  # cells per step at the fastest point; viscosity damps what grows there beyond 0.8
 _SPIN_UP = 25.0  # steps: two turns of the large eddies, in which they form the small ones
 
 # The body force stirs at about two particle spacings, as small plumes do, and is as strong as the pressure's.
@@ -85,12 +86,16 @@ class SimulatedTurbulence:
         return float(np.cos(2 * np.pi * time / _FORCE_PERIOD)) * self._force - self.viscosity * self._squares * state
 
     def _advanced(self, state: np.ndarray, time: float) -> np.ndarray:
-        """One step of Wicker and Skamarock's three-stage Runge-Kutta method."""
-        stage = state
-        for reached, share in ((0, 1 / 3), (1 / 3, 1 / 2), (1 / 2, 1)):
-            change = self._other_forces(stage, time + reached * _STEP) - self._across(self._advection(stage))
-            stage = state + share * _STEP * change
-        return stage
+        """After `_STEP`, by Wicker and Skamarock's three-stage Runge-Kutta method."""
+        fastest = np.linalg.norm(self._values(state), axis=0).max()
+        count = int(np.ceil(fastest * _STEP / (_COURANT * _CELL)))
+        step = _STEP / count
+        for n in range(count):
+            start = state
+            for reached, share in ((0, 1 / 3), (1 / 3, 1 / 2), (1 / 2, 1)):
+                forces = self._other_forces(state, time + (n + reached) * step)
+                state = start + share * step * (forces - self._across(self._advection(state)))
+        return state
 
     def _spline(self, quantity: str, step: int) -> list[np.ndarray]:
         while len(self._states) <= step:

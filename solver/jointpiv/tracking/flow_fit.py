@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jointpiv.assimilation.assimilate import FEWEST_FRAMES, FEWEST_TRACKS, Assimilation
+from jointpiv.assimilation.assimilate import FEWEST_FRAMES, FEWEST_TRACKS, Assimilation, can_be_judged
 from jointpiv.assimilation.held_out import is_resolved
 from jointpiv.compute.cells import sort_into_cells
 from jointpiv.flow.debris import is_debris
@@ -123,13 +123,12 @@ class SegmentFlows:
         if len(self._segment.frames) < FEWEST_FRAMES:
             return _TOO_FEW
         frames = list(map(self._motion, self._segment.frames))
-        if any(len(frame.points) < FEWEST_TRACKS or frame.accelerations is None for frame in frames):
+        if not all(map(can_be_judged, frames)):
             return _TOO_FEW
         if not settings.kinematic_viscosity and is_resolved(frames, self._new_fit()):
             return ""
-        viscosity = settings.kinematic_viscosity and settings.kinematic_viscosity / (
-            self._units.speed * self._units.voxel
-        )
+        unit = self._units.speed * self._units.voxel
+        viscosity = settings.kinematic_viscosity and settings.kinematic_viscosity / unit
         return Assimilation(frames, self._new_fit, viscosity, self._folder, progress)
 
     def _reported(self, report: Report) -> Report:

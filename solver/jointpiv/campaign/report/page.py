@@ -22,7 +22,7 @@ from jointpiv.campaign.report import figures
 from jointpiv.energy.total import Energy
 from jointpiv.errors import JointPivError
 from jointpiv.export.folder import camera_paths, result_path
-from jointpiv.export.summary import describe_estimates
+from jointpiv.export.summary import describe_estimates, describe_held_out
 from jointpiv.export.vtk.files import read_flow, read_points, vtk_version
 from jointpiv.files.text import read_text
 from jointpiv.outputs import Report
@@ -88,6 +88,8 @@ def _verdict(records: dict[int, Record], failures: dict[int, JointPivError]) -> 
     if measured := [each for each in shares if None not in each]:
         ghosts, unexplained = np.median(np.array(measured), axis=0)
         text += f" {describe_estimates(ghosts, unexplained)}."
+    if judged := [errors for each in records.values() if (errors := each.report.held_out_errors)]:
+        text += f" {describe_held_out(*np.mean(judged, axis=0))}."
     text += f" <b>Unreliable: {doubtful}.</b>" * bool(doubtful) + f" <b>Skipped: {len(failures)}.</b>" * bool(failures)
     return f'<p class="{"poor" if doubtful or failures else "good"}">{text}</p>'
 
