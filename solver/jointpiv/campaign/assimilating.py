@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from jointpiv.stage import stage
 from jointpiv.tracking.imported.flows import ImportedFlows
 from jointpiv.tracking.imported.source import TrackSource
 from jointpiv.volume import Volume
-from jointpiv.walls.wall import Wall, name_of
+from jointpiv.walls.wall import Wall
 
 
 class AssimilationRun:
@@ -36,7 +37,7 @@ class AssimilationRun:
         self._walls = walls
         self._formats = formats
         self._listener = listener
-        shapes = [[name_of(wall), wall.surface and wall.surface.vertices.sum(axis=0).tolist()] for wall in walls]
+        shapes = [wall.face if wall.surface is None else zlib.crc32(wall.surface.vertices.tobytes()) for wall in walls]
         setup = [stamp_of(source.files), source.dt, repr(volume), shapes]
         self._manifest = Manifest(folder, settings, setup, lambda frame: (), source.files)
 

@@ -98,7 +98,7 @@ def plain_name(column: str) -> str:
 
 
 def _values(lines: list[str], width: int, fewest_columns: int, first_line: int) -> np.ndarray:
-    """(rows, width). numpy reads a program's plain rows thirty times as fast."""
+    """(rows, width). numpy reads a program's plain rows much faster."""
     for separator in (None, ","):
         with suppress(ValueError):
             values = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
