@@ -50,7 +50,7 @@ class AssimilationRun:
             flows = opened[0]
             times = flows.rows.times.tolist()
             with (series := SeriesFiles(self._folder, times)).kept_on_interruption():
-                frames = [frame for core, _ in ranks.own(flows.chunks) for frame in core]
+                frames = [frame for core, _ in ranks.own(flows.rows.chunks) for frame in core]
                 shares = ranks.together(lambda: {frame: self._write(flows, frame, series) for frame in frames})
         ranks.leading(lambda: write_series(self._folder, times))
         ranks.leading(lambda: remove_stale_drafts(self._folder))

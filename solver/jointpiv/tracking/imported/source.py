@@ -14,7 +14,6 @@ from jointpiv import limits
 from jointpiv.errors import InputError
 from jointpiv.outputs import Particles, Tracks
 from jointpiv.progress import Progress
-from jointpiv.tracking.chunks import chunks_of, with_overlap
 from jointpiv.tracking.imported.formats import read_rows, track_files
 from jointpiv.tracking.imported.rows import Rows, whole_numbers
 from jointpiv.tracking.imported.smoothing import LONGEST_GAP, smoothed_frames
@@ -50,7 +49,7 @@ class TrackSource:
             remedy = "Use 'jointpiv assimilate', which takes any number."
             limits.refuse_above(rows.sizes.sum(), limits.MOST_TRACK_POINTS, "track points", remedy)
             seen: dict[float, Particles] = {}
-            for core, padded in ((core, with_overlap(core, run)) for run in rows.runs for core in chunks_of(run)):
+            for core, padded in rows.chunks:
                 progress(0.5 + 0.5 * core.start / len(rows.times), "smoothing the tracks")
                 by_frame = smoothed_frames(rows.rows(padded), padded, rows.dt, as_given=True)
                 seen |= {float(rows.times[n]): with_accelerations(by_frame[n]) for n in core if len(by_frame[n])}

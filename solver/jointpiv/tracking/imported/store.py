@@ -13,6 +13,7 @@ from jointpiv import limits
 from jointpiv.errors import InputError
 from jointpiv.files.atomic import replacing
 from jointpiv.progress import Progress
+from jointpiv.tracking.chunks import chunks_of, with_overlap
 from jointpiv.tracking.imported.rows import Rows, clock_of
 
 ROW = np.dtype([("id", np.int64), ("frame", float), ("position", float, 3)])
@@ -72,7 +73,7 @@ class StoredRows:
     """The frames that have rows are numbered from 0.
 
     times, sizes  (frames,) each one's time and number of rows
-    runs          the ranges of them between which frames are missing
+    chunks        ranges of them, each without and with its overlap; none spans a missing frame
     dt            the time between frames; `has_dt` is False if neither the file nor the user gave it, and it is 1
     bounds        (2, 3) the corners of the box around all rows
     """
@@ -86,7 +87,8 @@ class StoredRows:
             self.has_dt = bool(index["known"])
             self.bounds = index["bounds"]
             cuts = [0, *(np.flatnonzero(np.diff(index["steps"]) > 1) + 1).tolist(), len(self.times)]
-        self.runs = list(map(range, cuts[:-1], cuts[1:]))
+        runs = map(range, cuts[:-1], cuts[1:])
+        self.chunks = [(core, with_overlap(core, run)) for run in runs for core in chunks_of(run)]
 
     def rows(self, frames: range) -> np.ndarray:
         """Those of some frames, of the type `ROW`."""

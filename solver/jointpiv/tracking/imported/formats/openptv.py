@@ -58,8 +58,9 @@ def _table(text: str) -> np.ndarray:
     if counted is None:
         raise InputError("its first line is not the number of particles. Restore the file from its source.")
     count = max(int(counted[1]), 0)
-    rest = "\n" * text.count("\n", 0, counted.end()) + text[counted.end() :]
-    table = parse_table(rest, 5).columns(list(range(5))) if content_lines(rest) else np.empty((0, 5))
+    rest = text[counted.end() :]
+    line = 1 + text.count("\n", 0, counted.end())
+    table = parse_table(rest, 5, line).columns(list(range(5))) if content_lines(rest) else np.empty((0, 5))
     if len(table) != count:
         raise InputError(f"it lists {len(table)} of its {count} particles, so it is cut off or was edited. Restore it.")
     return table
