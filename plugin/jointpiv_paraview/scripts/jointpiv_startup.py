@@ -1,9 +1,21 @@
-"""Imported at the start of ParaView's Python, through a .pth file in the user's site folder.
+"""Run at the start of ParaView's Python, through a .pth file in the user's site folder.
 
-It acts only when ParaView's own modules are imported, so other programs that share this Python are unaffected.
+Other programs share that folder, and so may other versions of ParaView. So it acts only when the modules of the
+ParaView that it was installed for are imported, or the plugin's own.
 """
 
+import os
 import sys
+
+_FOLDER = os.path.dirname(__file__)
+
+
+def _is_ours() -> bool:
+    try:
+        import paraview
+    except ImportError:
+        return False
+    return os.path.basename(os.path.dirname(_FOLDER)).startswith(f"paraview-{paraview.__version__}-python-")
 
 
 class _Hooks:
@@ -14,6 +26,10 @@ class _Hooks:
 
             # ParaView 5.11 imports this, which Python 3.11 removed. Without it, no Python plugin loads.
             vars(inspect).setdefault("getargspec", inspect.getfullargspec)
+        if name not in ("paraview.simple", "jointpiv_paraview") or not _is_ours():
+            return None
+        if _FOLDER not in sys.path:
+            sys.path.append(_FOLDER)
         if name != "paraview.simple":
             return None
         finders: list = [each for each in sys.meta_path if each is not cls and hasattr(each, "find_spec")]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import re
+import sys
 from pathlib import Path
-from urllib.parse import quote
 from xml.sax.saxutils import quoteattr
 
 from jointpiv.files.atomic import replacing
@@ -18,8 +18,13 @@ _PROGRAMS = ("paraview", "paraview-real", "paraview.exe", "../MacOS/paraview")
 
 def settings_folder() -> Path:
     """The GUI's own, for all its versions."""
-    home = os.environ.get("APPDATA") or os.environ.get("XDG_CONFIG_HOME") or "~/.config"
+    home = os.environ.get("APPDATA" if sys.platform == "win32" else "XDG_CONFIG_HOME") or "~/.config"
     return Path(home).expanduser() / "ParaView"
+
+
+def has_gui(paraview: ParaView) -> bool:
+    """A cluster's ParaView often has only its server and its Python."""
+    return bool(_keys(paraview))
 
 
 def is_registered(paraview: ParaView, version: str) -> bool:
@@ -31,7 +36,7 @@ def is_registered(paraview: ParaView, version: str) -> bool:
 def register(paraview: ParaView, version: str, plugin: Path | None) -> None:
     """List `plugin` in ParaView's settings, or with None take ours off. Every other line stays as it is."""
     path = _settings_file(version)
-    if plugin is None and not path.exists():
+    if not has_gui(paraview) or (plugin is None and not path.exists()):
         return
     text = _own_lines(paraview).sub(lambda line: _OURS.sub("", line[0]), _read(path))
     if plugin is not None:
@@ -52,7 +57,9 @@ def _read(path: Path) -> str:
 
 
 def _keys(paraview: ParaView) -> list[str]:
-    return sorted({_key(found.resolve()) for name in _PROGRAMS if (found := paraview.folder / name).is_file()})
+    """Qt follows links to its program, except on Windows, where that would turn a drive's letter into a share."""
+    place = os.path.abspath if sys.platform == "win32" else os.path.realpath
+    return sorted({_key(Path(place(found))) for name in _PROGRAMS if (found := paraview.folder / name).is_file()})
 
 
 def _own_lines(paraview: ParaView) -> re.Pattern[str]:
@@ -69,7 +76,12 @@ def _with_entry(text: str, key: str, entry: str) -> str:
 
 def _key(program: Path) -> str:
     """Qt's spelling of "Local:" and a path, as a key."""
-    return quote(f"Local:{program.as_posix()}", safe="/", encoding="latin-1", errors="replace").replace("/", "\\")
+
+    def spelt(match: re.Match[str]) -> str:
+        units = match[0].encode("utf-16-be", "surrogatepass").hex(" ", 2).upper().split()
+        return "".join(f"%{unit[2:]}" if unit < "0100" else f"%U{unit}" for unit in units)
+
+    return re.sub(r"[^A-Za-z0-9_./-]", spelt, f"Local:{program.as_posix()}").replace("/", "\\")
 
 
 def _escaped(value: str) -> str:

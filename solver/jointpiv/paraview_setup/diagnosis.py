@@ -15,7 +15,6 @@ from jointpiv.paraview_setup import autoload
 from jointpiv.paraview_setup.installation import OLDEST_PYTHON, Installation
 from jointpiv.paraview_setup.programs import ParaView
 
-_INSTALL = "Close ParaView, and run 'jointpiv install-paraview'."
 _PACKAGES = {"vtkmodules": "vtk", "numpy": "numpy"}  # ParaView breaks on others than its own
 
 
@@ -82,8 +81,10 @@ def _paraview(installation: Installation) -> Iterator[Finding]:
 
 
 def _plugin(installation: Installation) -> Iterator[Finding]:
+    remedy = f"Close ParaView, and run {installation.paraview.command('install-paraview')}."
+    has_gui = autoload.has_gui(installation.paraview)
     if not installation.plugin.exists():
-        yield Finding("problem", f"The plugin is not installed for this ParaView. {_INSTALL}")
+        yield Finding("problem", f"The plugin is not installed for this ParaView. {remedy}")
         return
     failure = installation.paraview.ask("try_plugin.py", installation.plugin)["problem"]
     hooked = installation.hook is None or installation.hook.exists()
@@ -92,10 +93,10 @@ def _plugin(installation: Installation) -> Iterator[Finding]:
         "The installed plugin is from another version of jointpiv.": not installation.is_current(),
         f"The start-up file {installation.hook} is missing.": not hooked,
         f"The plugin does not load ({failure}).": failure,
-        "The GUI does not load the plugin at start.": not registered,
+        "The GUI does not load the plugin at start.": has_gui and not registered,
     }
-    yield from (Finding("problem", f"{text} {_INSTALL}") for text, found in problems.items() if found)
+    yield from (Finding("problem", f"{text} {remedy}") for text, found in problems.items() if found)
     if not any(problems.values()):
         yield Finding("ok", f"The plugin and the solver load from {installation.folder}.")
-    if not installation.macro.exists():
-        yield Finding("note", f"The JointPIV Streamlines button is missing. {_INSTALL}")
+    if has_gui and not installation.macro.exists():
+        yield Finding("note", f"The JointPIV Streamlines button is missing. {remedy}")

@@ -7,13 +7,8 @@ last on its path, so nothing of ParaView's is shadowed. Everything lives in the 
 from __future__ import annotations
 
 import filecmp
-import importlib.metadata
-import importlib.util
-import json
 import os
-import re
 import shutil
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -22,11 +17,10 @@ import jointpiv
 from jointpiv.errors import InputError, JointPivError
 from jointpiv.files.atomic import write_text
 from jointpiv.paraview_setup import autoload
+from jointpiv.paraview_setup.libraries import fetch_libraries
 from jointpiv.paraview_setup.programs import ParaView, plugin_package
 
 OLDEST_PYTHON = (3, 10)
-_SHELL_ONLY = ("vtk", "matplotlib", "mpi4py")  # ParaView brings its own VTK and MPI
-OPTIONAL = {"lvpyio": "DaVis's files", "av": "AVI and MP4 films"}  # ParaView gets those that the shell has
 
 
 class Installation:
@@ -40,7 +34,7 @@ class Installation:
         self.notes: list[str] = []
         self.facts = paraview.ask("describe.py")
         self.python = "{}.{}".format(*self.facts["python"])
-        home = os.environ.get("XDG_DATA_HOME") or os.environ.get("LOCALAPPDATA") or "~/.local/share"
+        home = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_DATA_HOME") or "~/.local/share"
         name = f"paraview-{self.facts['version']}-python-{self.python}"
         self.folder = Path(home).expanduser().absolute() / "jointpiv" / name
         self.plugin = self.folder / "plugin" / "JointPIV.py"
@@ -65,19 +59,18 @@ class Installation:
         self.folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=self.folder.parent) as scratch:
             draft = Path(scratch) / "new"
-            self._fetch_libraries(draft / "site", Path(scratch))
+            self.notes = fetch_libraries(self.python, self.facts["libraries"], draft / "site", Path(scratch))
             self._copy_own_code(draft)
-            if self.folder.exists():
-                self.folder.rename(Path(scratch) / "old")
+            self._move_out(Path(scratch) / "old")
             draft.rename(self.folder)
         if self.hook is not None:
-            write_text(self.hook, f"{self.folder / 'startup'}\nimport jointpiv_startup\n")
+            write_text(self.hook, hook_line(self.folder / "startup" / "jointpiv_startup.py"))
         problem = self.paraview.ask("try_plugin.py", self.plugin)["problem"]
         if problem:
             self.remove()
             raise JointPivError(
                 f"the plugin does not load in this ParaView ({problem}), so it was removed again. "
-                "Run 'jointpiv doctor'."
+                f"Run {self.paraview.command('doctor')}."
             )
         autoload.register(self.paraview, self.facts["version"], self.plugin)
         write_text(self.macro, (plugin_package() / "scripts" / "streamlines_macro.py").read_text("utf-8"))
@@ -90,6 +83,13 @@ class Installation:
         if not any(self.folder.parent.glob("paraview-*")):  # all versions of ParaView share their macros
             self.macro.unlink(missing_ok=True)
 
+    def _move_out(self, place: Path) -> None:
+        try:
+            if self.folder.exists():
+                self.folder.rename(place)
+        except PermissionError:  # Windows holds the libraries of a running program in place
+            raise InputError(f"{self.folder}: the plugin is in use. Close ParaView, and install again.") from None
+
     def _copy_own_code(self, draft: Path) -> None:
         source = plugin_package()
         junk = shutil.ignore_patterns("__pycache__")
@@ -99,58 +99,10 @@ class Installation:
         (draft / "plugin").mkdir()
         shutil.copy(source / "JointPIV.py", draft / "plugin")
 
-    def _fetch_libraries(self, site: Path, scratch: Path) -> None:
-        own = self.facts["libraries"]
-        wanted = [
-            each.partition(";")[0]
-            for each in importlib.metadata.requires("jointpiv") or ()
-            if "extra" not in each.partition(";")[2]
-        ]
-        wanted = [
-            each
-            for each in wanted
-            if _name(each) not in _SHELL_ONLY and (_name(each) != "tomli" or self.python == "3.10")
-        ]
-        wanted += [f"{name}=={version}" for name, version in own.items()]
-        chosen = self._resolved(wanted, site, scratch)
-        for name, files in OPTIONAL.items():
-            if importlib.util.find_spec(name):
-                try:
-                    chosen = self._resolved([*wanted, name], site, scratch)
-                    wanted.append(name)
-                except JointPivError:
-                    self.notes.append(
-                        f"{name} has no version that suits this ParaView, so {files} open only in a shell."
-                    )
-        self._pip(
-            site,
-            "--no-deps",
-            *(f"{each['name']}=={each['version']}" for each in chosen if _name(each["name"]) not in own),
-        )
 
-    def _resolved(self, wanted: list[str], site: Path, scratch: Path) -> list[dict[str, str]]:
-        """The name and version of all that pip would install."""
-        report = scratch / "report.json"
-        self._pip(site, "--dry-run", "--ignore-installed", "--report", str(report), *wanted)
-        return [each["metadata"] for each in json.loads(report.read_text("utf-8"))["install"]]
-
-    def _pip(self, site: Path, *arguments: str) -> None:
-        target = ["--target", str(site), "--python-version", self.python, "--only-binary", ":all:"]
-        done = subprocess.run(
-            [sys.executable, "-m", "pip", "install", "--quiet", *target, *arguments],
-            capture_output=True,
-            text=True,
-            check=False,
-        )
-        if done.returncode:
-            cause = next(
-                (line for line in done.stderr.splitlines() if line.startswith("ERROR")), done.stderr.strip()[-200:]
-            )
-            raise JointPivError(
-                f"pip could not fetch the libraries for ParaView's Python ({cause}). "
-                "It needs pip 22.2 or later, and a network."
-            )
-
-
-def _name(requirement: str) -> str:
-    return re.split(r"[^\w.-]", requirement, maxsplit=1)[0].lower()
+def hook_line(script: Path) -> str:
+    """A .pth file's line that runs a script, if it is there. It is ASCII, as Python reads it in the locale's encoding."""
+    return (
+        f"import os, pathlib; p = pathlib.Path(os.fsdecode({os.fsencode(script)!r})); "
+        "p.is_file() and exec(p.read_bytes(), {'__name__': 'jointpiv_startup', '__file__': str(p)})\n"
+    )

@@ -34,9 +34,10 @@ def plugin_package() -> Path:
 
 @dataclass(frozen=True)
 class ParaView:
-    """`folder` holds pvpython and pvbatch."""
+    """`folder` holds pvpython and pvbatch. `hint` is how the user named it, if they did."""
 
     folder: Path
+    hint: Path | None = None
 
     @classmethod
     def find(cls, hint: Path | None = None) -> ParaView:
@@ -51,13 +52,19 @@ class ParaView:
             places += [path.resolve().parent for place in places if (path := place / "paraview").exists()]
             places += [path for pattern in _USUAL_PLACES for path in reversed(find_files(Path(), pattern))]
         for place in places:
-            if shutil.which("pvpython", path=str(place)):
-                return cls(place.absolute())
+            if program := shutil.which("pvpython", path=str(place)):
+                is_link = Path(program).is_symlink() and not shutil.which("pvbatch", path=str(place))
+                return cls(Path(program).resolve().parent if is_link else place.absolute(), hint)
         raise InputError(
             f"ParaView's pvpython was not found {f'at {hint}' if hint else 'on PATH'}. "
             "Install ParaView with Python (on Debian: "
             "apt-get install paraview python3-paraview), and put it on PATH or name its folder with --paraview."
         )
+
+    def command(self, name: str) -> str:
+        """One of jointpiv's commands for this ParaView, in quotes, to advise."""
+        words = ["jointpiv", name, *(["--paraview", str(self.hint)] if self.hint else [])]
+        return f"'{subprocess.list2cmdline(words)}'"
 
     def run(self, program: str, script: Path, *arguments: object, draws: bool = False) -> str:
         """Run one of the plugin's scripts, and return what it printed."""
