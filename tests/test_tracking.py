@@ -157,11 +157,11 @@ def test_smoothing_removes_noise_and_fills_gaps():
     assert np.std(positions - 20 * np.sin(phases)) == pytest.approx(0.05 * np.sqrt(variances.mean()), rel=0.2)
 
 
-@given(st.integers(0, 500), st.integers(2, 500))
-def test_chunks_cover_the_pairs_once(start, count):
-    chunks = chunks_of(range(start, start + count))
+@given(st.integers(0, 500), st.integers(2, 500), st.integers(8, 32))
+def test_chunks_cover_the_pairs_once(start, count, longest):
+    chunks = chunks_of(range(start, start + count), longest)
     assert [pair for each in chunks for pair in each] == list(range(start, start + count))
-    assert 2 <= min(map(len, chunks)) <= max(map(len, chunks)) <= 32
+    assert 2 <= min(map(len, chunks)) <= max(map(len, chunks)) <= longest
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.03])

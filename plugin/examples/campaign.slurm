@@ -10,6 +10,7 @@
 #SBATCH --requeue
 set -euo pipefail
 
-# Load your site's Open MPI here, and activate the environment that has jointpiv.
-export NUMBA_NUM_THREADS="$SLURM_CPUS_PER_TASK"
-mpiexec -n "$SLURM_NTASKS" --map-by "slot:PE=$SLURM_CPUS_PER_TASK" jointpiv run "$1" -o "$2" --quiet
+# Load your site's MPI here, and activate the environment that has jointpiv.
+# mpiexec starts one rank for each task of the job. Unbound, a rank's threads can use all of the job's cores.
+export NUMBA_NUM_THREADS="${SLURM_CPUS_PER_TASK:-1}"
+mpiexec --bind-to none jointpiv run "$1" -o "$2" --quiet

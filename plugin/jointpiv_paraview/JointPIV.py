@@ -9,10 +9,11 @@ _FOLDERS = (_ROOT / "startup", _ROOT / "site") if (_ROOT / "site").is_dir() else
 sys.path += [str(folder) for folder in _FOLDERS if str(folder) not in sys.path]
 
 import jointpiv  # noqa: E402
-from jointpiv_paraview import filters  # noqa: E402
+from jointpiv_paraview import client, filters  # noqa: E402
 from jointpiv_paraview.proxies import declare  # noqa: E402
 
 paraview_plugin_name = "JointPIV"
 paraview_plugin_version = jointpiv.__version__
 
 globals().update({name: declare(getattr(filters, name), __name__) for name in filters.__all__})
+client.watch_sessions()

@@ -20,6 +20,7 @@ _WINDOWS_ESCAPE = 0x1B
 _MAC_ESCAPE = 53
 
 count = 0  # of aborted executions, by which a filter tells an aborted input from a failed one
+remedy = "Its output stays empty until you press Run Again, or change a property."
 
 
 def is_offered() -> bool:

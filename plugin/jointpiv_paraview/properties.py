@@ -9,6 +9,8 @@ from typing import Any
 from jointpiv.settings import UNITS, Settings
 
 UNSET = "default"  # a menu's first entry: what the experiment file says, or else jointpiv's own choice
+AUTOMATIC = "automatic"
+VECTORS_HELP = "The array that holds the velocity. automatic takes velocity, or else the active or the only vectors."
 _BASIC = ("method", "grid_spacing", "kinematic_viscosity")
 
 
@@ -46,7 +48,7 @@ class Property:
 class Port:
     """An input is offered only data that have a field array of `field_components`, as ParaView cannot ask for a name.
 
-    An output is first drawn in the representation `shown_as`.
+    After Apply an output is drawn if it `is_shown`: in the representation `shown_as`, or as text if it `is_text`.
     """
 
     name: str
@@ -55,6 +57,8 @@ class Port:
     optional: bool = False
     field_components: int | None = None
     shown_as: str | None = None
+    is_shown: bool = True
+    is_text: bool = False
 
 
 def setting_properties(*names: str) -> tuple[Property, ...]:

@@ -10,10 +10,11 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 from paraview.util.vtkAlgorithm import smhint, smproperty, smproxy
 
 from jointpiv_paraview.algorithm import Algorithm
-from jointpiv_paraview.panel import RefreshesPanel
-from jointpiv_paraview.properties import Port, Property
-from jointpiv_paraview.true_colours import ShowsTrueColours
+from jointpiv_paraview.properties import AUTOMATIC, UNSET, VECTORS_HELP, Port, Property
+from jointpiv_paraview.ranks import Ranks
 
+_MENU = "Joint&PIV"  # & marks the key for the menu; it also keeps ParaView 6 from putting a space there
+_UNFOLD = "ChangeSettings"
 _VECTOR_TAGS = {
     bool: "IntVectorProperty",
     str: "StringVectorProperty",
@@ -24,18 +25,17 @@ _VECTOR_TAGS = {
 
 def declare(algorithm: type[Algorithm], module: str) -> Any:
     """A ParaView proxy for an algorithm, as a class of the plugin's module."""
-    bases: tuple[type, ...] = (RefreshesPanel, algorithm) if algorithm.estimates else (algorithm,)
-    bases = (ShowsTrueColours, *bases) if hasattr(algorithm, "true_colours") else bases
-    proxy: Any = type(algorithm.__name__, bases, {"__module__": module})
+    proxy: Any = type(algorithm.__name__, (algorithm,), {"__module__": module, "ranks": Ranks.of_paraview()})
     parts = [
         _documentation(" ".join(str(inspect.getdoc(algorithm)).split())),
         *(_input(n, port, algorithm) for n, port in enumerate(algorithm.inputs)),
     ]
     parts += [Element("OutputPort", index=str(n), name=port.name) for n, port in enumerate(algorithm.outputs)]
-    parts += [_vectors()] if algorithm.chooses_vectors else []
-    parts += map(_property, algorithm.properties)
-    parts += [_estimated()] if algorithm.estimates else []
     parts += [_run_again()] if algorithm.can_be_aborted else []
+    parts += [_vectors()] if algorithm.chooses_vectors else []
+    parts += (_property(each) for each in algorithm.properties if not each.setting)
+    parts += _settings([each for each in algorithm.properties if each.setting])
+    parts += [_estimated()] if algorithm.has_summary() else []
     parts += [_time_steps()] if algorithm.makes_time_steps else []
     proxy = smhint.xml(_text(_hints(algorithm)))(smproperty.xml(_text(parts))(proxy))
     names = {"name": algorithm.__name__, "label": algorithm.label, "support_reload": False}
@@ -50,11 +50,15 @@ def _text(elements: list[Element]) -> str:
 
 
 def _hints(algorithm: type[Algorithm]) -> list[Element]:
-    hints = [Element("ShowInMenu", category="JointPIV")] if algorithm.inputs else []
+    hints = [Element("ShowInMenu", category=_MENU)] if algorithm.inputs else []
     for n, port in enumerate(algorithm.outputs):
         if port.shown_as:
             hints.append(Element("RepresentationType", view="RenderView", type=port.shown_as, port=str(n)))
-        if port.data_type == "vtkTable":
+        if not port.is_shown:
+            hints.append(Element("View", type="None", port=str(n)))
+        if port.is_text:
+            hints.append(Element("OutputPort", index=str(n), name=port.name, type="text"))
+        elif port.data_type == "vtkTable":
             hints += [Element("View", type="XYChartView"), Element("PipelineIcon", name="XYChartView")]
     return hints
 
@@ -90,18 +94,22 @@ def _input(index: int, port: Port, algorithm: type[Algorithm]) -> Element:
 
 
 def _vectors() -> Element:
+    """ParaView's own default would be an array of whichever source is active, even where that is not the input."""
     element = Element(
         "StringVectorProperty",
         name="Vectors",
         command="SetInputArrayToProcess",
         number_of_elements="5",
         element_types="0 0 0 0 2",
+        default_values=f"0;0;0;0;{AUTOMATIC}",
+        default_values_delimiter=";",
     )
     domain = SubElement(
         element, "ArrayListDomain", name="array_list", attribute_type="Vectors", input_domain_name="input_array"
     )
+    domain.set("none_string", AUTOMATIC)
     SubElement(SubElement(domain, "RequiredProperties"), "Property", name="Input", function="Input")
-    element.append(_documentation("The array that holds the velocity."))
+    element.append(_documentation(VECTORS_HELP))
     return element
 
 
@@ -130,6 +138,26 @@ def _time_steps() -> Element:
     )
 
 
+def _settings(declared: list[Property]) -> list[Element]:
+    """A number cannot read "automatic". So a setting is out of sight while it is that, until a box is ticked."""
+    if not declared:
+        return []
+    box = Element("IntVectorProperty", name=_UNFOLD, number_of_elements="1", default_values="0")
+    SubElement(box, "BooleanDomain", name="bool")
+    box.append(_documentation("Show the settings that are automatic too. A number at 0 is automatic."))
+    elements = [box, *map(_property, declared)]
+    for element in elements[1:]:
+        decorator = SubElement(SubElement(element, "Hints"), "PropertyWidgetDecorator", type="CompositeDecorator")
+        either = SubElement(decorator, "Expression", type="or")
+        unset = UNSET if element.tag == "StringVectorProperty" else "0"
+        for name, hidden_at in ((_UNFOLD, "0"), (str(element.get("name")), unset)):
+            rule = SubElement(either, "PropertyWidgetDecorator", type="GenericDecorator", mode="visibility")
+            rule.attrib.update(property=name, value=hidden_at, inverse="1")
+    group = Element("PropertyGroup", label="Settings: automatic, unless changed")
+    group.extend([Element("Property", name=str(each.get("name"))) for each in elements])
+    return [*elements, group]
+
+
 def _property(declared: Property) -> Element:
     kind = type(declared.default)
     element = Element(_VECTOR_TAGS[kind], name=declared.name, command=f"Set{declared.name}", number_of_elements="1")
@@ -142,6 +170,10 @@ def _property(declared: Property) -> Element:
     elif kind is bool:
         SubElement(element, "BooleanDomain", name="bool")
     elif declared.choices:
+        if declared.setting:  # the GUI takes an entry's remark from the first domain, and its value from the second
+            remarks = SubElement(element, "EnumerationDomain", name="entries")
+            for n, choice in enumerate(declared.choices):
+                SubElement(remarks, "Entry", {"info": AUTOMATIC} if choice == UNSET else {}, text=choice, value=str(n))
         menu = SubElement(element, "StringListDomain", name="list")
         for choice in declared.choices:
             SubElement(menu, "String", value=choice)

@@ -1,60 +1,81 @@
-"""The standard picture of a result: streamlines, a slice and the particles."""
+"""The standard picture of a result: streamlines, a slice and the particles. It also serves without the plugin."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
-from paraview import simple
-from vtkmodules.vtkCommonCore import vtkVersion
+from paraview import servermanager, simple
+from vtkmodules.vtkCommonCore import vtkDoubleArray, vtkVersion
+from vtkmodules.vtkParallelCore import vtkCommunicator, vtkMultiProcessController
 
 BACKGROUND = [0.09, 0.1, 0.13]
+_VIRIDIS = ("Viridis (matplotlib)", "Viridis")  # its name up to ParaView 6.0, and from 6.1
+_SEEDS = 80
+_LEAST_SUPPORT = 0.2  # of the usual number of particles nearby
+_FEW = 2000  # particles; up to here each is drawn as a ball in the colour of its own speed
 
 
 def solve_and_show() -> None:
-    """For the selected recording, or for a selected JointPIV Solve."""
-    selected = simple.GetActiveSource()
-    selected = getattr(selected, "Proxy", selected)
-    kind = selected and selected.GetXMLName()
-    if kind not in ("JointPIVReader", "JointPIVBody", "JointPIVCleaning", "JointPIVSelfCalibration", "JointPIVSolve"):
-        print("Open an experiment file first, and select it in the Pipeline Browser.")
-        return
-    solve = selected if kind == "JointPIVSolve" else simple.JointPIVSolve(Input=selected)
-    solve.UpdatePipeline(simple.GetTimeKeeper().Time)
-    flow = simple.OutputPort(solve, 1)
-    if flow.GetDataInformation().GetNumberOfPoints():  # or else the filter has said why not
-        cut, lines = slice_and_streamlines(flow)
-        simple.Hide(solve.Input, simple.GetActiveViewOrCreate("RenderView"))
-        draw(solve, flow, cut, lines)
-        simple.SetActiveSource(solve)
+    """For the selected recording, or for a selected JointPIV Solve or JointPIV Results."""
+    from jointpiv_paraview import button
+
+    button.press()
 
 
 def slice_and_streamlines(flow: Any) -> tuple[Any, Any]:
-    """A slice through the middle, and streamlines from a ball of seeds there."""
+    """A slice through the middle, and streamlines from a ball of seeds there. Both keep to where particles are."""
     flow.UpdatePipeline(simple.GetTimeKeeper().Time)
-    bounds = flow.GetDataInformation().GetBounds()
-    centre = [(bounds[n] + bounds[n + 1]) / 2 for n in (0, 2, 4)]
-    sides = [bounds[n + 1] - bounds[n] for n in (0, 2, 4)]
-    cut = simple.Slice(Input=flow, registrationName="Slice")
+    box = math.prod(_sides(flow)[1])
+    cells = _total(flow.GetDataInformation().GetNumberOfCells())
+    measured = _measured(flow)
+    centre, sides = _sides(measured)
+    filled = _total(measured.GetDataInformation().GetNumberOfCells()) / max(cells, 1)
+    cut = simple.Slice(Input=measured, registrationName="Slice")
     cut.SliceType.Origin = centre
     cut.SliceType.Normal = [0, 0, 1]
-    lines = simple.StreamTracer(Input=_traceable(flow), SeedType="Point Cloud", registrationName="Streamlines")
+    simple.SetActiveSource(measured)  # Stream Tracer takes its vectors from the active source
+    lines = simple.StreamTracer(Input=measured, SeedType="Point Cloud", registrationName="Streamlines")
     lines.SeedType.Center = centre
     lines.SeedType.Radius = 0.36 * min(sides)
-    lines.SeedType.NumberOfPoints = 80
+    lines.SeedType.NumberOfPoints = _SEEDS
+    if 0 < filled < 0.8:  # the middle may be empty, so the ball takes in all, and as many seeds fall on the flow
+        lines.SeedType.Radius = radius = math.hypot(*sides) / 2
+        lines.SeedType.NumberOfPoints = min(round(_SEEDS * 4.19 * radius**3 / (filled * box)), 100_000)
     lines.MaximumStreamlineLength = 1.5 * max(sides)
     return cut, lines
 
 
-def _traceable(flow: Any) -> Any:
-    """Before VTK 9.4, Stream Tracer runs on through an image's blanked cells. Threshold leaves those out."""
+def _measured(flow: Any) -> Any:
+    """Without the cells that no particles support. Before VTK 9.4, Stream Tracer also runs on through blanked ones."""
+    support = flow.PointData.GetArray("support")
     is_old = (vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()) < (9, 4)
-    if not (is_old and flow.CellData.GetArray("vtkGhostType") and flow.PointData.GetArray("speed")):
+    has_gaps = _total(bool(support and support.GetRange()[0] == 0))
+    if not (has_gaps or _total(bool(is_old and flow.CellData.GetArray("vtkGhostType") and flow.PointData.GetArray("speed")))):
         return flow
-    fluid = simple.Threshold(
-        Input=flow, Scalars=["POINTS", "speed"], LowerThreshold=0, UpperThreshold=1e30, registrationName="Fluid"
+    name, least = ("support", _LEAST_SUPPORT) if has_gaps else ("speed", 0)
+    part = simple.Threshold(
+        Input=flow, Scalars=["POINTS", name], LowerThreshold=least, UpperThreshold=1e30, registrationName="Measured"
     )
-    fluid.UpdatePipeline(simple.GetTimeKeeper().Time)  # Stream Tracer chooses its vectors from the data
-    return fluid
+    part.AllScalars = 0
+    part.UpdatePipeline(simple.GetTimeKeeper().Time)
+    return part
+
+
+def _sides(source: Any) -> tuple[list[float], list[float]]:
+    """The centre and the sides of its bounds."""
+    bounds = source.GetDataInformation().GetBounds()
+    low, high = ([sign * _total(sign * each, vtkCommunicator.MAX_OP) for each in bounds[n::2]] for n, sign in ((0, -1), (1, 1)))
+    return [(a + b) / 2 for a, b in zip(low, high, strict=True)], [b - a for a, b in zip(low, high, strict=True)]
+
+
+def _total(value: float, operation: int = vtkCommunicator.SUM_OP) -> float:
+    """Under pvbatch --symmetric each rank knows only its own piece, and all must build the same pipeline."""
+    if not servermanager.vtkProcessModule.GetSymmetricMPIMode():
+        return value
+    (own := vtkDoubleArray()).InsertNextValue(value)
+    vtkMultiProcessController.GetGlobalController().AllReduce(own, total := vtkDoubleArray(), operation)
+    return float(total.GetValue(0))
 
 
 def show(particles: Any, flow: Any, cut: Any, lines: Any) -> Any:
@@ -69,27 +90,53 @@ def show(particles: Any, flow: Any, cut: Any, lines: Any) -> Any:
 
 
 def draw(particles: Any, flow: Any, cut: Any, lines: Any) -> None:
-    """Show the flow's outline, the particles, a slice and streamlines in the active view."""
+    """Show the flow's outline, the particles, a slice and streamlines in the active view, with one legend."""
     view = simple.GetActiveViewOrCreate("RenderView")
     box = simple.Show(flow, view)
     box.SetRepresentationType("Outline")
-    dots = simple.Show(particles, view)
-    dots.ColorArrayName = ["POINTS", ""]
-    dots.PointSize = 2
-    dots.Opacity = 0.35
+    box.ColorArrayName = ["POINTS", ""]
+    # A new Slice takes the flow's speed by itself, and then shares this legend.
+    array = ("POINTS", "speed") if _total(bool(flow.PointData.GetArray("speed"))) else ("POINTS", "velocity", "Magnitude")
     for source in (cut, lines):
         display = simple.Show(source, view)
-        simple.ColorBy(display, ("POINTS", "velocity", "Magnitude"))
+        simple.ColorBy(display, array)
     display.LineWidth = 2.5
     display.RenderLinesAsTubes = 1
     plane = simple.GetDisplayProperties(cut, view)
     plane.Opacity = 0.7
     plane.Ambient = 1
     plane.Diffuse = 0
-    simple.GetColorTransferFunction("velocity").ApplyPreset("Viridis (matplotlib)", True)
+    colours = display.LookupTable
+    apply_viridis(colours)
+    dots = simple.Show(particles, view)
+    count = _total(particles.GetDataInformation().GetNumberOfPoints())
+    dots.PointSize = point_size(count)
+    if count > _FEW:
+        dots.ColorArrayName = ["POINTS", ""]
+        dots.Opacity = 0.35 if dots.PointSize < 3 else 0.8
+    else:
+        dots.ColorArrayName = ["POINTS", "velocity"]
+        dots.LookupTable = colours
+        dots.RenderPointsAsSpheres = 1
+        display.LineWidth = 1.5
+        plane.Opacity = 0.3
     display.RescaleTransferFunctionToDataRange(False, True)
+    if count <= _FEW:
+        dots.RescaleTransferFunctionToDataRange(True, True)
+    simple.HideUnusedScalarBars(view)
     display.SetScalarBarVisibility(view, True)
     look_at_all(view)
+
+
+def point_size(count: float) -> float:
+    """In pixels, so that `count` particles cover about a twentieth of a view, and each is still to be seen."""
+    return float(min(max(round((30_000 / max(count, 1)) ** 0.5), 2), 9))
+
+
+def apply_viridis(colours: Any) -> None:
+    """Give a colour transfer function that preset, by the name that this version of ParaView has for it."""
+    presets = servermanager.vtkSMTransferFunctionPresets.GetInstance()
+    colours.ApplyPreset(next(filter(presets.HasPreset, _VIRIDIS)), True)
 
 
 def look_at_all(view: Any) -> None:

@@ -11,6 +11,7 @@ from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline 
 
 from jointpiv.errors import Cancelled
 from jointpiv_paraview import aborting
+from jointpiv_paraview.ranks import Ranks
 
 _ROUNDING = 1e-6  # of a time; states and the GUI keep few digits
 
@@ -25,12 +26,28 @@ def is_empty(data: Any) -> bool:
     return data is None or not data.GetNumberOfPoints()
 
 
-class Upstream:
-    """The output that is connected to one of an algorithm's inputs. Call `at` only inside `visiting`."""
+def ask_for_piece(info: Any, ranks: Ranks) -> None:
+    """Ask an output for this rank's share of all that it has."""
+    info.Set(Pipeline.UPDATE_PIECE_NUMBER(), ranks.rank)
+    info.Set(Pipeline.UPDATE_NUMBER_OF_PIECES(), ranks.size)
+    info.Set(Pipeline.UPDATE_NUMBER_OF_GHOST_LEVELS(), 0)
+    if info.Has(Pipeline.WHOLE_EXTENT()):
+        info.Set(Pipeline.UPDATE_EXTENT(), info.Get(Pipeline.WHOLE_EXTENT()), 6)
 
-    def __init__(self, algorithm: Any, port: int = 0) -> None:
+
+class Upstream:
+    """The output that is connected to one of an algorithm's inputs, or that lies some `hops` before that.
+
+    Call `at` only inside `visiting`, and only while the algorithm is at work.
+    """
+
+    def __init__(self, algorithm: Any, port: int = 0, hops: int = 0) -> None:
         connection = algorithm.GetInputConnection(port, 0)
+        for _ in range(hops):
+            connection = connection.GetProducer().GetInputConnection(0, 0)
         self.producer = connection.GetProducer()
+        self._algorithm = algorithm
+        self._path = port, hops
         self._port = connection.GetIndex()
         self._info = self.producer.GetOutputInformation(self._port)
         self.times: list[float] = list(self._info.Get(Pipeline.TIME_STEPS()) or ())
@@ -46,22 +63,32 @@ class Upstream:
 
     @property
     def data(self) -> Any:
-        """As it is now. It is a copy, since the pipeline reuses its own object for the next time step."""
+        """This rank's piece as it is now. It is a copy, since the pipeline reuses its own for the next time step."""
         own = self.producer.GetOutputDataObject(self._port)
         (copy := own.NewInstance()).ShallowCopy(own)
         return copy
 
     def further(self) -> Upstream | None:
-        return Upstream(self.producer) if self.producer.GetTotalNumberOfInputConnections() else None
+        port, hops = self._path
+        return Upstream(self._algorithm, port, hops + 1) if self.producer.GetTotalNumberOfInputConnections() else None
 
     def at(self, time: float | None) -> Any:
-        """None if that step has failed, which it has told the user itself."""
+        """The whole of it, or None if that step has failed, which it has told the user itself."""
         before = aborting.count
-        self._ask(time)
-        self.producer.Update(self._port)
+        data = self.update(time)
         if aborting.count != before:
             raise Cancelled
-        return None if is_empty(data := self.data) else data
+        return None if is_empty(data) else data
+
+    def update(self, time: float | None) -> Any:
+        """On all ranks together. The first gets the whole."""
+        ranks = self._algorithm.ranks
+        ranks.order(*self._path, time)
+        ask_for_piece(self._info, ranks)
+        if time is not None:
+            self._info.Set(Pipeline.UPDATE_TIME_STEP(), time)
+        self.producer.Update(self._port)
+        return ranks.gathered(self.data)
 
     @contextmanager
     def visiting(self) -> Iterator[None]:
@@ -71,12 +98,7 @@ class Upstream:
             yield
         finally:
             if self._asked() != time:
-                self._ask(self.times[0] if time is None and self.times else time)
-                self.producer.Update(self._port)
+                self.update(self.times[0] if time is None and self.times else time)
 
     def _asked(self) -> float | None:
         return self._info.Get(Pipeline.UPDATE_TIME_STEP()) if self._info.Has(Pipeline.UPDATE_TIME_STEP()) else None
-
-    def _ask(self, time: float | None) -> None:
-        if time is not None:
-            self._info.Set(Pipeline.UPDATE_TIME_STEP(), time)

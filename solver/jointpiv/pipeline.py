@@ -5,12 +5,18 @@ With `api.py` and `export/vtk/`, this is all of the solver that the plugin may i
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from os import environ
+
 from jointpiv.analysis import explanation
 from jointpiv.analysis.explanation import Explanation
 from jointpiv.analysis.pressure import neighbouring
 from jointpiv.analysis.statistics import Statistics
-from jointpiv.api import TrackFlows
+from jointpiv.api import Series, TrackFlows
 from jointpiv.baselines.tomographic import tomogram_grid
+from jointpiv.compute.cores import allowed_cores, running_on, unbound_cores
+from jointpiv.compute.threads import thread_count
 from jointpiv.flow.from_points import grid_around
 from jointpiv.flow.grid import GridSpec
 from jointpiv.images.cleaning import CleanImages
@@ -28,13 +34,33 @@ from jointpiv.tracking.series import wants_tracks
 
 __all__ = [
     "Statistics", "calibrate_target", "clean", "explain", "flow_grid_of", "grid_around", "grid_of_track_flows",
-    "is_target_file", "is_time_resolved", "neighbouring", "read_target", "tomogram_grid", "wants_tracks",
+    "ids_start", "is_target_file", "is_time_resolved", "neighbouring", "on_all_cores", "read_target",
+    "series_on_demand", "tomogram_grid", "wants_tracks",
 ]  # fmt: skip
 
 
 def grid_of_track_flows(flows: TrackFlows) -> GridSpec:
     """The one that all its flows have."""
     return flows._flows.grid
+
+
+def series_on_demand(recording: Sequence[Frames], settings: Settings) -> Series:
+    """One that tracks only the chunks that are asked for. See `Tracking` on its ids."""
+    series = Series(recording, settings)
+    series._tracking.skips_ahead = True
+    return series
+
+
+def ids_start(series: Series, pair: int) -> int:
+    """A number that changes when the ids at a pair do."""
+    return series._tracking.ids_start(pair)
+
+
+def on_all_cores() -> AbstractContextManager[None]:
+    """A context for the one rank of ParaView that computes, which Open MPI may have bound to a single core."""
+    if (cores := unbound_cores()) == allowed_cores():
+        return nullcontext()
+    return running_on(cores, thread_count() if "NUMBA_NUM_THREADS" in environ else len(cores))
 
 
 def clean(frames: Frames) -> list[CleanImages]:

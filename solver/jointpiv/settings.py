@@ -10,10 +10,12 @@ from typing import Any
 from jointpiv.errors import InputError, suggestion
 
 PAPER: dict[str, Any] = {"sparsity": "l0", "prior": "gradient", "tie": "rigid", "pyramid_levels": 3}
-
+LONGEST_CHUNK = 32  # pairs: it bounds the memory and what a killed run loses, and the overlap adds only a quarter
+SHORTEST_CHUNK = 8  # the overlap and the opening solve then take twice as long as the chunk's own pairs
 
 UNITS = {
     "blob_size": "pixels",
+    "chunk_length": "pairs",
     "threshold": "share of a typical one",
     **dict.fromkeys(("grid_spacing", "smoothness", "max_displacement"), "world units"),
     "kinematic_viscosity": "world units squared per time unit",
@@ -67,6 +69,13 @@ class Settings:
     )
     assimilation: str = _choice(
         "Whether the flow is fitted to many frames of tracks together, or to each alone (off).", "auto", "off"
+    )
+    chunk_length: int = _count(
+        LONGEST_CHUNK,
+        "The most pairs of a series that are tracked and fitted in one go. Shorter chunks keep more machines busy and "
+        "show a time step sooner, but are more work in all.",
+        SHORTEST_CHUNK,
+        LONGEST_CHUNK,
     )
 
     def __post_init__(self) -> None:

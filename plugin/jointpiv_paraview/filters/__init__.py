@@ -14,6 +14,7 @@ from jointpiv_paraview.filters.imported_tracks import JointPIVFlowFromTracks, Jo
 from jointpiv_paraview.filters.inspecting import JointPIVConvergence, JointPIVImages, JointPIVRig
 from jointpiv_paraview.filters.preparing import JointPIVBody, JointPIVCleaning, JointPIVSelfCalibration
 from jointpiv_paraview.filters.reader import JointPIVReader
+from jointpiv_paraview.filters.results import JointPIVResults
 from jointpiv_paraview.filters.solving import (
     JointPIVComparison,
     JointPIVProposals,
@@ -25,6 +26,6 @@ from jointpiv_paraview.filters.solving import (
 __all__ = [
     "JointPIVBody", "JointPIVCleaning", "JointPIVComparison", "JointPIVConvergence", "JointPIVDivergenceFree",
     "JointPIVFlowFromParticles", "JointPIVFlowFromTracks", "JointPIVImages", "JointPIVLoads", "JointPIVPressure",
-    "JointPIVProposals", "JointPIVReader", "JointPIVRig", "JointPIVSelfCalibration", "JointPIVSolve",
-    "JointPIVStatistics", "JointPIVTomography", "JointPIVTrackReader", "JointPIVTracks",
+    "JointPIVProposals", "JointPIVReader", "JointPIVResults", "JointPIVRig", "JointPIVSelfCalibration",
+    "JointPIVSolve", "JointPIVStatistics", "JointPIVTomography", "JointPIVTrackReader", "JointPIVTracks",
 ]  # fmt: skip

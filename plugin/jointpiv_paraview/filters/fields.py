@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 import jointpiv
-from jointpiv_paraview.algorithm import Algorithm, announce_times
+from jointpiv_paraview.algorithm import Algorithm
 from jointpiv_paraview.cache import Cache
+from jointpiv_paraview.executive import Announcement
 from jointpiv_paraview.properties import Port, Property, setting_properties
 from jointpiv_paraview.upstream import Upstream, step_at
 
@@ -132,9 +133,8 @@ class JointPIVStatistics(Algorithm):
     outputs = (Port("Statistics", "vtkImageData", "The mean as velocity, and reynolds_stress."),)
     chooses_vectors = True
 
-    def RequestInformation(self, request: Any, inputs: Any, outputs: Any) -> int:
-        announce_times(outputs.GetInformationObject(0), None)
-        return 1
+    def announce(self) -> Announcement:
+        return Announcement(times=())
 
     def accepts(self, data: Any) -> bool:
         return True  # other time steps may have a flow
@@ -158,5 +158,5 @@ class JointPIVStatistics(Algorithm):
         if statistics.flows < 2:
             raise jointpiv.InputError("statistics need two or more time steps with a reliable flow. Give a series.")
         if statistics.flows < len(upstream.times):
-            self.warn(f"only {statistics.flows} of the {len(upstream.times)} time steps have a reliable flow.")
+            self.messages.warn(f"only {statistics.flows} of the {len(upstream.times)} time steps have a reliable flow.")
         return [statistics_to_vtk(statistics, like)]

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jointpiv
-from jointpiv_paraview.algorithm import Algorithm, announce_times
+from jointpiv_paraview.algorithm import Algorithm
 from jointpiv_paraview.cache import Cache
+from jointpiv_paraview.executive import Announcement
 from jointpiv_paraview.properties import Port, Property, setting_properties
 from jointpiv_paraview.upstream import Upstream, step_at
+from jointpiv_paraview.verdict import VERDICT
 
 
 class JointPIVTrackReader(Algorithm):
@@ -64,8 +66,8 @@ class JointPIVFlowFromTracks(Algorithm):
 
     label = "JointPIV Flow From Tracks"
     inputs = (Port("Input", "vtkPointSet", "The points of all frames at once, with the arrays id and time."),)
-    outputs = (Port("Flow", "vtkImageData", "The flow over their bounds, with its acceleration."),)
-    properties = setting_properties("grid_spacing", "kinematic_viscosity", "assimilation")
+    outputs = (Port("Flow", "vtkImageData", "The flow over their bounds, with its acceleration."), VERDICT)
+    properties = setting_properties("grid_spacing", "kinematic_viscosity", "assimilation", "chunk_length")
     estimates = ("held_out_errors", "grid_spacing")
     makes_time_steps = True
 
@@ -87,12 +89,10 @@ class JointPIVFlowFromTracks(Algorithm):
             self._opened = key, jointpiv.TrackFlows(tracks_from_vtk(source), settings)
         return grid_of_track_flows(self._opened[1])
 
-    def RequestInformation(self, request: Any, inputs: Any, outputs: Any) -> int:
+    def announce(self) -> Announcement:
         if self._opened[0] != (Upstream(self).version, self.guarded(lambda: self.settings(jointpiv.Settings()))):
             self._opened = None, None
-        super().RequestInformation(request, inputs, outputs)
-        announce_times(outputs.GetInformationObject(0), self.GetTimestepValues())
-        return 1
+        return super().announce()
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
         from jointpiv.export.vtk.datasets import grid_to_vtk
@@ -104,7 +104,6 @@ class JointPIVFlowFromTracks(Algorithm):
 
         def fitted() -> Sequence[Any]:
             result = flows.result(frame, progress=self.report_progress)
-            self.report_warnings(result.report)
-            return [grid_to_vtk(result.flow, result.report)]
+            return self.judged([grid_to_vtk(result.flow, result.report)])
 
         return self._cache.get_or_compute([], (key, frame), fitted)

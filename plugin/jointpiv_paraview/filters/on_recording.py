@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jointpiv
@@ -18,7 +18,13 @@ RECORDING = Port("Input", "vtkMultiBlockDataSet", "A recording.", field_componen
 CAMERA = Property("Camera", 1, "The camera, counted from 1.", least=1, most=MOST_CAMERAS)
 
 # Solve and Tracks share the tracking, if they have the same input and settings.
-_SERIES: weakref.WeakValueDictionary[object, jointpiv.Series] = weakref.WeakValueDictionary()
+_TRACKED: weakref.WeakValueDictionary[object, _Tracked] = weakref.WeakValueDictionary()
+
+
+@dataclass
+class _Tracked:
+    steps: TimeSteps
+    series: jointpiv.Series
 
 
 class OnRecording(Algorithm):
@@ -29,7 +35,7 @@ class OnRecording(Algorithm):
     def __init__(self) -> None:
         super().__init__()
         self.cache = Cache()
-        self._series: jointpiv.Series | None = None
+        self._tracked: _Tracked | None = None
 
     def unpacked(self, recording: Any) -> tuple[jointpiv.Frames, jointpiv.Settings]:
         from jointpiv.export.vtk.recording import frames_from_vtk
@@ -51,7 +57,7 @@ class OnRecording(Algorithm):
         """Where the recording comes from. Filters that only show it are passed over, so they cause no work."""
         source = Upstream(self)
         while source.producer.IsA("vtkPVPostFilter") or getattr(source.producer, "only_shows", False):
-            source = Upstream(source.producer)
+            source = source.further() or source
         return source
 
     def is_series(self, recording: Any, frames: jointpiv.Frames) -> bool:
@@ -62,10 +68,15 @@ class OnRecording(Algorithm):
         return is_time_resolved(self.source().times, frames.dt, frames.double_frame, has_gaps(recording))
 
     def series(self, upstream: Upstream, settings: jointpiv.Settings) -> jointpiv.Series:
+        """It reads the recording through this filter, which is the one at work."""
+        from jointpiv.pipeline import series_on_demand
+
         key = upstream.version, replace(settings, tracking="auto")
-        self._series = _SERIES.get(key) or jointpiv.Series(TimeSteps(upstream), settings)
-        _SERIES[key] = self._series
-        return self._series
+        steps = TimeSteps(upstream)
+        self._tracked = _TRACKED.get(key) or _Tracked(steps, series_on_demand(steps, settings))
+        self._tracked.steps.upstream = upstream
+        _TRACKED[key] = self._tracked
+        return self._tracked.series
 
 
 class ShowsOneCamera(OnRecording):
@@ -88,7 +99,7 @@ class TimeSteps(Sequence[Any]):
     """The Frames of each of an input's time steps."""
 
     def __init__(self, upstream: Upstream) -> None:
-        self._upstream = upstream
+        self.upstream = upstream
         self.times = upstream.times or [0.0]
 
     def __len__(self) -> int:
@@ -97,6 +108,6 @@ class TimeSteps(Sequence[Any]):
     def __getitem__(self, pair: Any) -> Any:
         from jointpiv.export.vtk.recording import frames_from_vtk
 
-        if (recording := self._upstream.at(self.times[pair])) is None:
+        if (recording := self.upstream.at(self.times[pair])) is None:
             raise jointpiv.InputError(f"pair {pair} cannot be read. Mend it, and reload the recording.")
         return frames_from_vtk(recording)[0]

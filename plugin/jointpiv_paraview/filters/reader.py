@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jointpiv
-from jointpiv_paraview.algorithm import Algorithm, announce_times
+from jointpiv_paraview.algorithm import Algorithm
 from jointpiv_paraview.properties import Port, Property
 from jointpiv_paraview.upstream import step_at
 
@@ -16,6 +16,13 @@ _MOVED = (
     "{}: there is no such file. Check the name. If it comes from a state whose folder has moved, load that with "
     '"Search files under specified directory", or in a script with data_directory.'
 )
+
+
+def opened_file(name: str) -> Path:
+    """Its path. Raises InputError if there is none."""
+    if not os.path.exists(name):
+        raise jointpiv.InputError(_MOVED.format(name))
+    return Path(name)
 
 
 class _Calibrated(NamedTuple):
@@ -39,7 +46,10 @@ class JointPIVReader(Algorithm):
     opens = ("jointpiv experiments", "toml", "ptv.par parameters_*.yaml config.txt params_file.yml")
     can_be_aborted = False
     makes_time_steps = True
-    outputs = (Port("Recording", "vtkMultiBlockDataSet", "One image per camera, with the calibration in field data."),)
+    outputs = (
+        Port("Recording", "vtkMultiBlockDataSet", "One image per camera, with the calibration in field data.", is_shown=False),
+        Port("Overview", "vtkMultiBlockDataSet", "To look at: the volume and the cameras, drawn closer if they are far, beside their images."),
+    )
     properties = (
         Property(
             "FileName",
@@ -62,51 +72,46 @@ class JointPIVReader(Algorithm):
             self._opened = stamp, self.guarded(lambda: self._open(name)) if name else None
             if (recording := self._opened[1]) is not None:
                 for warning in recording.warnings:
-                    self.warn(f"{name}: {warning}")
+                    self.messages.warn(f"{name}: {warning}")
                 for note in recording.notes:
-                    self.say(f"{name}: {note}")
+                    self.messages.say(f"{name}: {note}")
         return self._opened[1]
 
     def _open(self, name: str) -> jointpiv.Recording | _Calibrated:
         from jointpiv.pipeline import calibrate_target, is_target_file, read_target
 
-        if not os.path.exists(name):
-            raise jointpiv.InputError(_MOVED.format(name))
-        if not is_target_file(Path(name)):
+        if not is_target_file(opened_file(name)):
             return jointpiv.open_recording(name)
         target = read_target(Path(name))
         result = calibrate_target(target, self.report_progress)
         warnings = [each for each in result.remarks if each not in result.notes]
         return _Calibrated(target, result, range(len(target.views[0].photographs)), warnings, result.notes)
 
-    def true_colours(self) -> str:
-        """The name of the output's array of RGB values, if it is to be shown by one."""
-        if not isinstance(self._opened[1], _Calibrated):
-            return ""
-        from jointpiv.export.vtk.target import COLOURS
+    def facts(self, outputs: Sequence[Any]) -> list[str]:
+        from jointpiv.export.summary import describe_cameras, describe_contents
 
-        return COLOURS
+        opened = self._opened[1]
+        if isinstance(opened, _Calibrated):
+            return [f"positions of the target: {len(opened.times)}", *describe_cameras(opened.result.calibrations)]
+        return [*describe_contents(opened), *(f"Warning: {each}" for each in opened.warnings)]
 
     def GetTimestepValues(self) -> list[float] | None:
         recording = self._recording()
         return None if recording is None else list(recording.times)
 
-    def RequestInformation(self, request: Any, inputs: Any, outputs: Any) -> int:
-        announce_times(outputs.GetInformationObject(0), self.GetTimestepValues())
-        return 1
-
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
+        from jointpiv.export.vtk.overview import overview_to_vtk
         from jointpiv.export.vtk.recording import frames_to_vtk
         from jointpiv.pipeline import is_time_resolved
 
         recording = self._recording()
         if recording is None:
-            return [None]
+            return None, None
         if isinstance(recording, _Calibrated):
             from jointpiv.export.vtk.target import target_to_vtk
 
-            return [target_to_vtk(recording.target, recording.result, step_at(recording.times, time))]
+            return [target_to_vtk(recording.target, recording.result, step_at(recording.times, time))] * 2
         markers = [each.markers for each in recording.calibrations]
         frames = recording[step_at(recording.times, time)]
         gaps = recording.time_resolved and not is_time_resolved(recording.times, frames.dt, False)
-        return [frames_to_vtk(frames, recording.settings, markers, gaps)]
+        return frames_to_vtk(frames, recording.settings, markers, gaps), overview_to_vtk(recording, frames)

@@ -11,8 +11,9 @@ from jointpiv.settings import CHOICES
 from jointpiv_paraview.filters.on_recording import RECORDING, OnRecording
 from jointpiv_paraview.properties import Port, Property, setting_properties
 from jointpiv_paraview.upstream import step_at
+from jointpiv_paraview.verdict import VERDICT
 
-_ESTIMATES = (
+ESTIMATES = (
     "explained",
     "ghost_share",
     "unexplained_share",
@@ -24,6 +25,11 @@ _ESTIMATES = (
     "disparity",
     "held_out_errors",
 )
+
+
+def particle_count(outputs: Sequence[Any]) -> list[str]:
+    """A line on the first output."""
+    return [f"particles: {outputs[0].GetNumberOfPoints():,}"]
 
 
 class JointPIVProposals(OnRecording):
@@ -40,8 +46,11 @@ class JointPIVProposals(OnRecording):
 
 
 class _Solving(OnRecording):
-    outputs = (Port("Particles", "vtkPolyData", "The particles."), Port("Flow", "vtkImageData", "The flow."))
-    estimates = _ESTIMATES
+    outputs = (Port("Particles", "vtkPolyData", "The particles."), Port("Flow", "vtkImageData", "The flow."), VERDICT)
+    estimates = ESTIMATES
+
+    def facts(self, outputs: Sequence[Any]) -> list[str]:
+        return particle_count(outputs)
 
     def layout(self, source: Any) -> Any:
         from jointpiv.pipeline import clean, flow_grid_of
@@ -60,9 +69,8 @@ class _Solving(OnRecording):
     def converted(self, result: jointpiv.Result) -> Sequence[Any]:
         from jointpiv.export.vtk.datasets import grid_to_vtk, particles_to_vtk
 
-        self.report_warnings(result.report)
         flow = result.flow and grid_to_vtk(result.flow, result.report)
-        return particles_to_vtk(result.particles, result.report), flow
+        return self.judged([particles_to_vtk(result.particles, result.report), flow])
 
 
 class JointPIVSolve(_Solving):
@@ -81,19 +89,20 @@ class JointPIVSolve(_Solving):
     properties = setting_properties()
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        from jointpiv.pipeline import wants_tracks
+        from jointpiv.pipeline import ids_start, wants_tracks
 
         frames, settings = self.unpacked(inputs[0])
         upstream = self.source()
         if inputs[1] is not None or not (wants_tracks(settings) and self.is_series(inputs[0], frames)):
             return self.cached(frames, settings, inputs)
         pair = step_at(upstream.times, time)
+        series = self.series(upstream, settings)
 
         def tracked() -> Sequence[Any]:
             with upstream.visiting():
-                return self.converted(self.series(upstream, settings).result(pair, progress=self.report_progress))
+                return self.converted(series.result(pair, progress=self.report_progress))
 
-        return self.cache.get_or_compute([], (upstream.version, settings, pair), tracked)
+        return self.cache.get_or_compute([], (upstream.version, settings, pair, ids_start(series, pair)), tracked)
 
 
 class JointPIVComparison(_Solving):
@@ -122,15 +131,20 @@ class JointPIVTracks(OnRecording):
     """Follows the particles through a time-resolved recording, and gives a line for each."""
 
     label = "JointPIV Tracks"
-    outputs = (Port("Tracks", "vtkPolyData", "Lines with id, time, velocity and acceleration."),)
+    outputs = (Port("Tracks", "vtkPolyData", "Lines with id, time, velocity and acceleration."), VERDICT)
     properties = (
         Property("Trail", 0, "How many time steps to show, up to the current one. 0 shows the whole recording."),
-        *setting_properties("blob_size", "threshold", "max_displacement", "self_calibration"),
+        *setting_properties("blob_size", "threshold", "max_displacement", "self_calibration", "chunk_length"),
     )
+
+    def facts(self, outputs: Sequence[Any]) -> list[str]:
+        return [f"tracks: {outputs[0].GetNumberOfCells():,}"]
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
         from jointpiv.api import NOT_RESOLVED
+        from jointpiv.export.vtk.captions import add_verdict
         from jointpiv.export.vtk.datasets import tracks_to_vtk
+        from jointpiv.pipeline import ids_start
 
         frames, settings = self.unpacked(inputs[0])
         upstream = self.source()
@@ -139,15 +153,15 @@ class JointPIVTracks(OnRecording):
             raise jointpiv.InputError(f"{frames.source}: {NOT_RESOLVED}")
         stop = step_at(upstream.times, time) + 1 if trail > 0 else len(upstream.times)
         start = max(stop - trail, 0) if trail > 0 else 0
+        series = self.series(upstream, settings)
 
         def lines() -> Sequence[Any]:
             with upstream.visiting():
-                series = self.series(upstream, settings)
                 tracks = series.tracks(start, stop, progress=self.report_progress)
-                self.report_warnings(*series.reports(start, stop).values())
-            return [tracks_to_vtk(tracks)]
+                reports = list(series.reports(start, stop).values())
+            return self.judged([add_verdict(tracks_to_vtk(tracks), reports)])
 
-        return self.cache.get_or_compute([], (upstream.version, settings, start, stop), lines)
+        return self.cache.get_or_compute([], (upstream.version, settings, start, stop, ids_start(series, start)), lines)
 
 
 class JointPIVTomography(OnRecording):

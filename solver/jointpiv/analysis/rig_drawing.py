@@ -21,15 +21,18 @@ def volume_edges(volume: Volume) -> np.ndarray:
     return np.array([pair for pair in pairs if np.count_nonzero(pair[0] != pair[1]) == 1])
 
 
-def camera_lines(camera: Camera, shape: Sequence[int], volume: Volume) -> np.ndarray:
-    """(n, 2, 3) segments: the camera's middle and corner lines of sight, and two frames."""
+def camera_lines(camera: Camera, shape: Sequence[int], volume: Volume, farthest: float = _FARTHEST) -> np.ndarray:
+    """(n, 2, 3) segments: the camera's middle and corner lines of sight, and two frames.
+
+    It is drawn at most `farthest` diagonals of the volume away.
+    """
     points = volume.lattice(5)
     pinhole = fit_pinhole(points, camera.project(points))
     pixels = np.array([(0.5, 0.5), (0, 0), (1, 0), (1, 1), (0, 1)]) * (shape[-1], shape[-2]) - 0.5
     hits, directions = pinhole.line_of_sight(pixels, volume.centre)
     *where, weight = np.linalg.svd(pinhole.matrix)[2][-1]
     towards = (np.array(where) - weight * hits[0]) * (np.sign(weight) or 1)
-    distance = min(np.linalg.norm(towards) / max(abs(weight), 1e-300), _FARTHEST * np.linalg.norm(volume.size))
+    distance = min(np.linalg.norm(towards) / max(abs(weight), 1e-300), farthest * np.linalg.norm(volume.size))
     axis = directions[0] * np.sign(directions[0] @ towards)
     hits += directions * (((hits[0] - hits) @ axis) / (directions @ axis))[:, None]  # into one plane
     place = hits[0] + distance * axis

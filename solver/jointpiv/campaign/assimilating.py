@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
+from jointpiv.campaign.launcher import sole_task
 from jointpiv.campaign.listener import Listener
 from jointpiv.campaign.manifest import Manifest, Record, stamp_of
 from jointpiv.campaign.ranks import Ranks
@@ -43,14 +44,17 @@ class AssimilationRun:
 
     def complete(self, ranks: Ranks) -> list[Report | None]:
         """Fit and write what is missing. Returns each frame's report, or None if it had too few tracks."""
-        with ranks.sharing_threads():
+        for remark in ranks.remarks:
+            self._listener.notice(remark)
+        with sole_task(self._folder, "all frames"), ranks.sharing_threads():
             ranks.leading(self._read)
             opened = []
             ranks.together(lambda: opened.append(self._flows()))
             flows = opened[0]
             times = flows.rows.times.tolist()
-            with (series := SeriesFiles(self._folder, times)).kept_on_interruption():
-                frames = [frame for core, _ in ranks.own(flows.rows.chunks) for frame in core]
+            series = SeriesFiles(self._folder, times)
+            with series.kept_on_interruption(), ranks.dealt(flows.chunks) as chunks:
+                frames = [frame for core, _ in chunks for frame in core]
                 shares = ranks.together(lambda: {frame: self._write(flows, frame, series) for frame in frames})
         ranks.leading(lambda: write_series(self._folder, times))
         ranks.leading(lambda: remove_stale_drafts(self._folder))

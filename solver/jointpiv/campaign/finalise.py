@@ -11,7 +11,7 @@ from jointpiv.campaign.listener import Listener
 from jointpiv.campaign.manifest import Record
 from jointpiv.campaign.report.page import report_page
 from jointpiv.errors import JointPivError
-from jointpiv.export.folder import result_path, write_series, write_tracks
+from jointpiv.export.folder import OPENER, result_path, write_series, write_tracks
 from jointpiv.export.vtk.datasets import statistics_to_vtk
 from jointpiv.export.vtk.files import read_flow, write_dataset
 from jointpiv.files.atomic import remove_stale_drafts, write_text
@@ -34,8 +34,7 @@ def finalise(job: Job, tracking: Tracking | None, failures: dict[int, JointPivEr
     with stage("", None):
         write_text(job.folder / "report.html", report_page(job, records, failures))
     remove_stale_drafts(job.folder)
-    series = [str(path) for kind in ("flow", "particles") if (path := job.folder / f"{kind}.pvd").exists()]
-    listener.say(f"Open {' and '.join(series)} in ParaView, and {job.folder / 'report.html'} in a browser.")
+    listener.say(f"Open {job.folder / OPENER} in ParaView, and {job.folder / 'report.html'} in a browser.")
 
 
 def brief_records(job: Job) -> dict[int, Record]:

@@ -26,6 +26,7 @@ _PRIVATE = ".jointpiv"
 _OF_A_PAIR = re.compile(r"(?:particles|flow|tomogram|pressure|loads)_(\d{4,})\.(?:vt[pi]|csv|dat)")
 _OF_THE_RUN = re.compile(
     r"(particles|flow|tomogram|pressure|loads)\.pvd|forces\.csv|tracks(_\d{4,})?\.(vtp|csv)|statistics\.vti|report\.html"
+    r"|results\.jointpiv"
 )
 
 

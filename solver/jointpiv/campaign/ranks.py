@@ -6,41 +6,52 @@ import os
 import socket
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple, TypeVar
 
-import numba
-
+from jointpiv.campaign.launcher import launched_size, unjoined_remarks
+from jointpiv.compute.cores import allowed_cores, running_on, unbound_cores
+from jointpiv.compute.threads import thread_count
 from jointpiv.errors import InputError
+from jointpiv.export.vtk.pieces import runs_on_first_rank_only
 
 Item = TypeVar("Item")
 
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+_NOT_SYMMETRIC = "pvbatch runs this script on its first rank only, so the others idle. Add --symmetric to use them."
 
 
-def launched_size() -> int:
-    """How many processes mpiexec, or srun with PMI or PMIx, says that it has started."""
-    names = (*_SIZES, "SLURM_STEP_NUM_TASKS") if "PMIX_RANK" in os.environ else _SIZES
-    return int(next(filter(None, map(os.environ.get, names)), 1))
-
-
-def thread_share(own: set[int], on_host: Sequence[set[int]]) -> int:
+def thread_share(own: frozenset[int], on_host: Sequence[frozenset[int]]) -> int:
     """Each core is divided among the ranks that may run on it."""
     return max(1, int(sum(1 / sum(core in each for each in on_host) for core in own) + 1e-6))
 
 
-class Ranks:
-    """The processes that share a run: an MPI communicator's, or else this one alone."""
+class _Place(NamedTuple):
+    """Where a rank runs."""
 
-    def __init__(self, communicator: Any = None) -> None:
+    host: str
+    cores: frozenset[int]
+
+
+class Ranks:
+    """The processes that share a run: an MPI communicator's, or else this one alone.
+
+    `remarks` say why it is alone, if more were started.
+    """
+
+    def __init__(self, communicator: Any = None, remarks: Sequence[str] = ()) -> None:
         self._world = communicator
+        self._places: list[_Place] = []
+        self._given_threads = 0
         self.rank: int = communicator.rank if communicator else 0
         self.size: int = communicator.size if communicator else 1
+        self.remarks = remarks
 
     @classmethod
     def launched(cls) -> Ranks:
         if (size := launched_size()) == 1:
-            return cls()
+            return cls(remarks=unjoined_remarks())
+        if runs_on_first_rank_only():
+            return cls(remarks=[_NOT_SYMMETRIC])
         remedy = "Load the MPI library that launched it, and run 'pip install mpi4py' for this Python."
         try:
             from mpi4py import MPI
@@ -50,8 +61,10 @@ class Ranks:
             raise InputError(f"{size} MPI ranks were started, but mpi4py sees {MPI.COMM_WORLD.size}. {remedy}")
         return cls(MPI.COMM_WORLD)
 
-    def own(self, items: Sequence[Item]) -> Sequence[Item]:
-        return items[self.rank :: self.size]
+    @property
+    def hosts(self) -> int:
+        """How many machines they run on. It is known while they are sharing threads."""
+        return max(len({each.host for each in self._places}), 1)
 
     def together(self, work: Callable[[], Item]) -> list[Item]:
         """Every rank's outcome. If one fails all do, so none is left waiting."""
@@ -76,17 +89,35 @@ class Ranks:
         outcomes: list[Any] = self.together(lambda: None if self.rank else work())
         return outcomes[0]
 
+    def team(self, tasks: int) -> tuple[int, list[int]]:
+        """Of at most as many tasks as ranks: the number of this rank's, and the consecutive ranks that share it."""
+        task = self.rank * tasks // self.size
+        return task, [rank for rank in range(self.size) if rank * tasks // self.size == task]
+
+    @contextmanager
+    def dealt(self, tasks: Sequence[Item]) -> Iterator[Sequence[Item]]:
+        """This rank's tasks. If there are too few for all, a team's first rank gets one, and its idle mates' cores."""
+        if not 0 < len(tasks) < self.size:
+            yield tasks[self.rank :: self.size]
+            return
+        task, team = self.team(len(tasks))
+        with self._on_cores_of(team if self.rank == team[0] else [self.rank]):
+            yield [tasks[task]] if self.rank == team[0] else []
+
     @contextmanager
     def sharing_threads(self) -> Iterator[None]:
-        """NUMBA_NUM_THREADS, if it is set, holds for each rank."""
-        affinity = getattr(os, "sched_getaffinity", None)
-        before = numba.get_num_threads()
-        host = socket.gethostname()
-        cores = set(affinity(0) if affinity else range(os.cpu_count() or 1))
-        on_host = [others for place, others in self.together(lambda: (host, cores)) if place == host]
-        if self.size > 1 and "NUMBA_NUM_THREADS" not in os.environ:
-            numba.set_num_threads(min(before, thread_share(cores, on_host)))
-        try:
+        """Each machine's cores are divided among its ranks. NUMBA_NUM_THREADS, if it is set, holds for each rank."""
+        self._places = self.together(lambda: _Place(socket.gethostname(), unbound_cores()))
+        is_given = "NUMBA_NUM_THREADS" in os.environ or (self.size == 1 and thread_count() < len(allowed_cores()))
+        self._given_threads = thread_count() if is_given else 0
+        with self._on_cores_of([self.rank]):
             yield
-        finally:
-            numba.set_num_threads(before)
+
+    def _on_cores_of(self, team: Sequence[int]) -> AbstractContextManager[None]:
+        """A context in which this rank has the cores and threads of those of a team that are on its machine."""
+        host = self._places[self.rank].host
+        on_host = [each.cores for each in self._places if each.host == host]
+        lent = [self._places[rank].cores for rank in team if self._places[rank].host == host]
+        cores = frozenset[int]().union(*lent)
+        threads = sum(self._given_threads or thread_share(each, on_host) for each in lent)
+        return running_on(cores, min(threads, max(len(cores), self._given_threads)))

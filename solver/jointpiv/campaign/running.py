@@ -11,6 +11,7 @@ from jointpiv.api import solve
 from jointpiv.campaign.cameras import hold_cameras, publish_cameras
 from jointpiv.campaign.finalise import brief_records, finalise
 from jointpiv.campaign.job import Job
+from jointpiv.campaign.launcher import sole_task
 from jointpiv.campaign.listener import Listener
 from jointpiv.campaign.manifest import Record, digest
 from jointpiv.campaign.ranks import Ranks
@@ -20,7 +21,7 @@ from jointpiv.outputs import Report, Result
 from jointpiv.progress import ProgressCallback
 from jointpiv.reconstruction.pairs import PairSolver
 from jointpiv.recording.recording import Recording
-from jointpiv.settings import Settings
+from jointpiv.settings import SHORTEST_CHUNK, Settings
 from jointpiv.stage import stage
 from jointpiv.tracking.chunks import chunks_of, with_overlap
 from jointpiv.tracking.series import Tracking, wants_tracks
@@ -45,7 +46,10 @@ def run(
     Under mpiexec every rank must call it. `formats` may name "csv" and "tecplot".
     """
     job = Job(recording, Path(folder), settings or recording.settings, pairs, formats)
-    return Run(job, Ranks.launched(), Listener(progress)).complete()
+    ranks = Ranks.launched()
+    for remark in ranks.remarks:
+        _log.warning("jointpiv: %s", remark)
+    return Run(job, ranks, Listener(progress)).complete()
 
 
 class Run:
@@ -66,6 +70,12 @@ class Run:
 
     def complete(self) -> dict[int, Report | JointPivError]:
         """Solve and write what is still missing. Returns what `run` does."""
+        for remark in self.ranks.remarks:
+            self.listener.notice(remark)
+        with sole_task(self.job.folder, self.pairs):
+            return self._complete()
+
+    def _complete(self) -> dict[int, Report | JointPivError]:
         with self.ranks.sharing_threads(), self._series_files.kept_on_interruption():
             jobs = self.ranks.together(lambda: (self.job.folder.resolve(), self.pairs, self.manifest.text))
             if len(set(jobs)) > 1:  # each rank has a job of its own
@@ -77,7 +87,8 @@ class Run:
             if tracking:
                 self._follow(tracking, todo)
             else:
-                ranks.together(lambda: self._solve_each(ranks.own(todo)))
+                with ranks.dealt(todo) as own:
+                    ranks.together(lambda: self._solve_each(own))
             failures = {pair: error for each in ranks.together(lambda: self._failures) for pair, error in each.items()}
             ranks.leading(self._save_cameras)
         if len(failures) < len(self._wanted):
@@ -119,39 +130,65 @@ class Run:
         """What each pair's record says if it belongs to this series."""
         keys: dict[int, list[int | str] | None] = {}
         chain = ""
-        for core in chunks_of(self.pairs):
+        for core in chunks_of(self.pairs, self.job.settings.chunk_length):
             chain = digest([chain, self._chunk_folder(core, with_overlap(core, self.pairs)).name])
             keys |= {pair: [self.pairs.start, self.pairs.stop, chain] for pair in core}
         return keys
 
     def _follow(self, tracking: Tracking, todo: list[int]) -> None:
-        """In waves of one chunk per rank: ids pass from each chunk to the next, so all track before any writes."""
+        """In waves of up to one chunk per rank: ids pass from each chunk to the next, so all track before any writes.
+
+        Where chunks are fewer than ranks, a team has each. Its first rank tracks, and all share the flows.
+        """
         ranks = self.ranks
         keys = self._series_keys()
         numbers = range(len(tracking.chunks))
 
+        def wanted(number: int) -> list[int]:
+            return sorted(set(todo).intersection(tracking.chunks[number]))
+
         def track(wave: range) -> None:
-            for number in tracking.missing(ranks.own(wave)):
-                core = tracking.chunks[number]
-                with (
-                    self.listener.working(f"pairs {core[0]} to {core[-1]}") as callback,
-                    stage("", callback) as progress,
-                ):
-                    self.manifest.open()
-                    tracking.track([number], progress)
+            with ranks.dealt(wave) as own:
+                for number in own:
+                    self._track(tracking, number, bool(wanted(number)) and len(ranks.team(len(wave))[1]) > 1)
 
         def result(pair: int) -> Result:
             with self.listener.working(f"pair {pair}") as callback, stage("", callback) as progress:
                 return tracking.result(pair, progress)
 
         def write(wave: range) -> None:
-            for number in ranks.own(wave):
-                for pair in sorted(set(todo).intersection(tracking.chunks[number])):
-                    self._write(pair, result, keys[pair])
+            task, team = ranks.team(len(wave))
+            pairs = wanted(wave[task])
+            for pair in (pair for n, pair in enumerate(pairs) if team[n * len(team) // len(pairs)] == ranks.rank):
+                self._write(pair, result, keys[pair])
 
+        self._any_solved |= ranks.rank > 0  # only the run's own first pairs can stop it
+        if not ranks.rank and todo:
+            self._advise_on_chunks(len(numbers))
         for start in numbers[:: ranks.size]:
             for task in (track, write):
                 ranks.together(partial(task, numbers[start : start + ranks.size]))
+
+    def _track(self, tracking: Tracking, number: int, for_a_team: bool) -> None:
+        """For a team it also makes the fit of all frames, which each of them would repeat."""
+        if not (tracking.missing([number]) or for_a_team):
+            return
+        core = tracking.chunks[number]
+        with self.listener.working(f"pairs {core[0]} to {core[-1]}") as callback, stage("", callback) as progress:
+            self.manifest.open()
+            tracking.track([number], progress.part(0, 0.8 if for_a_team else 1))
+            if for_a_team:
+                tracking.assimilate(number, progress.part(0.8, 1))
+
+    def _advise_on_chunks(self, chunks: int) -> None:
+        """Cores can be lent only within a machine."""
+        hosts = self.ranks.hosts
+        length = max(-(-len(self.pairs) // hosts), SHORTEST_CHUNK)
+        if (shorter := len(chunks_of(self.pairs, length))) > chunks:
+            self.listener.notice(
+                f"this short series is tracked on {chunks} of the {hosts} machines. With --chunk-length {length} it "
+                f"would be on {shorter}, with slightly other results."
+            )
 
     def _solve_each(self, pairs: Sequence[int]) -> None:
         settings = self.job.settings

@@ -11,6 +11,7 @@ from jointpiv.campaign.ranks import Ranks
 from jointpiv.cli.main import FAILED, UNRELIABLE, overrides
 from jointpiv.cli.printer import Printer
 from jointpiv.errors import JointPivError
+from jointpiv.export.folder import OPENER
 from jointpiv.export.vtk.files import POINT_SUFFIXES, read_surface, read_track_points
 from jointpiv.settings import Settings
 from jointpiv.tracking.imported.source import TrackSource
@@ -46,7 +47,7 @@ def _assimilate(arguments: argparse.Namespace, ranks: Ranks) -> int:
     if not ranks.rank and any(reports):
         if doubtful > printer.doubtful:
             printer.notice(f"{doubtful} of the frames in {arguments.output} are unreliable. Their warnings say why.")
-        printer.say(f"Open {arguments.output / 'flow.pvd'} and {arguments.output / 'particles.pvd'} in ParaView.")
+        printer.say(f"Open {arguments.output / OPENER} in ParaView.")
     return FAILED if not all(reports) else UNRELIABLE if doubtful else 0
 
 

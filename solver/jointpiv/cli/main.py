@@ -132,7 +132,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--wall", action="append", default=[], help="a face such as y_min, or a body's surface file; may be repeated"
     )
     assimilate.add_argument("-v", "--verbose", action="store_true", help="log the search for the weights")
-    _add_settings(assimilate, ("grid_spacing", "kinematic_viscosity", "assimilation"))
+    _add_settings(assimilate, ("grid_spacing", "kinematic_viscosity", "assimilation", "chunk_length"))
     for each in (grid, assimilate):
         each.add_argument(
             "--volume",

@@ -29,8 +29,19 @@ _local = threading.local()
 
 
 def thread_count() -> int:
-    """numba's thread count, so that NUMBA_NUM_THREADS and `numba.set_num_threads` both apply."""
-    return 1 if getattr(_local, "busy", False) else int(numba.get_num_threads())
+    """That of `with_threads`, or else numba's, so that NUMBA_NUM_THREADS and `numba.set_num_threads` both apply."""
+    return 1 if getattr(_local, "busy", False) else int(getattr(_local, "count", 0) or numba.get_num_threads())
+
+
+@contextmanager
+def with_threads(count: int) -> Iterator[None]:
+    """Use so many. numba's own count cannot rise above the cores that the process had when it was imported."""
+    before = getattr(_local, "count", 0)
+    _local.count = count
+    try:
+        yield
+    finally:
+        _local.count = before
 
 
 class _Helper:

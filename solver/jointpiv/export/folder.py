@@ -10,11 +10,13 @@ from jointpiv.errors import InputError, JointPivError
 from jointpiv.export.tables import write_csv, write_tecplot
 from jointpiv.export.vtk.datasets import grid_to_vtk, particles_to_vtk, tracks_to_vtk
 from jointpiv.export.vtk.files import write_collection, write_dataset
+from jointpiv.files.atomic import write_text
 from jointpiv.outputs import Grid, Particles, Report, Result, Tracks
 
 _VTK_SUFFIXES = {"particles": ".vtp", "flow": ".vti", "tomogram": ".vti"}
 _TABLES = {".csv": write_csv, ".dat": write_tecplot}
 FORMATS = {"csv": ".csv", "tecplot": ".dat"}
+OPENER = "results.jointpiv"  # ParaView chooses a reader by a file's ending
 _GROWTH = 1.1  # of the pairs between rewrites of the .pvd files, so that all rewrites cost about 11 last ones
 
 
@@ -69,12 +71,14 @@ def write_data(path: Path, data: Particles | Grid, report: Report | None = None,
 
 
 def write_series(folder: Path, times: Sequence[float]) -> None:
-    """One .pvd file per kind of result, over all pairs that the folder holds."""
+    """One .pvd file per kind of result, over all pairs that the folder holds, and the file that opens them all."""
     present = {path.name for path in folder.iterdir()}
     for kind, suffix in _VTK_SUFFIXES.items():
         files = {time: name for pair, time in enumerate(times) if (name := f"{kind}_{pair:04d}{suffix}") in present}
         if files:
             write_collection(folder / f"{kind}.pvd", files)
+    if OPENER not in present and (folder / "particles.pvd").exists():
+        write_text(folder / OPENER, "Open this file in ParaView, with jointpiv's plugin, to see the results beside it.\n")
 
 
 class SeriesFiles:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+from jointpiv.cameras.fitting import Calibration
 from jointpiv.outputs import Result
 from jointpiv.recording.recording import Recording
 from jointpiv.settings import Settings
@@ -12,15 +15,41 @@ _NOTICEABLE = 0.02  # pixels; a smaller gain does not show in two decimals
 
 def describe_recording(recording: Recording) -> list[str]:
     """A line on the recording, one on each calibration, and its notes."""
-    lines = [
-        f"{recording.path}: {len(recording.calibrations)} cameras, "
-        f"{len(recording)} pair{'s' * (len(recording) != 1)}, dt {recording.dt:g}"
-    ]
-    for k, each in enumerate(recording.calibrations, 1):
-        lines.append(
-            f"  camera {k}: {each.model}" + ("" if each.residual is None else f", residual {each.residual:.3f} px")
-        )
+    lines = [f"{recording.path}: {describe_extent(recording)}"]
+    lines += [f"  camera {k}: {describe_calibration(each)}" for k, each in enumerate(recording.calibrations, 1)]
     return lines + [f"  note: {each}" for each in recording.notes]
+
+
+def describe_contents(recording: Recording) -> list[str]:
+    """Short lines on its cameras, frames and volume, and on each calibration."""
+    frames = f"{len(recording) + 1:,} in a series" if recording.time_resolved else _pairs(recording)
+    return [
+        f"cameras: {len(recording.calibrations)}",
+        f"frames: {frames}, dt {recording.dt:g}",
+        f"volume: {' x '.join(f'{side:.4g}' for side in recording.volume.size)} world units",
+        *describe_cameras(recording.calibrations),
+    ]
+
+
+def describe_cameras(calibrations: Sequence[Calibration]) -> list[str]:
+    """A line on each, and one on those whose error is not known."""
+    unknown = "calibration error: unknown without markers. A solve measures it, as the disparity."
+    lines = [f"camera {k}: {describe_calibration(each)}" for k, each in enumerate(calibrations, 1)]
+    return lines + [unknown] * any(each.residual is None for each in calibrations)
+
+
+def describe_extent(recording: Recording) -> str:
+    """Such as "4 cameras, 9 pairs, dt 0.004"."""
+    return f"{len(recording.calibrations)} cameras, {_pairs(recording)}, dt {recording.dt:g}"
+
+
+def _pairs(recording: Recording) -> str:
+    return f"{len(recording)} pair{'s' * (len(recording) != 1)}"
+
+
+def describe_calibration(calibration: Calibration) -> str:
+    """Its model and, if it has markers, their residual."""
+    return calibration.model + ("" if calibration.residual is None else f", residual {calibration.residual:.3f} px")
 
 
 def describe_result(result: Result, settings: Settings) -> list[str]:

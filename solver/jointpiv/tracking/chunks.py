@@ -18,7 +18,6 @@ from jointpiv.tracking.tracker import TrackedFrame, Tracker
 
 _log = logging.getLogger(__name__)
 
-_LONGEST_CHUNK = 32  # pairs: it bounds the memory and what a killed run loses, and the overlap adds only a quarter
 _OVERLAP = 4  # pairs at either end, so that a chunk's own are smoothed from both sides
 _OPENING_COST = 4  # frames that take as long as the opening pair; for the progress bar
 
@@ -35,9 +34,9 @@ class Failure(NamedTuple):
     error: InputError | ReconstructionError
 
 
-def chunks_of(pairs: range) -> list[range]:
+def chunks_of(pairs: range, longest: int) -> list[range]:
     """The pairs, cut into even chunks. These depend on nothing else, so the number of processes changes no result."""
-    count = -(-len(pairs) // _LONGEST_CHUNK)
+    count = -(-len(pairs) // longest)
     return [pairs[len(pairs) * n // count : len(pairs) * (n + 1) // count] for n in range(count)]
 
 

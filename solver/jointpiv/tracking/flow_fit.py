@@ -86,10 +86,14 @@ class SegmentFlows:
         self._own = self._new_fit()
         self._together: Assimilation | str | None = None
 
+    def assimilate(self, progress: Progress) -> None:
+        """Make the fit of all frames, unless it is made."""
+        if self._together is None:
+            self._together = self._assimilation(progress)
+
     def added_to(self, result: Result, pair: int, progress: Progress) -> Result:
         """A pair's result with its flow, and the flow's acceleration if the particles have one."""
-        if self._together is None:
-            self._together = self._assimilation(progress.part(0, 0.9))
+        self.assimilate(progress.part(0, 0.9))
         number = self._segment.pairs.index(pair)
         if number < self._own.frames - 1:
             self._own = self._new_fit()

@@ -57,7 +57,8 @@ class JoinedSegment:
 class Tracking:
     """Consecutive `pairs` of a recording. A chunk is tracked when first needed, and kept in `folder(core, padded)`.
 
-    A particle's id depends on the chunks before it, so those are tracked first.
+    A particle's id depends on the chunks before it, so those are tracked first, unless `skips_ahead` is set. Ids are
+    then counted anew after each chunk that is not tracked yet, and change when it is. Nothing else differs.
     """
 
     def __init__(
@@ -66,10 +67,11 @@ class Tracking:
         self.recording = recording
         self.settings = settings
         self.pairs = pairs
-        self.chunks = chunks_of(pairs)
+        self.chunks = chunks_of(pairs, settings.chunk_length)
+        self.skips_ahead = False
         self._stored = [StoredChunk(folder(each, with_overlap(each, pairs))) for each in self.chunks]
         self._teacher = PairSolver(recording, settings, pairs.start)
-        self._latest: JoinedSegment | None = None
+        self._latest: tuple[int, JoinedSegment | None] = 0, None
         self._flows: tuple[Path, SegmentFlows] | None = None
         self._common: tuple[Frames, GridSpec] | None = None
 
@@ -87,25 +89,34 @@ class Tracking:
                 track_chunk(self.recording, core, with_overlap(core, self.pairs), self.settings, self._teacher, part)
             )
 
+    def assimilate(self, number: int, progress: Progress) -> None:
+        """Store the fits of all frames of a tracked chunk."""
+        segments = self._stored[number].segments()
+        for n, segment in enumerate(segments):
+            self._flows_of(segment).assimilate(progress.part(n / len(segments), (n + 1) / len(segments)))
+
+    def ids_start(self, pair: int) -> int:
+        """The chunk from which the ids at a pair are counted, as things are now."""
+        missing = self.missing(range(self._chunk_of(pair))) if self.skips_ahead else []
+        return missing[-1] + 1 if missing else 0
+
     def result(self, pair: int, progress: Progress) -> Result:
         """One pair's particles and flow. Raises what kept the pair from being solved, if anything did."""
         number = self._chunk_of(pair)
-        tracked = 0.5 if self.missing(range(number + 1)) else 0.0
-        self.track(range(number + 1), progress.part(0, tracked))
+        needed = range(self.ids_start(pair), number + 1)
+        tracked = 0.5 if self.missing(needed) else 0.0
+        self.track(needed, progress.part(0, tracked))
         if not any(pair in each.pairs for each in self._stored[number].segments()):
             raise self._stored[number].failure(pair)
         joined = next(self._joined(range(pair, pair + 1)))
-        frames, grid = self._frames_and_grid()
         segment = joined.segment
-        if self._flows is None or self._flows[0] != segment.path:
-            flows = SegmentFlows(segment, grid, frames.dt, self.settings, segment.path.with_suffix(""))
-            self._flows = segment.path, flows
-        result = Result(self._inside(joined, pair), None, segment.report(pair), segment.cameras(pair, frames.cameras))
-        return self._flows[1].added_to(result, pair, progress.part(tracked, 1))
+        cameras = segment.cameras(pair, self._frames_and_grid()[0].cameras)
+        result = Result(self._inside(joined, pair), None, segment.report(pair), cameras)
+        return self._flows_of(segment).added_to(result, pair, progress.part(tracked, 1))
 
     def tracks(self, pairs: range, progress: Progress) -> Tracks:
         """The tracks through the frames of some consecutive pairs."""
-        self.track(range(self._chunk_of(pairs[-1]) + 1), progress)
+        self.track(range(self.ids_start(pairs[0]), self._chunk_of(pairs[-1]) + 1), progress)
         seen: dict[int, Particles] = {}
         for joined in self._joined(pairs):
             for frame in range(
@@ -125,6 +136,13 @@ class Tracking:
         segments = (segment for number in numbers for segment in self._stored[number].segments())
         return {pair: segment.report(pair) for segment in segments for pair in segment.pairs if pair in pairs}
 
+    def _flows_of(self, segment: StoredSegment) -> SegmentFlows:
+        if self._flows is None or self._flows[0] != segment.path:
+            frames, grid = self._frames_and_grid()
+            flows = SegmentFlows(segment, grid, frames.dt, self.settings, segment.path.with_suffix(""))
+            self._flows = segment.path, flows
+        return self._flows[1]
+
     def _time_of(self, frame: int, dt: float) -> float:
         """A recording's own times jump where it has lost frames."""
         times = getattr(self.recording, "times", None)
@@ -137,21 +155,24 @@ class Tracking:
 
     def _joined(self, pairs: range) -> Iterator[JoinedSegment]:
         """The segments that hold some of these pairs. Ids are carried on from the latest that was asked for."""
-        latest = self._latest if self._latest and self._latest.segment.pairs.start <= pairs.start else None
-        begun = self._chunk_of(latest.segment.pairs.start) if latest else 0
+        first = self.ids_start(pairs[0])
+        counted_from, latest = self._latest
+        if counted_from != first or (latest and latest.segment.pairs.start > pairs.start):
+            latest = None
+        begun = self._chunk_of(latest.segment.pairs.start) if latest else first
         for stored in self._stored[begun : self._chunk_of(pairs[-1]) + 1]:
             for segment in (each for each in stored.segments() if each.pairs.start < pairs.stop):
                 if latest is None or segment.pairs.start > latest.segment.pairs.start:
                     # Runs over different pairs of one recording never use the same id.
-                    latest = JoinedSegment(segment, latest, self.pairs.start * limits.MOST_PARTICLES)
-                    self._latest = latest
+                    latest = JoinedSegment(segment, latest, self.chunks[first].start * limits.MOST_PARTICLES)
+                    self._latest = first, latest
                 if segment.pairs == latest.segment.pairs and segment.pairs.stop > pairs.start:
                     yield latest
 
     def _frames_and_grid(self) -> tuple[Frames, GridSpec]:
-        """Of the first pair that was solved. All pairs have its cameras, time step and grid."""
+        """Of the first pair that has been solved. All pairs have its cameras, time step and grid."""
         if self._common is None:
-            first = next(segment for stored in self._stored for segment in stored.segments())
+            first = next(segment for each in self._stored if each.exists() for segment in each.segments())
             frames = self.recording[first.pairs.start]
             grid = flow_grid_of(frames, self.settings)
             assert grid is not None

@@ -103,6 +103,11 @@ def read_image_data(path: Path) -> Any:
     return _read(path, vtkXMLImageDataReader())
 
 
+def read_poly_data(path: Path) -> Any:
+    """The vtkPolyData of a .vtp file, which may have no points."""
+    return _read(path, vtkXMLPolyDataReader(), may_be_empty=True)
+
+
 def read_flow(path: Path) -> Grid:
     """Its velocity and support."""
     reader = vtkXMLImageDataReader()
@@ -116,14 +121,14 @@ def vtk_version() -> str:
     return str(vtkVersion.GetVTKVersion())
 
 
-def _read(path: Path, reader: Any, copy: Path | None = None) -> Any:
+def _read(path: Path, reader: Any, copy: Path | None = None, may_be_empty: bool = False) -> Any:
     """The reader's output. Messages name `path`, also where a tidied `copy` of it is read."""
     read_bytes(path, 0)
     failures = _catch_errors(reader)
     reader.SetFileName(str(copy or path))
-    if copy or reader.CanReadFile(str(path)):
+    if is_readable := copy or reader.CanReadFile(str(path)):
         reader.Update()
-    if failures or not reader.GetOutput().GetNumberOfPoints():
+    if failures or not (is_readable and (may_be_empty or reader.GetOutput().GetNumberOfPoints())):
         raise InputError(f"{path}: it holds no points, or is cut off or damaged. Save it again.")
     return reader.GetOutput()
 

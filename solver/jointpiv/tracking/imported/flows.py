@@ -57,6 +57,7 @@ class ImportedFlows:
         if volume is None and any(wall.face for wall in walls):
             raise InputError("a face can be a wall only if the volume says where it is. Give the volume.")
         self.rows = rows
+        self.chunks = rows.chunks(settings.chunk_length)
         usual = int(np.argsort(rows.sizes, kind="stable")[len(rows.sizes) // 2])
         positions = rows.rows(range(usual, usual + 1))["position"]
         volume = grid_around(np.r_[positions, rows.bounds], volume, None).volume
@@ -82,7 +83,7 @@ class ImportedFlows:
 
     def _segment_around(self, frame: int) -> _Segment:
         """The unbroken frames with enough tracks, of that frame's chunk."""
-        core, padded = next(chunk for chunk in self.rows.chunks if frame in chunk[0])
+        core, padded = next(chunk for chunk in self.chunks if frame in chunk[0])
         by_frame = smoothed_frames(self.rows.rows(padded), padded, self.rows.dt)
         by_frame = {number: self._in_fluid(particles) for number, particles in by_frame.items()}
         if len(by_frame[frame]) < FEWEST_PARTICLES:

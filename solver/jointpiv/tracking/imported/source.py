@@ -49,7 +49,7 @@ class TrackSource:
             remedy = "Use 'jointpiv assimilate', which takes any number."
             limits.refuse_above(rows.sizes.sum(), limits.MOST_TRACK_POINTS, "track points", remedy)
             seen: dict[float, Particles] = {}
-            for core, padded in rows.chunks:
+            for core, padded in rows.chunks():
                 progress(0.5 + 0.5 * core.start / len(rows.times), "smoothing the tracks")
                 by_frame = smoothed_frames(rows.rows(padded), padded, rows.dt, as_given=True)
                 seen |= {float(rows.times[n]): with_accelerations(by_frame[n]) for n in core if len(by_frame[n])}

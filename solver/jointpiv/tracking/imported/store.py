@@ -13,6 +13,7 @@ from jointpiv import limits
 from jointpiv.errors import InputError
 from jointpiv.files.atomic import replacing
 from jointpiv.progress import Progress
+from jointpiv.settings import LONGEST_CHUNK
 from jointpiv.tracking.chunks import chunks_of, with_overlap
 from jointpiv.tracking.imported.rows import Rows, clock_of
 
@@ -73,7 +74,6 @@ class StoredRows:
     """The frames that have rows are numbered from 0.
 
     times, sizes  (frames,) each one's time and number of rows
-    chunks        ranges of them, each without and with its overlap; none spans a missing frame
     dt            the time between frames; `has_dt` is False if neither the file nor the user gave it, and it is 1
     bounds        (2, 3) the corners of the box around all rows
     """
@@ -87,8 +87,11 @@ class StoredRows:
             self.has_dt = bool(index["known"])
             self.bounds = index["bounds"]
             cuts = [0, *(np.flatnonzero(np.diff(index["steps"]) > 1) + 1).tolist(), len(self.times)]
-        runs = map(range, cuts[:-1], cuts[1:])
-        self.chunks = [(core, with_overlap(core, run)) for run in runs for core in chunks_of(run)]
+        self._runs = list(map(range, cuts[:-1], cuts[1:]))
+
+    def chunks(self, longest: int = LONGEST_CHUNK) -> list[tuple[range, range]]:
+        """Ranges of frames, each without and with its overlap. None spans a missing frame."""
+        return [(core, with_overlap(core, run)) for run in self._runs for core in chunks_of(run, longest)]
 
     def rows(self, frames: range) -> np.ndarray:
         """Those of some frames, of the type `ROW`."""

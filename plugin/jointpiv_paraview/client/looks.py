@@ -1,0 +1,66 @@
+"""The first look of our outputs, where ParaView's own would be useless."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from paraview.modules.vtkRemotingServerManager import vtkSMPropertyHelper
+
+from jointpiv_paraview.client.proxies import set_properties
+from jointpiv_paraview.verdict import RELIABLE
+
+_COLOURS = "target_colour"  # the array of RGB values in an overview
+_ALARM = (0.7, 0.05, 0.05, 0.95)
+_CALM = (0.15, 0.15, 0.15, 0.6)
+_ALWAYS = 1
+_CORNERS = (4, 3, 5, 1)  # upper left, lower centre, upper right and lower left; a legend takes the lower right
+
+
+def point_size(count: int) -> float:
+    """In pixels, so that `count` particles cover about a twentieth of a view, and each is still to be seen."""
+    return float(min(max(round((30_000 / max(count, 1)) ** 0.5), 2), 7))
+
+
+def style(display: Any, source: Any, port: int) -> None:
+    """Set up a new display of one of our outputs."""
+    name = source.GetOutputPortName(port)
+    data = source.GetDataInformation(port)
+    if display.GetXMLName() == "TextSourceRepresentation":
+        set_properties(display, Color=(1.0, 1.0, 1.0), FontSize=14, Justification=0)
+        set_properties(display, ShowBorder=_ALWAYS, BorderThickness=0.0, Padding=4, BackgroundColor=_CALM)
+        colour_verdict(display, source)
+    elif not display.GetProperty("MapScalars"):
+        return
+    elif name == "Overview" or data.GetPointDataInformation().GetArrayInformation(_COLOURS):
+        vtkSMPropertyHelper(display, "ColorArrayName").SetInputArrayToProcess(0, _COLOURS)
+        set_properties(display, Representation="Surface", MapScalars=0, PointSize=2.0, Ambient=1.0, Diffuse=0.0)
+    elif name == "Recording":
+        vtkSMPropertyHelper(display, "ColorArrayName").SetInputArrayToProcess(0, "first_exposure")
+        set_properties(display, Representation="Surface")
+    elif name == "Particles" and source.GetXMLName() != "JointPIVImages":
+        set_properties(display, PointSize=point_size(data.GetNumberOfPoints()))
+
+
+def colour_verdict(display: Any, source: Any) -> None:
+    """Red unless the result is reliable. A colour that the user has chosen stays."""
+    source.UpdatePropertyInformation()
+    is_reliable = (vtkSMPropertyHelper(source, "Estimated").GetAsString() or RELIABLE).startswith(RELIABLE)
+    background = vtkSMPropertyHelper(display, "BackgroundColor")
+    if tuple(round(background.GetAsDouble(n), 2) for n in range(4)) == (_ALARM if is_reliable else _CALM):
+        set_properties(display, BackgroundColor=_CALM if is_reliable else _ALARM)
+
+
+def place_verdict(display: Any, view: Any) -> None:
+    """In a corner that has no other text."""
+    listed = view.GetProperty("Representations")
+    others = (each for each in map(listed.GetProxy, range(listed.GetNumberOfProxies())) if each is not display)
+    texts = (each for each in others if each.GetXMLName() == "TextSourceRepresentation")
+    taken = {vtkSMPropertyHelper(each, "WindowLocation").GetAsInt() for each in texts}
+    set_properties(display, WindowLocation=next((each for each in _CORNERS if each not in taken), _CORNERS[0]))
+
+
+def hide_legend_of_colours(legend: Any, _: str) -> None:
+    """The GUI shows a legend after Apply, and that of RGB values means nothing."""
+    visibility = vtkSMPropertyHelper(legend, "Visibility")
+    if visibility.GetAsInt() and vtkSMPropertyHelper(legend, "Title").GetAsString() == _COLOURS:
+        visibility.Set(0)

@@ -1,0 +1,84 @@
+"""A folder that a run has filled, read back one time step at a time as VTK data."""
+
+from __future__ import annotations
+
+import functools
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jointpiv.errors import InputError
+from jointpiv.export.stored_flows import StoredFlows
+from jointpiv.export.vtk.arrays import get_array, unflattened
+from jointpiv.export.vtk.files import read_collection, read_image_data, read_poly_data
+from jointpiv.export.vtk.inspection import Screen
+
+_TRACKS = re.compile(r"tracks(?:_(\d+))?\.vtp")
+
+
+def folder_of_results(path: Path) -> Path | None:
+    """The folder itself, or that of a file in it, if it holds results."""
+    folder = path if path.is_dir() else path.parent
+    return folder if path.exists() and (folder / "particles.pvd").is_file() else None
+
+
+class StoredResults:
+    """`times` are those of the pairs that were solved. A part that the folder lacks is None."""
+
+    def __init__(self, path: Path) -> None:
+        if (folder := folder_of_results(path)) is None:
+            raise InputError(
+                f"{path}: there are no results. Give a folder into which 'jointpiv run' has written a pair, or a file "
+                "in it."
+            )
+        self._folder = folder
+        self._particles = read_collection(folder / "particles.pvd")
+        self._flows = StoredFlows(folder) if (folder / "flow.pvd").is_file() else None
+        found = (_TRACKS.fullmatch(each.name) for each in folder.glob("tracks*.vtp"))
+        self._tracks = {int(match[1] or 0): match[0] for match in found if match}
+        self._read_tracks = functools.lru_cache(1)(lambda name: read_poly_data(folder / name))
+        self.times = list(self._particles)
+        if not self.times:
+            raise InputError(f"{folder / 'particles.pvd'}: it lists no pair. Run 'jointpiv run' again.")
+
+    def layout(self) -> Screen | None:
+        """The first flow's grid, which all have."""
+        if not (self._flows and self._flows.names):
+            return None
+        image = self.flow(next(iter(self._flows.names)))
+        return Screen(image.GetDimensions(), np.array(image.GetOrigin()), np.array(image.GetSpacing()))
+
+    def particles(self, time: float) -> Any:
+        return read_poly_data(self._folder / self._particles[time])
+
+    def flow(self, time: float) -> Any:
+        return self._flows.field(time).image if self._flows and time in self._flows.names else None
+
+    def tracks(self, time: float) -> Any:
+        """Those of the file that holds this pair. A long run has several."""
+        pair = int(Path(self._particles[time]).stem.rpartition("_")[2])
+        begun = [start for start in self._tracks if start <= pair]
+        return self._read_tracks(self._tracks[max(begun)]) if begun else None
+
+    def stored_pressure(self, time: float) -> Any:
+        """The flow, with the array that 'jointpiv pressure' has written for it."""
+        if not (self._flows and time in self._flows.names):
+            return None
+        path = self._folder / self._flows.names[time].replace("flow_", "pressure_")
+        if not path.is_file():
+            return None
+        field = self._flows.field(time)
+        stored = read_image_data(path)
+        values = get_array(stored.GetPointData(), "pressure")
+        if values is None or stored.GetDimensions() != field.image.GetDimensions():
+            raise InputError(f"{path}: it is not the pressure of this flow. Run 'jointpiv pressure' again.")
+        return field.image_of({"pressure": unflattened(values, stored.GetDimensions())}, with_own=True)
+
+    def derived_pressure(self, time: float, density: float, viscosity: float) -> Any:
+        """The flow with its pressure, unless it has no acceleration and belongs to no series."""
+        if not (self._flows and time in self._flows.names and self._flows.has_pressure(time)):
+            return None
+        values = self._flows.pressure(time, density, viscosity).values
+        return self._flows.field(time).image_of({"pressure": values}, with_own=True)
