@@ -12,7 +12,7 @@ from jointpiv.recording.formats.target import TARGET_KEYS
 from jointpiv.settings import Settings
 from jointpiv_paraview import filters
 from jointpiv_paraview.algorithm import Algorithm
-from jointpiv_paraview.properties import Property, setting_properties
+from jointpiv_paraview.properties import VECTORS_HELP, Property, setting_properties
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
 
@@ -45,7 +45,7 @@ def _filter(kind: type[Algorithm]) -> str:
         f"- Input `{each.name}`, {each.data_type}{', optional' * each.optional}: {each.help}" for each in kind.inputs
     ]
     lines += [f"- Output {n}, {each.name}, {each.data_type}: {each.help}" for n, each in enumerate(kind.outputs)]
-    lines += ["- Property `Vectors`: The array that holds the velocity."] * kind.chooses_vectors
+    lines += [f"- Property `Vectors`: {VECTORS_HELP}"] * kind.chooses_vectors
     lines += [_own(each) for each in kind.properties if not each.setting]
     if settings := [each.name for each in kind.properties if each.setting]:
         lines.append(f"- [Settings](#settings): {_names(settings)}.")
@@ -67,7 +67,8 @@ def reference() -> str:
         "## Settings",
         "None is needed. Each is a key under `[settings]`, a flag of `jointpiv run` (`--blob-size`), an argument of\n"
         "`jointpiv.Settings` and a property in ParaView. Flags and properties win over the file. A property at 0, or\n"
-        "at `default`, leaves the choice to the file and then to the data.",
+        "at `default`, leaves the choice to the file and then to the data. The Properties panel hides it then, until\n"
+        "Change Settings is ticked.",
         _settings(),
         "## Filters",
         *(_filter(getattr(filters, name)) for name in filters.__all__),

@@ -29,7 +29,7 @@ def calibration(recording: Any) -> None:
     rig = simple.JointPIVRig(Input=recording, registrationName="Rig")
     view = _view(layout, 0)
     simple.Show(rig, view).ColorArrayName = ["CELLS", ""]
-    markers = _coloured(simple.OutputPort(rig, 1), view, "marker_residual", "Viridis (matplotlib)")
+    markers = _coloured(simple.OutputPort(rig, 1), view, "marker_residual")
     markers.SetRepresentationType("Points")
     markers.PointSize = 6
     markers.RenderPointsAsSpheres = 1
@@ -83,7 +83,7 @@ def series(recording: Any) -> None:
     plane.Ambient = 1
     plane.Diffuse = 0
     tracks = simple.JointPIVTracks(Input=recording, Trail=10, registrationName="Tracks")
-    _coloured(tracks, view, "speed", "Viridis (matplotlib)").LineWidth = 1.5
+    _coloured(tracks, view, "speed").LineWidth = 1.5
     scene.look_at_all(view)
 
 
@@ -118,10 +118,13 @@ def _view(layout: Any, place: int) -> Any:
     return view
 
 
-def _coloured(source: Any, view: Any, name: str, preset: str, where: str = "POINTS") -> Any:
+def _coloured(source: Any, view: Any, name: str, preset: str | None = None, where: str = "POINTS") -> Any:
     display = simple.Show(source, view)
     simple.ColorBy(display, (where, name))
-    display.LookupTable.ApplyPreset(preset, True)
+    if preset:
+        display.LookupTable.ApplyPreset(preset, True)
+    else:
+        scene.apply_viridis(display.LookupTable)
     display.RescaleTransferFunctionToDataRange(False, True)
     display.SetScalarBarVisibility(view, True)
     return display

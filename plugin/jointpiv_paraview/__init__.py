@@ -21,7 +21,7 @@ def load(namespace: dict[str, Any] | None = None) -> None:
 
     if "JointPIV" not in sys.modules:
         simple.LoadPlugin(_plugin_file(), remote=False, ns=vars(simple))
-    if servermanager.ActiveConnection.IsRemote():
+    if servermanager.ActiveConnection and servermanager.ActiveConnection.IsRemote():
         from jointpiv.errors import JointPivError
         from jointpiv_paraview.client.server import load_on_server
 

@@ -13,7 +13,7 @@ from jointpiv.errors import Cancelled, JointPivError
 from jointpiv.settings import Settings
 from jointpiv_paraview import aborting
 from jointpiv_paraview.executive import Announcement, Executive, Outcome
-from jointpiv_paraview.messages import Messages, cause_first
+from jointpiv_paraview.messages import Messages, cause_first, for_panel
 from jointpiv_paraview.properties import AUTOMATIC, Property
 from jointpiv_paraview.upstream import Upstream, is_empty, step_at
 from jointpiv_paraview.verdict import VERDICT, Verdict
@@ -177,7 +177,7 @@ class Algorithm(Executive):
         if has_verdict:
             verdict = verdict or Verdict.of_result(*verdict_of(outputs) or (True, ()))
             outputs.append(caption_to_vtk(verdict.paragraphs))
-            lines = [verdict.line, *lines, *verdict.details]
+            lines = [verdict.line, *lines, *map(for_panel, verdict.details)]
         return Outcome(outputs, "\n".join(lines))
 
 

@@ -68,6 +68,7 @@ def _show(result: Any) -> None:
         if (recording := getattr(result, "Input", None)) is not None:
             simple.Hide(recording, view)
         scene.draw(simple.OutputPort(result, 0), flow, *scene.slice_and_streamlines(flow))
-        simple.SetActiveSource(flow)
+        selection = result.SMProxy.GetSessionProxyManager().GetSelectionModel("ActiveSources")
+        selection.SetCurrentProxy(result.SMProxy.GetOutputPort(1), selection.CLEAR_AND_SELECT)  # simple takes no port
     else:
         simple.SetActiveSource(result)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from collections.abc import Sequence
 
 from vtkmodules.vtkCommonCore import vtkOutputWindow
+
+_PANEL_WIDTH = 38  # letters
 
 # A path that stands before the cause, after any camera's or pair's number: absolute, or one word with a slash.
 _PLACE = re.compile(r"((?:\w+ \d+: )*)((?:[A-Za-z]:[\\/]|[\\/~]|\.\.?[\\/])(?:(?!: ).)*|\S*[\\/]\S*): (?=.)")
@@ -18,6 +21,11 @@ def cause_first(message: str) -> str:
         places.append(found[2])
         message = found[1] + message[found.end() :]
     return f"{message} (In {', in '.join(reversed(places))})" if places else message
+
+
+def for_panel(sentence: str) -> str:
+    """Broken into lines, as the Properties panel of ParaView 6 does not wrap them."""
+    return textwrap.fill(sentence, _PANEL_WIDTH, subsequent_indent="  ")
 
 
 class Messages:

@@ -153,7 +153,7 @@ def _settings(declared: list[Property]) -> list[Element]:
         for name, hidden_at in ((_UNFOLD, "0"), (str(element.get("name")), unset)):
             rule = SubElement(either, "PropertyWidgetDecorator", type="GenericDecorator", mode="visibility")
             rule.attrib.update(property=name, value=hidden_at, inverse="1")
-    group = Element("PropertyGroup", label="Settings: automatic, unless changed")
+    group = Element("PropertyGroup", label="Automatic, unless changed")
     group.extend([Element("Property", name=str(each.get("name"))) for each in elements])
     return [*elements, group]
 
@@ -170,10 +170,6 @@ def _property(declared: Property) -> Element:
     elif kind is bool:
         SubElement(element, "BooleanDomain", name="bool")
     elif declared.choices:
-        if declared.setting:  # the GUI takes an entry's remark from the first domain, and its value from the second
-            remarks = SubElement(element, "EnumerationDomain", name="entries")
-            for n, choice in enumerate(declared.choices):
-                SubElement(remarks, "Entry", {"info": AUTOMATIC} if choice == UNSET else {}, text=choice, value=str(n))
         menu = SubElement(element, "StringListDomain", name="list")
         for choice in declared.choices:
             SubElement(menu, "String", value=choice)

@@ -34,8 +34,9 @@ def slice_and_streamlines(flow: Any) -> tuple[Any, Any]:
     cut = simple.Slice(Input=measured, registrationName="Slice")
     cut.SliceType.Origin = centre
     cut.SliceType.Normal = [0, 0, 1]
-    simple.SetActiveSource(measured)  # Stream Tracer takes its vectors from the active source
     lines = simple.StreamTracer(Input=measured, SeedType="Point Cloud", registrationName="Streamlines")
+    if _total(bool(measured.PointData.GetArray("velocity"))):
+        lines.Vectors = ["POINTS", "velocity"]
     lines.SeedType.Center = centre
     lines.SeedType.Radius = 0.36 * min(sides)
     lines.SeedType.NumberOfPoints = _SEEDS
@@ -51,7 +52,9 @@ def _measured(flow: Any) -> Any:
     support = flow.PointData.GetArray("support")
     is_old = (vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()) < (9, 4)
     has_gaps = _total(bool(support and support.GetRange()[0] == 0))
-    if not (has_gaps or _total(bool(is_old and flow.CellData.GetArray("vtkGhostType") and flow.PointData.GetArray("speed")))):
+    if not (
+        has_gaps or _total(bool(is_old and flow.CellData.GetArray("vtkGhostType") and flow.PointData.GetArray("speed")))
+    ):
         return flow
     name, least = ("support", _LEAST_SUPPORT) if has_gaps else ("speed", 0)
     part = simple.Threshold(
@@ -65,8 +68,15 @@ def _measured(flow: Any) -> Any:
 def _sides(source: Any) -> tuple[list[float], list[float]]:
     """The centre and the sides of its bounds."""
     bounds = source.GetDataInformation().GetBounds()
-    low, high = ([sign * _total(sign * each, vtkCommunicator.MAX_OP) for each in bounds[n::2]] for n, sign in ((0, -1), (1, 1)))
-    return [(a + b) / 2 for a, b in zip(low, high, strict=True)], [b - a for a, b in zip(low, high, strict=True)]
+    limits = [_limits([bounds[n : n + 2]]) for n in (0, 2, 4)]
+    return [(low + high) / 2 for low, high in limits], [high - low for low, high in limits]
+
+
+def _limits(ranges: list[Any]) -> tuple[float, float]:
+    """The lowest and the highest of some pairs."""
+    low = min((each[0] for each in ranges), default=math.inf)
+    high = max((each[1] for each in ranges), default=-math.inf)
+    return _total(low, vtkCommunicator.MIN_OP), _total(high, vtkCommunicator.MAX_OP)
 
 
 def _total(value: float, operation: int = vtkCommunicator.SUM_OP) -> float:
@@ -96,7 +106,9 @@ def draw(particles: Any, flow: Any, cut: Any, lines: Any) -> None:
     box.SetRepresentationType("Outline")
     box.ColorArrayName = ["POINTS", ""]
     # A new Slice takes the flow's speed by itself, and then shares this legend.
-    array = ("POINTS", "speed") if _total(bool(flow.PointData.GetArray("speed"))) else ("POINTS", "velocity", "Magnitude")
+    array = (
+        ("POINTS", "speed") if _total(bool(flow.PointData.GetArray("speed"))) else ("POINTS", "velocity", "Magnitude")
+    )
     for source in (cut, lines):
         display = simple.Show(source, view)
         simple.ColorBy(display, array)
@@ -110,27 +122,25 @@ def draw(particles: Any, flow: Any, cut: Any, lines: Any) -> None:
     apply_viridis(colours)
     dots = simple.Show(particles, view)
     count = _total(particles.GetDataInformation().GetNumberOfPoints())
-    dots.PointSize = point_size(count)
+    coloured = [cut, lines] if count > _FEW else [cut, lines, particles]
     if count > _FEW:
         dots.ColorArrayName = ["POINTS", ""]
-        dots.Opacity = 0.35 if dots.PointSize < 3 else 0.8
+        dots.PointSize = 2
+        dots.Opacity = 0.35 if count > 3 * _FEW else 0.8
     else:
         dots.ColorArrayName = ["POINTS", "velocity"]
         dots.LookupTable = colours
+        dots.PointSize = 10 if count < _FEW / 4 else 7
         dots.RenderPointsAsSpheres = 1
+        dots.Ambient = 0.4
         display.LineWidth = 1.5
         plane.Opacity = 0.3
-    display.RescaleTransferFunctionToDataRange(False, True)
-    if count <= _FEW:
-        dots.RescaleTransferFunctionToDataRange(True, True)
+    ranges = [array.GetRange(-1) for each in coloured if (array := each.PointData.GetArray("velocity"))]
+    if (limits := _limits(ranges))[0] < limits[1]:
+        colours.RescaleTransferFunction(*limits)
     simple.HideUnusedScalarBars(view)
     display.SetScalarBarVisibility(view, True)
     look_at_all(view)
-
-
-def point_size(count: float) -> float:
-    """In pixels, so that `count` particles cover about a twentieth of a view, and each is still to be seen."""
-    return float(min(max(round((30_000 / max(count, 1)) ** 0.5), 2), 9))
 
 
 def apply_viridis(colours: Any) -> None:

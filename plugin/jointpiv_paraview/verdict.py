@@ -44,4 +44,6 @@ class Verdict(NamedTuple):
 
     @classmethod
     def of_abort(cls) -> Verdict:
-        return cls(ABORTED, ["ABORTED: press Run Again in the Properties panel to go on."], ["Press Run Again to go on."])
+        return cls(
+            ABORTED, ["ABORTED: press Run Again in the Properties panel to go on."], ["Press Run Again to go on."]
+        )

@@ -32,8 +32,9 @@ def _meet_sessions(process: Any, _: str) -> None:
     sessions.UnRegister(None)  # its maker's reference; Python holds its own
     sessions.InitTraversal()
     while not sessions.IsDoneWithTraversal():
-        if (number := sessions.GetCurrentSessionId()) not in _by_session:
-            _by_session[number] = Displays(sessions.GetCurrentSession().GetSessionProxyManager())
+        manager = sessions.GetCurrentSession().GetSessionProxyManager()  # only the rank that runs a script has one
+        if manager and (number := sessions.GetCurrentSessionId()) not in _by_session:
+            _by_session[number] = Displays(manager)
             if problem := load_on_server(sessions.GetCurrentSession()):
                 print(f"jointpiv: {problem}")
         sessions.GoToNextItem()

@@ -16,9 +16,9 @@ _ALWAYS = 1
 _CORNERS = (4, 3, 5, 1)  # upper left, lower centre, upper right and lower left; a legend takes the lower right
 
 
-def point_size(count: int) -> float:
-    """In pixels, so that `count` particles cover about a twentieth of a view, and each is still to be seen."""
-    return float(min(max(round((30_000 / max(count, 1)) ** 0.5), 2), 7))
+def _point_size(count: float) -> float:
+    """In pixels, so that `count` particles cover about a tenth of a view, and each is still to be seen."""
+    return float(min(max(round((45_000 / max(count, 1)) ** 0.5), 2), 10))
 
 
 def style(display: Any, source: Any, port: int) -> None:
@@ -38,7 +38,7 @@ def style(display: Any, source: Any, port: int) -> None:
         vtkSMPropertyHelper(display, "ColorArrayName").SetInputArrayToProcess(0, "first_exposure")
         set_properties(display, Representation="Surface")
     elif name == "Particles" and source.GetXMLName() != "JointPIVImages":
-        set_properties(display, PointSize=point_size(data.GetNumberOfPoints()))
+        set_properties(display, PointSize=_point_size(data.GetNumberOfPoints()))
 
 
 def colour_verdict(display: Any, source: Any) -> None:

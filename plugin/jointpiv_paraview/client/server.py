@@ -27,9 +27,7 @@ answer.SetName(json.dumps(path))
 answer.InsertNextValue(1)
 self.GetOutputDataObject(0).GetFieldData().AddArray(answer)
 """
-_MISSING = (
-    "the server's ParaView lacks this plugin. On that machine, run 'jointpiv install-paraview', and start pvserver again."
-)
+_MISSING = "the server's ParaView lacks this plugin. On that machine, run 'jointpiv install-paraview', and start pvserver again."
 
 
 def load_on_server(session: Any) -> str:

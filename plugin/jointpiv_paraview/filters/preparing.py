@@ -22,7 +22,12 @@ class JointPIVCleaning(ShowsOneCamera):
     can_be_aborted = False
     only_shows = True
     outputs = (
-        Port("Recording", "vtkMultiBlockDataSet", "The same, with the arrays first_cleaned, second_cleaned and used.", is_shown=False),
+        Port(
+            "Recording",
+            "vtkMultiBlockDataSet",
+            "The same, with the arrays first_cleaned, second_cleaned and used.",
+            is_shown=False,
+        ),
         Port("Image", "vtkImageData", "One camera's first exposure, with the arrays raw, cleaned and used."),
     )
     properties = (CAMERA,)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jointpiv
 from jointpiv_paraview.algorithm import Algorithm
+from jointpiv_paraview.messages import for_panel
 from jointpiv_paraview.properties import Port, Property
 from jointpiv_paraview.upstream import step_at
 
@@ -47,8 +48,17 @@ class JointPIVReader(Algorithm):
     can_be_aborted = False
     makes_time_steps = True
     outputs = (
-        Port("Recording", "vtkMultiBlockDataSet", "One image per camera, with the calibration in field data.", is_shown=False),
-        Port("Overview", "vtkMultiBlockDataSet", "To look at: the volume and the cameras, drawn closer if they are far, beside their images."),
+        Port(
+            "Recording",
+            "vtkMultiBlockDataSet",
+            "One image per camera, with the calibration in field data.",
+            is_shown=False,
+        ),
+        Port(
+            "Overview",
+            "vtkMultiBlockDataSet",
+            "To look at: the volume and the cameras, drawn closer if they are far, beside their images.",
+        ),
     )
     properties = (
         Property(
@@ -93,7 +103,7 @@ class JointPIVReader(Algorithm):
         opened = self._opened[1]
         if isinstance(opened, _Calibrated):
             return [f"positions of the target: {len(opened.times)}", *describe_cameras(opened.result.calibrations)]
-        return [*describe_contents(opened), *(f"Warning: {each}" for each in opened.warnings)]
+        return list(map(for_panel, [*describe_contents(opened), *(f"Warning: {each}" for each in opened.warnings)]))
 
     def GetTimestepValues(self) -> list[float] | None:
         recording = self._recording()

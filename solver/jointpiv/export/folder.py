@@ -78,7 +78,9 @@ def write_series(folder: Path, times: Sequence[float]) -> None:
         if files:
             write_collection(folder / f"{kind}.pvd", files)
     if OPENER not in present and (folder / "particles.pvd").exists():
-        write_text(folder / OPENER, "Open this file in ParaView, with jointpiv's plugin, to see the results beside it.\n")
+        write_text(
+            folder / OPENER, "Open this file in ParaView, with jointpiv's plugin, to see the results beside it.\n"
+        )
 
 
 class SeriesFiles:

@@ -60,7 +60,9 @@ def _pip(python: str, command: str, *arguments: str) -> None:
     if not done.returncode:
         return
     if not importlib.util.find_spec("pip"):
-        raise JointPivError(f"jointpiv's Python has no pip to fetch libraries with. Run '{sys.executable} -m ensurepip'.")
+        raise JointPivError(
+            f"jointpiv's Python has no pip to fetch libraries with. Run '{sys.executable} -m ensurepip'."
+        )
     errors = [line for line in done.stderr.splitlines() if line.startswith("ERROR")]
     cause = min(errors, key=len) if errors else done.stderr.strip()[-200:]
     raise JointPivError(

@@ -33,22 +33,22 @@ class Board:
 
     def __init__(self, rig: Sequence[np.ndarray], shapes: Sequence[Sequence[int]], volume: Volume) -> None:
         ends = np.concatenate(rig).reshape(-1, 3)
-        self.side = 1.2 * float(np.ptp(ends, axis=0).max())
+        self.side = 0.8 * float((np.ptp(ends, axis=0) * (1, 1, 0.6)).max())  # the view first looks along Z
         self._rig = rig
         self._volume = volume
         self._across = int(np.ceil(np.sqrt(len(rig))))
-        self._tile = self.side * (np.max([np.array(shape[::-1]) / max(shape) for shape in shapes], axis=0) + 0.08)
+        self._tile = self.side * (np.max([np.array(shape[::-1]) / max(shape) for shape in shapes], axis=0) + 0.09)
         top = volume.centre[1] + self._tile[1] * -(-len(rig) // self._across) / 2
-        self._corner = np.array([ends[:, 0].max() + 0.1 * self.side, top, volume.centre[2]])
+        self._corner = np.array([ends[:, 0].max() + 0.3 * self.side, top, volume.centre[2]])
 
     def rig(self) -> Any:
         """The volume's edges, and the cameras with their numbers."""
-        numbers = (text(str(k), own[0, 0], self.side / 20, YELLOW) for k, own in enumerate(self._rig, 1))
+        numbers = (text(str(k), own[0, 0], self.side / 12, YELLOW) for k, own in enumerate(self._rig, 1))
         return merged(lines(volume_edges(self._volume), GREEN), lines(np.concatenate(self._rig), PALE), *numbers)
 
     def caption(self, words: str, colour: tuple[int, ...] = PALE) -> Any:
         """A line above all pictures."""
-        return text(words, np.add(self._corner, (0, 0.08 * self.side, 0)), self.side / 25, colour)
+        return text(words, np.add(self._corner, (0, 0.1 * self.side, 0)), self.side / 18, colour)
 
     def top_left(self, camera: int) -> np.ndarray:
         """(3,) the centre of the first pixel of a camera's picture, counted from 0."""
@@ -64,7 +64,7 @@ class Board:
 
     def title(self, camera: int, words: str) -> Any:
         """A line above a camera's picture."""
-        return text(words, np.add(self.top_left(camera), (0, self.side / 100, 0)), self.side / 32, PALE)
+        return text(words, np.add(self.top_left(camera), (0, self.side / 70, 0)), self.side / 26, PALE)
 
 
 def named_blocks(parts: Mapping[str, Any]) -> Any:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from vtkmodules import vtkIOXML
 from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkCommonDataModel import VTK_POLY_DATA, VTK_UNSTRUCTURED_GRID, vtkDataSetAttributes, vtkImageData, vtkPolyData
+from vtkmodules.vtkCommonCore import VTK_POLY_DATA, VTK_UNSTRUCTURED_GRID
+from vtkmodules.vtkCommonDataModel import vtkDataSetAttributes, vtkImageData, vtkPolyData
 from vtkmodules.vtkCommonExecutionModel import vtkExtentTranslator
 from vtkmodules.vtkFiltersCore import vtkAppendDataSets
 from vtkmodules.vtkFiltersGeometry import vtkCompositeDataGeometryFilter
@@ -134,25 +135,32 @@ def _some_cells(data: Any, piece: int, count: int) -> Any:
 
 
 def _whole_image(pieces: Sequence[Any]) -> Any:
+    """Where pieces overlap, a value that is neither hidden nor a duplicate wins."""
     extents = np.array([each.GetExtent() for each in pieces]).reshape(-1, 3, 2)
     low = extents[..., 0].min(axis=0)
     whole = vtkImageData()
-    whole.CopyStructure(pieces[0])
     whole.SetExtent(np.c_[low, extents[..., 1].max(axis=0)].ravel().tolist())
+    whole.SetOrigin(pieces[0].GetOrigin())
+    whole.SetSpacing(pieces[0].GetSpacing())
+    whole.SetDirectionMatrix(pieces[0].GetDirectionMatrix())
     whole.GetFieldData().ShallowCopy(pieces[0].GetFieldData())
     for getter, less in (("GetPointData", 0), ("GetCellData", 1)):
         shape, *sizes = (np.maximum(np.array(each.GetDimensions()) - less, 1) for each in (whole, *pieces))
         target, *sources = (getattr(each, getter)() for each in (whole, *pieces))
-        fullest = max(sources, key=lambda each: each.GetNumberOfArrays())
-        for name, values in _allocated(fullest, target, int(shape.prod())).items():
-            grid = values.reshape(*shape[::-1], -1)
-            for source, start, size in zip(sources, extents[..., 0] - low, sizes, strict=True):
+        arrays = _allocated(sources[0], target, int(shape.prod()))
+        rows = np.arange(shape.prod()).reshape(shape[::-1])
+        flags = np.full(rows.size, 255, np.uint8)
+        for source, start, size in zip(sources, extents[..., 0] - low, sizes, strict=True):
+            places = rows[tuple(map(slice, start, start + size))[::-1]].ravel()
+            own = np.zeros(len(places), np.uint8) + (0 if (found := get_array(source, _GHOSTS)) is None else found)
+            better = own < flags[places]
+            flags[places[better]] = own[better]
+            for name, values in arrays.items():
                 if (found := get_array(source, name)) is not None:
-                    grid[tuple(map(slice, start, start + size))[::-1]] = found.reshape(*size[::-1], -1)
-        if (flags := get_array(target, _GHOSTS)) is not None:
-            target.RemoveArray(_GHOSTS)
-            if (hidden := flags & ~np.uint8(vtkDataSetAttributes.DUPLICATECELL)).any():  # points have the same flag
-                add_array(target, _GHOSTS, hidden)
+                    values[places[better]] = found[better]
+        target.RemoveArray(_GHOSTS)
+        if (hidden := flags & ~np.uint8(vtkDataSetAttributes.DUPLICATECELL)).any():  # points have the same flag
+            add_array(target, _GHOSTS, hidden)
     return whole
 
 

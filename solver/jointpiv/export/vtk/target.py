@@ -20,7 +20,9 @@ def target_to_vtk(target: Target, result: TargetCalibration, number: int) -> Any
     Its field data has each camera's "residual" in pixels, the residuals' "magnification", and any "warnings".
     """
     drawn = zip(result.calibrations, result.shapes, strict=True)
-    board = Board([camera_lines(each.camera, shape, result.region) for each, shape in drawn], result.shapes, result.region)
+    board = Board(
+        [camera_lines(each.camera, shape, result.region) for each, shape in drawn], result.shapes, result.region
+    )
     current = [shown.markers.points[shown.kept] for key, shown in result.shown.items() if key[1] == number]
     gain = magnification(result)
     caption = "UNRELIABLE: see the Output Messages. " * bool(result.doubts) + f"Residuals x {gain}"
