@@ -13,6 +13,7 @@ import jointpiv
 from jointpiv.cli.main import main
 from jointpiv.energy.state import ParticleState
 from jointpiv.reconstruction.problem import build_problem
+from jointpiv.synthetic.case import Case
 from support import SERIES, SMALL, fitted
 
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
@@ -24,6 +25,7 @@ SLOWEST = (
     "public_data",
     "tracking",
     "campaign",
+    "clusters",
     "solve",
     "targets",
     "public_benchmark",
@@ -75,6 +77,14 @@ def written(tmp_path_factory):
 @pytest.fixture
 def experiment(written, tmp_path):
     return Path(shutil.copytree(written.parent, tmp_path / "experiment")) / written.name
+
+
+@pytest.fixture(scope="session")
+def doubtful(tmp_path_factory):
+    """An experiment whose result is unreliable: its images are crowded, and its solve is cut short."""
+    experiment = Case(ppp=1.0, size=(112, 96, 352)).write(tmp_path_factory.mktemp("crowded"))
+    experiment.write_text(experiment.read_text() + "\n[settings]\nmax_rounds = 2\n")
+    return experiment
 
 
 @pytest.fixture(scope="session")

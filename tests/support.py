@@ -3,6 +3,7 @@
 import functools
 import os
 import shutil
+import socket
 from dataclasses import replace
 from pathlib import Path
 
@@ -76,6 +77,19 @@ def fitted(observations, particles, steps):
 def mpiexec(ranks):
     as_root = ["--allow-run-as-root"] * (os.geteuid() == 0)
     return [shutil.which("mpiexec"), *as_root, "--oversubscribe", "-n", str(ranks)]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def differing(first, second):
+    """The names of the files that two folders do not have alike."""
+    first = contents(first)
+    second = contents(second)
+    return sorted(name for name in {*first, *second} if first.get(name) != second.get(name))
 
 
 def reader_of(experiment):

@@ -15,10 +15,11 @@ import numpy as np
 import pytest
 
 import jointpiv
-from jointpiv.campaign.ranks import thread_share
 from jointpiv.recording import sequence
 from jointpiv.synthetic.scoring import link_shares
-from support import SERIES, contents, edit, mpiexec, point_array, points_of, read_vtk
+from jointpiv.tracking import series
+from jointpiv_paraview.filters import JointPIVSolve
+from support import SERIES, after, contents, differing, edit, mpiexec, point_array, points_of, read_vtk, reader_of
 
 LONG = replace(SERIES, size=(96, 80, 80), exposures=37)  # two chunks
 RUN = (sys.executable, "-m", "jointpiv", "run", "-q")
@@ -30,12 +31,6 @@ def long_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("long")
     jointpiv.run(jointpiv.open_recording(experiment := LONG.write(folder)), folder / "whole")
     return experiment, folder / "whole"
-
-
-def differing(first, second):
-    first = contents(first)
-    second = contents(second)
-    return sorted(name for name in {*first, *second} if first.get(name) != second.get(name))
 
 
 def test_two_ranks_give_the_same_tracks_as_one(long_run, tmp_path):
@@ -58,13 +53,6 @@ def test_bad_input_ends_all_ranks_with_one_message(tmp_path):
     assert "Traceback" not in done.stderr
 
 
-def test_threads_are_shared_out():
-    eight = set(range(8))
-    halves = [set(range(4)), set(range(4, 8))]
-    assert [thread_share(eight, [eight] * ranks) for ranks in (1, 2, 3, 16)] == [8, 4, 2, 1]
-    assert thread_share(halves[0], halves) == 4
-
-
 def test_tracks_are_joined_across_chunks(long_run):
     lines = read_vtk(long_run[1] / "tracks.vtp")
     ids = point_array(lines, "id")
@@ -74,6 +62,27 @@ def test_tracks_are_joined_across_chunks(long_run):
     case = replace(LONG, exposures=20)
     vars(case)["tracks"] = LONG.tracks[:20]
     assert min(link_shares(case, tracks, 17)) > 99
+
+
+def test_paraview_starts_near_a_late_time_step_and_agrees_with_the_run(long_run, monkeypatch, messages):
+    tracked = []
+    track = series.track_chunk
+    monkeypatch.setattr(series, "track_chunk", lambda *given: tracked.append(given[1]) or track(*given))
+    solve = after(reader_of(long_run[0]), JointPIVSolve)
+    cloud, flow = (read_vtk(long_run[1] / name) for name in ("particles_0020.vtp", "flow_0020.vti"))
+
+    def ids_at(pair):
+        solve.UpdateTimeStep(pair * LONG.dt)
+        return point_array(solve.GetOutputDataObject(0), "id").copy()
+
+    late = ids_at(20)
+    assert tracked == [range(18, 36)]
+    assert np.array_equal(points_of(solve.GetOutputDataObject(0)), points_of(cloud))
+    assert np.array_equal(point_array(solve.GetOutputDataObject(1)), point_array(flow))
+    assert np.isin(ids_at(21), late).mean() > 0.8
+    assert not np.isin(ids_at(0), late).any()
+    assert np.array_equal(ids_at(20), point_array(cloud, "id"))
+    assert (len(tracked), messages()) == (2, "")
 
 
 def test_a_killed_run_leaves_whole_files_and_resumes(long_run, cli, tmp_path):

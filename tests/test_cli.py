@@ -10,7 +10,6 @@ from vtkmodules.vtkIOGeometry import vtkTecplotReader
 import jointpiv
 from jointpiv import Particles, open_recording
 from jointpiv.files.atomic import replacing
-from jointpiv.synthetic.case import Case
 from jointpiv.synthetic.scoring import score
 from support import SMALL, contents, edit, point_array, points_of, read_grid, read_result
 
@@ -86,9 +85,8 @@ def test_verbose_logs_each_round_and_changes_no_file(cli, written, tmp_path):
     assert "first flow" in cli("check", written, "-v")[2]
 
 
-def test_an_unreliable_result_is_written_but_fails(cli, tmp_path):
-    experiment = Case(ppp=1.0, size=(112, 96, 352)).write(tmp_path)
-    code, _, complaint = cli("run", experiment, "-o", tmp_path / "out", "--max-rounds", "2")
+def test_an_unreliable_result_is_written_but_fails(cli, doubtful, tmp_path):
+    code, _, complaint = cli("run", doubtful, "-o", tmp_path / "out")
     assert code == 3
     assert "unreliable" in complaint
     assert (tmp_path / "out" / "flow_0000.vti").exists()

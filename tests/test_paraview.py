@@ -6,10 +6,7 @@ import json
 import os
 import re
 import shutil
-import site
-import subprocess
-import sys
-import venv
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,67 +23,35 @@ from jointpiv.cli.demo import BODY
 from jointpiv.export.tables import write_tecplot
 from jointpiv.export.vtk.arrays import add_array
 from jointpiv.export.vtk.files import write_collection, write_dataset
-from jointpiv.paraview_setup import autoload
-from jointpiv.paraview_setup.programs import VIRTUAL_SCREEN, ParaView
+from jointpiv.paraview_setup.installation import hook_line
+from jointpiv.paraview_setup.programs import VIRTUAL_SCREEN
 from jointpiv.synthetic.case import DT, VOXEL
 from jointpiv.synthetic.scoring import true_names
+from paraview_user import User
 from ptv_files import openptv_folder, pyptv_parameters
-from support import RELEASES, SERIES, contents, edit, mpiexec, point_array, points_of, read_result, read_vtk
+from support import RELEASES, SERIES, contents, edit, point_array, points_of, read_result, read_vtk
 from track_files import FEW, davis, myptv, proptv
 
 ROOT = Path(__file__).resolve().parents[1]
 SCRIPTS = ROOT / "tests" / "in_paraview"
 
 
-class User:
-    def __init__(self, home):
-        self.home = home
-        foreign = ("PYTHON", "XDG_", "PV_", "NUMBA_CACHE")
-        self.environment = {name: value for name, value in os.environ.items() if not name.startswith(foreign)}
-        self.environment.update(
-            HOME=str(home), XDG_CACHE_HOME=os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache"))
-        )
-        for settings in (Path.home() / ".config" / "pip", Path.home() / ".pip"):
-            if settings.is_dir():
-                shutil.copytree(settings, home / settings.relative_to(Path.home()))
-
-    def run(self, *words):
-        return subprocess.run(
-            list(map(str, words)), capture_output=True, text=True, env=self.environment, cwd=self.home, timeout=400
-        )
-
-    def succeed(self, *words):
-        done = self.run(*words)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done
-
-    def jointpiv(self, *words):
-        return self.succeed(self.home / "venv" / "bin" / "jointpiv", *words)
-
-    def pvbatch(self, script, *words, ranks=1):
-        """The pipeline swallows errors, so anything on the error stream counts as one."""
-        screen = () if "DISPLAY" in os.environ or sys.platform != "linux" else VIRTUAL_SCREEN
-        program = [ParaView.find().folder / "pvbatch"]
-        program = [*mpiexec(ranks), *program, "--symmetric"] if ranks > 1 else program
-        done = self.run(*screen, "sh", "-c", 'exec "$@" 2>errors.txt', "sh", *program, script, *words)
-        errors = (self.home / "errors.txt").read_text()
-        assert done.returncode == 0, errors
-        return done.stdout, errors
+# The one on PATH, and any others whose folders are listed. Only the first need have MPI.
+PARAVIEWS = [None, *filter(None, os.environ.get("JOINTPIV_TEST_PARAVIEWS", "").split(os.pathsep))]
+with_mpi = pytest.mark.parametrize("user", PARAVIEWS[:1], indirect=True, ids=["on-path"], scope="module")
 
 
 @pytest.fixture(scope="module")
-def user(tmp_path_factory):
-    user = User(tmp_path_factory.mktemp("home"))
-    source = tmp_path_factory.mktemp("source") / "jointpiv"
-    shutil.copytree(
-        ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "demo", "tests")
-    )
-    user.succeed(sys.executable, "-m", "build", "--wheel", "--outdir", "wheels", source)
-    venv.create(user.home / "venv", with_pip=True)
-    user.succeed("venv/bin/python", "-m", "pip", "install", "--no-deps", *(user.home / "wheels").iterdir())
-    # The libraries are borrowed, to spare a download. A plain path does not bring the checkout along.
-    (next((user.home / "venv").glob("lib/*/site-packages")) / "borrowed.pth").write_text(site.getsitepackages()[0])
-    assert str(user.home) in user.succeed("venv/bin/python", "-c", "import jointpiv; print(jointpiv.__file__)").stdout
+def installed(tmp_path_factory):
+    return User(tmp_path_factory.mktemp("wheel"), None).install_wheel()
+
+
+@pytest.fixture(scope="module", params=PARAVIEWS, ids=lambda folder: Path(folder or "on-path").name)
+def user(request, installed, tmp_path_factory):
+    home = tmp_path_factory.mktemp("home") / "Zo\u00eb"
+    home.mkdir()
+    user = User(home, request.param)
+    (home / "venv").symlink_to(installed)
     user.jointpiv("install-paraview")
     return user
 
@@ -205,7 +170,10 @@ def series_facts(user, series_file):
 
 def test_the_button_gives_streamlines_and_the_recording_is_tracked_once(series_facts):
     assert series_facts["streamlines"] > 50
-    assert "grid_spacing: " in series_facts["estimated"]
+    assert re.match(
+        r"verdict: reliable\nparticles: \d+\n(?s:.*)grid_spacing: [\d.]+ world units", series_facts["estimated"]
+    )
+    assert (series_facts["selected"], series_facts["legends"]) == (1, 1)
     assert series_facts["chunks"] == 1
 
 
@@ -260,14 +228,114 @@ def test_another_programs_tracks_give_a_flow_and_its_pressure(user, tmp_path):
     assert image.GetFieldData().GetArray("held_out_errors")
 
 
+@with_mpi
 def test_the_campaign_script_gives_the_same_files_on_two_ranks(user, tmp_path, monkeypatch):
     monkeypatch.delitem(user.environment, "NUMBA_NUM_THREADS", raising=False)  # so that one rank has all threads
     experiment = replace(SERIES, exposures=4).write(tmp_path)
     experiment.write_text(experiment.read_text() + '[settings]\ntracking = "off"\n')
-    for ranks in (1, 2):
-        user.pvbatch(ROOT / "plugin" / "examples" / "campaign.py", experiment, tmp_path / str(ranks), ranks=ranks)
+    script = ROOT / "plugin" / "examples" / "campaign.py"
+    user.pvbatch(script, experiment, tmp_path / "1")
+    user.pvbatch("--symmetric", script, experiment, tmp_path / "2", ranks=2)
+    assert "Add --symmetric" in user.pvbatch(script, experiment, tmp_path / "2", ranks=2)[1]
     assert {"flow_0002.vti", "statistics.vti", "report.html"} < set(contents(tmp_path / "1"))
     assert contents(tmp_path / "1") == contents(tmp_path / "2")
+
+
+@pytest.fixture(scope="module")
+def in_parallel(user, written, series_results):
+    """Runs in_parallel.py in some way, and returns its tables. The paths hold only in the user's home."""
+    shutil.copytree(written.parent, user.home / "pair")
+    shutil.copytree(series_results, user.home / "results")
+    replace(SERIES, size=(96, 80, 80), exposures=4).write(user.home / "series")
+
+    def tables(program, *flags, port=(), **how):
+        folder = Path(tempfile.mkdtemp(dir=user.home))
+        inputs = ("pair/experiment.toml", "series/experiment.toml", "results/results.jointpiv")
+        said, errors = user.program(program, *flags, SCRIPTS / "in_parallel.py", *inputs, folder.name, *port, **how)
+        assert errors == ""
+        assert "verdict: reliable" in said
+        return {path.stem: np.genfromtxt(path, delimiter=",", names=True) for path in folder.iterdir()}
+
+    serial = tables("pvbatch")
+
+    def assert_as_serial(*words, **how):
+        found = tables(*words, **how)
+        assert len(found["particles"]) == len(serial["particles"]) > 700
+        assert len(found.pop("streamlines")) == pytest.approx(len(serial["streamlines"]), rel=0.1)
+        assert len(found) == 9
+        for name, table in found.items():
+            columns = [each for each in serial[name].dtype.names if each.startswith(("Points", "velocity", "id"))]
+            # An image's pieces share the points between them.
+            rows = [np.unique(np.transpose([each[key] for key in columns]), axis=0) for each in (table, serial[name])]
+            assert np.array_equal(*rows), name
+
+    return assert_as_serial
+
+
+def test_a_pvserver_gives_the_serial_results_to_a_client_that_sees_no_file(user, in_parallel, tmp_path):
+    with user.pvserver() as port:
+        in_parallel("pvpython", port=[port], cwd=tmp_path)
+
+
+@with_mpi
+def test_a_pvserver_of_two_ranks_does_too(user, in_parallel, tmp_path):
+    with user.pvserver(ranks=2) as port:
+        in_parallel("pvpython", port=[port], cwd=tmp_path)
+
+
+@with_mpi
+@pytest.mark.parametrize("flags", [(), ("--symmetric",)], ids=["root", "symmetric"])
+def test_pvbatch_on_two_ranks_gives_the_serial_results(flags, user, in_parallel):
+    in_parallel("pvbatch", *flags, ranks=2)
+
+
+@with_mpi
+def test_the_example_script_runs_on_two_ranks(user, written, solved):
+    assert user.pvbatch(ROOT / "plugin" / "examples" / "chain.py", written, "pieces", ranks=2)[1] == ""
+    counts = [read_vtk(path).GetNumberOfPoints() for path in (user.home / "pieces").rglob("particles_0000_*.vtp")]
+    assert len(counts) == 2
+    assert sum(counts) == pytest.approx(len(solved.particles), abs=3)
+
+
+def alarm_share(picture):
+    """Of the pixels, those of the verdict's red."""
+    red, green, blue = imagecodecs.png_decode(picture.read_bytes())[..., :3].astype(int).T
+    return np.mean((abs(red - 175) < 15) & (green < 30) & (blue < 30))
+
+
+def test_a_doubt_shows_in_pictures_and_in_states_and_a_sound_result_raises_no_alarm(user, written, doubtful):
+    (old := user.home / "old.pvsm").write_bytes(gzip.decompress((RELEASES[0] / "states/chain.pvsm.gz").read_bytes()))
+    said, errors = user.pvbatch(SCRIPTS / "show_verdicts.py", doubtful, written, old)
+    assert errors.count("The result is unreliable") == 3  # each state solves again
+    assert said.split() == ["Surface", "0", "automatic"]
+    for name in ("doubtful", "state", "old"):
+        assert alarm_share(user.home / f"{name}.png") > 0.01
+    assert alarm_share(user.home / "sound.png") == 0
+
+
+def test_the_gui_loads_the_plugin_on_a_server_and_its_button_warns(user, doubtful):
+    settings = next(user.home.glob(".config/ParaView/*.ini"))
+    settings.write_text(settings.read_text() + "\n[General]\nGeneralSettings.ShowWelcomeDialog=false\n")
+    (script := user.home / "press.py").write_text(
+        f"experiment = {str(doubtful)!r}\n" + (SCRIPTS / "in_gui.py").read_text()
+    )
+    with user.pvserver() as port:
+        _, errors = user.program("paraview", f"--url=cs://127.0.0.1:{port}", f"--script={script}", "--exit")
+    assert "The result is unreliable" in errors
+    assert json.loads((user.home / "gui.json").read_text()) == {"remote": True, "selected": 1, "warned": True}
+    assert alarm_share(user.home / "gui.png") > 0.005
+
+
+def test_python_starts_in_an_ascii_locale_and_another_version_is_left_alone(user, monkeypatch):
+    (hook,) = user.home.glob(".local/lib/*/site-packages/jointpiv-*.pth")
+    other = user.home / "paraview-1.0.0-python-3.0" / "startup"
+    shutil.copytree(next(user.home.glob(".local/share/jointpiv/*/startup")), other)
+    hook.with_name("z.pth").write_text(hook_line(other / "jointpiv_startup.py"))
+    monkeypatch.setitem(user.environment, "LC_ALL", "C")
+    code = "import jointpiv_paraview, sys; print(['share' in each for each in sys.path if 'startup' in each])"
+    said = user.program("pvpython", "-c", code)
+    hook.with_name("z.pth").unlink()
+    assert said == ("[True]\n", "")
 
 
 def test_only_a_held_escape_key_aborts(user):
@@ -286,21 +354,25 @@ def test_the_doctor_names_each_fault_and_its_remedy(user, tmp_path, monkeypatch)
     library = next(user.home.glob(".local/**/site/numba"))
     settings = next(user.home.glob(".config/ParaView/*.ini"))
     hidden = {path.rename(path.with_name(f"hidden-{path.name}")): path for path in (library, settings)}
-    done = user.run("venv/bin/jointpiv", "doctor")
+    done = user.run("venv/bin/jointpiv", "doctor", "--paraview", user.programs)
     for path, before in hidden.items():
         path.rename(before)
     problems = [line for line in done.stdout.splitlines() if line.startswith("problem")]
     assert done.returncode == 1
     for line, cause in zip(problems, ("PYTHONPATH puts the vtk", "'numba'", "GUI does not load"), strict=True):
         assert cause in line
+    assert f"'jointpiv install-paraview --paraview {user.programs}'" in problems[-1]
     assert "was not found at" in user.run("venv/bin/jointpiv", "doctor", "--paraview", tmp_path).stdout
 
 
 def test_slice_glyph_and_stream_tracer_need_no_settings_and_paraview_is_unharmed(user, written):
-    said, errors = user.pvbatch(SCRIPTS / "default_filters.py", written)
+    """Some builds come with a numpy that breaks their own Python Calculator, which is then left out."""
+    untouched = ("env", "PYTHONNOUSERSITE=1", user.programs / "pvpython")
+    has_calculator = not user.run(*untouched, "-c", "import paraview.detail.calculator").returncode
+    said, errors = user.pvbatch(SCRIPTS / "default_filters.py", written, *["calculator"] * has_calculator)
     counts = dict(line.split() for line in said.splitlines())
     assert errors == ""
-    assert len(counts) == 8
+    assert len(counts) == 7 + has_calculator
     assert all(int(count) > 100 for count in counts.values()), counts
 
 
@@ -346,35 +418,6 @@ def test_bad_input_gets_one_message_each_and_paraview_goes_on(user, experiment, 
     assert len(messages) == 3
     for message, cause in zip(messages, ("no such file", "Did you mean 'images'", "swapped"), strict=True):
         assert cause in message
-
-
-def test_versions_from_6_on_share_a_settings_file_and_keep_their_own_entries(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
-    programs = {"6.0.1": tmp_path / "a" / "bin" / "paraview-real", "6.1.0": tmp_path / "b" / "MacOS" / "paraview"}
-    for version, program in programs.items():
-        for folder in (program.parent, program.parent.with_name("bin")):
-            folder.mkdir(parents=True, exist_ok=True)
-        program.touch()
-        autoload.register(ParaView(program.parent.with_name("bin")), version, tmp_path / version / "JointPIV.py")
-    autoload.register(ParaView(tmp_path / "a" / "bin"), "6.0.1", None)
-    assert [path.name for path in (tmp_path / "ParaView").iterdir()] == ["ParaView.ini"]
-    assert not autoload.is_registered(ParaView(tmp_path / "a" / "bin"), "6.0.1")
-    assert autoload.is_registered(ParaView(tmp_path / "b" / "bin"), "6.1.0")
-
-
-def test_the_guis_other_settings_survive(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
-    (tmp_path / "paraview").touch()
-    settings = tmp_path / "ParaView" / "ParaView5.11.0.ini"
-    paraview = ParaView(tmp_path)
-    autoload.register(paraview, "5.11.0", Path("/first/JointPIV.py"))
-    theirs = "[General]\nsize=@Size(1 2)\n" + settings.read_text().replace("JointPIV", "Other")
-    settings.write_text(theirs)
-    for _ in range(2):
-        autoload.register(paraview, "5.11.0", Path("/a & b/JointPIV.py"))
-    assert settings.read_text().count("/a &amp; b/JointPIV.py") == 1
-    autoload.register(paraview, "5.11.0", None)
-    assert settings.read_text() == theirs
 
 
 @pytest.fixture

@@ -65,8 +65,9 @@ def _show(result: Any) -> None:
     simple.Show(simple.OutputPort(result, port_named(result.SMProxy, "Verdict")), view)
     flow = simple.OutputPort(result, 1)
     if flow.GetDataInformation().GetNumberOfPoints():
-        if (recording := getattr(result, "Input", None)) is not None:
-            simple.Hide(recording, view)
+        is_stored = result.GetXMLName() == "JointPIVResults"
+        for clutter in [simple.OutputPort(result, port) for port in (2, 3)] if is_stored else [result.Input]:
+            simple.Hide(clutter, view)
         scene.draw(simple.OutputPort(result, 0), flow, *scene.slice_and_streamlines(flow))
         selection = result.SMProxy.GetSessionProxyManager().GetSelectionModel("ActiveSources")
         selection.SetCurrentProxy(result.SMProxy.GetOutputPort(1), selection.CLEAR_AND_SELECT)  # simple takes no port

@@ -48,7 +48,7 @@ class Property:
 class Port:
     """An input is offered only data that have a field array of `field_components`, as ParaView cannot ask for a name.
 
-    After Apply an output is drawn if it `is_shown`: in the representation `shown_as`, or as text if it `is_text`.
+    An output is first drawn in the representation `shown_as`, or as text if it `is_text`.
     """
 
     name: str
@@ -57,7 +57,6 @@ class Port:
     optional: bool = False
     field_components: int | None = None
     shown_as: str | None = None
-    is_shown: bool = True
     is_text: bool = False
 
 

@@ -54,8 +54,6 @@ def _hints(algorithm: type[Algorithm]) -> list[Element]:
     for n, port in enumerate(algorithm.outputs):
         if port.shown_as:
             hints.append(Element("RepresentationType", view="RenderView", type=port.shown_as, port=str(n)))
-        if not port.is_shown:
-            hints.append(Element("View", type="None", port=str(n)))
         if port.is_text:
             hints.append(Element("OutputPort", index=str(n), name=port.name, type="text"))
         elif port.data_type == "vtkTable":

@@ -41,8 +41,9 @@ def slice_and_streamlines(flow: Any) -> tuple[Any, Any]:
     lines.SeedType.Radius = 0.36 * min(sides)
     lines.SeedType.NumberOfPoints = _SEEDS
     if 0 < filled < 0.8:  # the middle may be empty, so the ball takes in all, and as many seeds fall on the flow
-        lines.SeedType.Radius = radius = math.hypot(*sides) / 2
-        lines.SeedType.NumberOfPoints = min(round(_SEEDS * 4.19 * radius**3 / (filled * box)), 100_000)
+        radius = math.hypot(*sides) / 2
+        lines.SeedType.Radius = radius
+        lines.SeedType.NumberOfPoints = min(round(_SEEDS * 4 / 3 * math.pi * radius**3 / (filled * box)), 100_000)
     lines.MaximumStreamlineLength = 1.5 * max(sides)
     return cut, lines
 

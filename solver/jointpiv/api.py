@@ -80,7 +80,7 @@ class Series:
     """A time-resolved recording, solved as tracks. `series[n]` is the result at the first frame of pair n.
 
     `recording` is a Recording, or any sequence of Frames in which each pair starts with the last one's second images.
-    Frames are tracked when they are first needed, in chunks of up to 32 pairs, and kept in a temporary folder.
+    Frames are tracked when they are first needed, in chunks of `chunk_length`, and kept in a temporary folder.
     """
 
     def __init__(self, recording: Recording | Sequence[Frames], settings: Settings | None = None) -> None:

@@ -1,4 +1,4 @@
-"""default_filters.py EXPERIMENT: prints how many points each filter gives with its default settings."""
+"""default_filters.py EXPERIMENT [calculator]: prints how many points each filter gives with its default settings."""
 
 import sys
 
@@ -28,8 +28,9 @@ stages = {
     "regridded": on(on(solve, simple.JointPIVFlowFromParticles), simple.Slice),
     "tomogram": on(on(recording, simple.JointPIVTomography), simple.Contour),
     "foreign": on(on(foreign, simple.JointPIVDivergenceFree), simple.StreamTracer),
-    "calculator": on(flow, simple.PythonCalculator, Expression="mag(velocity)"),
 }
+if "calculator" in sys.argv:
+    stages["calculator"] = on(flow, simple.PythonCalculator, Expression="mag(velocity)")
 assert stages["arrows"].OrientationArray[1] == stages["particle_arrows"].OrientationArray[1] == "velocity"
 for name, stage in stages.items():
     stage.UpdatePipeline()

@@ -14,7 +14,8 @@ simple.RenderAllViews()
 sizes = {}
 for (name, _), source in simple.GetSources().items():
     source.UpdatePipeline(simple.GetTimeKeeper().Time)
-    facts = [source.SMProxy.GetDataInformation(port) for port in range(source.GetNumberOfOutputPorts())]
+    ports = (port for port in range(source.GetNumberOfOutputPorts()) if source.GetOutputPortName(port) != "Verdict")
+    facts = list(map(source.SMProxy.GetDataInformation, ports))
     sizes[name] = min(each.GetNumberOfPoints() or each.GetNumberOfRows() for each in facts)
 innermost = {}
 for name in ("Slice", "Streamlines") if "Body" in sizes else ():

@@ -13,7 +13,9 @@ def offered(source, port=0):
     """As the Filters menu decides."""
     source.UpdatePipeline()
     names = []
-    for name in (name for name in dir(simple) if name.startswith("JointPIV") and not name.endswith("Reader")):
+    for name in (
+        name for name in dir(simple) if name.startswith("JointPIV") and not name.endswith(("Reader", "Results"))
+    ):
         slot = servermanager.ProxyManager().GetPrototypeProxy("filters", name).GetProperty("Input")
         slot.RemoveAllUncheckedProxies()
         slot.AddUncheckedInputConnection(source.SMProxy, port)
@@ -29,6 +31,10 @@ recording = simple.OpenDataFile(sys.argv[1])
 runpy.run_path(sys.argv[2])
 solve = simple.FindSource("JointPIVSolve1")
 facts = {"streamlines": simple.FindSource("Streamlines").GetDataInformation().GetNumberOfCells()}
+facts["selected"] = simple.GetActiveSource().Port
+facts["legends"] = sum(
+    each.Visibility for each in simple.GetActiveView().Representations if "ScalarBar" in each.GetXMLName()
+)
 facts["estimated"] = solve.GetPropertyValue("Estimated")
 facts["offered"] = [offered(recording), offered(solve), offered(solve, 1)]
 facts["offered"] += [offered(simple.Wavelet()), offered(simple.GroupDatasets(Input=[simple.Wavelet()]))]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import defaultdict
 from typing import Any
 
 from paraview.modules.vtkRemotingServerManager import vtkSMPropertyHelper
@@ -13,74 +13,101 @@ from jointpiv_paraview.client.proxies import is_ours, outputs_behind, port_named
 
 
 class Displays:
-    """Watches one session. It keeps no proxy, so that all can be freed.
+    """Watches one session, but only its sources until one of those is ours. It keeps no proxy, so all can be freed.
 
     Wherever something that comes from a result is shown, that result's verdict is shown too, once.
     """
 
     def __init__(self, manager: Any) -> None:
-        self._seen: set[int] = set()
+        self._seen: dict[str, set[int]] = defaultdict(set)
         self._placed: set[int] = set()
-        self._observers = {"RegisterEvent": self._on_register, "LoadStateEvent": self._on_state}
-        self._view_observer = self._on_shown
-        for event, observer in self._observers.items():
-            manager.AddObserver(event, observer)
-        self._on_register(manager, "", is_stored=True)
+        self._stored_displays: set[int] = set()
+        self._is_used = False
+        self._observers = self._on_register, self._on_state, self._on_shown, self._on_render
+        manager.AddObserver("RegisterEvent", self._observers[0])
+        manager.AddObserver("UnRegisterEvent", self._observers[0])
+        manager.AddObserver("LoadStateEvent", self._observers[1])
 
-    def _new(self, manager: Any, group: str) -> Iterator[Any]:
-        for proxy in registered(manager, group):
-            if proxy.GetGlobalID() not in self._seen:
-                self._seen.add(proxy.GetGlobalID())
-                yield proxy
-
-    def _on_register(self, manager: Any, _: str, is_stored: bool = False) -> None:
+    def _on_register(self, manager: Any, _: str) -> None:
         window.remember()
-        for source in self._new(manager, "sources"):
-            if is_ours(source) and source.GetProperty("Estimated"):
-                source.AddObserver("UpdateDataEvent", _refresh)
-        for view in self._new(manager, "views"):
-            if view.IsA("vtkSMRenderViewProxy"):
-                view.GetProperty("Representations").AddObserver("ModifiedEvent", self._view_observer)
-        for legend in self._new(manager, "scalar_bars"):
-            legend.AddObserver("PropertyModifiedEvent", looks.hide_legend_of_colours)
-        for display in self._new(manager, "representations"):
-            source, port = next(outputs_behind(display), (None, 0))
-            if source and is_ours(source) and not (is_stored or manager.GetInLoadXMLState()):
+        if not manager.GetInLoadXMLState():
+            for display, source, port in self._meet_proxies(manager):
                 looks.style(display, source, port)
 
     def _on_state(self, manager: Any, _: str) -> None:
-        """States of earlier versions have no verdicts."""
-        for view in (each for each in registered(manager, "views") if each.IsA("vtkSMRenderViewProxy")):
-            self._complete(view, is_stored=True)
+        """States of earlier versions have no verdicts. Showing one solves, so that waits until a view is drawn."""
+        self._meet_proxies(manager)
+        self._stored_displays = set(self._seen["representations"])
+
+    def _on_render(self, view: Any, _: str) -> None:
+        for display in self._newly_placed(view):
+            _show_verdicts(display, view)
 
     def _on_shown(self, displays: Any, _: str) -> None:
         view = displays.GetParent()
-        if not view.GetSessionProxyManager().GetInLoadXMLState():
-            self._complete(view)
-
-    def _complete(self, view: Any, is_stored: bool = False) -> None:
-        listed = view.GetProperty("Representations")
-        for display in [listed.GetProxy(n) for n in range(listed.GetNumberOfProxies())]:
-            if display is None or display.GetGlobalID() in self._placed:
-                continue
-            self._placed.add(display.GetGlobalID())
-            behind = list(outputs_behind(display))
-            if not behind or not vtkSMPropertyHelper(display, "Visibility").GetAsInt():
-                continue
-            if not is_stored and behind[0][1] == port_named(behind[0][0], "Verdict"):
+        if view.GetSessionProxyManager().GetInLoadXMLState():
+            return
+        for display in self._newly_placed(view):
+            if display.GetGlobalID() not in self._stored_displays:
                 looks.place_verdict(display, view)
-            for source, _ in behind:
-                if (port := port_named(source, "Verdict")) is not None and not view.FindRepresentation(source, port):
-                    vtkSMParaViewPipelineControllerWithRendering().Show(source, port, view)
-            for source, port in behind[1:] if not is_stored else ():
-                if port != (overview := port_named(source, "Overview")) and overview is not None:
-                    vtkSMParaViewPipelineControllerWithRendering().Hide(source, overview, view)
+                _make_way(display, view)
+            _show_verdicts(display, view)
+
+    def _meet_proxies(self, manager: Any) -> list[tuple[Any, Any, int]]:
+        """Watch the new ones. Returns each new display of our outputs, with its source and port."""
+        for source in filter(is_ours, self._new(manager, "sources")):
+            self._is_used = True
+            if source.GetProperty("Estimated"):
+                source.AddObserver("UpdateDataEvent", _refresh)
+        if not self._is_used:
+            return []
+        for view in (each for each in self._new(manager, "views") if each.IsA("vtkSMRenderViewProxy")):
+            view.GetProperty("Representations").AddObserver("ModifiedEvent", self._observers[2])
+            view.AddObserver("StartEvent", self._observers[3])
+        for legend in self._new(manager, "scalar_bars"):
+            legend.AddObserver("PropertyModifiedEvent", looks.hide_legend_of_colours)
+        shown = ((each, next(outputs_behind(each), None)) for each in self._new(manager, "representations"))
+        return [(display, *output) for display, output in shown if output and is_ours(output[0])]
+
+    def _new(self, manager: Any, group: str) -> list[Any]:
+        before = self._seen[group]
+        if manager.GetNumberOfProxies(group) == len(before) and not manager.GetInLoadXMLState():
+            return []
+        proxies = registered(manager, group)
+        self._seen[group] = {each.GetGlobalID() for each in proxies}
+        return [each for each in proxies if each.GetGlobalID() not in before]
+
+    def _newly_placed(self, view: Any) -> list[Any]:
+        """Those of its visible displays that were not looked at before."""
+        new = [each for each in looks.displays_in(view) if each.GetGlobalID() not in self._placed]
+        self._placed.update(each.GetGlobalID() for each in new)
+        return [
+            each
+            for each in new
+            if each.GetProperty("Visibility") and vtkSMPropertyHelper(each, "Visibility").GetAsInt()
+        ]
+
+
+def _show_verdicts(display: Any, view: Any) -> None:
+    for source, _ in outputs_behind(display):
+        if (port := port_named(source, "Verdict")) is not None and not view.FindRepresentation(source, port):
+            vtkSMParaViewPipelineControllerWithRendering().Show(source, port, view)
+
+
+def _make_way(display: Any, view: Any) -> None:
+    """An overview takes the place of its recording's outlines, and gives way to any result, which is far smaller."""
+    behind = list(outputs_behind(display))
+    name = behind and is_ours(behind[0][0]) and behind[0][0].GetOutputPortName(behind[0][1])
+    if name == "Overview":
+        vtkSMParaViewPipelineControllerWithRendering().Hide(behind[0][0], 0, view)
+    for source, port in behind[1:] if name != "Recording" else ():
+        if (overview := port_named(source, "Overview")) not in (None, port):
+            vtkSMParaViewPipelineControllerWithRendering().Hide(source, overview, view)
 
 
 def _refresh(source: Any, _: str) -> None:
     """ParaView itself reads `Estimated` only when a filter is selected."""
     source.UpdatePropertyInformation()
-    port = port_named(source, "Verdict")
-    for consumer in map(source.GetConsumerProxy, range(source.GetNumberOfConsumers() if port is not None else 0)):
-        if consumer and consumer.GetXMLName() == "TextSourceRepresentation":
+    for consumer in map(source.GetConsumerProxy, range(source.GetNumberOfConsumers())):
+        if consumer and consumer.GetXMLName() == looks.TEXT:
             looks.colour_verdict(consumer, source)

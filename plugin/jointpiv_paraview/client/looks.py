@@ -6,9 +6,10 @@ from typing import Any
 
 from paraview.modules.vtkRemotingServerManager import vtkSMPropertyHelper
 
-from jointpiv_paraview.client.proxies import set_properties
+from jointpiv_paraview.client.proxies import is_ours, outputs_behind, set_properties
 from jointpiv_paraview.verdict import RELIABLE
 
+TEXT = "TextSourceRepresentation"
 _COLOURS = "target_colour"  # the array of RGB values in an overview
 _ALARM = (0.7, 0.05, 0.05, 0.95)
 _CALM = (0.15, 0.15, 0.15, 0.6)
@@ -25,7 +26,7 @@ def style(display: Any, source: Any, port: int) -> None:
     """Set up a new display of one of our outputs."""
     name = source.GetOutputPortName(port)
     data = source.GetDataInformation(port)
-    if display.GetXMLName() == "TextSourceRepresentation":
+    if display.GetXMLName() == TEXT:
         set_properties(display, Color=(1.0, 1.0, 1.0), FontSize=14, Justification=0)
         set_properties(display, ShowBorder=_ALWAYS, BorderThickness=0.0, Padding=4, BackgroundColor=_CALM)
         colour_verdict(display, source)
@@ -34,9 +35,9 @@ def style(display: Any, source: Any, port: int) -> None:
     elif name == "Overview" or data.GetPointDataInformation().GetArrayInformation(_COLOURS):
         vtkSMPropertyHelper(display, "ColorArrayName").SetInputArrayToProcess(0, _COLOURS)
         set_properties(display, Representation="Surface", MapScalars=0, PointSize=2.0, Ambient=1.0, Diffuse=0.0)
-    elif name == "Recording":
-        vtkSMPropertyHelper(display, "ColorArrayName").SetInputArrayToProcess(0, "first_exposure")
-        set_properties(display, Representation="Surface")
+    elif name == "Recording":  # outlines, which would get a legend of their blocks' colours
+        vtkSMPropertyHelper(display, "ColorArrayName").SetInputArrayToProcess(0, "")
+        display.UpdateVTKObjects()
     elif name == "Particles" and source.GetXMLName() != "JointPIVImages":
         set_properties(display, PointSize=_point_size(data.GetNumberOfPoints()))
 
@@ -50,13 +51,18 @@ def colour_verdict(display: Any, source: Any) -> None:
         set_properties(display, BackgroundColor=_CALM if is_reliable else _ALARM)
 
 
-def place_verdict(display: Any, view: Any) -> None:
-    """In a corner that has no other text."""
+def displays_in(view: Any) -> list[Any]:
+    """Hidden ones too."""
     listed = view.GetProperty("Representations")
-    others = (each for each in map(listed.GetProxy, range(listed.GetNumberOfProxies())) if each is not display)
-    texts = (each for each in others if each.GetXMLName() == "TextSourceRepresentation")
-    taken = {vtkSMPropertyHelper(each, "WindowLocation").GetAsInt() for each in texts}
-    set_properties(display, WindowLocation=next((each for each in _CORNERS if each not in taken), _CORNERS[0]))
+    return list(filter(None, map(listed.GetProxy, range(listed.GetNumberOfProxies()))))
+
+
+def place_verdict(display: Any, view: Any) -> None:
+    """If it is one, in a corner that has no other text."""
+    if display.GetXMLName() == TEXT and is_ours(next(outputs_behind(display))[0]):
+        texts = (each for each in displays_in(view) if each.GetXMLName() == TEXT and each is not display)
+        taken = {vtkSMPropertyHelper(each, "WindowLocation").GetAsInt() for each in texts}
+        set_properties(display, WindowLocation=next((each for each in _CORNERS if each not in taken), _CORNERS[0]))
 
 
 def hide_legend_of_colours(legend: Any, _: str) -> None:

@@ -1,66 +1,76 @@
-"""Loading the plugin on a pvserver, whose files the client cannot see."""
+"""Loading the plugin on a pvserver, whose files the client cannot open."""
 
 from __future__ import annotations
 
-import json
 import sys
 from typing import Any
 
-from paraview.modules.vtkRemotingServerManager import vtkSMPropertyHelper, vtkSMProxyManager
+from paraview.modules.vtkRemotingCore import vtkPVEnvironmentInformation, vtkPVFileInformation, vtkPVPythonInformation
+from paraview.modules.vtkRemotingServerManager import vtkSMProxyManager
 
 import jointpiv
 import jointpiv_paraview
+from jointpiv_paraview.client.proxies import set_properties
 
-_VTK_TABLE = 19
-
-# It runs on the server. Its answer is an array's name, as the client is told those without fetching any data.
-_QUESTION = """
-import json, os, sys
-from vtkmodules.vtkCommonCore import vtkIntArray
-try:
-    import jointpiv_paraview
-    path = jointpiv_paraview._plugin_file()
-except (ImportError, AttributeError):
-    path = {own!a} if os.path.isfile({own!a}) and sys.version_info[:2] == {python} else ""
-answer = vtkIntArray()
-answer.SetName(json.dumps(path))
-answer.InsertNextValue(1)
-self.GetOutputDataObject(0).GetFieldData().AddArray(answer)
-"""
-_MISSING = "the server's ParaView lacks this plugin. On that machine, run 'jointpiv install-paraview', and start pvserver again."
+_MISSING = "the server lacks this plugin. On its machine, run 'jointpiv install-paraview', and start pvserver again."
 
 
 def load_on_server(session: Any) -> str:
     """Load the server's own installation, unless the session has the filters. Returns what is wrong, or ""."""
     manager = session.GetSessionProxyManager()
-    if not session.IsA("vtkSMSessionClient") or _has(manager, "filters", "JointPIVSolve"):
+    if not session.IsA("vtkSMSessionClient") or manager.HasDefinition("filters", "JointPIVSolve"):
         return ""
     plugins = vtkSMProxyManager.GetProxyManager().GetPluginManager()
-    if not ((path := _plugin_file(manager)) and plugins.LoadRemotePlugin(path, session)):
+    if not ((path := _plugin_file(session)) and plugins.LoadRemotePlugin(path, session)):
         return _MISSING
     loaded = plugins.GetRemoteInformation(session)
     names = (loaded.GetPluginName(n) for n in range(loaded.GetNumberOfPlugins()))
-    versions = {loaded.GetPluginVersion(n) for n, name in enumerate(names) if name == "JointPIV"}
+    versions = {loaded.GetPluginVersion(n) for n, name in enumerate(names) if name == "JointPIV"} - {"", None}
     if versions and jointpiv.__version__ not in versions:
         return f"the server has version {min(versions)}, and this machine {jointpiv.__version__}. Install the same."
     return ""
 
 
-def _has(manager: Any, group: str, name: str) -> bool:
-    return bool(manager.GetProxyDefinitionManager().HasDefinition(group, name))
+def _plugin_file(session: Any) -> str:
+    """Where the installer puts it there; or else ours, if the server shares that folder and our Python's version.
 
-
-def _plugin_file(manager: Any) -> str:
-    """Its own, or else ours if it shares that folder and our Python's version."""
-    if not _has(manager, "sources", "ProgrammableSource"):
+    A client connects only to its own release of ParaView, but the last figure of the version may differ.
+    """
+    session.GatherInformation(session.DATA_SERVER_ROOT, python := vtkPVPythonInformation(), 0)
+    if not python.GetPythonSupport():
         return ""
-    source = manager.NewProxy("sources", "ProgrammableSource")
-    source.UnRegister(None)  # NewProxy's reference; Python holds its own
-    vtkSMPropertyHelper(source, "OutputDataSetType").Set(_VTK_TABLE)
-    vtkSMPropertyHelper(source, "Script").Set(
-        _QUESTION.format(own=jointpiv_paraview._plugin_file(), python=sys.version_info[:2])
+    theirs = ".".join(python.GetPythonVersion().split(".")[:2])
+    release = f"paraview-{vtkSMProxyManager.GetVersionMajor()}.{vtkSMProxyManager.GetVersionMinor()}."
+    exact = f"{release}{vtkSMProxyManager.GetVersionPatch()}-"
+    home = _variable(session, "HOME")
+    for data in filter(
+        None, (_variable(session, "XDG_DATA_HOME"), f"{home}/.local/share", _variable(session, "LOCALAPPDATA"))
+    ):
+        names = _listing(session, f"{data}/jointpiv")
+        if fitting := [name for name in names if name.startswith(release) and name.endswith(f"-python-{theirs}")]:
+            return f"{data}/jointpiv/{max(fitting, key=lambda name: (name.startswith(exact), name))}/plugin/JointPIV.py"
+    own = jointpiv_paraview._plugin_file()
+    is_shared = "JointPIV.py" in _listing(session, own.removesuffix("JointPIV.py"))
+    return own if is_shared and theirs == "{}.{}".format(*sys.version_info) else ""
+
+
+def _variable(session: Any, name: str) -> str:
+    return (
+        _ask(session, "EnvironmentInformationHelper", vtkPVEnvironmentInformation(), Variable=name).GetVariable() or ""
     )
-    source.UpdateVTKObjects()
-    source.UpdatePipeline()
-    arrays = source.GetDataInformation().GetFieldDataInformation()
-    return str(json.loads(arrays.GetArrayInformation(0).GetName())) if arrays.GetNumberOfArrays() else ""
+
+
+def _listing(session: Any, folder: str) -> list[str]:
+    asked = {"Path": folder, "DirectoryListing": 1, "GroupFileSequences": 0}
+    entries = _ask(session, "FileInformationHelper", vtkPVFileInformation(), **asked).GetContents()
+    return [entries.GetItemAsObject(n).GetName() for n in range(entries.GetNumberOfItems())]
+
+
+def _ask(session: Any, kind: str, answer: Any, **question: Any) -> Any:
+    """As the file dialog does."""
+    helper = session.GetSessionProxyManager().NewProxy("misc", kind)
+    helper.UnRegister(None)  # its maker's reference; Python holds its own
+    helper.SetLocation(session.DATA_SERVER_ROOT)
+    set_properties(helper, **question)
+    helper.GatherInformation(answer)
+    return answer

@@ -22,12 +22,7 @@ class JointPIVCleaning(ShowsOneCamera):
     can_be_aborted = False
     only_shows = True
     outputs = (
-        Port(
-            "Recording",
-            "vtkMultiBlockDataSet",
-            "The same, with the arrays first_cleaned, second_cleaned and used.",
-            is_shown=False,
-        ),
+        Port("Recording", "vtkMultiBlockDataSet", "The same, with the arrays first_cleaned, second_cleaned and used."),
         Port("Image", "vtkImageData", "One camera's first exposure, with the arrays raw, cleaned and used."),
     )
     properties = (CAMERA,)
@@ -54,7 +49,7 @@ class JointPIVBody(OnRecording):
     label = "JointPIV Body"
     can_be_aborted = False
     inputs = (RECORDING, Port("Surface", "vtkDataObject", "A closed surface, or a data set that has one."))
-    outputs = (Port("Recording", "vtkMultiBlockDataSet", "The same, with the body as a further wall.", is_shown=False),)
+    outputs = (Port("Recording", "vtkMultiBlockDataSet", "The same, with the body as a further wall."),)
     properties = (
         Property("Slip", False, "Whether the fluid slides along the body freely, and does not stick to it."),
         *(
@@ -83,7 +78,7 @@ class JointPIVSelfCalibration(OnRecording):
     """
 
     label = "JointPIV Self Calibration"
-    outputs = (Port("Recording", "vtkMultiBlockDataSet", "The same, with the corrected cameras.", is_shown=False),)
+    outputs = (Port("Recording", "vtkMultiBlockDataSet", "The same, with the corrected cameras."),)
     properties = (
         Property("Pair", 0, "The time step whose particles are used, counted from 0."),
         *setting_properties("blob_size", "max_displacement"),

@@ -48,12 +48,7 @@ class JointPIVReader(Algorithm):
     can_be_aborted = False
     makes_time_steps = True
     outputs = (
-        Port(
-            "Recording",
-            "vtkMultiBlockDataSet",
-            "One image per camera, with the calibration in field data.",
-            is_shown=False,
-        ),
+        Port("Recording", "vtkMultiBlockDataSet", "One image per camera, with the calibration in field data."),
         Port(
             "Overview",
             "vtkMultiBlockDataSet",

@@ -26,8 +26,8 @@ class JointPIVResults(Algorithm):
     outputs = (
         Port("Particles", "vtkPolyData", "The particles."),
         Port("Flow", "vtkImageData", "The flow."),
-        Port("Tracks", "vtkPolyData", "The tracks of a series.", is_shown=False),
-        Port("Pressure", "vtkImageData", "The flow of a series, with the array pressure.", is_shown=False),
+        Port("Tracks", "vtkPolyData", "The tracks of a series."),
+        Port("Pressure", "vtkImageData", "The flow of a series, with the array pressure."),
         VERDICT,
     )
     properties = (

@@ -101,7 +101,7 @@ class Installation:
 
 
 def hook_line(script: Path) -> str:
-    """A .pth file's line that runs a script, if it is there. It is ASCII, as Python reads it in the locale's encoding."""
+    """A .pth file's line that runs a script, if it is there. It is ASCII, as Python decodes it by the locale."""
     return (
         f"import os, pathlib; p = pathlib.Path(os.fsdecode({os.fsencode(script)!r})); "
         "p.is_file() and exec(p.read_bytes(), {'__name__': 'jointpiv_startup', '__file__': str(p)})\n"

@@ -107,6 +107,9 @@ def _sub_image(image: Any, piece: int, count: int, ghost_levels: int) -> Any:
         part.ShallowCopy(image)
         part.Crop(padded)
         if padded != own:
+            for container in (part.GetPointData(), part.GetCellData()):
+                if (flags := get_array(container, _GHOSTS)) is not None:  # they may still be the whole image's own
+                    add_array(container, _GHOSTS, flags)
             part.GenerateGhostArray(own)
     return part
 
