@@ -97,8 +97,7 @@ class Executive(VTKPythonAlgorithmBase):
         return 1
 
     def _produce_together(self, pieces: list[Any], time: float | None) -> None:
-        """Outputs that cannot be cut stay on the first rank."""
-        from jointpiv.export.vtk.pieces import can_be_cut, from_bytes, to_bytes
+        from jointpiv.export.vtk.pieces import for_other_ranks, from_first_rank
 
         data = list(map(self.ranks.gathered, pieces))
         self.outcome = Outcome(())
@@ -106,35 +105,28 @@ class Executive(VTKPythonAlgorithmBase):
         def work() -> tuple[Outcome, bool]:
             before = self.GetMTime()
             self.outcome = self.produce(data, time)
-            shared = [to_bytes(each) if _has_points(each) and can_be_cut(each) else None for each in self.outcome[0]]
-            return self.outcome._replace(outputs=shared), self.GetMTime() != before
+            shared = self.outcome._replace(outputs=list(map(for_other_ranks, self.outcome.outputs)))
+            return shared, self.GetMTime() != before
 
         if (told := self.ranks.leading(work, self._follow)) and self.ranks.rank:
             outcome, was_modified = told
             if was_modified:  # an abort does that, and all ranks must agree on what is out of date
                 self.Modified()
-            self.outcome = outcome._replace(outputs=[each and from_bytes(each) for each in outcome.outputs])
+            self.outcome = outcome._replace(outputs=list(map(from_first_rank, outcome.outputs)))
 
     def _follow(self, port: int, hops: int, time: float | None) -> None:
         Upstream(self, port, hops).update(time)
 
 
-def _has_points(data: Any) -> bool:
-    return data is not None and data.IsA("vtkDataSet") and data.GetNumberOfPoints() > 0
-
-
 def _fill(info: Any, whole: Any, asked: Any) -> None:
-    """Give an output the piece that was asked for. What cannot be cut is all in piece 0."""
+    """Give an output the piece that was asked for."""
     output = info.Get(vtkDataObject.DATA_OBJECT())
     piece = asked.Get(Pipeline.UPDATE_PIECE_NUMBER())
     count = asked.Get(Pipeline.UPDATE_NUMBER_OF_PIECES())
     if count > 1:
-        from jointpiv.export.vtk.pieces import can_be_cut, piece_of
+        from jointpiv.export.vtk.pieces import piece_of
 
-        if _has_points(whole) and can_be_cut(whole):
-            whole = piece_of(whole, piece, count, asked.Get(Pipeline.UPDATE_NUMBER_OF_GHOST_LEVELS()))
-        elif piece:
-            whole = None
+        whole = piece_of(whole, piece, count, asked.Get(Pipeline.UPDATE_NUMBER_OF_GHOST_LEVELS()))
     if whole is None:
         output.Initialize()
     else:

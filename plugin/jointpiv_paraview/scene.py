@@ -127,6 +127,7 @@ def draw(particles: Any, flow: Any, cut: Any, lines: Any) -> None:
     if count > _FEW:
         dots.ColorArrayName = ["POINTS", ""]
         dots.PointSize = 2
+        dots.RenderPointsAsSpheres = 0
         dots.Opacity = 0.35 if count > 3 * _FEW else 0.8
     else:
         dots.ColorArrayName = ["POINTS", "velocity"]

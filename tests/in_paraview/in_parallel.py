@@ -20,13 +20,19 @@ def save(name, source, time=0.0, **options):
     simple.CreateWriter(f"{folder}/{name}.csv", source, Precision=17, **options).UpdatePipeline(time)
 
 
-solve = simple.JointPIVSolve(Input=simple.OpenDataFile(experiment))
+reader = simple.OpenDataFile(experiment)
+view = simple.CreateView("RenderView", ViewSize=[300, 200], RemoteRenderThreshold=0)
+for output in (0, 1):
+    simple.Show(simple.OutputPort(reader, output), view).Opacity = 0.9  # ranks must then share out its blocks
+    simple.Render(view)
+solve = simple.JointPIVSolve(Input=reader)
 flow = simple.OutputPort(solve, 1)
 save("particles", solve)
 save("projected", simple.JointPIVDivergenceFree(Input=flow))
 save("regridded", simple.JointPIVFlowFromParticles(Input=solve))
 save("images", simple.OutputPort(simple.JointPIVImages(Input=solve), 1))
 cut, lines = scene.slice_and_streamlines(flow)
+scene.draw(solve, flow, cut, lines)
 save("slice", cut)
 save("streamlines", lines)
 

@@ -21,7 +21,7 @@ class Displays:
     def __init__(self, manager: Any) -> None:
         self._seen: dict[str, set[int]] = defaultdict(set)
         self._placed: set[int] = set()
-        self._stored_displays: set[int] = set()
+        self._judged: set[int] = set()
         self._is_used = False
         self._observers = self._on_register, self._on_state, self._on_shown, self._on_render
         manager.AddObserver("RegisterEvent", self._observers[0])
@@ -35,22 +35,19 @@ class Displays:
                 looks.style(display, source, port)
 
     def _on_state(self, manager: Any, _: str) -> None:
-        """States of earlier versions have no verdicts. Showing one solves, so that waits until a view is drawn."""
         self._meet_proxies(manager)
-        self._stored_displays = set(self._seen["representations"])
-
-    def _on_render(self, view: Any, _: str) -> None:
-        for display in self._newly_placed(view):
-            _show_verdicts(display, view)
+        self._placed |= self._seen["representations"]
 
     def _on_shown(self, displays: Any, _: str) -> None:
         view = displays.GetParent()
-        if view.GetSessionProxyManager().GetInLoadXMLState():
-            return
-        for display in self._newly_placed(view):
-            if display.GetGlobalID() not in self._stored_displays:
+        if not view.GetSessionProxyManager().GetInLoadXMLState():
+            for display in _newly_visible(view, self._placed):
                 looks.place_verdict(display, view)
                 _make_way(display, view)
+
+    def _on_render(self, view: Any, _: str) -> None:
+        """No sooner: the GUI resets the camera only for a lone display, and a state is not solved while it loads."""
+        for display in _newly_visible(view, self._judged):
             _show_verdicts(display, view)
 
     def _meet_proxies(self, manager: Any) -> list[tuple[Any, Any, int]]:
@@ -77,15 +74,13 @@ class Displays:
         self._seen[group] = {each.GetGlobalID() for each in proxies}
         return [each for each in proxies if each.GetGlobalID() not in before]
 
-    def _newly_placed(self, view: Any) -> list[Any]:
-        """Those of its visible displays that were not looked at before."""
-        new = [each for each in looks.displays_in(view) if each.GetGlobalID() not in self._placed]
-        self._placed.update(each.GetGlobalID() for each in new)
-        return [
-            each
-            for each in new
-            if each.GetProperty("Visibility") and vtkSMPropertyHelper(each, "Visibility").GetAsInt()
-        ]
+
+def _newly_visible(view: Any, known: set[int]) -> list[Any]:
+    """Its visible displays that are not among the `known`, to which they are added."""
+    new = (each for each in looks.displays_in(view) if each.GetGlobalID() not in known and each.GetProperty("Input"))
+    visible = [each for each in new if vtkSMPropertyHelper(each, "Visibility", True).GetAsInt()]
+    known.update(each.GetGlobalID() for each in visible)
+    return visible
 
 
 def _show_verdicts(display: Any, view: Any) -> None:

@@ -19,7 +19,7 @@ _CORNERS = (4, 3, 5, 1)  # upper left, lower centre, upper right and lower left;
 
 def _point_size(count: float) -> float:
     """In pixels, so that `count` particles cover about a tenth of a view, and each is still to be seen."""
-    return float(min(max(round((45_000 / max(count, 1)) ** 0.5), 2), 10))
+    return float(min(max(round((45_000 / count) ** 0.5), 2), 10))
 
 
 def style(display: Any, source: Any, port: int) -> None:
@@ -33,13 +33,19 @@ def style(display: Any, source: Any, port: int) -> None:
     elif not display.GetProperty("MapScalars"):
         return
     elif name == "Overview" or data.GetPointDataInformation().GetArrayInformation(_COLOURS):
-        vtkSMPropertyHelper(display, "ColorArrayName").SetInputArrayToProcess(0, _COLOURS)
+        _colour_by(display, data, _COLOURS)
         set_properties(display, Representation="Surface", MapScalars=0, PointSize=2.0, Ambient=1.0, Diffuse=0.0)
-    elif name == "Recording":  # outlines, which would get a legend of their blocks' colours
-        vtkSMPropertyHelper(display, "ColorArrayName").SetInputArrayToProcess(0, "")
+    elif name == "Recording":  # without an array, the GUI would add a legend of block colours
+        _colour_by(display, data, "first_exposure")
+    elif name == "Particles" and source.GetXMLName() != "JointPIVImages" and data.GetNumberOfPoints():
+        size = _point_size(data.GetNumberOfPoints())
+        set_properties(display, PointSize=size, RenderPointsAsSpheres=int(size > 3))
+
+
+def _colour_by(display: Any, data: Any, name: str) -> None:
+    if data.GetPointDataInformation().GetArrayInformation(name):
+        vtkSMPropertyHelper(display, "ColorArrayName").SetInputArrayToProcess(0, name)
         display.UpdateVTKObjects()
-    elif name == "Particles" and source.GetXMLName() != "JointPIVImages":
-        set_properties(display, PointSize=_point_size(data.GetNumberOfPoints()))
 
 
 def colour_verdict(display: Any, source: Any) -> None:

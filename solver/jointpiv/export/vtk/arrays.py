@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 from vtkmodules.vtkCommonCore import VTK_ID_TYPE, vtkPoints, vtkStringArray
-from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkDataSetAttributes
+from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkCompositeDataSet, vtkDataSetAttributes, vtkMultiBlockDataSet
 
 
 def add_array(container: Any, name: str, values: np.ndarray) -> None:
@@ -102,3 +103,12 @@ def cells(bounds: np.ndarray, points: np.ndarray | None = None) -> Any:
 def id_array(values: np.ndarray) -> Any:
     """A copy of (n,) integers, in VTK's type for ids."""
     return numpy_to_vtk(np.ascontiguousarray(values, np.int64), True, VTK_ID_TYPE)
+
+
+def named_blocks(parts: Mapping[str, Any]) -> Any:
+    """A vtkMultiBlockDataSet."""
+    blocks = vtkMultiBlockDataSet()
+    for n, (name, part) in enumerate(parts.items()):
+        blocks.SetBlock(n, part)
+        blocks.GetMetaData(n).Set(vtkCompositeDataSet.NAME(), name)
+    return blocks

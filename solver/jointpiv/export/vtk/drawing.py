@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkCommonDataModel import vtkCompositeDataSet, vtkMultiBlockDataSet
 from vtkmodules.vtkFiltersCore import vtkAppendPolyData
 
 from jointpiv.analysis.rig_drawing import volume_edges
@@ -65,15 +64,6 @@ class Board:
     def title(self, camera: int, words: str) -> Any:
         """A line above a camera's picture."""
         return text(words, np.add(self.top_left(camera), (0, self.side / 70, 0)), self.side / 26, PALE)
-
-
-def named_blocks(parts: Mapping[str, Any]) -> Any:
-    """A vtkMultiBlockDataSet."""
-    blocks = vtkMultiBlockDataSet()
-    for n, (name, part) in enumerate(parts.items()):
-        blocks.SetBlock(n, part)
-        blocks.GetMetaData(n).Set(vtkCompositeDataSet.NAME(), name)
-    return blocks
 
 
 def dots(points: np.ndarray, colour: tuple[int, ...]) -> Any:

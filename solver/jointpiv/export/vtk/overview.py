@@ -6,7 +6,8 @@ from typing import Any
 
 from jointpiv.analysis.rig_drawing import camera_lines
 from jointpiv.export.summary import describe_calibration, describe_extent
-from jointpiv.export.vtk.drawing import Board, named_blocks
+from jointpiv.export.vtk.arrays import named_blocks
+from jointpiv.export.vtk.drawing import Board
 from jointpiv.recording.frames import Frames
 from jointpiv.recording.recording import Recording
 

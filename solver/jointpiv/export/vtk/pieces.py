@@ -15,7 +15,7 @@ from vtkmodules.vtkCommonExecutionModel import vtkExtentTranslator
 from vtkmodules.vtkFiltersCore import vtkAppendDataSets
 from vtkmodules.vtkFiltersGeometry import vtkCompositeDataGeometryFilter
 
-from jointpiv.export.vtk.arrays import add_array, add_points, cells, get_array
+from jointpiv.export.vtk.arrays import add_array, add_points, cells, get_array, named_blocks
 
 _KINDS = ("ImageData", "PolyData", "UnstructuredGrid", "StructuredGrid", "RectilinearGrid")
 _CELLS = ("Verts", "Lines", "Polys")
@@ -57,16 +57,31 @@ def from_bytes(message: bytes) -> Any:
     return reader.GetOutput()
 
 
-def can_be_cut(data: Any) -> bool:
-    """Whether `piece_of` takes it: an image, or a vtkPolyData with one kind of cell."""
-    if data.IsA("vtkPolyData"):
-        return data.GetNumberOfCells() in [getattr(data, f"GetNumberOf{kind}")() for kind in _CELLS]
-    return bool(data.IsA("vtkImageData"))
+def for_other_ranks(data: Any) -> bytes | list[str] | None:
+    """As much of an output as they need for `piece_of`: all of it, the names of its blocks, or nothing."""
+    if data is not None and data.IsA("vtkMultiBlockDataSet"):
+        return [data.GetMetaData(n).Get(data.NAME()) for n in range(data.GetNumberOfBlocks())]
+    return to_bytes(data) if _can_be_cut(data) else None
+
+
+def from_first_rank(message: bytes | list[str] | None) -> Any:
+    """The inverse of `for_other_ranks`, with empty blocks."""
+    return named_blocks(dict.fromkeys(message)) if isinstance(message, list) else message and from_bytes(message)
 
 
 def piece_of(data: Any, piece: int, count: int, ghost_levels: int = 0) -> Any:
-    """One of `count`, with all the arrays and field data. `joined` gives the whole again, in its order."""
-    return _sub_image(data, piece, count, ghost_levels) if data.IsA("vtkImageData") else _some_cells(data, piece, count)
+    """One of `count`, with all the arrays and field data, or None. `joined` gives the whole again, in its order.
+
+    Images and vtkPolyData of one kind of cell are cut, and all else is in piece 0. The others have its tree of blocks,
+    without which ParaView's rendering hangs.
+    """
+    if _can_be_cut(data):
+        return (
+            _sub_image(data, piece, count, ghost_levels)
+            if data.IsA("vtkImageData")
+            else _some_cells(data, piece, count)
+        )
+    return from_first_rank(for_other_ranks(data)) if piece else data
 
 
 def joined(pieces: Sequence[Any]) -> Any:
@@ -90,6 +105,14 @@ def joined(pieces: Sequence[Any]) -> Any:
     whole = joiner.GetOutputDataObject(0)
     whole.GetFieldData().ShallowCopy(pieces[0].GetFieldData())
     return whole
+
+
+def _can_be_cut(data: Any) -> bool:
+    if data is None or not (data.IsA("vtkDataSet") and data.GetNumberOfCells()):
+        return False
+    if data.IsA("vtkPolyData"):
+        return data.GetNumberOfCells() in [getattr(data, f"GetNumberOf{kind}")() for kind in _CELLS]
+    return bool(data.IsA("vtkImageData"))
 
 
 def _are_lines(data: Any) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jointpiv.analysis.rig_drawing import camera_lines
 from jointpiv.analysis.target_drawing import Overlay, magnification, overlay_of
-from jointpiv.export.vtk.arrays import add_array, add_text
-from jointpiv.export.vtk.drawing import GREEN, ORANGE, PALE, RED, YELLOW, Board, dots, lines, merged, named_blocks, text
+from jointpiv.export.vtk.arrays import add_array, add_text, named_blocks
+from jointpiv.export.vtk.drawing import GREEN, ORANGE, PALE, RED, YELLOW, Board, dots, lines, merged, text
 from jointpiv.recording.target import Target
 from jointpiv.targets.calibrating import TargetCalibration
 
