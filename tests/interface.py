@@ -109,6 +109,7 @@ def _filters():
         }
         for each in kind.properties:
             table[f"{name}.{each.name}"] = {"default": repr(each.default), "choices": list(each.choices)}
-        implied = {"Vectors": kind.chooses_vectors, "Estimated": kind.estimates, "RunAgain": kind.can_be_aborted}
+        implied = {"Vectors": kind.chooses_vectors, "Estimated": kind.has_summary(), "RunAgain": kind.can_be_aborted}
+        implied["ChangeSettings"] = any(each.setting for each in kind.properties)
         table |= {f"{name}.{each}": {} for each, present in implied.items() if present}
     return table

@@ -1,5 +1,6 @@
 """The product as a user gets it: from a wheel, outside the checkout, in real ParaView, under a home of its own."""
 
+import functools
 import gzip
 import importlib.util
 import json
@@ -308,13 +309,14 @@ def test_a_doubt_shows_in_pictures_and_in_states_and_a_sound_result_raises_no_al
     said, errors = user.pvbatch(SCRIPTS / "show_verdicts.py", doubtful, written, old)
     assert errors.count("The result is unreliable") == 3  # each state solves again
     assert said.split() == ["Surface", "0", "automatic"]
-    for name in ("doubtful", "state", "old"):
+    for name in ("doubtful", "again", "state", "old"):
         assert alarm_share(user.home / f"{name}.png") > 0.01
-    assert alarm_share(user.home / "sound.png") == 0
+    assert alarm_share(user.home / "sound.png") == alarm_share(user.home / "hidden.png") == 0
 
 
-def test_the_gui_loads_the_plugin_on_a_server_and_its_button_warns(user, doubtful):
+def test_the_gui_loads_the_plugin_on_a_server_and_its_button_warns(user, doubtful, request):
     settings = next(user.home.glob(".config/ParaView/*.ini"))
+    request.addfinalizer(functools.partial(settings.write_bytes, settings.read_bytes()))  # the GUI rewrites them
     settings.write_text(settings.read_text() + "\n[General]\nGeneralSettings.ShowWelcomeDialog=false\n")
     (script := user.home / "press.py").write_text(
         f"experiment = {str(doubtful)!r}\n" + (SCRIPTS / "in_gui.py").read_text()

@@ -19,6 +19,7 @@ Outcome = TypeVar("Outcome")
 _NOTICE = 48151  # tags of MPI messages, far from ParaView's own
 _PIECE = 48152
 _NAP = 0.005  # seconds
+_LONGEST = 2**30  # bytes in one broadcast, as MPI counts them in 31 bits
 
 
 class Ranks:
@@ -37,7 +38,7 @@ class Ranks:
             import vtkmodules.vtkParallelMPI  # noqa: F401
         return cls(vtkMultiProcessController.GetGlobalController())
 
-    def leading(self, work: Callable[[], Outcome], follow: Callable[..., object] = print) -> Outcome | None:
+    def leading(self, work: Callable[[], Outcome], follow: Callable[..., object]) -> Outcome | None:
         """The first rank does the work, and all get its outcome; if it raises, the others get None.
 
         Meanwhile they `follow` each of its orders.
@@ -67,36 +68,42 @@ class Ranks:
         from jointpiv.export.vtk.pieces import from_bytes, joined, to_bytes
 
         if self.rank:
-            self._controller.Send(_packed(to_bytes(data) if data.GetNumberOfPoints() else b""), 0, _PIECE)
+            self._controller.Send(_array_of(to_bytes(data) if data.GetNumberOfPoints() else b""), 0, _PIECE)
             return data
         others = []
         for rank in range(1, self.size):
             self._controller.Receive(array := vtkUnsignedCharArray(), rank, _PIECE)
-            others += [from_bytes(message)] if (message := _unpacked(array)) else []
+            others += [from_bytes(message)] if (message := _bytes_of(array)) else []
         if others and data.IsA("vtkCompositeDataSet") and data.GetNumberOfPoints():
             data = from_bytes(to_bytes(data))
         return joined([data] * bool(data.GetNumberOfPoints()) + others) if others else data
 
     def _broadcast(self, value: Any) -> Any:
+        """The first rank's value. It tells the others how many parts to expect."""
         if self.size == 1:
             return value
         if self.rank:
             arrived = [0]
             while self._controller.Iprobe(0, _NOTICE, arrived, [0]) and not arrived[0]:
                 time.sleep(_NAP)  # MPI's own wait would spin on a core that the solve could use
-            self._controller.Receive(vtkUnsignedCharArray(), 0, _NOTICE)
-        for rank in range(1, 1 if self.rank else self.size):
-            self._controller.Send(_packed(None), rank, _NOTICE)
-        self._controller.Broadcast(array := _packed(value), 0)
-        return _unpacked(array) if self.rank else value
+            self._controller.Receive(notice := vtkUnsignedCharArray(), 0, _NOTICE)
+            parts = [vtkUnsignedCharArray() for _ in range(int(_bytes_of(notice)))]
+        else:
+            message = pickle.dumps(value)
+            parts = [_array_of(message[start : start + _LONGEST]) for start in range(0, len(message), _LONGEST)]
+            for rank in range(1, self.size):
+                self._controller.Send(_array_of(b"%d" % len(parts)), rank, _NOTICE)
+        for part in parts:
+            self._controller.Broadcast(part, 0)
+        return pickle.loads(b"".join(map(_bytes_of, parts))) if self.rank else value
 
 
-def _packed(value: object) -> Any:
-    message = pickle.dumps(value)
+def _array_of(message: bytes) -> Any:
     (array := vtkUnsignedCharArray()).SetNumberOfValues(len(message))
-    memoryview(array).cast("B")[:] = message
+    if message:
+        memoryview(array).cast("B")[:] = message
     return array
 
 
-def _unpacked(array: Any) -> Any:
-    return pickle.loads(memoryview(array).cast("B"))
+def _bytes_of(array: Any) -> bytes:
+    return bytes(memoryview(array)) if array.GetNumberOfValues() else b""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -46,7 +47,8 @@ class Upstream:
         for _ in range(hops):
             connection = connection.GetProducer().GetInputConnection(0, 0)
         self.producer = connection.GetProducer()
-        self._algorithm = algorithm
+        self._algorithm = weakref.ref(algorithm)  # which may keep this
+        self._ranks: Ranks = algorithm.ranks
         self._path = port, hops
         self._port = connection.GetIndex()
         self._info = self.producer.GetOutputInformation(self._port)
@@ -70,7 +72,7 @@ class Upstream:
 
     def further(self) -> Upstream | None:
         port, hops = self._path
-        return Upstream(self._algorithm, port, hops + 1) if self.producer.GetTotalNumberOfInputConnections() else None
+        return Upstream(self._algorithm(), port, hops + 1) if self.producer.GetTotalNumberOfInputConnections() else None
 
     def at(self, time: float | None) -> Any:
         """The whole of it, or None if that step has failed, which it has told the user itself."""
@@ -82,7 +84,7 @@ class Upstream:
 
     def update(self, time: float | None) -> Any:
         """On all ranks together. The first gets the whole."""
-        ranks = self._algorithm.ranks
+        ranks = self._ranks
         ranks.order(*self._path, time)
         ask_for_piece(self._info, ranks)
         if time is not None:

@@ -19,10 +19,16 @@ for name, experiment in zip(("doubtful", "sound"), sys.argv[1:3], strict=True):
     reader = simple.OpenDataFile(experiment)
     overview = simple.Show(simple.OutputPort(reader, 1), view)
     flow = simple.OutputPort(simple.JointPIVSolve(Input=reader), 1)
-    simple.Show(simple.Slice(Input=flow), view)
+    cut = simple.Slice(Input=flow)
+    simple.Show(cut, view)
     picture(name, view)
     if name == "doubtful":
         simple.SaveState("doubtful.pvsm")
+        simple.HideAll(view)
+        simple.Show(cut, view)
+        picture("again", view)
+        simple.Hide(simple.OutputPort(flow.Proxy, 2), view)
+        picture("hidden", view)
 
 simple.Sphere().UpdatePipeline()  # it is now the active source, and has Normals
 projected = simple.JointPIVDivergenceFree(Input=flow)

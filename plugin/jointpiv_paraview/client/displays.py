@@ -15,7 +15,8 @@ from jointpiv_paraview.client.proxies import is_ours, outputs_behind, port_named
 class Displays:
     """Watches one session, but only its sources until one of those is ours. It keeps no proxy, so all can be freed.
 
-    Wherever something that comes from a result is shown, that result's verdict is shown too, once.
+    Wherever something that comes from a result is shown, that result's verdict is shown too. If it has been hidden,
+    only a doubt comes back, and only when more of the result is shown, as after a script's HideAll.
     """
 
     def __init__(self, manager: Any) -> None:
@@ -23,10 +24,13 @@ class Displays:
         self._placed: set[int] = set()
         self._judged: set[int] = set()
         self._is_used = False
-        self._observers = self._on_register, self._on_state, self._on_shown, self._on_render
-        manager.AddObserver("RegisterEvent", self._observers[0])
-        manager.AddObserver("UnRegisterEvent", self._observers[0])
-        manager.AddObserver("LoadStateEvent", self._observers[1])
+        self._observers: dict[Any, Any] = {}
+        self._observe(manager, "RegisterEvent", self._on_register)
+        self._observe(manager, "UnRegisterEvent", self._on_register)
+        self._observe(manager, "LoadStateEvent", self._on_state)
+
+    def _observe(self, subject: Any, event: str, method: Any) -> None:
+        subject.AddObserver(event, self._observers.setdefault(method, method))  # kept from the garbage collector
 
     def _on_register(self, manager: Any, _: str) -> None:
         window.remember()
@@ -45,6 +49,9 @@ class Displays:
                 looks.place_verdict(display, view)
                 _make_way(display, view)
 
+    def _on_visibility(self, visibility: Any, _: str) -> None:
+        self._judged.discard(visibility.GetParent().GetGlobalID())
+
     def _on_render(self, view: Any, _: str) -> None:
         """No sooner: the GUI resets the camera only for a lone display, and a state is not solved while it loads."""
         for display in _newly_visible(view, self._judged):
@@ -59,11 +66,14 @@ class Displays:
         if not self._is_used:
             return []
         for view in (each for each in self._new(manager, "views") if each.IsA("vtkSMRenderViewProxy")):
-            view.GetProperty("Representations").AddObserver("ModifiedEvent", self._observers[2])
-            view.AddObserver("StartEvent", self._observers[3])
+            self._observe(view.GetProperty("Representations"), "ModifiedEvent", self._on_shown)
+            self._observe(view, "StartEvent", self._on_render)
         for legend in self._new(manager, "scalar_bars"):
             legend.AddObserver("PropertyModifiedEvent", looks.hide_legend_of_colours)
-        shown = ((each, next(outputs_behind(each), None)) for each in self._new(manager, "representations"))
+        displays = self._new(manager, "representations")
+        for visibility in filter(None, (each.GetProperty("Visibility") for each in displays)):
+            self._observe(visibility, "ModifiedEvent", self._on_visibility)
+        shown = ((each, next(outputs_behind(each), None)) for each in displays)
         return [(display, *output) for display, output in shown if output and is_ours(output[0])]
 
     def _new(self, manager: Any, group: str) -> list[Any]:
@@ -85,7 +95,10 @@ def _newly_visible(view: Any, known: set[int]) -> list[Any]:
 
 def _show_verdicts(display: Any, view: Any) -> None:
     for source, _ in outputs_behind(display):
-        if (port := port_named(source, "Verdict")) is not None and not view.FindRepresentation(source, port):
+        if (port := port_named(source, "Verdict")) is None:
+            continue
+        source.UpdatePipeline(vtkSMPropertyHelper(view, "ViewTime").GetAsDouble())
+        if not (view.FindRepresentation(source, port) and looks.is_reliable(source)):
             vtkSMParaViewPipelineControllerWithRendering().Show(source, port, view)
 
 

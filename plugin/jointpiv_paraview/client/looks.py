@@ -48,13 +48,18 @@ def _colour_by(display: Any, data: Any, name: str) -> None:
         display.UpdateVTKObjects()
 
 
+def is_reliable(source: Any) -> bool:
+    """Whether a source's last verdict, if it has had one, says so."""
+    source.UpdatePropertyInformation()
+    return bool((vtkSMPropertyHelper(source, "Estimated").GetAsString() or RELIABLE).startswith(RELIABLE))
+
+
 def colour_verdict(display: Any, source: Any) -> None:
     """Red unless the result is reliable. A colour that the user has chosen stays."""
-    source.UpdatePropertyInformation()
-    is_reliable = (vtkSMPropertyHelper(source, "Estimated").GetAsString() or RELIABLE).startswith(RELIABLE)
+    wanted, other = (_CALM, _ALARM) if is_reliable(source) else (_ALARM, _CALM)
     background = vtkSMPropertyHelper(display, "BackgroundColor")
-    if tuple(round(background.GetAsDouble(n), 2) for n in range(4)) == (_ALARM if is_reliable else _CALM):
-        set_properties(display, BackgroundColor=_CALM if is_reliable else _ALARM)
+    if tuple(round(background.GetAsDouble(n), 2) for n in range(4)) == other:
+        set_properties(display, BackgroundColor=wanted)
 
 
 def displays_in(view: Any) -> list[Any]:

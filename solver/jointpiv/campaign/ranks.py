@@ -106,9 +106,9 @@ class Ranks:
 
     @contextmanager
     def sharing_threads(self) -> Iterator[None]:
-        """Each machine's cores are divided among its ranks. NUMBA_NUM_THREADS, if it is set, holds for each rank."""
+        """Each machine's cores are divided among its ranks. numba's thread count, if it is set, holds for each."""
         self._places = self.together(lambda: _Place(socket.gethostname(), unbound_cores()))
-        is_given = "NUMBA_NUM_THREADS" in os.environ or (self.size == 1 and thread_count() < len(allowed_cores()))
+        is_given = "NUMBA_NUM_THREADS" in os.environ or thread_count() < len(allowed_cores())
         self._given_threads = thread_count() if is_given else 0
         with self._on_cores_of([self.rank]):
             yield

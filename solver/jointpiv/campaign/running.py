@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from jointpiv.campaign.launcher import sole_task
 from jointpiv.campaign.listener import Listener
 from jointpiv.campaign.manifest import Record, digest
 from jointpiv.campaign.ranks import Ranks
-from jointpiv.errors import Cancelled, JointPivError
+from jointpiv.errors import Cancelled, InputError, JointPivError, ReconstructionError
 from jointpiv.export.folder import FORMATS, SeriesFiles, write_result
 from jointpiv.outputs import Report, Result
 from jointpiv.progress import ProgressCallback
@@ -178,7 +179,8 @@ class Run:
             self.manifest.open()
             tracking.track([number], progress.part(0, 0.8 if for_a_team else 1))
             if for_a_team:
-                tracking.assimilate(number, progress.part(0.8, 1))
+                with suppress(InputError, ReconstructionError):  # it is reported when a pair's flow is fitted
+                    tracking.assimilate(number, progress.part(0.8, 1))
 
     def _advise_on_chunks(self, chunks: int) -> None:
         """Cores can be lent only within a machine."""

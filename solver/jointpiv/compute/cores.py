@@ -25,10 +25,10 @@ def allowed_cores() -> frozenset[int]:
 def unbound_cores() -> frozenset[int]:
     """The allowed cores, or mpiexec's own if Open MPI has bound this rank to fewer without being asked.
 
-    It gives each of one or two ranks a single core, which suits programs without threads.
+    It gives each of one or two ranks a single core, which suits programs without threads. More get a socket each.
     """
     asked = any(name.startswith(_OPEN_MPI) and any(map(name.endswith, _PLACEMENTS)) for name in os.environ)
-    if _OF_A_RANK not in os.environ or asked:
+    if os.environ.get("OMPI_COMM_WORLD_SIZE") not in ("1", "2") or asked:
         return allowed_cores()
     with suppress(OSError, AttributeError):
         launcher = os.getppid()

@@ -55,7 +55,7 @@ class Board:
 
     def picture(self, camera: int, pixels: np.ndarray) -> tuple[Any, int]:
         """A grey vtkImageData, and by how much it is binned."""
-        grey, factor = reduced(pixels, _LONGEST)
+        grey, factor = reduced(np.nan_to_num(pixels), _LONGEST)
         pixel = self.side / max(grey.shape)
         origin = self.top_left(camera) - (0, pixel * (len(grey) - 1), 0)
         image = Screen((grey.shape[1], len(grey), 1), origin, np.full(3, pixel)).image()
