@@ -1,6 +1,8 @@
 """Other people's photographs of calibration targets. They need ../shared."""
 
 import json
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import tifffile
@@ -63,12 +65,24 @@ def test_myptvs_block_gives_its_owners_markers_and_as_many_particles(shared, tmp
     for k in (1, 2, 3):
         text = text.replace(f"Calibration/cam{k}_cal_points", f"out/cameras/camera_{k}.json")
     (tmp_path / "experiment.toml").write_text(text)
-    assert cli("run", tmp_path / "experiment.toml", "-o", tmp_path / "results", "--pairs", "0:3:2")[0] == 0
+
+    def solved(experiment, first):
+        """A folder with the pairs `first` and `first + 2`, numbered 0 and 2 as the judge wants them."""
+        folder = Path(tempfile.mkdtemp(dir=tmp_path))
+        assert cli("run", experiment, "-o", folder, "--pairs", f"{first}:{first + 3}:2")[0] == 0
+        for path in list(folder.glob("[pf]*_000?.vt?")):
+            path.rename(path.with_stem(f"{path.stem[:-1]}{int(path.stem[-1]) - first}"))
+        return folder
+
+    # Round-off alone, between processors, moves one run's count by a tenth. So two runs, on other pairs, are added up.
     ours, theirs = (
-        json.loads(bench("confirm.py", each, "0.0885"))["confirmed"]
-        for each in (tmp_path / "results", results_of("myptv/experiment.toml"))
+        sum(json.loads(bench("confirm.py", each, "0.0885"))["confirmed"] for each in folders)
+        for folders in (
+            [solved(tmp_path / "experiment.toml", first) for first in (0, 1)],
+            [results_of("myptv/experiment.toml"), solved(data / "experiment.toml", 1)],
+        )
     )
-    assert ours >= 0.9 * theirs  # round-off alone, between processors, moves either count by a tenth
+    assert ours >= 0.9 * theirs
 
 
 def test_the_dark_dots_are_labelled_alike_and_each_plane_is_smooth(shared, tmp_path):

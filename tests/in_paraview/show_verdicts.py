@@ -18,7 +18,8 @@ for name, experiment in zip(("doubtful", "sound"), sys.argv[1:3], strict=True):
     simple.AssignViewToLayout(view, simple.CreateLayout(name))
     reader = simple.OpenDataFile(experiment)
     overview = simple.Show(simple.OutputPort(reader, 1), view)
-    flow = simple.OutputPort(simple.JointPIVSolve(Input=reader), 1)
+    solve = simple.JointPIVSolve(Input=reader)
+    flow = simple.OutputPort(solve, 1)
     cut = simple.Slice(Input=flow)
     simple.Show(cut, view)
     picture(name, view)
@@ -27,7 +28,7 @@ for name, experiment in zip(("doubtful", "sound"), sys.argv[1:3], strict=True):
         simple.HideAll(view)
         simple.Show(cut, view)
         picture("again", view)
-        simple.Hide(simple.OutputPort(flow.Proxy, 2), view)
+        simple.Hide(simple.OutputPort(solve, 2), view)
         picture("hidden", view)
 
 simple.Sphere().UpdatePipeline()  # it is now the active source, and has Normals
