@@ -108,7 +108,7 @@ class Algorithm(Executive):
         """The outputs, after the user has been warned of what their field data say."""
         from jointpiv.export.vtk.captions import verdict_of
 
-        self.messages.judge(*verdict_of(outputs) or (True, ()))
+        self.messages.judge(*verdict_of(outputs))
         return outputs
 
     def guarded(self, work: Callable[[], Any]) -> Any:
@@ -175,7 +175,7 @@ class Algorithm(Executive):
         given = [name for name, value in vars(self._settings).items() if value is not None]
         lines = [*self.facts(results), *estimates_of(results, self.estimates, given)] if results else []
         if has_verdict:
-            verdict = verdict or Verdict.of_result(*verdict_of(outputs) or (True, ()))
+            verdict = verdict or Verdict.of_result(*verdict_of(outputs))
             outputs.append(caption_to_vtk(verdict.paragraphs))
             lines = [verdict.line, *lines, *map(for_panel, verdict.details)]
         return Outcome(outputs, "\n".join(lines))

@@ -8,6 +8,7 @@ import sys
 from jointpiv.campaign.calibrating import REPORT, calibrate_into
 from jointpiv.cli.main import UNRELIABLE
 from jointpiv.cli.progress_bar import progress_bar
+from jointpiv.export.summary import describe_calibration
 from jointpiv.recording.formats import read_target
 from jointpiv.recording.target import Target
 from jointpiv.targets.calibrating import TargetCalibration
@@ -35,7 +36,7 @@ def _describe(target: Target, result: TargetCalibration) -> list[str]:
     for k, (each, held_out) in enumerate(zip(result.calibrations, result.held_out, strict=True)):
         kept = result.kept(k)
         lines.append(
-            f"  camera {k + 1}: {each.model}, residual {each.residual:.3f} px"
+            f"  camera {k + 1}: {describe_calibration(each)}"
             + (f" ({held_out:.3f} held out)" if held_out else "")
             + f", {kept.sum():,} markers, {(~kept).sum()} dropped"
         )

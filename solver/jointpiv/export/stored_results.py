@@ -18,17 +18,12 @@ from jointpiv.export.vtk.inspection import Screen
 _TRACKS = re.compile(r"tracks(?:_(\d+))?\.vtp")
 
 
-def folder_of_results(path: Path) -> Path | None:
-    """The folder itself, or that of a file in it, if it holds results."""
-    folder = path if path.is_dir() else path.parent
-    return folder if path.exists() and (folder / "particles.pvd").is_file() else None
-
-
 class StoredResults:
-    """`times` are those of the pairs that were solved. A part that the folder lacks is None."""
+    """From the folder, or a file in it. `times` are those of the solved pairs. A part that it lacks is None."""
 
     def __init__(self, path: Path) -> None:
-        if (folder := folder_of_results(path)) is None:
+        folder = path if path.is_dir() else path.parent
+        if not (path.exists() and (folder / "particles.pvd").is_file()):
             raise InputError(
                 f"{path}: there are no results. Give a folder into which 'jointpiv run' has written a pair, or a file "
                 "in it."

@@ -40,13 +40,16 @@ def add_verdict(data: Any, reports: Sequence[Report]) -> Any:
     return data
 
 
-def verdict_of(outputs: Sequence[Any]) -> tuple[bool, list[str]] | None:
-    """Whether the first output that says so is reliable, and its warnings. An unreliable one's first is the cause."""
+def verdict_of(outputs: Sequence[Any]) -> tuple[bool, list[str]]:
+    """Whether the first output that says so is reliable, and its warnings. An unreliable one's first is the cause.
+
+    If none says, there is no doubt.
+    """
     for fields in (each.GetFieldData() for each in outputs if each is not None):
         if (reliable := get_array(fields, "reliable")) is not None:
             texts = fields.GetAbstractArray("warnings")
             return bool(reliable.all()), [texts.GetValue(n) for n in range(texts.GetNumberOfValues() if texts else 0)]
-    return None
+    return True, []
 
 
 def estimates_of(outputs: Sequence[Any], names: Sequence[str], given: Collection[str]) -> list[str]:
