@@ -153,7 +153,7 @@ class SplinePsf(PointSpreadFunction):
     @cached_property
     def _lattice(self) -> _Lattice:
         shapes = []
-        tables = []
+        scaled = []
         norms = []
         for forms in self.forms:
             shape = self._nodes_needed(forms)
@@ -161,12 +161,12 @@ class SplinePsf(PointSpreadFunction):
             at_nodes = np.tensordot(monomials(local, self.exponents), forms, 1).astype(np.float32)
             own = form_norms(at_nodes)
             fixed = form_norms(forms[0])[0]
-            tables.append(tables_of(at_nodes * np.sqrt(fixed / own[:, :1, None])))
+            scaled.append(at_nodes * np.sqrt(fixed / own[:, :1, None]).astype(np.float32))
             own[:, 0] = fixed
             norms.append(own)
             shapes.append(shape)
         starts = np.cumsum([0, *map(len, norms)])
-        return _Lattice(shapes, starts, np.concatenate(tables), np.concatenate(norms))
+        return _Lattice(shapes, starts, tables_of(np.concatenate(scaled)), np.concatenate(norms))
 
     def _nodes_needed(self, forms: np.ndarray) -> np.ndarray:
         """(3,) nodes along each axis, in proportion to how far one camera's H changes along it."""

@@ -1,11 +1,11 @@
 """Drawing particle images of any form from a table, and the two adjoints of that.
 
 The form is a quadratic B-spline with a knot every half pixel, drawn on the 16 x 16 pixels around its centre. Pixels
-are two knots apart, so all of them share the same 3 x 3 weights. A table keeps even and odd knots apart, which puts
-the knots of neighbouring pixels side by side in a SIMD vector. A kernel handles one view, in float32:
+are two knots apart, so all of them share the same 3 x 3 weights. A table keeps each row's even and odd knots apart,
+in one SIMD vector each, where pixel i finds its three among lanes i and i + 1. A kernel handles one view, in float32:
 
     image        (rows, columns)
-    tables       (nodes, 2, 2, 18, 18), from `tables_of`
+    tables       (nodes, 34, 2, 16), from `tables_of`
     centres      (n, 2) x and y
     parameters   (n, 2) the gain, and the node whose table is drawn
     intensities  (n,)
@@ -16,21 +16,28 @@ from __future__ import annotations
 import numpy as np
 
 from jointpiv.compute.jit import Real, inline, kernel, span
-from jointpiv.compute.simd import LANES, filled, load, store, total
+from jointpiv.compute.simd import WIDE, aligned_zeros, filled_wide, load_wide, next_lanes, previous_lanes, store, total
 
 KNOTS = 29  # along each axis, from -7 to 7 pixels; with its tails, the spline just fits into the stamp
-_STAMP = 2 * LANES  # pixels along each axis
+_STAMP = WIDE  # pixels along each axis
 _BEFORE = 7  # of those, left of and above the one that holds the centre
-_MARGIN = 3  # knots of zero before the first, which the stamp's first pixel may touch
-_SIDE = 18  # even or odd knots along each axis of a table, with the margins
-_PLANE = _SIDE * _SIDE
+_LEAD = np.float32(0.25)  # pixels by which a stamp moves on early, so that each pixel's knots lie in those two lanes
+_MARGIN = 2  # knots of zero before the first, which the stamp's first pixel may touch
+_ROWS = 2 * _STAMP + 2  # of knots in a table, with the margins
+_ROW = 2 * WIDE
+_TABLE = _ROWS * _ROW
+
+Three = tuple[Real, Real, Real]
+Four = tuple[Real, Real, Real, Real]
 
 
 def tables_of(coefficients: np.ndarray) -> np.ndarray:
     """(nodes, KNOTS, KNOTS) coefficients by y and x -> the tables that the kernels read."""
-    padded = np.zeros((len(coefficients), 2 * _SIDE, 2 * _SIDE), np.float32)
-    padded[:, _MARGIN : _MARGIN + KNOTS, _MARGIN : _MARGIN + KNOTS] = coefficients
-    return np.ascontiguousarray(padded.reshape(-1, _SIDE, 2, _SIDE, 2).transpose(0, 2, 4, 1, 3))
+    tables = aligned_zeros((len(coefficients), _ROWS, 2, WIDE))
+    for parity in range(2):
+        knots = coefficients[..., parity::2]
+        tables[:, _MARGIN : _MARGIN + KNOTS, parity, 1 : 1 + knots.shape[2]] = knots
+    return tables
 
 
 def stacked(
@@ -40,63 +47,87 @@ def stacked(
 
     Each stamp is multiplied by its (n,) scale, and then clipped to +-`limit`.
     """
-    tables = np.zeros((weights.shape[1], 2, 2, _SIDE, _SIDE), np.float32)
+    tables = aligned_zeros((weights.shape[1], _ROWS, 2, WIDE))
     arrays = (np.ascontiguousarray(each, np.float32) for each in (image, centres, scales, weights))
     _stack(*arrays, np.float32(limit), tables)
-    padded = tables.transpose(0, 3, 1, 4, 2).reshape(-1, 2 * _SIDE, 2 * _SIDE)
+    padded = tables.swapaxes(2, 3).reshape(-1, _ROWS, _ROW)
     return padded[:, _MARGIN : _MARGIN + KNOTS, _MARGIN : _MARGIN + KNOTS].astype(float)
 
 
 @inline
 def _on_image(image: np.ndarray, column: float, row: float) -> bool:
     after = _STAMP - _BEFORE - 1
-    return (column >= _BEFORE) & (column < image.shape[1] - after) & (row >= _BEFORE) & (row < image.shape[0] - after)
+    x = column + _LEAD
+    y = row + _LEAD
+    return (x >= _BEFORE) & (x < image.shape[1] - after) & (y >= _BEFORE) & (y < image.shape[0] - after)
 
 
 @inline
-def _corner(image: np.ndarray, column: float, row: float) -> int:
-    return (int(row) - _BEFORE) * image.shape[1] + int(column) - _BEFORE
-
-
-@inline
-def _taps(centre: Real, parity_stride: int, stride: int) -> tuple[tuple[int, ...], tuple[Real, ...], tuple[Real, ...]]:
-    """Along one axis, for the first pixel's three knots: their offsets in a table, weights, and weights' slopes."""
+def _taps(centre: Real) -> tuple[int, bool, Three, Three]:
+    """Along one axis: the stamp's first pixel, whether a pixel's first knot is odd, and its three weights and slopes."""
     half = np.float32(0.5)
     two = np.float32(2)
-    place = two - two * (centre - np.float32(int(centre)))
-    k = int(place + half)
-    u = place - np.float32(k)
-    offsets = (
-        (k & 1) * parity_stride + (k >> 1) * stride,
-        ((k + 1) & 1) * parity_stride + ((k + 1) >> 1) * stride,
-        (k & 1) * parity_stride + ((k + 2) >> 1) * stride,
-    )
+    pixel = np.int32(centre + _LEAD)
+    place = np.float32(1) - two * (centre - np.float32(pixel))
+    odd = place > half
+    u = place - np.float32(odd)
     weights = (half * (half - u) * (half - u), np.float32(0.75) - u * u, half * (half + u) * (half + u))
-    return offsets, weights, (two * (half - u), two * two * u, -two * (half + u))
+    return pixel - _BEFORE, odd, weights, (two * (half - u), two * two * u, -two * (half + u))
+
+
+@inline
+def _by_lane(odd: bool, weights: Three) -> Four:
+    """The weights of the even and the odd knot in a pixel's own lane, and of those in the next."""
+    late = np.float32(odd)
+    early = np.float32(1) - late
+    a, b, c = weights
+    return early * a, early * b + late * a, early * c + late * b, late * c
+
+
+@inline
+def _knots(tables: np.ndarray, at: int) -> tuple[Real, Real]:
+    return load_wide(tables, at), load_wide(tables, at + WIDE)
+
+
+@inline
+def _plus_products(sums: Four, own: Real, before: Real, knots: tuple[Real, Real]) -> Four:
+    even, odd = knots
+    return sums[0] + own * even, sums[1] + own * odd, sums[2] + before * even, sums[3] + before * odd
+
+
+@inline
+def _across(sums: Four, weights: Four) -> Real:
+    return sums[0] * weights[0] + sums[1] * weights[1] + sums[2] * weights[2] + sums[3] * weights[3]
+
+
+@inline
+def _down(lines: Three, weights: Three) -> Real:
+    return lines[0] * weights[0] + lines[1] * weights[1] + lines[2] * weights[2]
 
 
 @kernel
 def subtract_splines(
     image: np.ndarray, tables: np.ndarray, centres: np.ndarray, parameters: np.ndarray, intensities: np.ndarray
 ) -> None:
-    """image <- image - sum of c_i h_i."""
+    """image <- image - sum of c_i h_i. The knots below one row of pixels are those above the next."""
+    width = image.shape[1]
     for n in span(0, len(intensities)):
         if intensities[n] == 0 or not _on_image(image, centres[n, 0], centres[n, 1]):
             continue
-        columns, across, _ = _taps(centres[n, 0], _PLANE, 1)
-        rows, down, _ = _taps(centres[n, 1], 2 * _PLANE, _SIDE)
-        corner = _corner(image, centres[n, 0], centres[n, 1])
+        left, odd_column, across, _ = _taps(centres[n, 0])
+        top, odd_row, down, _ = _taps(centres[n, 1])
         height = intensities[n] * parameters[n, 0]
-        for half in range(2):
-            first = int(parameters[n, 1]) * 4 * _PLANE + half * LANES
-            for j in range(_STAMP):
-                light = filled(0)
-                for b in range(3):
-                    at = first + rows[b] + j * _SIDE
-                    line = load(tables, at + columns[0]) * across[0] + load(tables, at + columns[1]) * across[1]
-                    light += (line + load(tables, at + columns[2]) * across[2]) * down[b]
-                pixel = corner + j * image.shape[1] + half * LANES
-                store(image, pixel, load(image, pixel) - light * height)
+        a, b, c, d = _by_lane(odd_column, (height * across[0], height * across[1], height * across[2]))
+        first = int(parameters[n, 1]) * _TABLE + odd_row * _ROW
+        above = _knots(tables, first)
+        for j in range(_STAMP):
+            middle = _knots(tables, first + (2 * j + 1) * _ROW)
+            below = _knots(tables, first + (2 * j + 2) * _ROW)
+            even = _down((above[0], middle[0], below[0]), down)
+            odd = _down((above[1], middle[1], below[1]), down)
+            pixel = (top + j) * width + left
+            store(image, pixel, load_wide(image, pixel) - even * a - odd * b - next_lanes(even * c + odd * d))
+            above = below
 
 
 @kernel
@@ -104,58 +135,66 @@ def correlate_splines(
     image: np.ndarray, tables: np.ndarray, centres: np.ndarray, parameters: np.ndarray, intensities: np.ndarray,
     out: np.ndarray,
 ) -> None:  # fmt: skip
-    """out (n, 3) <- the image's scalar product with each h_i, and with its derivatives by its centre's x and y."""
+    """out (n, 3) <- the image's scalar product with each h_i, and with its derivatives by its centre's x and y.
+
+    The products are summed apart for each of the knots that a pixel may meet, and weighted at the end.
+    """
+    width = image.shape[1]
+    zero = filled_wide(0)
     for n in span(0, len(intensities)):
-        value = filled(0)
-        by_x = filled(0)
-        by_y = filled(0)
-        if intensities[n] != 0 and _on_image(image, centres[n, 0], centres[n, 1]):
-            columns, across, across_slopes = _taps(centres[n, 0], _PLANE, 1)
-            rows, down, down_slopes = _taps(centres[n, 1], 2 * _PLANE, _SIDE)
-            corner = _corner(image, centres[n, 0], centres[n, 1])
-            for b in range(3):
-                left = filled(0)
-                middle = filled(0)
-                right = filled(0)
-                for j in range(_STAMP):
-                    at = int(parameters[n, 1]) * 4 * _PLANE + rows[b] + j * _SIDE
-                    near = load(image, corner + j * image.shape[1])
-                    far = load(image, corner + j * image.shape[1] + LANES)
-                    left += near * load(tables, at + columns[0]) + far * load(tables, at + columns[0] + LANES)
-                    middle += near * load(tables, at + columns[1]) + far * load(tables, at + columns[1] + LANES)
-                    right += near * load(tables, at + columns[2]) + far * load(tables, at + columns[2] + LANES)
-                line = left * across[0] + middle * across[1] + right * across[2]
-                value += line * down[b]
-                by_y += line * down_slopes[b]
-                by_x += (left * across_slopes[0] + middle * across_slopes[1] + right * across_slopes[2]) * down[b]
-        out[n, 0] = total(value) * parameters[n, 0]
-        out[n, 1] = total(by_x) * parameters[n, 0]
-        out[n, 2] = total(by_y) * parameters[n, 0]
+        if intensities[n] == 0 or not _on_image(image, centres[n, 0], centres[n, 1]):
+            for m in range(3):
+                out[n, m] = 0
+            continue
+        left, odd_column, across, across_slopes = _taps(centres[n, 0])
+        top, odd_row, down, down_slopes = _taps(centres[n, 1])
+        first = int(parameters[n, 1]) * _TABLE + odd_row * _ROW
+        above = (zero, zero, zero, zero)
+        middle = above
+        below = above
+        knots = _knots(tables, first)
+        for j in range(_STAMP):
+            own = load_wide(image, (top + j) * width + left)
+            before = previous_lanes(own)
+            above = _plus_products(above, own, before, knots)
+            middle = _plus_products(middle, own, before, _knots(tables, first + (2 * j + 1) * _ROW))
+            knots = _knots(tables, first + (2 * j + 2) * _ROW)
+            below = _plus_products(below, own, before, knots)
+        weights = _by_lane(odd_column, across)
+        lines = (_across(above, weights), _across(middle, weights), _across(below, weights))
+        weights = _by_lane(odd_column, across_slopes)
+        slopes = (_across(above, weights), _across(middle, weights), _across(below, weights))
+        out[n, 0] = total(_down(lines, down)) * parameters[n, 0]
+        out[n, 1] = total(_down(slopes, down)) * parameters[n, 0]
+        out[n, 2] = total(_down(lines, down_slopes)) * parameters[n, 0]
 
 
 @kernel
 def _stack(
     image: np.ndarray, centres: np.ndarray, scales: np.ndarray, weights: np.ndarray, limit: float, sums: np.ndarray
 ) -> None:
-    stamp = np.zeros((_STAMP, _STAMP), np.float32)
-    table = np.zeros(4 * _PLANE, np.float32)
+    line = np.zeros(_STAMP, np.float32)
+    table = np.zeros(_TABLE, np.float32)
     for n in range(len(scales)):
         if not _on_image(image, centres[n, 0], centres[n, 1]):
             continue
-        left = int(centres[n, 0]) - _BEFORE
-        top = int(centres[n, 1]) - _BEFORE
-        for j in span(0, _STAMP):
+        left, odd_column, across, _ = _taps(centres[n, 0])
+        top, odd_row, down, _ = _taps(centres[n, 1])
+        a, b, c, d = _by_lane(odd_column, across)
+        for at in range(0, _TABLE, WIDE):
+            store(table, at, filled_wide(0))
+        for j in range(_STAMP):
+            store(line, 0, load_wide(image, (top + j) * image.shape[1] + left) * scales[n])
             for i in span(0, _STAMP):
-                stamp[j, i] = min(max(image[np.uint64(top) + j, np.uint64(left) + i] * scales[n], -limit), limit)
-        columns, across, _ = _taps(centres[n, 0], _PLANE, 1)
-        rows, down, _ = _taps(centres[n, 1], 2 * _PLANE, _SIDE)
-        table[:] = 0
-        for b in range(3):
-            for a in range(3):
-                for part in range(2 * _STAMP):
-                    at = rows[b] + columns[a] + (part >> 1) * _SIDE + (part & 1) * LANES
-                    store(table, at, load(table, at) + load(stamp, part * LANES) * (down[b] * across[a]))
+                line[i] = min(max(line[i], -limit), limit)
+            own = load_wide(line, 0)
+            even = own * a + previous_lanes(own) * c
+            odd = own * b + previous_lanes(own) * d
+            for row in range(3):
+                at = (2 * j + odd_row + row) * _ROW
+                store(table, at, load_wide(table, at) + even * down[row])
+                store(table, at + WIDE, load_wide(table, at + WIDE) + odd * down[row])
         for k in range(weights.shape[1]):
             weight = weights[n, k]
-            for at in range(0, len(table) * (weight != 0), LANES):
-                store(sums, k * len(table) + at, load(sums, k * len(table) + at) + load(table, at) * weight)
+            for at in range(0, _TABLE * (weight != 0), WIDE):
+                store(sums, k * _TABLE + at, load_wide(sums, k * _TABLE + at) + load_wide(table, at) * weight)
