@@ -14,14 +14,15 @@ import numpy as np
 
 from jointpiv.cameras.pinhole import fit_pinhole
 from jointpiv.cameras.polynomial import all_exponents, monomials
-from jointpiv.compute.jit import inline, kernel, span
-from jointpiv.compute.simd import LANES, filled, load, store
+from jointpiv.compute.jit import Real, inline, kernel, span
+from jointpiv.compute.simd import LANES, WIDE, filled, filled_wide, load, load_wide, stay_scalar, store
 from jointpiv.compute.threads import in_pieces
 from jointpiv.volume import Volume
 
 _TOLERANCE = 0.005  # pixels: a tenth of a real particle image's position error
 _HIGHEST_DEGREE = 6  # 84 terms; a higher one gains nothing in float32
 _SAMPLES = 9  # per axis: enough beyond the highest degree that the fit does not swing between them
+_BATCH = 8 * WIDE  # points that are projected together; they stay in the first cache
 _DECOY_OFFSET = 10.0  # pixels: beyond any particle image, and small beside the changes of seeding and light
 _DECOY_TRIALS = 200  # the best of these leaves any two of four cameras about half that offset apart
 
@@ -118,11 +119,15 @@ def project_with_slopes(rig: Rig, x: float, y: float, z: float, out: np.ndarray)
             store(out, axis * size + at, load(out, axis * size + at) - load(out, 3 * size + at))
 
 
-def project(rig: Rig, positions: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    """(n, exposures, 3 or more) float32 positions -> (exposures * cameras, n, 2) pixels."""
+def project(
+    rig: Rig, positions: np.ndarray, out: np.ndarray | None = None, offsets: np.ndarray | None = None
+) -> np.ndarray:
+    """(n, exposures, 3 or more) float32 positions -> (views, n, 2) pixels, plus any (views, 2) `offsets`."""
+    views = positions.shape[1] * len(rig.matrices)
     if out is None:
-        out = np.empty((positions.shape[1] * len(rig.matrices), len(positions), 2), np.float32)
-    in_pieces(_project, len(positions), rig, positions, out)
+        out = np.empty((views, len(positions), 2), np.float32)
+    offsets = np.zeros((views, 2), np.float32) if offsets is None else np.ascontiguousarray(offsets, np.float32)
+    in_pieces(_project, len(positions), rig, np.ascontiguousarray(positions), offsets, out)
     return out
 
 
@@ -133,30 +138,86 @@ def jacobians(rig: Rig, positions: np.ndarray) -> np.ndarray:
     return out
 
 
+@inline
+def _project_lanes(rig: Rig, camera: int, x: Real, y: Real, z: Real) -> tuple[Real, Real]:
+    """As `project_into`, but for one camera and a point in each lane."""
+    sx = x * rig.scale
+    sy = y * rig.scale
+    sz = z * rig.scale
+    column = filled_wide(0)
+    row = filled_wide(0)
+    depth = filled_wide(0)
+    k = np.uint64(camera)
+    at = np.uint64(0)
+    x_power = filled_wide(1)
+    for i in range(rig.degree + 1):
+        xy_power = x_power
+        for j in range(rig.degree + 1 - i):
+            term = xy_power
+            for _ in range(rig.degree + 1 - i - j):
+                column += term * rig.coefficients[at, 0, k]
+                row += term * rig.coefficients[at, 1, k]
+                depth += term * rig.coefficients[at, 2, k]
+                at += np.uint64(1)
+                term *= sz
+            xy_power *= sy
+        x_power *= sx
+    return column / depth, row / depth
+
+
 @kernel
-def _project(start: int, stop: int, rig: Rig, positions: np.ndarray, out: np.ndarray) -> None:
+def _project(start: int, stop: int, rig: Rig, positions: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
     cameras = len(rig.matrices)
-    pixels = np.zeros((1, 2, rig.coefficients.shape[2]), np.float32)
-    for n in span(start, stop):
-        for t in range(positions.shape[1]):
-            project_into(rig, positions[n, t, 0], positions[n, t, 1], positions[n, t, 2], pixels, 0)
+    points = np.zeros((3, _BATCH), np.float32)
+    pixels = np.zeros((2, _BATCH), np.float32)
+    flat = out.reshape(-1)
+    for first in range(start, stop, _BATCH):
+        count = min(_BATCH, stop - first)
+        for t in span(0, positions.shape[1]):
+            for b in span(0, count):
+                stay_scalar()
+                for axis in range(3):
+                    points[axis, b] = positions[np.uint64(first) + b, t, axis]
             for k in range(cameras):
-                out[t * cameras + k, n, 0] = pixels[0, 0, k]
-                out[t * cameras + k, n, 1] = pixels[0, 1, k]
+                view = np.int64(t) * cameras + k
+                for at in range(0, count, WIDE):
+                    x, y, z = _lanes(points, at)
+                    column, row = _project_lanes(rig, k, x, y, z)
+                    store(pixels, at, column + offsets[view, 0])
+                    store(pixels, _BATCH + at, row + offsets[view, 1])
+                place = np.uint64(2 * (view * out.shape[1] + first))
+                for b in span(0, count):
+                    flat[place + np.uint64(2) * b] = pixels[0, b]
+                    flat[place + np.uint64(2) * b + np.uint64(1)] = pixels[1, b]
 
 
 @kernel
 def _jacobians(start: int, stop: int, rig: Rig, positions: np.ndarray, out: np.ndarray) -> None:
-    slopes = np.zeros((4, 2, rig.coefficients.shape[2]), np.float32)
-    for n in span(start, stop):
-        x = (positions[n, 0, 0] + positions[n, -1, 0]) / 2
-        y = (positions[n, 0, 1] + positions[n, -1, 1]) / 2
-        z = (positions[n, 0, 2] + positions[n, -1, 2]) / 2
-        project_with_slopes(rig, x, y, z, slopes)
-        for k in range(out.shape[1]):
+    points = np.zeros((3, _BATCH), np.float32)
+    slopes = np.zeros((2, 3, WIDE), np.float32)
+    for first in range(start, stop, WIDE):
+        count = min(WIDE, stop - first)
+        for b in range(count):
+            stay_scalar()
             for axis in range(3):
-                out[n, k, 0, axis] = slopes[axis, 0, k]
-                out[n, k, 1, axis] = slopes[axis, 1, k]
+                points[axis, b] = (positions[first + b, 0, axis] + positions[first + b, -1, axis]) / 2
+        x, y, z = _lanes(points, 0)
+        for k in span(0, out.shape[1]):
+            column, row = _project_lanes(rig, k, x, y, z)
+            for axis in range(3):
+                moved = _project_lanes(rig, k, x + int(axis == 0), y + int(axis == 1), z + int(axis == 2))
+                store(slopes, axis * WIDE, moved[0] - column)
+                store(slopes, (3 + axis) * WIDE, moved[1] - row)
+            for b in span(0, count):
+                stay_scalar()
+                for axis in range(3):
+                    out[np.uint64(first) + b, k, 0, axis] = slopes[0, axis, b]
+                    out[np.uint64(first) + b, k, 1, axis] = slopes[1, axis, b]
+
+
+@inline
+def _lanes(points: np.ndarray, at: int) -> tuple[Real, Real, Real]:
+    return load_wide(points, at), load_wide(points, _BATCH + at), load_wide(points, 2 * _BATCH + at)
 
 
 def depth_axis(rig: Rig) -> int:

@@ -202,6 +202,17 @@ def decay(typing: Any, value: Any) -> Any:
     return value(value), build
 
 
+@intrinsic
+def stay_scalar(typing: Any) -> Any:
+    """Keep LLVM from vectorising the loop around this. It would gather strided values, which is slower than a loop."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+        return context.get_dummy_value()
+
+    return types.void(), build
+
+
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     """Lowered in place. An overload would be a function to compile for each pair of types."""
 

@@ -14,10 +14,12 @@ import numpy as np
 
 from jointpiv.cameras import rig
 from jointpiv.compute.jit import clamp, kernel, span
+from jointpiv.compute.simd import stay_scalar
 from jointpiv.compute.threads import in_pieces, thread_map
+from jointpiv.energy.comparison import Comparison
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
-from jointpiv.images.flags import MASKED, mask_and_square
+from jointpiv.images.flags import MASKED
 from jointpiv.walls.shadows import hidden_views
 
 _RIM_SHARE = 0.25  # of its curvature, for an image whose centre is masked: its rim may still show
@@ -50,7 +52,9 @@ class DataTerm:
 
     Each call overwrites these, which then belong to the point that was given:
 
-    residual          (views, rows, columns) the images less the particles, times w; in `buffer`, if one was lent
+    residual          (views, rows, columns) the images less the particles, times w; in `buffer`, if one was lent.
+                      A call that is not `with_residual` leaves it as it was
+    squares           as in `Comparison`
     centres           (views, n, 2) x and y of the particles' images
     correlations      (views, n, 3) of the residual, as `PointSpreadFunction.correlate` gives them
     """
@@ -66,6 +70,9 @@ class DataTerm:
         self.decoys = particles.decoys
         if len(observations.shadows.views):
             self.hidden |= hidden_views(observations.shadows, particles.positions)
+        self._note_exceptions()
+        self._comparison = Comparison(observations)
+        self.squares = self._comparison.squares
         self.centres = np.empty((views, count, 2), np.float32)
         self._project(particles.positions)
         self.image_weights = np.ones((count, views), np.float32)
@@ -90,37 +97,29 @@ class DataTerm:
             setattr(self, name, getattr(self, name).take(rows, int(name in by_view)))
 
         thread_map(thin, by_view + by_particle)
+        self._note_exceptions()
 
-    def __call__(self, positions: np.ndarray, intensities: np.ndarray) -> NegativeGradient:
+    def __call__(self, positions: np.ndarray, intensities: np.ndarray, with_residual: bool = True) -> NegativeGradient:
         """Draw particles at (n, exposures, 3) positions with (n,) intensities, and compare them with the images."""
-        observations = self.observations
         self._project(positions)
-
-        def compare(view: int) -> float:
-            residual = self.residual[view]
-            drawn = (self.centres[view], self.parameters[view], intensities)
-            np.copyto(residual, observations.images[view])
-            observations.psf.subtract(residual, *drawn)
-            weights = None if observations.weights is None else observations.weights[view]
-            squares = mask_and_square(residual, observations.flags[view], weights)
-            observations.psf.correlate(residual, *drawn, self.correlations[view])
-            return squares
-
-        value = sum(thread_map(compare, range(len(self.residual)))) / 2
+        residual = self.residual if with_residual else None
+        self._comparison(self.centres, self.parameters, intensities, self.correlations, residual)
         by_position = np.empty_like(positions)
         by_intensity = np.empty_like(intensities)
         in_pieces(_chain_rule, len(intensities), self.correlations, self.jacobians, by_position, by_intensity)
-        return NegativeGradient(value, by_position, by_intensity)
+        return NegativeGradient(float(self.squares.sum(dtype=float)) / 2, by_position, by_intensity)
+
+    def _note_exceptions(self) -> None:
+        self._decoy_rows = np.flatnonzero(self.decoys)
+        self._hidden_images = np.nonzero(self.hidden.T) if self.hidden.any() else None
 
     def _project(self, positions: np.ndarray) -> None:
         observations = self.observations
-        rig.project(observations.rig, positions, self.centres)
-        if observations.shake is not None:
-            self.centres += observations.shake[:, None]
-        if self.decoys.any():
-            _add_offsets(np.flatnonzero(self.decoys), observations.decoy_offsets, self.centres)
-        if self.hidden.any():
-            self.centres[self.hidden.T] = _OFF_THE_SENSOR
+        rig.project(observations.rig, positions, self.centres, observations.shake)
+        if len(self._decoy_rows):
+            _add_offsets(self._decoy_rows, observations.decoy_offsets, self.centres)
+        if self._hidden_images is not None:
+            self.centres[self._hidden_images] = _OFF_THE_SENSOR
 
 
 @kernel
@@ -157,12 +156,13 @@ def _chain_rule(
     cameras = jacobians.shape[1]
     for n in span(start, stop):
         brighter = np.float32(0)
-        for t in range(by_position.shape[1]):
+        for t in span(0, by_position.shape[1]):
             x = np.float32(0)
             y = np.float32(0)
             z = np.float32(0)
             for k in span(0, cameras):
-                view = np.uint64(t * cameras) + k
+                stay_scalar()
+                view = t * np.uint64(cameras) + k
                 right = correlations[view, n, 1]
                 down = correlations[view, n, 2]
                 brighter += correlations[view, n, 0]
@@ -187,14 +187,14 @@ def _hessian_diagonal(
         for m in range(4):
             out[n, m] = _LEAST_CURVATURE
         unweighted = np.float32(_LEAST_CURVATURE)
-        for view in range(views):
+        for view in span(0, views):
             column = int(clamp(centres[view, n, 0] + 0.5, 0, flags.shape[2] - 1))
             row = int(clamp(centres[view, n, 1] + 0.5, 0, flags.shape[1] - 1))
             seen[n, view] = flags[view, row, column] != MASKED
             norm = norms[view, n, 0] * np.float32(1 if seen[n, view] else _RIM_SHARE)
             unweighted += norm
             norm *= weights[n, view]
-            k = view % cameras
+            k = view if view < cameras else view - np.uint64(cameras)
             share = norm * np.float32(cameras / views)  # the mean over the exposures
             for axis in range(3):
                 out[n, axis] += share * (

@@ -54,5 +54,5 @@ def descend(
         if remaining and (rows := solver.drop_faded()) is not None:
             view_gains = view_gains.take(rows, 0)
     ended = ParticleState(*solver.current, view_gains, data.decoys)
-    mean_squares = residual.local_mean_square(data.residual, observations.weights)
+    mean_squares = residual.mean_square_around(data.squares)
     return Fit(ended, data, solver.gradient, mean_squares, solver.lipschitz, history)

@@ -62,7 +62,7 @@ class ParticleSteps:
         self.lipschitz = lipschitz
         self.current = start
         self.extrapolated = start
-        self.gradient = data(*start)
+        self.gradient = data(*start, with_residual=False)
         self._bounds = bounds
 
     def term_values(self) -> tuple[float, float, float]:
@@ -71,7 +71,7 @@ class ParticleSteps:
         return self.gradient.value, self.sparsity.value(point.intensities), self.coupling.value(*point)
 
     def step(self, inertia: float = INERTIA) -> None:
-        """Take one step. With no inertia, `extrapolated` is `current` afterwards."""
+        """Take one step. With no inertia, `extrapolated` is `current` afterwards, and the data term has its residual."""
         count = len(self.current.intensities)
         state = (self.current, self.extrapolated, self.gradient, self.data.hessian_diagonal)
         terms = (self.sparsity, self.coupling, self._bounds)
@@ -79,7 +79,7 @@ class ParticleSteps:
             new = Iterate(*map(np.empty_like, self.current))
             extrapolated = Iterate(*map(np.empty_like, self.current))
             allowed = sum(in_pieces(_step, count, *state, *terms, self.lipschitz, inertia, new, extrapolated))
-            gradient = self.data(*extrapolated)
+            gradient = self.data(*extrapolated, with_residual=not inertia)
             if gradient.value <= self.gradient.value * (1 + _ROUND_OFF) + allowed:
                 break
             self.lipschitz *= _BACKTRACKING

@@ -10,26 +10,27 @@ import numpy as np
 from scipy import ndimage
 
 from jointpiv.compute.jit import clamp, kernel, span
+from jointpiv.compute.simd import stay_scalar
 from jointpiv.compute.threads import in_pieces, thread_map
+from jointpiv.energy.comparison import TILE
 
-_TILE = 16  # pixels; averaged over 3 x 3 tiles, which hold so many particles that none sets its own weight
 
-
-def local_mean_square(residual: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """(views, rows, columns) -> (views, rows / 16, columns / 16): the mean square around each tile.
-
-    If the residual has been multiplied by `weights`, it is the mean of the weighted squares.
-    """
-    residual = residual if weights is None else residual / np.sqrt(weights)
+def local_mean_square(residual: np.ndarray) -> np.ndarray:
+    """(views, rows, columns) -> (views, rows / 16, columns / 16): the mean square around each tile."""
     views, rows, columns = residual.shape
-    tiles = np.zeros((views, -(-rows // _TILE), -(-columns // _TILE)), np.float32)
+    tiles = np.zeros((views, -(-rows // TILE), -(-columns // TILE)), np.float32)
     thread_map(lambda view: _tile_squares(residual[view], tiles[view]), range(views))
-    return np.maximum(ndimage.uniform_filter(tiles, (1, 3, 3)), 0)
+    return mean_square_around(tiles)
+
+
+def mean_square_around(squares: np.ndarray) -> np.ndarray:
+    """The same from each tile's sum of squares. 3 x 3 tiles hold so many particles that none sets its own weight."""
+    return np.maximum(ndimage.uniform_filter(squares, (1, 3, 3)), 0) / np.float32(TILE**2)
 
 
 def half_sum_of_squares(mean_squares: np.ndarray) -> float:
     """The data term of the residual whose `local_mean_square` this is."""
-    return float(mean_squares.sum(dtype=float)) * _TILE**2 / 2
+    return float(mean_squares.sum(dtype=float)) * TILE**2 / 2
 
 
 def rms_around(mean_squares: np.ndarray, centres: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -45,9 +46,9 @@ def _tile_squares(image: np.ndarray, tiles: np.ndarray) -> None:
     for j in range(image.shape[0]):
         for i in range(image.shape[1]):
             line[i] += image[j, i] * image[j, i]
-        if j % _TILE == _TILE - 1 or j == image.shape[0] - 1:
+        if j % TILE == TILE - 1 or j == image.shape[0] - 1:
             for i in range(image.shape[1]):
-                tiles[j // _TILE, i // _TILE] += line[i] / _TILE**2
+                tiles[j // TILE, i // TILE] += line[i]
                 line[i] = 0
 
 
@@ -59,9 +60,10 @@ def _rms_around(
         square = 0.0
         count = 1e-6
         for view in range(len(tiles)):
+            stay_scalar()
             if seen[n, view]:
-                column = int(clamp(centres[view, n, 0] / _TILE, 0, tiles.shape[2] - 1))
-                row = int(clamp(centres[view, n, 1] / _TILE, 0, tiles.shape[1] - 1))
+                column = int(clamp(centres[view, n, 0] / TILE, 0, tiles.shape[2] - 1))
+                row = int(clamp(centres[view, n, 1] / TILE, 0, tiles.shape[1] - 1))
                 square += tiles[view, row, column]
                 count += 1
         out[n] = np.sqrt(square / count)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jointpiv.compute.jit import kernel
+from jointpiv.compute.jit import Real, inline
 
 # The flags, as uint8. MASKED is 0, so that padding with zeros masks.
 MASKED = 0
@@ -23,22 +23,10 @@ def saturation_flags(images: np.ndarray) -> np.ndarray:
     return flags
 
 
-@kernel
-def mask_and_square(residual: np.ndarray, flags: np.ndarray, weights: np.ndarray | None = None) -> float:
-    """Zero a (rows, columns) residual where it does not count, in place, and return its sum of squares.
+@inline
+def weighted_residual(value: Real, flag: int, weight: Real) -> Real:
+    """A pixel's residual times its weight, or 0 where it does not count.
 
     It does not count at masked pixels, nor at saturated ones where the model is brighter than the image.
-    `weights` multiply each square, and the residual too.
     """
-    squares = 0.0
-    for j in range(residual.shape[0]):
-        line = np.float32(0)
-        for i in range(residual.shape[1]):
-            value = residual[j, i]
-            counts = (flags[j, i] == VALID) | ((flags[j, i] == SATURATED) & (value > 0))
-            value = value if counts else np.float32(0)
-            weighted = value if weights is None else value * weights[j, i]
-            residual[j, i] = weighted
-            line += weighted * value
-        squares += float(line)
-    return squares
+    return value * weight if (flag == VALID) | ((flag == SATURATED) & (value > 0)) else np.float32(0)

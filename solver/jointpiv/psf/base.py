@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jointpiv.images.cropping import BORDER
+
 
 class CalibrationSample(NamedTuple):
     """Some bright particles of a fit, from which the imaging is refined.
@@ -43,9 +45,11 @@ class CalibrationSample(NamedTuple):
 class PointSpreadFunction(ABC):
     """h(x - centre; parameters): the image of a particle of intensity 1, in every view. Treated as immutable.
 
-    h may reach `images.cropping.BORDER` pixels from its centre. Arrays are C-ordered float32. `subtract` and
-    `correlate` run for all views at once on several threads, so each must write to its own arguments only.
+    Arrays are C-ordered float32. `subtract` and `correlate` get a view or a band of it, and run on several threads at
+    once, so each must write to its own arguments only.
     """
+
+    reach = BORDER  # pixels from a centre, along each axis, within which those two stay; a smaller one saves time
 
     @property
     @abstractmethod

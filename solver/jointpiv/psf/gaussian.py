@@ -39,6 +39,7 @@ class GaussianPsf(PointSpreadFunction):
 
     volume: Volume
     coefficients: np.ndarray
+    reach = 4
 
     @classmethod
     def uniform(cls, volume: Volume, sigmas: np.ndarray) -> GaussianPsf:

@@ -58,6 +58,7 @@ class SplinePsf(PointSpreadFunction):
     forms: np.ndarray
     log_gains: np.ndarray
     view_cameras: np.ndarray
+    reach = 9
 
     @classmethod
     def uniform(cls, volume: Volume, forms: np.ndarray, exposures: int, depth_axis: int) -> SplinePsf:
