@@ -12,7 +12,7 @@ from jointpiv.images.cleaning import clean
 from jointpiv.images.cropping import Cropping
 from jointpiv.images.flags import MASKED, SATURATED, VALID
 from jointpiv.images.glare_points import glare_points
-from jointpiv.images.noise import NoiseModel
+from jointpiv.images.noise import NoiseModel, variance_under
 from jointpiv.images.peaks import find_peaks
 from jointpiv.synthetic.case import render
 from support import seeds
@@ -146,7 +146,7 @@ def test_the_noise_model_tells_read_noise_shot_noise_and_misfit_apart(truth):
     counts = np.broadcast_to(COLUMNS > 40, light.shape)
     model = NoiseModel.fitted(light, np.where(counts, residual, 9), counts)
     levels = np.float32([0, 0.1, 1, 4])
-    assert model.variances(levels) == pytest.approx(np.polyval(truth[::-1], levels), rel=0.1)
+    assert variance_under.py_func(model, levels) == pytest.approx(np.polyval(truth[::-1], levels), rel=0.1)
 
 
 @pytest.mark.parametrize("step", [(3.0, 0.0), (-2.0, 2.5), (0.5, 5.0)], ids=str)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from jointpiv.cameras.rig import Rig, project_into
+from jointpiv.cameras.rig import Rig, project_lanes
 from jointpiv.compute.jit import clamp, inline, kernel, span
+from jointpiv.compute.simd import WIDE, filled_wide, load_wide, store
 from jointpiv.compute.threads import in_pieces, thread_map
 from jointpiv.energy.observations import Observations
 from jointpiv.images.flags import MASKED
@@ -126,7 +127,9 @@ def _sweep(start: int, stop: int, tomogram: Tomogram, rig: Rig, camera: int, ima
     values = tomogram.values
     origin = tomogram.origin
     step = tomogram.step
-    ends = np.zeros((2, 2, rig.coefficients.shape[2]), np.float32)
+    ends = np.zeros((2, WIDE), np.float32)
+    depths = np.zeros(WIDE, np.float32)
+    depths[1] = 32 * step
     one = np.float32(1)
     lit = np.zeros(33, np.uint64)
     for i in span(start, stop):
@@ -136,28 +139,17 @@ def _sweep(start: int, stop: int, tomogram: Tomogram, rig: Rig, camera: int, ima
                 for k in span(first, min(first + 32, values.shape[2])):
                     lit[count] = k
                     count += np.uint64(values[i, j, k] > 0)
-                for end in range(2 if count else 0):
-                    project_into(
-                        rig,
-                        origin[0] + i * step,
-                        origin[1] + j * step,
-                        origin[2] + (first + 32 * end) * step,
-                        ends,
-                        end,
-                    )
+                if count:
+                    z = load_wide(depths, 0) + (origin[2] + first * step)
+                    across = filled_wide(origin[0] + i * step)
+                    columns, rows = project_lanes(rig, camera, across, filled_wide(origin[1] + j * step), z)
+                    store(ends, 0, columns)
+                    store(ends, WIDE, rows)
                 for n in range(count):
                     k = lit[n]
                     share = (np.float32(k) - np.float32(first)) / np.float32(32)
-                    x = clamp(
-                        ends[0, 0, camera] + share * (ends[1, 0, camera] - ends[0, 0, camera]),
-                        one,
-                        np.float32(image.shape[1] - 2),
-                    )
-                    y = clamp(
-                        ends[0, 1, camera] + share * (ends[1, 1, camera] - ends[0, 1, camera]),
-                        one,
-                        np.float32(image.shape[0] - 2),
-                    )
+                    x = clamp(ends[0, 0] + share * (ends[0, 1] - ends[0, 0]), one, np.float32(image.shape[1] - 2))
+                    y = clamp(ends[1, 0] + share * (ends[1, 1] - ends[1, 0]), one, np.float32(image.shape[0] - 2))
                     left = np.uint32(x)
                     top = np.uint32(y)
                     right = left + np.uint32(1)

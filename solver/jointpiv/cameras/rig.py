@@ -15,7 +15,7 @@ import numpy as np
 from jointpiv.cameras.pinhole import fit_pinhole
 from jointpiv.cameras.polynomial import all_exponents, monomials
 from jointpiv.compute.jit import Real, inline, kernel, span
-from jointpiv.compute.simd import LANES, WIDE, filled, filled_wide, load, load_wide, stay_scalar, store
+from jointpiv.compute.simd import WIDE, filled_wide, load_wide, stay_scalar, store
 from jointpiv.compute.threads import in_pieces
 from jointpiv.volume import Volume
 
@@ -30,7 +30,7 @@ _DECOY_TRIALS = 200  # the best of these leaves any two of four cameras about ha
 class Rig(NamedTuple):
     """Cameras from voxels to pixels.
 
-    coefficients  (terms, 3, cameras padded to a multiple of 8) float32: x w, y w and w
+    coefficients  (terms, 3, cameras) float32: x w, y w and w
     matrices      (cameras, 3, 4) the nearest pinholes, to start lines of sight from
     scale         1 / voxels: positions are multiplied by it before they are raised to powers
     """
@@ -53,8 +53,7 @@ def fit_rig(points: np.ndarray, pixels: Sequence[np.ndarray]) -> Rig:
     for degree in range(1, _HIGHEST_DEGREE + 1):
         terms = monomials(points * float(scale), all_exponents(degree))
         inverse = np.linalg.pinv(terms)
-        coefficients = np.zeros((terms.shape[1], 3, -(-len(pixels) // LANES) * LANES))
-        coefficients[0, 2] = 1
+        coefficients = np.zeros((terms.shape[1], 3, len(pixels)))
         worst = 0.0
         for k, (matrix, target) in enumerate(zip(matrices, pixels, strict=True)):
             depths = (points @ matrix[2, :3] + matrix[2, 3], np.ones(len(points)))
@@ -71,52 +70,9 @@ def shifted(rig: Rig, offsets: np.ndarray) -> Rig:
     """The rig whose pixels lie further by (cameras, 2) offsets."""
     coefficients = rig.coefficients.copy()
     matrices = rig.matrices.copy()
-    count = len(rig.matrices)
-    coefficients[:, :2, :count] += (offsets.T * coefficients[:, 2:, :count]).astype(np.float32)
+    coefficients[:, :2] += (offsets.T * coefficients[:, 2:]).astype(np.float32)
     matrices[:, :2] += offsets[:, :, None] * matrices[:, 2:]
     return Rig(coefficients, rig.degree, rig.scale, matrices)
-
-
-@inline
-def project_into(rig: Rig, x: float, y: float, z: float, out: np.ndarray, slot: int) -> None:
-    """Write a point's pixel in every camera to `out[slot]`, where `out` is (slots, 2, padded cameras)."""
-    width = rig.coefficients.shape[2]
-    sx = np.float32(x) * rig.scale
-    sy = np.float32(y) * rig.scale
-    sz = np.float32(z) * rig.scale
-    for group in range(0, width, LANES):
-        column = filled(0)
-        row = filled(0)
-        depth = filled(0)
-        at = group
-        x_power = np.float32(1)
-        for i in range(rig.degree + 1):
-            xy_power = x_power
-            for j in range(rig.degree + 1 - i):
-                term = xy_power
-                for _ in range(rig.degree + 1 - i - j):
-                    column += term * load(rig.coefficients, at)
-                    row += term * load(rig.coefficients, at + width)
-                    depth += term * load(rig.coefficients, at + 2 * width)
-                    at += 3 * width
-                    term *= sz
-                xy_power *= sy
-            x_power *= sx
-        store(out, 2 * slot * width + group, column / depth)
-        store(out, (2 * slot + 1) * width + group, row / depth)
-
-
-@inline
-def project_with_slopes(rig: Rig, x: float, y: float, z: float, out: np.ndarray) -> None:
-    """Write the pixels to `out[3]`, and their derivatives by x, y and z to `out[0]`, `out[1]` and `out[2]`."""
-    project_into(rig, x + 1, y, z, out, 0)
-    project_into(rig, x, y + 1, z, out, 1)
-    project_into(rig, x, y, z + 1, out, 2)
-    project_into(rig, x, y, z, out, 3)
-    size = 2 * rig.coefficients.shape[2]
-    for axis in range(3):
-        for at in range(0, size, LANES):
-            store(out, axis * size + at, load(out, axis * size + at) - load(out, 3 * size + at))
 
 
 def project(
@@ -139,8 +95,8 @@ def jacobians(rig: Rig, positions: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _project_lanes(rig: Rig, camera: int, x: Real, y: Real, z: Real) -> tuple[Real, Real]:
-    """As `project_into`, but for one camera and a point in each lane."""
+def project_lanes(rig: Rig, camera: int, x: Real, y: Real, z: Real) -> tuple[Real, Real]:
+    """The column and row in one camera of sixteen points, one to a lane."""
     sx = x * rig.scale
     sy = y * rig.scale
     sz = z * rig.scale
@@ -182,7 +138,7 @@ def _project(start: int, stop: int, rig: Rig, positions: np.ndarray, offsets: np
                 view = np.int64(t) * cameras + k
                 for at in range(0, count, WIDE):
                     x, y, z = _lanes(points, at)
-                    column, row = _project_lanes(rig, k, x, y, z)
+                    column, row = project_lanes(rig, k, x, y, z)
                     store(pixels, at, column + offsets[view, 0])
                     store(pixels, _BATCH + at, row + offsets[view, 1])
                 place = np.uint64(2 * (view * out.shape[1] + first))
@@ -203,9 +159,9 @@ def _jacobians(start: int, stop: int, rig: Rig, positions: np.ndarray, out: np.n
                 points[axis, b] = (positions[first + b, 0, axis] + positions[first + b, -1, axis]) / 2
         x, y, z = _lanes(points, 0)
         for k in span(0, out.shape[1]):
-            column, row = _project_lanes(rig, k, x, y, z)
+            column, row = project_lanes(rig, k, x, y, z)
             for axis in range(3):
-                moved = _project_lanes(rig, k, x + int(axis == 0), y + int(axis == 1), z + int(axis == 2))
+                moved = project_lanes(rig, k, x + int(axis == 0), y + int(axis == 1), z + int(axis == 2))
                 store(slopes, axis * WIDE, moved[0] - column)
                 store(slopes, (3 + axis) * WIDE, moved[1] - row)
             for b in span(0, count):

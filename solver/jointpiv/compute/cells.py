@@ -22,17 +22,17 @@ class Cells(NamedTuple):
 
 
 def sort_into_cells(points: np.ndarray, side: float) -> Cells:
-    """`points` is (n, 3 or more) float32, with x, y and z in its first columns."""
-    order, first, origin, shape = _counting_sort(points, side)
+    """`points` is (n, 3 or more), with x, y and z in its first columns."""
+    order, first, origin, shape = _counting_sort(np.ascontiguousarray(points), float(side))
     return Cells(order, first, origin, shape, float(side))
 
 
 @inline
 def cell_span(cells: Cells, axis: int, centre: float, radius: float) -> tuple[int, int]:
     """The half-open range of cells along one axis that a ball touches."""
-    low = int(np.floor((centre - radius - cells.origin[axis]) / cells.side))
-    high = int(np.floor((centre + radius - cells.origin[axis]) / cells.side)) + 1
-    return min(max(low, 0), cells.shape[axis] - 1), min(max(high, 0), cells.shape[axis])
+    low = clamp((centre - radius - cells.origin[axis]) / cells.side, 0, cells.shape[axis] - 1)
+    high = clamp((centre + radius - cells.origin[axis]) / cells.side + 1, 0, cells.shape[axis])
+    return int(low), int(high)
 
 
 @inline

@@ -1,4 +1,4 @@
-"""Vectors of 8 or 16 float32 lanes for numba kernels.
+"""Vectors of 4, 8 or 16 float32 lanes for numba kernels.
 
 A row of a particle image is too short for LLVM's loop vectoriser, so the kernels spell their vectors out.
 These are plain LLVM vectors, which it cuts to the processor's registers: AVX or AVX-512 on x86, NEON on ARM.
@@ -30,6 +30,7 @@ class _VectorType(types.Type):
         super().__init__(name=f"float32x{lanes}")
 
 
+_short = _VectorType(4)
 _narrow = _VectorType(LANES)
 _wide = _VectorType(WIDE)
 
@@ -111,8 +112,14 @@ def load_wide(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def load_four(typing: Any, array: Any, offset: Any) -> Any:
+    """As `load`, but four."""
+    return _loading(_short, array, offset)
+
+
+@intrinsic
 def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
-    """The inverse of `load` or `load_wide`."""
+    """The inverse of a load of any width."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments, value), align=4)
@@ -141,15 +148,15 @@ def ramp(typing: Any) -> Any:
 
 @intrinsic
 def four(typing: Any, numbers: Any) -> Any:
-    """A tuple of four float32 in the first of eight lanes, and zero in the rest."""
+    """The vector of a tuple of four float32."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = _constant(0.0, _floats(_narrow))
+        value = _constant(0.0, _floats(_short))
         for n in range(4):
             value = builder.insert_element(value, builder.extract_value(arguments[0], n), _INDEX(n))
         return value
 
-    return _narrow(types.UniTuple(types.float32, 4)), build
+    return _short(types.UniTuple(types.float32, 4)), build
 
 
 @intrinsic
@@ -218,7 +225,7 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 
     def typer(left: Any, right: Any) -> Any:
         vectors = {each for each in (left, right) if not isinstance(each, types.Number)}
-        return vectors.pop() if vectors in ({_narrow}, {_wide}) else None
+        return vectors.pop() if vectors in ({_short}, {_narrow}, {_wide}) else None
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(arguments, signature.args, strict=True)

@@ -160,7 +160,9 @@ def _square_tiles(
             for j in span(TILE * row, min(TILE * (row + 1), len(canvas))):
                 for i in span(TILE * start, min(TILE * stop, canvas.shape[1])):
                     value = canvas[j, i]
-                    weighted = weighted_residual(value, flags[j, i], np.float32(1) if weights is None else weights[j, i])
+                    weighted = weighted_residual(
+                        value, flags[j, i], np.float32(1) if weights is None else weights[j, i]
+                    )
                     canvas[j, i] = weighted
                     sums[i] += weighted * value
             for column in span(start, stop):

@@ -55,7 +55,11 @@ class Fit:
     def residual(self) -> np.ndarray:
         """(views, rows, columns) the images less the particles, without the pixels' weights."""
         weights = self.observations.weights
-        return self.data.residual if weights is None else self.data.residual / weights
+        if weights is None:
+            return self.data.residual
+        plain = np.empty_like(weights)
+        thread_map(lambda view: np.divide(self.data.residual[view], weights[view], out=plain[view]), range(len(plain)))
+        return plain
 
     @cached_property
     def residual_rms(self) -> np.ndarray:

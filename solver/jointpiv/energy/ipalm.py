@@ -71,7 +71,7 @@ class ParticleSteps:
         return self.gradient.value, self.sparsity.value(point.intensities), self.coupling.value(*point)
 
     def step(self, inertia: float = INERTIA) -> None:
-        """Take one step. With no inertia, `extrapolated` is `current` afterwards, and the data term has its residual."""
+        """Take one step. With no inertia, `extrapolated` is `current` afterwards, and `data` has its residual."""
         count = len(self.current.intensities)
         state = (self.current, self.extrapolated, self.gradient, self.data.hessian_diagonal)
         terms = (self.sparsity, self.coupling, self._bounds)

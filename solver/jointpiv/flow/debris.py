@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import spatial
 
+from jointpiv.compute.neighbours import nearest_rows
+
 _RESTING = 0.4  # voxels per time step: three times a faint particle's error, and a tenth of a usual displacement
 _NEIGHBOURS = 16  # moving ones; if they lie all around, their centroid is within about a quarter of their distance
 _SURROUNDED = 0.5  # of that distance; beside a wall or the edge of a jet the centroid lies three quarters away
@@ -19,7 +21,7 @@ def is_debris(points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
     if not debris.any() or np.count_nonzero(moving) < _NEIGHBOURS:
         return np.zeros(len(points), bool)
     resting = points[debris]
-    distances, rows = spatial.KDTree(points[moving], balanced_tree=False).query(resting, _NEIGHBOURS)
+    distances, rows = nearest_rows(points[moving], resting, _NEIGHBOURS)
     offsets = np.linalg.norm(points[moving][rows].mean(axis=1) - resting, axis=1)
     passing = displacements[moving][rows]
     speeds = np.linalg.norm(passing.mean(axis=1), axis=1)

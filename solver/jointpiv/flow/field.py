@@ -19,7 +19,7 @@ from jointpiv.volume import Volume
 
 _PADDING = 5  # coarsest cells; the spline needs one before the domain and four after it
 _MARGINS = (3, 5)  # nodes before and after a box; the spline needs one and three, and its ends ring over two more
-_FEWEST_NODES = 8  # per axis, as the kernels load a row of 8 at once
+_FEWEST_NODES = 8  # per axis: twice the spline's support
 
 
 class Flow:

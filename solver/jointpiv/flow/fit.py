@@ -21,7 +21,7 @@ from jointpiv.compute.threads import in_pieces
 from jointpiv.flow.field import Flow
 from jointpiv.flow.fourier import to_modes
 from jointpiv.flow.prior import Prior
-from jointpiv.flow.smoothness import Scaling, SmoothnessTerm, mode_product, scaled_mode
+from jointpiv.flow.smoothness import Scaling, SmoothnessTerm, as_planes, multiplicity, scaled_mode
 from jointpiv.flow.terms import Displacements, FlowTerm
 
 _CONVERGED = 1e-12  # of the first residual's square: the precision of float32
@@ -51,20 +51,23 @@ def fit_flow(flow: Flow, prior: Prior, terms: Sequence[FlowTerm], iterations: in
 
     unknowns = smoothness.unknowns(flow)
     start = smoothness.flow(unknowns)
-    residual = smoothness.scaled(summed_modes(term.negative_gradient(start) for term in terms))
-    residual -= smoothness.gradient(unknowns)
-    direction = residual.copy()
-    square = sum(over_modes(_cg_step, 0.0, unknowns, direction, residual, direction))
+    descent = smoothness.scaled(summed_modes(term.negative_gradient(start) for term in terms))
+    descent -= smoothness.gradient(unknowns)
+    by = smoothness.scaling
+    direction = as_planes(descent)
+    residual = direction.copy()
+    response = np.empty_like(residual)
+    square = sum(over_modes(_cg_step, by, 0.0, residual, direction))
     goal = _CONVERGED * square
     for _ in range(iterations):
         if square <= goal:
             break
-        trial = smoothness.flow(direction)
-        response = summed_modes(term.hessian_product(trial) for term in terms)
-        curvature = sum(over_modes(_apply_operator, smoothness.scaling, smoothness.diagonal, direction, response))
+        trial = smoothness.flow(descent)
+        modes = as_planes(summed_modes(term.hessian_product(trial) for term in terms))
+        step = square / sum(over_modes(_apply_operator, by, smoothness.diagonal, direction, modes, response))
         previous = square
-        square = sum(over_modes(_cg_step, square / curvature, unknowns, direction, residual, response))
-        over_modes(_cg_direction, square / previous, direction, residual)
+        square = sum(over_modes(_cg_step, by, step, residual, response))
+        over_modes(_cg_direction, step, square / previous, as_planes(unknowns), direction, residual)
     return FlowFit(smoothness.flow(unknowns), smoothness.value(unknowns))
 
 
@@ -88,43 +91,48 @@ def fresh_flow(like: Flow, prior: Prior, data: Displacements) -> Flow:
 
 @kernel
 def _apply_operator(
-    start: int, stop: int, by: Scaling, diagonal: np.ndarray, direction: np.ndarray, response: np.ndarray
-) -> float:
-    """response <- G response + diagonal * direction. Returns its scalar product with the direction."""
+    start: int, stop: int, by: Scaling, diagonal: np.ndarray, direction: np.ndarray, modes: np.ndarray,
+    response: np.ndarray,
+) -> float:  # fmt: skip
+    """response <- G modes + diagonal * direction. Returns its scalar product with the direction."""
     curvature = 0.0
     for i in span(start, stop):
-        for j in range(response.shape[2]):
-            for k in range(response.shape[3]):
-                data = scaled_mode(by, response, i, j, k)
-                for c in range(3):
-                    response[c, i, j, k] = data[c] + diagonal[i, j, k] * direction[c, i, j, k]
-                    curvature += mode_product(response[c, i, j, k], direction[c, i, j, k], k)
+        for m in span(0, modes.shape[2]):
+            response[0, i, m], response[1, i, m], response[2, i, m] = scaled_mode(by, modes, i, m)
+        for c in range(3):
+            plane = np.float32(0)
+            for m in span(0, modes.shape[2]):
+                value = response[c, i, m] + diagonal[i, m] * direction[c, i, m]
+                response[c, i, m] = value
+                plane += multiplicity(by, m) * value * direction[c, i, m]
+            curvature += plane
     return curvature
 
 
 @kernel
-def _cg_step(
-    start: int, stop: int, step: float, unknowns: np.ndarray, direction: np.ndarray, residual: np.ndarray,
-    response: np.ndarray,
-) -> float:  # fmt: skip
-    """unknowns += step * direction, and residual -= step * response. Returns the squared norm of that residual."""
+def _cg_step(start: int, stop: int, by: Scaling, step: float, residual: np.ndarray, response: np.ndarray) -> float:
+    """residual -= step * response. Returns the squared norm of that."""
     square = 0.0
     length = np.float32(step)
     for c in range(3):
         for i in span(start, stop):
-            for j in range(unknowns.shape[2]):
-                for k in range(unknowns.shape[3]):
-                    unknowns[c, i, j, k] += length * direction[c, i, j, k]
-                    residual[c, i, j, k] -= length * response[c, i, j, k]
-                    square += mode_product(residual[c, i, j, k], residual[c, i, j, k], k)
+            plane = np.float32(0)
+            for m in span(0, residual.shape[2]):
+                value = residual[c, i, m] - length * response[c, i, m]
+                residual[c, i, m] = value
+                plane += multiplicity(by, m) * value * value
+            square += plane
     return square
 
 
 @kernel
-def _cg_direction(start: int, stop: int, beta: float, direction: np.ndarray, residual: np.ndarray) -> None:
-    """direction <- residual + beta * direction."""
+def _cg_direction(
+    start: int, stop: int, step: float, beta: float, unknowns: np.ndarray, direction: np.ndarray, residual: np.ndarray
+) -> None:
+    """unknowns += step * direction, and then direction <- residual + beta * direction."""
     for c in range(3):
         for i in span(start, stop):
-            for j in range(direction.shape[2]):
-                for k in range(direction.shape[3]):
-                    direction[c, i, j, k] = residual[c, i, j, k] + np.float32(beta) * direction[c, i, j, k]
+            for m in span(0, direction.shape[2]):
+                value = direction[c, i, m]
+                unknowns[c, i, m] += np.float32(step) * value
+                direction[c, i, m] = residual[c, i, m] + np.float32(beta) * value

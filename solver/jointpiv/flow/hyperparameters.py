@@ -10,9 +10,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, spatial
+from scipy import optimize
 
 from jointpiv.compute.jit import kernel
+from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.compute.threads import in_pieces
 from jointpiv.flow.prior import CovarianceTable, Prior
 
@@ -51,7 +52,7 @@ def fit_hyperparameters(
         return assumed_hyperparameters(prior, grid_spacing, _UNKNOWN_SCATTER)
     patches = min(_PATCHES, 1 + _PATCHES_PER_PARTICLE * len(points) // size)
     seeds = points[np.linspace(0, len(points) - 1, patches).astype(int)]
-    members = spatial.KDTree(points, balanced_tree=False, compact_nodes=False).query(seeds, size)[1]
+    members = nearest_rows(points, seeds, size)[1]
     places = points[members].astype(float)
     values = displacements[members].astype(float)
     values -= values.mean(axis=1, keepdims=True)

@@ -28,11 +28,11 @@ _PINNED_SHARE = 0.02
 _LEAST_POWER = 1e-4  # of what the data can resolve: such a mode stays at rest, and G stays invertible in float32
 _FREE_POWER = 1e9  # of the same, for the mean flow: as good as infinite in float32
 _LEAST_TRANSFER = 0.01  # squared; undoing more of the spline's damping would amplify round-off
-_PIECE = 16384  # modes per thread's piece
+_PIECE = 32768  # modes per thread's piece
 
 
 class Scaling(NamedTuple):
-    """G = gain * (I - removed * k k^T / |k|^2). `kx`, `ky` and `kz` are the wavenumbers along each axis."""
+    """G = gain * (I - removed * k k^T / |k|^2), for `as_planes`: `gain` is (nx, m), `kx` (nx,), `ky` and `kz` (m,)."""
 
     gain: np.ndarray
     removed: np.float32
@@ -44,7 +44,7 @@ class Scaling(NamedTuple):
 class SmoothnessTerm:
     """E_S for flows on the grid of `like`, beside other terms whose weights add up to `data_weight` per voxel^2.
 
-    Unknowns are (3, nx, ny, nz // 2 + 1) complex64, as `to_modes` gives them. `diagonal` has one such component.
+    Unknowns are (3, nx, ny, nz // 2 + 1) complex64, as `to_modes` gives them. `diagonal` is (nx, m), like the gain.
     """
 
     def __init__(self, like: Flow, prior: Prior, data_weight: float) -> None:
@@ -56,21 +56,24 @@ class SmoothnessTerm:
         power = prior.power(wavenumbers) / np.float32(np.prod(like.spacing))
         power = np.maximum(power, _LEAST_POWER / pinned).astype(np.float32)
         power[0, 0, 0] = _FREE_POWER / pinned
-        self.diagonal = 1 / (1 + pinned * power)
-        gain = np.sqrt(power * self.diagonal / np.maximum(like.transfer() ** 2, np.float32(_LEAST_TRANSFER)))
+        diagonal = 1 / (1 + pinned * power)
+        gain = np.sqrt(power * diagonal / np.maximum(like.transfer() ** 2, np.float32(_LEAST_TRANSFER)))
         for axis, count in enumerate(like.shape):
             if count % 2 == 0:  # a Nyquist mode has no direction, so its divergence cannot be removed
                 np.moveaxis(gain, axis, 0)[count // 2] = 0
-        self.scaling = Scaling(gain, np.float32(1 - prior.compressibility**0.5), kx, ky, kz)
+        across = map(_per_part, np.meshgrid(ky, kz, indexing="ij"))
+        self.scaling = Scaling(_per_part(gain), np.float32(1 - prior.compressibility**0.5), kx, *across)
+        self.diagonal = _per_part(diagonal)
         self.grain = max(1, _PIECE // gain[0].size)
 
     def value(self, unknowns: np.ndarray) -> float:
         """E_S, which has no unit."""
-        return sum(in_pieces(_weighted_square, len(self.diagonal), self.diagonal, unknowns, grain=self.grain)) / 2
+        squares = np.einsum("cim,cim,im->m", as_planes(unknowns), as_planes(unknowns), self.diagonal)
+        return float(squares @ np.where(self.scaling.kz, 1, 0.5))
 
     def gradient(self, unknowns: np.ndarray) -> np.ndarray:
         """The gradient of E_S by the unknowns: diagonal * y."""
-        return self.diagonal * unknowns
+        return (self.diagonal * as_planes(unknowns)).view(np.complex64).reshape(unknowns.shape)
 
     def flow(self, unknowns: np.ndarray) -> Flow:
         """The flow with the coefficients G y."""
@@ -86,44 +89,42 @@ class SmoothnessTerm:
     def scaled(self, modes: np.ndarray, by: Scaling | None = None) -> np.ndarray:
         """G modes. G is its own adjoint, so this also turns a gradient by the modes into one by y."""
         out = np.empty_like(modes)
-        in_pieces(_scale, len(self.diagonal), by or self.scaling, modes, out, grain=self.grain)
+        in_pieces(_scale, len(self.diagonal), by or self.scaling, as_planes(modes), as_planes(out), grain=self.grain)
         return out
 
 
+def as_planes(modes: np.ndarray) -> np.ndarray:
+    """(3, nx, m) float32: a view of modes, with each plane's real and imaginary parts in one row. Kernels take these."""
+    return modes.view(np.float32).reshape(*modes.shape[:2], -1)
+
+
+def _per_part(values: np.ndarray) -> np.ndarray:
+    """(..., ny, nz // 2 + 1) -> (..., m): each value for both parts of its mode."""
+    return np.repeat(values.astype(np.float32), 2, axis=-1).reshape(*values.shape[:-2], -1)
+
+
 @inline
-def scaled_mode(by: Scaling, modes: np.ndarray, i: int, j: int, k: int) -> tuple[complex, complex, complex]:
-    """The three components of G modes, at mode (i, j, k)."""
+def scaled_mode(by: Scaling, planes: np.ndarray, i: int, m: int) -> tuple[Real, Real, Real]:
+    """The three components of G modes, at part m of plane i."""
     kx = by.kx[i]
-    ky = by.ky[j]
-    kz = by.kz[k]
-    gain = by.gain[i, j, k]
-    u = modes[0, i, j, k]
-    v = modes[1, i, j, k]
-    w = modes[2, i, j, k]
+    ky = by.ky[m]
+    kz = by.kz[m]
+    gain = by.gain[i, m]
+    u = planes[0, i, m]
+    v = planes[1, i, m]
+    w = planes[2, i, m]
     along = (kx * u + ky * v + kz * w) * (by.removed / (kx * kx + ky * ky + kz * kz + np.float32(1e-20)))
     return gain * (u - kx * along), gain * (v - ky * along), gain * (w - kz * along)
 
 
 @inline
-def mode_product(a: complex, b: complex, k: int) -> Real:
-    """One mode's share of a scalar product. All but those with kz = 0 stand for their mirror image too."""
-    return (a.real * b.real + a.imag * b.imag) * np.float32(2 if k else 1)
+def multiplicity(by: Scaling, m: int) -> Real:
+    """How often part m counts in a scalar product. A mode with kz > 0 stands for its mirror image too."""
+    return np.float32(2) if by.kz[m] else np.float32(1)
 
 
 @kernel
-def _scale(start: int, stop: int, by: Scaling, modes: np.ndarray, out: np.ndarray) -> None:
+def _scale(start: int, stop: int, by: Scaling, planes: np.ndarray, out: np.ndarray) -> None:
     for i in span(start, stop):
-        for j in range(modes.shape[2]):
-            for k in range(modes.shape[3]):
-                out[0, i, j, k], out[1, i, j, k], out[2, i, j, k] = scaled_mode(by, modes, i, j, k)
-
-
-@kernel
-def _weighted_square(start: int, stop: int, diagonal: np.ndarray, modes: np.ndarray) -> float:
-    total = 0.0
-    for c in range(3):
-        for i in span(start, stop):
-            for j in range(modes.shape[2]):
-                for k in range(modes.shape[3]):
-                    total += diagonal[i, j, k] * mode_product(modes[c, i, j, k], modes[c, i, j, k], k)
-    return total
+        for m in span(0, planes.shape[2]):
+            out[0, i, m], out[1, i, m], out[2, i, m] = scaled_mode(by, planes, i, m)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jointpiv.compute.jit import clamp, inline, kernel, span
-from jointpiv.compute.simd import filled, four, load, store, total
-from jointpiv.compute.threads import in_pieces, thread_map
+from jointpiv.compute.simd import four, load_four, store, total
+from jointpiv.compute.threads import in_pieces, thread_count, thread_map
 
-_SLABS = 8  # of x, each owned by one thread; every slab looks at all points, so more would cost more
+_PER_SLAB = 4096  # points; each slab of x has one thread and looks at all points, so there are no more than are needed
 
 
 class Spline(NamedTuple):
@@ -26,10 +26,7 @@ class Spline(NamedTuple):
 
 @inline
 def _stencil(spline: Spline, axis: int, position: float) -> tuple[int, tuple[float, float, float, float]]:
-    """The first of the four nodes that reach a position, and their weights.
-
-    Far positions are clamped. The last node is never used, so a vector that overruns a row stays in its plane.
-    """
+    """The first of the four nodes that reach a position, and their weights. Far positions are clamped."""
     last = spline.coefficients.shape[axis + 1] - 4
     place = clamp((np.float32(position) - spline.origin[axis]) * spline.density[axis], np.float32(1), np.float32(last))
     node = int(place)
@@ -53,16 +50,17 @@ def value_at(spline: Spline, x: float, y: float, z: float) -> tuple[float, float
     i, along_x = _stencil(spline, 0, x)
     j, along_y = _stencil(spline, 1, y)
     k, along_z = _stencil(spline, 2, z)
-    u = filled(0)
-    v = filled(0)
-    w = filled(0)
+    zero = np.float32(0)
+    u = four((zero, zero, zero, zero))
+    v = u
+    w = u
     for a in range(4):
         for b in range(4):
             at = ((i + a) * ny + j + b) * nz + k
             weight = along_x[a] * along_y[b]
-            u += weight * load(spline.coefficients, at)
-            v += weight * load(spline.coefficients, at + nx * ny * nz)
-            w += weight * load(spline.coefficients, at + 2 * nx * ny * nz)
+            u += weight * load_four(spline.coefficients, at)
+            v += weight * load_four(spline.coefficients, at + nx * ny * nz)
+            w += weight * load_four(spline.coefficients, at + 2 * nx * ny * nz)
     weights = four(along_z)
     return total(u * weights), total(v * weights), total(w * weights)
 
@@ -76,8 +74,9 @@ def evaluate(spline: Spline, points: np.ndarray) -> np.ndarray:
 
 def spread(spline: Spline, points: np.ndarray, values: np.ndarray) -> None:
     """The adjoint of `evaluate`: (n, 3) float32 values at (n, 3) points, written over the coefficients."""
-    edges = np.linspace(0, spline.coefficients.shape[1], _SLABS + 1).astype(int)
-    thread_map(lambda n: _spread(edges[n], edges[n + 1], spline, points, values), range(_SLABS))
+    nodes = spline.coefficients.shape[1]
+    slabs = min(3 * thread_count() - 2, 1 + len(points) // _PER_SLAB, nodes)  # a node's sum is the same for any number
+    thread_map(lambda n: _spread(nodes * n // slabs, nodes * (n + 1) // slabs, spline, points, values), range(slabs))
 
 
 def sampling_matrix(spline: Spline, axis: int, positions: np.ndarray, derivative: int = 0) -> np.ndarray:
@@ -107,15 +106,15 @@ def _spread(start: int, stop: int, spline: Spline, points: np.ndarray, values: n
     for c in range(3):
         for at in range(np.uint64((c * nx + start) * ny * nz), np.uint64((c * nx + stop) * ny * nz)):
             flat[at] = 0
-    for n in range(len(points)):
+    for n in span(0, len(points)):
         i, along_x = _stencil(spline, 0, points[n, 0])
         if i + 4 <= start or i >= stop:
             continue
         j, along_y = _stencil(spline, 1, points[n, 1])
         k, along_z = _stencil(spline, 2, points[n, 2])
-        for a in range(max(start - i, 0), min(stop - i, 4)):
-            for c in range(3):
+        for a in range(4):
+            for c in range(3 if start <= i + a < stop else 0):
                 row = four(along_z) * (along_x[a] * values[n, c])
                 for b in range(4):
                     at = ((c * nx + i + a) * ny + j + b) * nz + k
-                    store(grid, at, load(grid, at) + row * along_y[b])
+                    store(grid, at, load_four(grid, at) + row * along_y[b])

@@ -12,10 +12,10 @@ The later frames of a series start from the sum of the frame before, in a `Runni
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from jointpiv.cameras.coverage import Window
-from jointpiv.compute.filters import filtered
+from jointpiv.compute.filters import box_mean, filtered
+from jointpiv.compute.morphology import opened, opened_diagonally
 from jointpiv.images import estimates
 from jointpiv.images.flags import MASKED
 
@@ -63,13 +63,12 @@ def smooth_background(images: np.ndarray, sigma: float, streaks: bool = True) ->
     lowest = np.pad(lowest, ((0, -rows % step), (0, -columns % step)), mode="edge")
     coarse = sum(lowest[j::step, i::step] for j in range(step) for i in range(step)) / np.float32(step**2)
     side = max(3, round(_OPENING * sigma / step))
-    shapes = [np.ones((side, side), bool)]
+    level = opened(coarse, side, side)
     if streaks:  # lines twice as long as the square's side, in four directions
-        line = np.ones((1, 2 * side + 1), bool)
-        diagonal = np.eye(3 * side // 2, dtype=bool)
-        shapes += [line, line.T, diagonal, diagonal[::-1]]
-    opened = np.maximum.reduce([ndimage.grey_opening(coarse, footprint=shape) for shape in shapes])
-    return ndimage.uniform_filter(opened.repeat(step, 0).repeat(step, 1), 2 * (step // 2) + 1)[:rows, :columns]
+        level = np.maximum(level, np.maximum(opened(coarse, 1, 2 * side + 1), opened(coarse, 2 * side + 1, 1)))
+        level = np.maximum(level, opened_diagonally(coarse, 3 * side // 2))
+        level = np.maximum(level, opened_diagonally(coarse[::-1], 3 * side // 2)[::-1])
+    return box_mean(level.repeat(step, 1).repeat(step, 0), 2 * (step // 2) + 1)[:rows, :columns]
 
 
 def is_background_free(images: np.ndarray, window: Window, sigma: float, noise: float) -> bool:
@@ -82,7 +81,7 @@ def is_background_free(images: np.ndarray, window: Window, sigma: float, noise: 
     raised = opening > _RAISED * peak
     if np.count_nonzero(raised) < max(_SMALLEST_PATCH * sigma**2, _CHANCE_PATCHES * raised.size):
         return True
-    flat = opening[raised] > _FLAT * ndimage.uniform_filter(inside[0], _LOCAL_MEAN)[raised]
+    flat = opening[raised] > _FLAT * box_mean(inside[0], _LOCAL_MEAN)[raised]
     return bool(np.mean(flat) < _MOSTLY_PARTICLES)
 
 
@@ -93,7 +92,11 @@ def haze_of(light: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
     """
     width = 2 * round(_HAZE_REACH * sigma) + 1
     taps = np.convolve(np.ones(width), np.ones(width)) / width**2
-    return filtered(light * weights, taps) / (filtered(weights, taps) + np.float32(_UNSEEN_WEIGHT * weights.mean()))
+    haze = filtered(light * weights, taps)
+    around = filtered(weights, taps)
+    around += np.float32(_UNSEEN_WEIGHT * weights.mean())
+    haze /= around
+    return haze
 
 
 class RunningBackground:

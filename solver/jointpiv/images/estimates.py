@@ -7,8 +7,9 @@ Results are in the image's own grey values, unless they are lengths.
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
+from jointpiv.compute.filters import box_mean
+from jointpiv.compute.morphology import lowest_around
 from jointpiv.images.peaks import find_peaks
 
 MAD_TO_SIGMA = 1.4826  # a normal distribution's standard deviation over its median absolute deviation
@@ -39,7 +40,7 @@ _SIGMAS_PER_LAG = 1.5  # puts the ratio near 0.8, in the middle of its usable ra
 def is_dark_on_bright(image: np.ndarray) -> bool:
     """Whether the particles are darker than their background. They skew the fine detail towards their own side."""
     sample = _middle(image)
-    detail = sample - ndimage.uniform_filter(sample, _DETAIL)
+    detail = sample - box_mean(sample, _DETAIL)
     cubes = detail * detail * detail
     return bool(cubes.sum(dtype=float) < -_SKEWED * np.abs(cubes).sum(dtype=float))
 
@@ -104,7 +105,7 @@ def particle_sigmas(image: np.ndarray) -> np.ndarray:
         pairs = [(sample[: rows - down, : columns - right], sample[down:, right:])]
         if down and right:
             pairs.append((sample[: rows - down, right:], sample[down:, : columns - right]))
-        return float(np.mean([(a * b).mean(dtype=float) for a, b in pairs]))
+        return float(np.mean([np.einsum("ji,ji->j", a, b).sum(dtype=float) / a.size for a, b in pairs]))
 
     sigmas = np.ones(2)
     lag = 1
@@ -145,7 +146,8 @@ def _bands(image: np.ndarray) -> np.ndarray:
 def _darkest(image: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bands, and which of their pixels, two or more from the rim, lie in the darkest surroundings."""
     bands = _bands(image)
-    level = ndimage.uniform_filter(bands, (1, _DARK_SIDE, _DARK_SIDE))[:, 2:-2, 2:-2]
-    usable = ndimage.minimum_filter(_bands(usable), (1, 5, 5))[:, 2:-2, 2:-2]  # a fourth difference spans 5 pixels
+    level = box_mean(bands, _DARK_SIDE)[:, 2:-2, 2:-2]
+    spanned = lowest_around(np.concatenate(_bands(usable)), 5)  # a fourth difference spans 5 pixels
+    usable = spanned.reshape(bands.shape)[:, 2:-2, 2:-2]
     usable |= not usable.any()
     return bands, usable & (level <= np.quantile(level[usable][::3], _DARKEST))

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import optimize
 
 from jointpiv.compute.filters import filtered
+from jointpiv.compute.jit import Real, inline
 
 _MOST_PIXELS = 150_000  # they leave some hundreds for the brightest class that counts
 _CLASSES = 0.02 * 2.0 ** np.arange(10)  # of m: dark pixels lie below, and then come octaves up to ten typical peaks
@@ -48,11 +49,13 @@ class NoiseModel(NamedTuple):
         dark, shot, misfit = optimize.nnls(np.c_[m**0, m, m * m] * weights[:, None], variances * weights)[0]
         darkest = errors[classes == full[0]] ** 2
         floor = np.sqrt(np.minimum(darkest, _OUTLYING * np.median(darkest)).mean())
-        return cls(max(dark, variances[0] / 2), shot, misfit, float(floor))
+        return cls(*map(float, (max(dark, variances[0] / 2), shot, misfit, floor)))
 
-    def variances(self, light: np.ndarray) -> np.ndarray:
-        """float32 variance(m), for m of any shape."""
-        return np.float32(self.dark) + light * (np.float32(self.shot) + light * np.float32(self.misfit))
+
+@inline
+def variance_under(model: NoiseModel, light: Real) -> Real:
+    """float32 variance(m), inside a kernel."""
+    return np.float32(model.dark) + light * (np.float32(model.shot) + light * np.float32(model.misfit))
 
 
 def local_light(images: np.ndarray) -> np.ndarray:
@@ -60,4 +63,5 @@ def local_light(images: np.ndarray) -> np.ndarray:
 
     An error of place or size shows beside an image's peak, so its variance must reach there too.
     """
-    return np.maximum(filtered(images, np.array([0.25, 0.5, 0.25])), 0)
+    light = filtered(images, np.array([0.25, 0.5, 0.25]))
+    return np.maximum(light, 0, out=light)

@@ -8,7 +8,9 @@ survive among the particles. To save time, only every n-th peak proposes decoys,
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize, spatial, special
+from scipy import optimize, special
+
+from jointpiv.compute.neighbours import nearest_rows
 
 _DECOY_PEAKS = 1500  # per round: 15 % ghosts, which make a result worthless, then show as about 200 decoys
 _MOST_STRIDE = 12  # decoys then cost a twelfth more time, and a larger recording gets more of them
@@ -45,8 +47,8 @@ def crowding(points: np.ndarray, decoys: np.ndarray) -> np.ndarray:
         return np.zeros(len(points))
     radii = []
     for own, count in ((~decoys, _TARGET_NEIGHBOURS), (decoys, _DECOY_NEIGHBOURS)):
-        distances = spatial.KDTree(points[own]).query(points, [count, count + 1])[0]
-        radii.append(np.where(own, distances[:, 1], distances[:, 0]) + 1)  # a point is not its own neighbour
+        distances = nearest_rows(points[own], points, count + 1)[0]
+        radii.append(np.where(own, distances[:, -1], distances[:, -2]) + 1)  # a point is not its own neighbour
     logs = 3 * np.log(radii[1] / radii[0])
     return logs - np.median(logs)
 

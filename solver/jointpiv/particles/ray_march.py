@@ -11,9 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jointpiv import limits
-from jointpiv.cameras.rig import Rig, project_into, project_with_slopes, shifted
+from jointpiv.cameras.rig import Rig, project_lanes, shifted
+from jointpiv.cameras.sight_lines import ROOM, cubic, trace
+from jointpiv.compute.cells import sort_into_cells
 from jointpiv.compute.jit import Real, clamp, inline, kernel, span
-from jointpiv.compute.threads import in_pieces, serial_blas, thread_map
+from jointpiv.compute.simd import WIDE, load_wide, stay_scalar, store
+from jointpiv.compute.threads import in_pieces, thread_map
 from jointpiv.flow.field import Flow
 from jointpiv.flow.spline import Spline, value_at
 from jointpiv.images.flags import MASKED
@@ -25,13 +28,27 @@ _ANY_UNSEEN = np.float32(1e3)  # above any intensity; an interpolated value abov
 _STRIDE = 1.0  # pixels per step, in the camera where the line is longest: no particle image fits between two steps
 _LENIENCE = np.float32(1.3)  # the flow is off by about half a voxel, where a particle image has 1 / 1.3 of its peak
 _MOST_STEPS = 1 << 14  # the diagonal of the largest image that the limits allow
-_CURVED_MARGIN = 8  # voxels by which a distorted line of sight may stray from the nearest pinhole's
-
-# A line of sight is a cubic in a parameter from 0 to 1. These nodes are Chebyshev's, which keep its error even.
-_NODES = np.array([0.0, 0.25, 0.75, 1.0])
-with serial_blas():
-    _TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
+_TILE = 32.0  # pixels: what the lines of sight of such a square cross fits into a processor's second cache
+_SCORE = 6  # the column after a candidate's two positions
 _NO_FLOW = Spline(np.zeros((3, 8, 8, 8), np.float32), np.zeros(3, np.float32), np.ones(3, np.float32))
+
+
+class _Steps(NamedTuple):
+    """Room for the steps along one line of sight that are still in the running.
+
+    alive                  their numbers
+    least, unseen          the lowest value so far, and the count of cameras that do not see them
+    corners, rights, downs in the camera at hand: the pixel as a flat offset, and x and y within it
+    values                 what that camera shows
+    """
+
+    alive: np.ndarray
+    least: np.ndarray
+    unseen: np.ndarray
+    corners: np.ndarray
+    rights: np.ndarray
+    downs: np.ndarray
+    values: np.ndarray
 
 
 class _Search(NamedTuple):
@@ -58,13 +75,16 @@ class _Search(NamedTuple):
 def with_masks_marked(images: np.ndarray, flags: np.ndarray) -> np.ndarray:
     """A copy of (views, rows, columns) images to march on, in which masked pixels count neither for nor against."""
     marked = np.empty_like(images)
-
-    def fill(view: int) -> None:
-        np.copyto(marked[view], images[view])
-        np.copyto(marked[view], _UNSEEN, where=flags[view] == MASKED)
-
-    thread_map(fill, range(len(images)))
+    thread_map(lambda view: _mark(images[view], flags[view], marked[view]), range(len(images)))
     return marked
+
+
+@kernel
+def _mark(image: np.ndarray, flags: np.ndarray, out: np.ndarray) -> None:
+    for j in span(0, len(image)):
+        for i in span(0, image.shape[1]):
+            value = image[j, i]
+            out[j, i] = _UNSEEN if flags[j, i] == MASKED else value
 
 
 def march_rays(
@@ -106,148 +126,157 @@ def candidates_by_peak(
         images, rig, camera, exposure, np.float32(floor), *boxes, bool(flow), sure, fewest, spline, to_other, shadows
     )
     found = np.zeros((len(peaks), depths, 7), np.float32)
-    in_pieces(_march, len(peaks), search, peaks, found, grain=256)
+    in_pieces(_march, len(peaks), search, _screens(search), peaks, _by_tile(peaks), found, grain=256)
     return found
 
 
+def _by_tile(peaks: np.ndarray) -> np.ndarray:
+    """(m,) an order of the peaks in which lines of sight that follow each other cross the same pixels."""
+    return sort_into_cells(peaks * np.float32([1, 1, 0]), _TILE).order
+
+
+def _screens(search: _Search) -> np.ndarray:
+    """(cameras, rows, columns) bool: whether a pixel, or one right of or below it, reaches the floor.
+
+    Most steps fail this in some camera, and one byte tells so at a quarter of the cost of interpolating.
+    """
+    cameras = len(search.rig.matrices)
+    images = search.images[search.exposure * cameras :]
+    screens = np.empty((cameras, *images.shape[1:]), bool)
+    thread_map(lambda k: _screen(images[k], search.floor, screens[k]), set(range(cameras)) - {search.camera})
+    return screens
+
+
+@kernel
+def _screen(image: np.ndarray, floor: float, out: np.ndarray) -> None:
+    one = np.uint64(1)
+    for j in span(0, len(image) - 1):
+        for i in span(0, image.shape[1] - 1):
+            upper = (image[j, i] >= floor) | (image[j, i + one] >= floor)
+            out[j, i] = upper | (image[j + one, i] >= floor) | (image[j + one, i + one] >= floor)
+
+
 @inline
-def _sample(images: np.ndarray, view: int, column: float, row: float) -> float:
-    """One view's bilinear value at a pixel, which is clamped to the image."""
+def _tap(images: np.ndarray, column: Real, row: Real, steps: _Steps, n: int) -> None:
+    """Note where step n falls in an image, to which it is clamped."""
     x = clamp(column, np.float32(0), np.float32(images.shape[2] - 2))
     y = clamp(row, np.float32(0), np.float32(images.shape[1] - 2))
-    i = np.uint32(x)
-    j = np.uint32(y)
-    v = np.uint32(view)
-    one = np.uint32(1)
-    right = x - np.float32(i)
-    down = y - np.float32(j)
-    upper = images[v, j, i] + right * (images[v, j, i + one] - images[v, j, i])
-    lower = images[v, j + one, i] + right * (images[v, j + one, i + one] - images[v, j + one, i])
-    return upper + down * (lower - upper)
+    i = np.int32(x)
+    j = np.int32(y)
+    steps.corners[n] = j * np.int32(images.shape[2]) + i
+    steps.rights[n] = x - np.float32(i)
+    steps.downs[n] = y - np.float32(j)
 
 
 @inline
-def _sample_along(
-    image: np.ndarray, curves: np.ndarray, steps: np.ndarray, count: int, stride: float,
-    taps: tuple[np.ndarray, np.ndarray, np.ndarray], values: np.ndarray,
-) -> None:  # fmt: skip
-    """`_sample` at some steps of the curve (curves[0], curves[1]). The first loop is vectorised."""
-    corners, rights, downs = taps
-    width = np.int32(image.shape[1])
-    zero = np.float32(0)
-    widest = np.float32(image.shape[1] - 2)
-    lowest = np.float32(image.shape[0] - 2)
-    x0 = curves[0, 0]
-    x1 = curves[0, 1]
-    x2 = curves[0, 2]
-    x3 = curves[0, 3]
-    y0 = curves[1, 0]
-    y1 = curves[1, 1]
-    y2 = curves[1, 2]
-    y3 = curves[1, 3]
-    for n in range(count):
-        s = np.float32(steps[n]) * stride
-        x = clamp(x0 + s * (x1 + s * (x2 + s * x3)), zero, widest)
-        y = clamp(y0 + s * (y1 + s * (y2 + s * y3)), zero, lowest)
-        i = np.int32(x)
-        j = np.int32(y)
-        corners[n] = j * width + i
-        rights[n] = x - np.float32(i)
-        downs[n] = y - np.float32(j)
-    row = np.uint64(0)
-    below = np.uint64(width)
+def _tap_along(search: _Search, curves: np.ndarray, k: int, steps: _Steps, count: int, stride: Real) -> None:
+    """`_tap` for the living steps in camera k. The loop is vectorised."""
+    x0, x1, x2, x3 = _powers(curves, 3 + 2 * k)
+    y0, y1, y2, y3 = _powers(curves, 4 + 2 * k)
+    for n in span(0, count):
+        s = np.float32(steps.alive[n]) * stride
+        _tap(search.images, x0 + s * (x1 + s * (x2 + s * x3)), y0 + s * (y1 + s * (y2 + s * y3)), steps, n)
+
+
+@inline
+def _powers(curves: np.ndarray, curve: int) -> tuple[Real, ...]:
+    return curves[curve, 0], curves[curve, 1], curves[curve, 2], curves[curve, 3]
+
+
+@inline
+def _tapped(images: np.ndarray, view: int, steps: _Steps, n: int) -> Real:
+    """One view's bilinear value at a tap."""
+    v = np.uint64(view)
+    at = np.uint64(steps.corners[n])  # a flat offset, read through the first row
+    below = at + np.uint64(images.shape[2])
     beside = np.uint64(1)
-    for n in range(count):
-        at = np.uint64(corners[n])  # a flat offset, read through the first row
-        upper = image[row, at] + rights[n] * (image[row, at + beside] - image[row, at])
-        lower = image[row, at + below] + rights[n] * (image[row, at + below + beside] - image[row, at + below])
-        values[n] = upper + downs[n] * (lower - upper)
+    upper = images[v, 0, at] + steps.rights[n] * (images[v, 0, at + beside] - images[v, 0, at])
+    lower = images[v, 0, below] + steps.rights[n] * (images[v, 0, below + beside] - images[v, 0, below])
+    return upper + steps.downs[n] * (lower - upper)
 
 
 @inline
-def _cubic(curves: np.ndarray, curve: int, s: float) -> float:
-    return curves[curve, 0] + s * (curves[curve, 1] + s * (curves[curve, 2] + s * curves[curve, 3]))
+def _is_shaded(search: _Search, k: int, curves: np.ndarray, s: Real) -> bool:
+    shadows = search.shadows
+    return len(shadows.views) > 0 and is_hidden(
+        shadows, k, cubic(curves, 0, s), cubic(curves, 1, s), cubic(curves, 2, s)
+    )
 
 
 @inline
-def _trace(
-    search: _Search, column: float, row: float, line: np.ndarray, projected: np.ndarray, curves: np.ndarray
-) -> bool:
-    """Fill `curves` with a pixel's line of sight: cubics for x, y, z and each camera's column and row.
+def _bright_steps(search: _Search, screens: np.ndarray, curves: np.ndarray, steps: _Steps, count: int) -> int:
+    """Of `count` even steps, keep those that reach the floor in all other cameras, and return their number.
 
-    Returns False if it misses the box. `line` (3, 3) is room for its direction, a moving point, and a fixed one.
+    Each camera thins them out, without a branch to mispredict: first by its screen, and then by its values.
     """
-    m = search.rig.matrices[search.camera]
-    k = search.camera
-    for axis in range(3):  # the line on which the nearest pinhole's two planes meet
-        b = (axis + 1) % 3
-        c = (axis + 2) % 3
-        first_b = m[0, b] - column * m[2, b]
-        first_c = m[0, c] - column * m[2, c]
-        second_b = m[1, b] - row * m[2, b]
-        second_c = m[1, c] - row * m[2, c]
-        line[0, axis] = first_b * second_c - first_c * second_b
-        line[1, axis] = (m[1, 3] - row * m[2, 3]) * (m[0, axis] - column * m[2, axis])
-        line[1, axis] -= (m[0, 3] - column * m[2, 3]) * (m[1, axis] - row * m[2, axis])
-    square = line[0, 0] ** 2 + line[0, 1] ** 2 + line[0, 2] ** 2
-    enter = -1e30
-    leave = 1e30
-    for axis in range(3):
-        b = (axis + 1) % 3
-        c = (axis + 2) % 3
-        line[2, axis] = (line[1, b] * line[0, c] - line[1, c] * line[0, b]) / square
-        heading = line[0, axis] if abs(line[0, axis]) > 1e-12 else 1e-12
-        low = (search.reach[0, axis] - _CURVED_MARGIN * (search.rig.degree > 1) - line[2, axis]) / heading
-        high = (search.reach[1, axis] + _CURVED_MARGIN * (search.rig.degree > 1) - line[2, axis]) / heading
-        enter = max(enter, min(low, high))
-        leave = min(leave, max(low, high))
-    if not enter < leave:
-        return False
-    for curve in range(len(curves)):
-        for power in range(4):
-            curves[curve, power] = 0
-    for node in range(4):
-        along = enter + _NODES[node] * (leave - enter)
-        for axis in range(3):
-            line[1, axis] = line[2, axis] + along * line[0, axis]
-        for _ in range(2 if search.rig.degree > 1 else 0):  # Newton steps onto the true line of sight
-            project_with_slopes(search.rig, line[1, 0], line[1, 1], line[1, 2], projected)
-            xx = 0.0
-            xy = 0.0
-            yy = 0.0
-            for axis in range(3):
-                xx += projected[axis, 0, k] ** 2
-                xy += projected[axis, 0, k] * projected[axis, 1, k]
-                yy += projected[axis, 1, k] ** 2
-            right = (column - projected[3, 0, k]) / (xx * yy - xy * xy)
-            down = (row - projected[3, 1, k]) / (xx * yy - xy * xy)
-            for axis in range(3):
-                line[1, axis] += projected[axis, 0, k] * (yy * right - xy * down) + projected[axis, 1, k] * (
-                    xx * down - xy * right
-                )
-        project_into(search.rig, line[1, 0], line[1, 1], line[1, 2], projected, 0)
-        for curve in range(len(curves)):
-            value = line[1, curve] if curve < 3 else projected[0, (curve - 3) % 2, (curve - 3) // 2]
-            for power in range(4):
-                curves[curve, power] += _TO_CUBIC[power, node] * value
-    return True
+    cameras = len(search.rig.matrices)
+    stride = np.float32(1 / (count - 1))
+    for n in span(0, count):
+        steps.alive[n] = n
+    for other in range(1, cameras):
+        k = (search.camera + other) % cameras
+        kept = np.uint64(0)
+        _tap_along(search, curves, k, steps, count, stride)
+        for n in span(0, count):
+            step = steps.alive[n]
+            passes = screens[np.uint64(k), 0, steps.corners[n]] | _is_shaded(search, k, curves, step * stride)
+            steps.alive[kept] = step
+            kept += np.uint64(passes)
+        count = np.int64(kept)
+
+    for n in span(0, count):
+        steps.least[n] = _ANY_UNSEEN
+        steps.unseen[n] = 0
+    for other in range(1, cameras):
+        k = (search.camera + other) % cameras
+        kept = np.uint64(0)
+        _tap_along(search, curves, k, steps, count, stride)
+        for n in span(0, count):
+            stay_scalar()
+            steps.values[n] = _tapped(search.images, search.exposure * cameras + k, steps, n)
+        for n in span(0, count):
+            step = steps.alive[n]
+            value = _UNSEEN if _is_shaded(search, k, curves, step * stride) else steps.values[n]
+            masked = steps.unseen[n] + (value > _ANY_UNSEEN)
+            steps.alive[kept] = step
+            steps.least[kept] = min(steps.least[n], value)
+            steps.unseen[kept] = masked
+            kept += np.uint64((value >= search.floor) & (masked <= cameras - search.fewest_cameras))
+        count = np.int64(kept)
+    return count
 
 
 @inline
-def _other_exposure(search: _Search, x: float, y: float, z: float, pixels: np.ndarray) -> Real:
-    """The score of a point in the exposure that is not marched in, or 0 if too few cameras see it."""
-    cameras = len(search.rig.matrices)
-    project_into(search.rig, x, y, z, pixels, 0)
-    least = _UNSEEN
-    seeing = 0
-    for k in range(cameras):
-        column = pixels[0, 0, k] + search.shake[k, 0]
-        row = pixels[0, 1, k] + search.shake[k, 1]
-        value = _sample(search.images, (1 - search.exposure) * cameras + k, column, row)
-        value = _UNSEEN if is_hidden(search.shadows, k, x, y, z) else value
-        least = min(least, value)
-        seeing += 1 if value < _ANY_UNSEEN else 0
-    return _LENIENCE * least if seeing >= 2 else np.float32(0)
+def _list_maxima(
+    search: _Search, curves: np.ndarray, steps: _Steps, count: int, stride: Real, points: np.ndarray
+) -> int:
+    """points <- the local maxima among the living steps, each at the vertex of a parabola. Returns their number."""
+    zero = np.float32(0)
+    one = np.uint64(1)
+    listed = np.uint64(0)
+    steps.alive[count] = -1
+    before = zero
+    for n in span(0, count):
+        adjacent = steps.alive[n + one] == steps.alive[n] + 1
+        score = steps.least[n]
+        following = steps.least[n + one]
+        after = following if adjacent else zero
+        steps.values[listed] = np.float32(steps.alive[n]) + np.float32(0.5) * (before - after) / (
+            before - score + after - score
+        )
+        steps.unseen[listed] = steps.unseen[n]
+        points[_SCORE, listed] = score
+        listed += np.uint64((score > before) & (score >= after))
+        before = score if adjacent else zero
+    for at in range(0, np.int64(listed), WIDE):
+        s = load_wide(steps.values, at) * stride
+        for axis in range(3):
+            store(points, axis * points.shape[1] + at, cubic(curves, axis, s))
+            store(points, (3 + axis) * points.shape[1] + at, cubic(curves, axis, s))
+    for n in span(0, listed if len(search.shadows.views) else np.uint64(0)):
+        seeing = len(search.rig.matrices) - steps.unseen[n]
+        points[_SCORE, n] *= _in_view(search, points[0, n], points[1, n], points[2, n], seeing)
+    return np.int64(listed)
 
 
 @inline
@@ -259,91 +288,99 @@ def _in_view(search: _Search, x: float, y: float, z: float, seeing: int) -> bool
     return seeing >= min(search.sure_cameras, free) and not is_hidden(search.shadows, search.camera, x, y, z)
 
 
-@kernel
-def _march(start: int, stop: int, search: _Search, peaks: np.ndarray, found: np.ndarray) -> None:
-    """found <- as `candidates_by_peak` returns it."""
+@inline
+def _follow_flow(search: _Search, points: np.ndarray, count: int) -> None:
+    """Move the points of the exposure that is not marched in: q = p + u(p), or p = q - u(p) by two iterations."""
+    own = np.uint64(3 * search.exposure)
+    other = np.uint64(3 - 3 * search.exposure)
+    sign = np.float32(1 - 2 * search.exposure)
+    for _ in range(1 + search.exposure):
+        for n in span(0, count):
+            moves = value_at(search.flow, points[0, n], points[1, n], points[2, n])
+            for axis in span(0, 3):
+                points[other + axis, n] = points[own + axis, n] + sign * moves[axis]
+
+
+@inline
+def _score_other_exposure(search: _Search, points: np.ndarray, count: int, steps: _Steps) -> None:
+    """Lower each score to that of the exposure that is not marched in, or to 0 if too few cameras see it there."""
     cameras = len(search.rig.matrices)
-    images = search.images
-    floor = search.floor
-    line = np.zeros((3, 3))
-    projected = np.zeros((4, 2, search.rig.coefficients.shape[2]), np.float32)
-    curves = np.zeros((3 + 2 * cameras, 4), np.float32)
-    alive = np.zeros(_MOST_STEPS + 1, np.int32)
-    least = np.zeros(_MOST_STEPS + 1, np.float32)
-    unseen = np.zeros(_MOST_STEPS + 1, np.int32)
-    values = np.zeros(_MOST_STEPS + 1, np.float32)
-    taps = np.zeros(_MOST_STEPS, np.uint32), np.zeros(_MOST_STEPS, np.float32), np.zeros(_MOST_STEPS, np.float32)
-    for peak in range(start, stop):
-        if not _trace(search, peaks[peak, 0], peaks[peak, 1], line, projected, curves):
-            continue
-        longest = 0.0
-        for curve in range(3, len(curves), 2):
-            across = _cubic(curves, curve, 1.0) - curves[curve, 0]
-            longest = max(longest, across**2 + (_cubic(curves, curve + 1, 1.0) - curves[curve + 1, 0]) ** 2)
-        count = int(clamp(np.sqrt(longest) / _STRIDE + 2, 2.0, _MOST_STEPS))
-        stride = np.float32(1 / (count - 1))
-        for n in range(count):
-            alive[n] = n
-            least[n] = _ANY_UNSEEN
-            unseen[n] = 0
+    first = 3 - 3 * search.exposure
+    length = points.shape[1]
+    for n in span(0, count):
+        steps.unseen[n] = 0
+    for k in range(cameras):
+        for at in range(0, count, WIDE):
+            x = load_wide(points, first * length + at)
+            y = load_wide(points, (first + 1) * length + at)
+            columns, rows = project_lanes(search.rig, k, x, y, load_wide(points, (first + 2) * length + at))
+            store(steps.least, at, columns + search.shake[k, 0])
+            store(steps.values, at, rows + search.shake[k, 1])
+        for n in span(0, count):
+            stay_scalar()
+            _tap(search.images, steps.least[n], steps.values[n], steps, n)
+            value = _tapped(search.images, (1 - search.exposure) * cameras + k, steps, n)
+            if len(search.shadows.views) and is_hidden(
+                search.shadows, k, points[first, n], points[first + 1, n], points[first + 2, n]
+            ):
+                value = _UNSEEN
+            points[_SCORE, n] = min(points[_SCORE, n], _LENIENCE * value)
+            steps.unseen[n] += not value < _ANY_UNSEEN
+    for n in span(0, count):
+        points[_SCORE, n] *= cameras - steps.unseen[n] >= 2
 
-        for other in range(1, cameras):  # each camera thins out the steps, without a branch to mispredict
-            k = (search.camera + other) % cameras
-            kept = np.uint64(0)
-            _sample_along(
-                images[search.exposure * cameras + k], curves[3 + 2 * k :], alive, count, stride, taps, values
-            )
-            for n in span(0, count if len(search.shadows.views) else 0):
-                s = alive[n] * stride
-                if is_hidden(search.shadows, k, _cubic(curves, 0, s), _cubic(curves, 1, s), _cubic(curves, 2, s)):
-                    values[n] = _UNSEEN
-            for n in span(0, count):
-                value = values[n]
-                masked = unseen[n] + (value > _ANY_UNSEEN)
-                alive[kept] = alive[n]
-                least[kept] = min(least[n], value)
-                unseen[kept] = masked
-                kept += np.uint64((value >= floor) & (masked <= cameras - search.fewest_cameras))
-            count = int(kept)
 
-        for n in range(count):  # the local maxima, each placed at the vertex of a parabola
-            before = least[n - 1] if n > 0 and alive[n - 1] == alive[n] - 1 else np.float32(0)
-            after = least[n + 1] if n + 1 < count and alive[n + 1] == alive[n] + 1 else np.float32(0)
-            score = least[n]
-            if score <= before or score < after or score <= found[peak, -1, 6]:
-                continue
-            s = (alive[n] + (before - after) / (2 * ((before - score) + (after - score)))) * stride
-            x = _cubic(curves, 0, s)
-            y = _cubic(curves, 1, s)
-            z = _cubic(curves, 2, s)
-            if len(search.shadows.views) and not _in_view(search, x, y, z, cameras - unseen[n]):
-                continue
-            u = np.float32(0)
-            v = np.float32(0)
-            w = np.float32(0)
-            if search.guided:
-                u, v, w = value_at(search.flow, x, y, z)
-                if search.exposure:
-                    u, v, w = value_at(search.flow, x - u, y - v, z - w)
-                    x = x - u
-                    y = y - v
-                    z = z - w
-                ahead = 1 - search.exposure
-                score = min(score, _other_exposure(search, x + ahead * u, y + ahead * v, z + ahead * w, projected))
-            box = search.domain
-            inside = box[0, 0] <= x <= box[1, 0] and box[0, 1] <= y <= box[1, 1] and box[0, 2] <= z <= box[1, 2]
-            if inside and score >= floor and score > found[peak, -1, 6]:
-                slot = found.shape[1] - 1
-                while slot > 0 and score > found[peak, slot - 1, 6]:
-                    for m in range(7):
-                        found[peak, slot, m] = found[peak, slot - 1, m]
-                    slot -= 1
-                found[peak, slot, 0] = x
-                found[peak, slot, 1] = y
-                found[peak, slot, 2] = z
-                found[peak, slot, 3] = x + u
-                found[peak, slot, 4] = y + v
-                found[peak, slot, 5] = z + w
-                found[peak, slot, 6] = score
-        for slot in range(found.shape[1]):
-            found[peak, slot, 6] = min(found[peak, slot, 6], peaks[peak, 2])
+@inline
+def _keep_best(search: _Search, points: np.ndarray, count: int, found: np.ndarray, peak: int) -> None:
+    """Sort the points that lie in the domain and reach the floor into a peak's rows of `found`."""
+    for n in span(0, count):
+        score = points[_SCORE, n]
+        passes = (score >= search.floor) & (score > found[peak, -1, _SCORE])
+        for axis in range(3):
+            passes &= (search.domain[0, axis] <= points[axis, n]) & (points[axis, n] <= search.domain[1, axis])
+        if passes:
+            slot = found.shape[1] - 1
+            while slot > 0 and score > found[peak, slot - 1, _SCORE]:
+                for m in range(_SCORE + 1):
+                    found[peak, slot, m] = found[peak, slot - 1, m]
+                slot -= 1
+            for m in range(_SCORE + 1):
+                found[peak, slot, m] = points[m, n]
+
+
+@inline
+def _march_one(
+    search: _Search, screens: np.ndarray, curves: np.ndarray, steps: _Steps, points: np.ndarray, found: np.ndarray,
+    peak: int,
+) -> None:  # fmt: skip
+    """Each stage takes all of the line's points, so that their waits for memory overlap."""
+    longest = 0.0
+    for curve in range(3, len(curves), 2):
+        across = cubic(curves, curve, 1.0) - curves[curve, 0]
+        longest = max(longest, across**2 + (cubic(curves, curve + 1, 1.0) - curves[curve + 1, 0]) ** 2)
+    length = int(clamp(np.sqrt(longest) / _STRIDE + 2, 2.0, _MOST_STEPS))
+    count = _bright_steps(search, screens, curves, steps, length)
+    count = _list_maxima(search, curves, steps, count, np.float32(1 / (length - 1)), points)
+    if search.guided:
+        _follow_flow(search, points, count)
+        _score_other_exposure(search, points, count, steps)
+    _keep_best(search, points, count, found, peak)
+
+
+@kernel
+def _march(
+    start: int, stop: int, search: _Search, screens: np.ndarray, peaks: np.ndarray, order: np.ndarray, found: np.ndarray
+) -> None:
+    """found <- as `candidates_by_peak` returns it."""
+    room = np.zeros(ROOM, np.float32)
+    curves = np.zeros((3 + 2 * len(search.rig.matrices), 4), np.float32)
+    whole = np.zeros((2, _MOST_STEPS + 3 * WIDE), np.int32)
+    real = np.zeros((4, _MOST_STEPS + 3 * WIDE), np.float32)
+    steps = _Steps(whole[0], real[0], whole[1], np.zeros(real.shape[1], np.uint32), real[1], real[2], real[3])
+    points = np.zeros((_SCORE + 1, _MOST_STEPS // 2 + 3 * WIDE), np.float32)
+    for place in span(start, stop):
+        peak = order[place]
+        if trace(search.rig, search.camera, peaks[peak, 0], peaks[peak, 1], search.reach, room, curves):
+            _march_one(search, screens, curves, steps, points, found, peak)
+            for slot in range(found.shape[1]):
+                found[peak, slot, _SCORE] = min(found[peak, slot, _SCORE], peaks[peak, 2])

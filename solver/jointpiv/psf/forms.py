@@ -40,13 +40,16 @@ def gaussian_form(sigmas: np.ndarray, centre: np.ndarray | tuple[float, float] =
     return profiles[..., 1, :, None] * profiles[..., 0, None, :]
 
 
-def form_norms(forms: np.ndarray) -> np.ndarray:
-    """(..., 3) as `PointSpreadFunction.norms`, on average over the centre's place within a pixel."""
-    gram, stiffness = (matrix.astype(forms.dtype) for matrix in (_GRAM, _STIFFNESS))
-    down = gram @ forms
-    across = forms @ gram
-    pairs = ((down, across), (down, forms @ stiffness), (stiffness @ forms, across))
-    square, by_x, by_y = (np.einsum("...ji,...ji->...", a, b) for a, b in pairs)
+def form_norms(forms: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """(k, 3) as `PointSpreadFunction.norms`, on average over the centre's place within a pixel.
+
+    With (n, k) `weights`, they are the (n, 3) norms of those sums of the (k, KNOTS, KNOTS) forms.
+    """
+    weights = np.eye(len(forms)) if weights is None else weights
+    flat = forms.reshape(len(forms), -1)
+    pairs = ((_GRAM, _GRAM), (_GRAM, _STIFFNESS), (_STIFFNESS, _GRAM))
+    products = ((down @ forms @ across).reshape(flat.shape) @ flat.T for down, across in pairs)
+    square, by_x, by_y = ((weights @ each * weights).sum(axis=1) for each in products)
     return np.stack([square, by_x / square, by_y / square], axis=-1)
 
 

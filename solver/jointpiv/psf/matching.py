@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from jointpiv.compute.filters import filtered
@@ -19,16 +21,17 @@ def matched(images: np.ndarray, psf: PointSpreadFunction, point: np.ndarray) -> 
     """(views, rows, columns) <image, h> / |h|^2, for the h at a (3,) point; and (views,) its factor on white noise."""
     centres = (2 * BORDER + _OFF_CENTRE * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])).astype(np.float32)
     parameters = psf.parameters(np.full((4, 1, 3), point, np.float32), np.ones((4, len(images)), np.float32))
+    results = np.empty(images.shape, np.float32)
 
-    def of_view(view: int) -> tuple[np.ndarray, float]:
+    def of_view(view: int) -> float:
         drawn = np.zeros((4 * BORDER + 1,) * 2, np.float32)
         psf.subtract(drawn, centres, parameters[view], np.full(4, -1 / 4, np.float32))
         near = slice(2 * BORDER - _REACH, 2 * BORDER + _REACH + 1)
         down, strengths, across = np.linalg.svd((drawn * (drawn > _CORE * drawn.max()))[near, near])
         terms = np.flatnonzero(strengths >= _WEAKEST_TERM * strengths[0])
         square = float(np.sum(strengths[terms] ** 2))
-        parts = [filtered(images[view], across[k] * strengths[k] / square, down[:, k]) for k in terms]
-        return np.sum(parts, axis=0), square**-0.5
+        parts = (filtered(images[view], across[k] * strengths[k] / square, down[:, k]) for k in terms)
+        results[view] = functools.reduce(np.add, parts)
+        return square**-0.5
 
-    results, factors = zip(*thread_map(of_view, range(len(images))), strict=True)
-    return np.stack(results), np.array(factors)
+    return results, np.array(thread_map(of_view, range(len(images))))

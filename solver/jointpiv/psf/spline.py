@@ -18,6 +18,7 @@ from scipy import ndimage
 
 from jointpiv.cameras.polynomial import all_exponents, monomials
 from jointpiv.compute.regression import smooth_trend
+from jointpiv.compute.simd import aligned_zeros
 from jointpiv.compute.threads import thread_map
 from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
 from jointpiv.psf.forms import form_norms, orthonormal
@@ -153,21 +154,25 @@ class SplinePsf(PointSpreadFunction):
 
     @cached_property
     def _lattice(self) -> _Lattice:
-        shapes = []
-        scaled = []
-        norms = []
-        for forms in self.forms:
-            shape = self._nodes_needed(forms)
-            local = (np.indices(tuple(shape)).reshape(3, -1).T + 0.5) * 2 / shape - 1
-            at_nodes = np.tensordot(monomials(local, self.exponents), forms, 1).astype(np.float32)
-            own = form_norms(at_nodes)
-            fixed = form_norms(forms[0])[0]
-            scaled.append(at_nodes * np.sqrt(fixed / own[:, :1, None]).astype(np.float32))
-            own[:, 0] = fixed
-            norms.append(own)
-            shapes.append(shape)
-        starts = np.cumsum([0, *map(len, norms)])
-        return _Lattice(shapes, starts, tables_of(np.concatenate(scaled)), np.concatenate(norms))
+        shapes = [self._nodes_needed(forms) for forms in self.forms]
+        starts = np.cumsum([0, *map(np.prod, shapes)])
+        basis = [tables_of(forms) for forms in self.forms]
+        tables = aligned_zeros((starts[-1], *basis[0].shape[1:]))
+        norms = np.empty((starts[-1], 3), np.float32)
+
+        def tabulate(camera: int) -> None:
+            shape = shapes[camera]
+            nodes = slice(starts[camera], starts[camera + 1])
+            terms = monomials((np.indices(tuple(shape)).reshape(3, -1).T + 0.5) * 2 / shape - 1, self.exponents)
+            own = form_norms(self.forms[camera], terms)
+            fixed = form_norms(self.forms[camera, :1])[0, 0]
+            scaled = (terms * np.sqrt(fixed / own[:, :1])).astype(np.float32)
+            np.matmul(scaled, basis[camera].reshape(len(self.exponents), -1), out=tables[nodes].reshape(len(terms), -1))
+            norms[nodes] = own
+            norms[nodes, 0] = fixed
+
+        thread_map(tabulate, range(len(shapes)))
+        return _Lattice(shapes, starts, tables, norms)
 
     def _nodes_needed(self, forms: np.ndarray) -> np.ndarray:
         """(3,) nodes along each axis, in proportion to how far one camera's H changes along it."""

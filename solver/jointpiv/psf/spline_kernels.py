@@ -64,7 +64,7 @@ def _on_image(image: np.ndarray, column: float, row: float) -> bool:
 
 @inline
 def _taps(centre: Real) -> tuple[int, bool, Three, Three]:
-    """Along one axis: the stamp's first pixel, whether a pixel's first knot is odd, and its three weights and slopes."""
+    """Along one axis: the stamp's first pixel, whether a pixel's first knot is odd, its weights and slopes."""
     half = np.float32(0.5)
     two = np.float32(2)
     pixel = np.int32(centre + _LEAD)

@@ -32,6 +32,7 @@ from jointpiv.psf.choice import refined_psf
 from jointpiv.reconstruction import imaging
 from jointpiv.reconstruction.convergence import BRIGHT, ConvergenceMonitor
 from jointpiv.reconstruction.domain import occupied_domain, tracers_box
+from jointpiv.reconstruction.haze import with_haze_and_noise
 from jointpiv.reconstruction.rematching import Rematching
 from jointpiv.reconstruction.schedule import Schedule
 from jointpiv.reconstruction.solution import Solution
@@ -157,7 +158,7 @@ class _Loop:
         if blur == 1 and number in schedule.imaging_rounds:
             self._refine_imaging(fit, tracers.brightest)
         if blur == 1 and not observations.background_free:
-            self._observations = imaging.with_haze_and_noise(self._observations, fit, monitor.mostly_found)
+            self._observations = with_haze_and_noise(self._observations, fit, monitor.mostly_found)
             self._initial_energy = residual.half_sum_of_squares(residual.local_mean_square(self._observations.images))
         counts = f"{tried:,} tried, {len(tracers.brightest):,} believed, {len(monitor.bright):,} bright"
         self._log_state(f"round {number + 1}: {counts}, {monitor.changes[-1]:.2%} changed")

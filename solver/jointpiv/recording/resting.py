@@ -15,6 +15,7 @@ from scipy import ndimage
 
 from jointpiv.cameras import coverage
 from jointpiv.cameras.camera import Camera
+from jointpiv.compute.morphology import highest_around
 from jointpiv.images import estimates
 from jointpiv.images.background import smooth_background, static_background
 from jointpiv.images.peaks import find_peaks
@@ -58,7 +59,7 @@ class StaticBackground(NamedTuple):
         columns, rows = np.rint(peaks[:, :2]).astype(int).T
         beyond = np.median(sign * images[:, rows, columns].astype(float), axis=0) - level[rows, columns]
         passing = len(peaks) >= _FEWEST_SPOTS and np.median(beyond / peaks[:, 2]) > _PASSING
-        in_spots = ndimage.maximum_filter(excess > floor / 2, 2 * _SPOT_RIM + 1)
+        in_spots = highest_around(excess > floor / 2, 2 * _SPOT_RIM + 1)
         return cls(static, sign * (level - excess * in_spots), peaks[:, :2], bool(passing))
 
 
@@ -89,7 +90,7 @@ def _cameras_agree(views: list[tuple[StaticBackground, Camera]], volume: Volume)
         brightest = other.spots[: int(covered * np.ptp(other.spots, axis=0).prod() / _TOLERANCE**2)]
         near = np.zeros(other.with_spots.shape, bool)
         near[tuple(np.rint(brightest[:, ::-1]).astype(int).T)] = True
-        near = ndimage.maximum_filter(near, _TOLERANCE)
+        near = highest_around(near, _TOLERANCE)
         pixels = np.nan_to_num(camera.project(points[rays, places]))
         for row, offset in enumerate((0, _DECOY * np.array([np.cos(2 * k + 1), np.sin(2 * k + 1)]))):
             confirmed[row] &= ndimage.map_coordinates(near, (pixels + offset).T[::-1], order=0)

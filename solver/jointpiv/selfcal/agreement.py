@@ -61,9 +61,7 @@ class CameraAgreement:
         best = None
         lead = BEYOND_DOUBT
         for order in _other_orders(count):
-            coefficients = rig.coefficients.copy()
-            coefficients[..., :count] = coefficients[..., order]
-            exchanged = Rig(coefficients, rig.degree, rig.scale, rig.matrices[order])
+            exchanged = Rig(rig.coefficients.take(order, 2), rig.degree, rig.scale, rig.matrices[order])
             exchanged = shifted(exchanged, self._shifts - self._shifts[order])
             if (gain := self.gain(exchanged, lead)) > lead:
                 best = order

@@ -8,12 +8,16 @@ From that start, matching and a smooth fit alternate under a shrinking tolerance
 from __future__ import annotations
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, spatial
 
 from jointpiv.cameras import rig as rigs
+from jointpiv.compute.filters import filtered
+from jointpiv.compute.neighbours import nearest
+from jointpiv.compute.threads import thread_map
 from jointpiv.energy.observations import Observations
 from jointpiv.images.peaks import find_peaks
 from jointpiv.selfcal.correction import EXPONENTS, CameraCorrection, observable
@@ -75,7 +79,7 @@ class _PeakPairs(NamedTuple):
 def find_correction(observations: Observations, correction: CameraCorrection) -> CameraCorrection | None:
     """What makes the cameras agree, added to the `correction` that they have; or None if the images show nothing."""
     cameras = observations.cameras
-    peaks = [_bright_peaks(observations, view) for view in range(len(observations.images))]
+    peaks = thread_map(partial(_bright_peaks, observations), range(len(observations.images)))
     by_exposure = [peaks[t * cameras : (t + 1) * cameras] for t in range(observations.exposures)]
     if min(map(len, peaks)) < _FEWEST_MATCHES:
         return None
@@ -93,7 +97,9 @@ def find_correction(observations: Observations, correction: CameraCorrection) ->
 
     correction = correction.shifted(offsets)
     for tolerance, degree in _PASSES:
-        matches = [_matches(observations, correction.rig, views, lead, tolerance) for views in by_exposure]
+        matches = thread_map(
+            partial(_matches, observations, correction.rig, lead=lead, tolerance=tolerance), by_exposure
+        )
         points, disparities = map(np.concatenate, zip(*matches, strict=True))
         if len(points) < _FEWEST_MATCHES:
             return None
@@ -116,7 +122,8 @@ def _bright_peaks(observations: Observations, view: int) -> np.ndarray:
     """(n, 2) x and y, brightest first."""
     image = observations.images[view]
     floor = max(_PEAK_SIGNIFICANCE * observations.noise[view], _FAINTEST_PEAK)
-    peaks = find_peaks(ndimage.gaussian_filter(image, _PEAK_SMOOTHING), floor)
+    taps = np.exp(-((np.arange(-2, 3) / _PEAK_SMOOTHING) ** 2) / 2)
+    peaks = find_peaks(filtered(image, taps / taps.sum()), floor)
     count = min(_MOST_PEAKS, int(_PEAKS_PER_PIXEL * image.size))
     return peaks[np.argsort(-peaks[:, 2], kind="stable")[:count], :2].astype(float)
 
@@ -131,9 +138,15 @@ def _moved_onto(rig: rigs.Rig, camera: int, points: np.ndarray, targets: np.ndar
     """The (n, 3) points nearest to the given ones that the camera sees at the (n, 2) targets, by Newton steps."""
     for _ in range(3):
         pixels, jacobians = (values[:, camera] for values in _linearised(rig, points))
-        steps = np.linalg.solve(jacobians @ jacobians.swapaxes(1, 2), (targets - pixels)[..., None])
-        points = points + (jacobians.swapaxes(1, 2) @ steps)[..., 0]
+        points = points + np.einsum("nij,nj->ni", _right_inverse(jacobians), targets - pixels)
     return points
+
+
+def _right_inverse(jacobians: np.ndarray) -> np.ndarray:
+    """(n, 3, 2) J^T (J J^T)^-1, of (n, 2, 3) Jacobians J."""
+    ray = np.cross(jacobians[:, 0], jacobians[:, 1])
+    columns = np.stack([np.cross(jacobians[:, 1], ray), np.cross(ray, jacobians[:, 0])], axis=2)
+    return columns / np.square(ray).sum(axis=1)[:, None, None]
 
 
 def _pairs(
@@ -148,20 +161,27 @@ def _pairs(
     along = lines / (lines**2).sum(axis=1, keepdims=True)
     normals = lines[:, ::-1] * (-1, 1) / np.linalg.norm(lines, axis=1, keepdims=True)
     # The straight line only narrows the search. The pairs that pass are measured on the curved one.
-    distances = np.abs(normals @ peaks[b].T - (normals * pixels[:, b]).sum(axis=1, keepdims=True))
-    i, j = np.nonzero(distances < tolerance + _CURVATURE)
-    points = middles[i] + rays[i] * ((peaks[b][j] - pixels[i, b]) * along[i]).sum(axis=1, keepdims=True)
-    inside = observations.domain.grown(_OUTSIDE).contains(points)
+    planes = np.c_[normals, -(normals * pixels[:, b]).sum(axis=1)].astype(np.float32)
+    distances = planes @ np.c_[peaks[b], np.ones(len(peaks[b]))].astype(np.float32).T
+    i, j = np.divmod(np.flatnonzero(np.abs(distances, out=distances) < tolerance + _CURVATURE), len(peaks[b]))
+    depths = np.einsum("ni,ni->n", peaks[b].take(j, 0) - pixels[:, b].take(i, 0), along.take(i, 0))
+    points = middles.take(i, 0) + rays.take(i, 0) * depths[:, None]
+    inside = np.flatnonzero(observations.domain.grown(_OUTSIDE).contains(points))
     i = i[inside]
     j = j[inside]
-    points = points[inside]
-    for _ in range(2):
-        offsets = peaks[b][j] - _linearised(rig, points)[0][:, b]
-        points = _moved_onto(rig, a, points + rays[i] * (offsets * along[i]).sum(axis=1, keepdims=True), peaks[a][i])
-    pixels = _linearised(rig, points)[0]
-    across = ((peaks[b][j] - pixels[:, b]) * normals[i]).sum(axis=1)
-    near = np.abs(across) < tolerance
-    return _PeakPairs(points[near], pixels[near], np.stack([peaks[a][i], peaks[b][j]], axis=1)[near], across[near])
+    points = points.take(inside, 0)
+    # Newton steps by the slopes at the middle: onto the first peak's line of sight, and along it to the second peak.
+    sliding = rays[:, :, None] * along[:, None]
+    onto = (np.eye(3) - sliding @ jacobians[:, b]) @ _right_inverse(jacobians[:, a])
+    steps = np.concatenate([onto, sliding], axis=2).take(i, 0)
+    both = np.c_[peaks[a].take(i, 0), peaks[b].take(j, 0)]
+    for _ in range(3):
+        drawn = rigs.project(rig, points[:, None].astype(np.float32))
+        points += np.einsum("nij,nj->ni", steps, both - np.c_[drawn[a], drawn[b]])
+    pixels = rigs.project(rig, points[:, None].astype(np.float32)).swapaxes(0, 1)
+    across = np.einsum("ni,ni->n", both[:, 2:] - pixels[:, b], normals.take(i, 0))
+    near = np.flatnonzero(np.abs(across) < tolerance)
+    return _PeakPairs(points[near], pixels[near].astype(float), both[near].reshape(-1, 2, 2), across[near])
 
 
 def _constant_offsets(
@@ -169,9 +189,11 @@ def _constant_offsets(
     search: _Search,
 ) -> np.ndarray | None:  # fmt: skip
     """(cameras, 2) pixels, from one disparity histogram for each further camera; None unless each has a clear peak."""
-    pairs = [_pairs(observations, observations.rig, peaks, lead, search.across) for peaks in by_exposure]
+    pairs = thread_map(lambda peaks: _pairs(observations, observations.rig, peaks, lead, search.across), by_exposure)
     others = [k for k in range(observations.cameras) if k not in lead]
-    histograms = [_significances(_histogram(pairs, [peaks[k] for peaks in by_exposure], k, search)) for k in others]
+    histograms = thread_map(
+        lambda k: _significances(_histogram(pairs, [own[k] for own in by_exposure], k, search)), others
+    )
     histograms = histograms or [_significances_across(pairs, search)[:, None, None]]
     row = int(np.argmax(sum(histogram.max(axis=(1, 2)) for histogram in histograms)))
     rows = slice(max(row - 1, 0), row + 2)
@@ -227,12 +249,12 @@ def _matches(
     pairs = _pairs(observations, rig, peaks, lead, tolerance)
     found = pairs.pixels.copy()
     found[:, lead] = pairs.peaks
-    matched = np.ones(len(pairs.points), bool)
+    matched = np.arange(len(pairs.points))
     for k in set(range(observations.cameras)) - set(lead):
-        distances, nearest = spatial.KDTree(peaks[k]).query(pairs.pixels[:, k])
-        found[:, k] = peaks[k][nearest]
-        matched &= distances < tolerance
+        closest = nearest(*(np.pad(each, ((0, 0), (0, 1))) for each in (pairs.pixels[matched, k], peaks[k])), tolerance)
+        matched = matched[closest >= 0]
+        found[matched, k] = peaks[k][closest[closest >= 0]]
     points = pairs.points[matched]
     if not len(points):
         return points, np.empty((0, observations.cameras, 2))
-    return points, observable((found - pairs.pixels)[matched], _linearised(rig, points)[1])
+    return points, observable(found[matched] - pairs.pixels[matched], _linearised(rig, points)[1])

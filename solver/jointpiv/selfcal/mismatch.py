@@ -83,6 +83,6 @@ def _mapped(rig: Rig, maps: np.ndarray) -> Rig:
     """The rig whose pixels are maps @ (x, y, 1), for (cameras, 2, 3) maps."""
     coefficients = rig.coefficients.copy()
     matrices = rig.matrices.copy()
-    coefficients[:, :2, : len(maps)] = np.einsum("kij,tjk->tik", maps, rig.coefficients[:, :, : len(maps)])
+    coefficients[:, :2] = np.einsum("kij,tjk->tik", maps, rig.coefficients)
     matrices[:, :2] = maps @ rig.matrices
     return Rig(coefficients, rig.degree, rig.scale, matrices)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import spatial
 
+from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.compute.regression import smooth_trend
+from jointpiv.compute.threads import thread_map
 from jointpiv.energy.fit import Fit
 from jointpiv.selfcal.correction import CameraCorrection, observable
 
@@ -27,8 +28,8 @@ def image_offsets(fit: Fit, rows: np.ndarray) -> np.ndarray:
     parameters = fit.data.parameters.take(rows, 1)
     intensities = fit.particles.intensities[rows]
     products = np.empty((len(centres), len(rows), 3), np.float32)
-    for view, residual in enumerate(fit.residual):
-        psf.correlate(residual, centres[view], parameters[view], intensities, products[view])
+    left = fit.residual
+    thread_map(lambda v: psf.correlate(left[v], centres[v], parameters[v], intensities, products[v]), range(len(left)))
     norms = psf.norms(parameters)
     curvatures = (norms[..., 0] * intensities)[..., None] * norms[..., 1:]
     offsets = np.clip(products[..., 1:] / curvatures, -_LARGEST_OFFSET, _LARGEST_OFFSET)
@@ -100,7 +101,7 @@ def calibration_variance(fit: Fit, rows: np.ndarray) -> float:
     if len(rows) < _FEWEST / 2:
         return 0.0
     points = fit.particles.first_positions[rows]
-    neighbours = spatial.KDTree(points, balanced_tree=False).query(points[:_MOST_PRODUCTS], [_NEIGHBOUR + 1])[1][:, 0]
+    neighbours = nearest_rows(points, points[:_MOST_PRODUCTS], _NEIGHBOUR + 1)[1][:, -1]
     own, others = (
         observable(image_offsets(fit, some).mean(axis=0).swapaxes(0, 1), fit.data.jacobians[some])
         for some in (rows[:_MOST_PRODUCTS], rows[neighbours])
