@@ -17,6 +17,7 @@ MOST_FRAMES = 10_000_000  # of a recording or of imported tracks: hours at a kil
 MOST_TRIANGLES = 2_000_000  # of a body; far finer than any camera resolves it, and each result file holds them
 MOST_PHOTOGRAPHS = 200  # of a target, by one camera; ten times what a calibration needs
 MOST_BODY_POINTS = 100_000  # of a calibration body; the largest have some thousands
+MOST_THREADS = 1024  # above the cores of any one machine
 MOST_TEXT_BYTES = 500_000_000  # a table of about the most particles
 
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from os import environ
 
 from jointpiv.analysis import explanation
 from jointpiv.analysis.explanation import Explanation
@@ -16,7 +15,7 @@ from jointpiv.analysis.statistics import Statistics
 from jointpiv.api import Series, TrackFlows
 from jointpiv.baselines.tomographic import tomogram_grid
 from jointpiv.compute.cores import allowed_cores, running_on, unbound_cores
-from jointpiv.compute.threads import thread_count
+from jointpiv.compute.threads import given_threads
 from jointpiv.flow.from_points import grid_around
 from jointpiv.flow.grid import GridSpec
 from jointpiv.images.cleaning import CleanImages
@@ -60,7 +59,7 @@ def on_all_cores() -> AbstractContextManager[None]:
     """A context for the one rank of ParaView that computes, which Open MPI may have bound to a single core."""
     if (cores := unbound_cores()) == allowed_cores():
         return nullcontext()
-    return running_on(cores, thread_count() if "NUMBA_NUM_THREADS" in environ else len(cores))
+    return running_on(cores, given_threads() or len(cores))
 
 
 def clean(frames: Frames) -> list[CleanImages]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import socket
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -10,8 +9,8 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 from jointpiv.campaign.launcher import launched_size, unjoined_remarks
-from jointpiv.compute.cores import allowed_cores, running_on, unbound_cores
-from jointpiv.compute.threads import thread_count
+from jointpiv.compute.cores import running_on, unbound_cores
+from jointpiv.compute.threads import given_threads
 from jointpiv.errors import InputError
 from jointpiv.export.vtk.pieces import runs_on_first_rank_only
 
@@ -66,6 +65,11 @@ class Ranks:
         """How many machines they run on. It is known while they are sharing threads."""
         return max(len({each.host for each in self._places}), 1)
 
+    @property
+    def on_this_host(self) -> int:
+        """How many run on this rank's machine. It is known while they are sharing threads."""
+        return sum(each.host == self._places[self.rank].host for each in self._places)
+
     def together(self, work: Callable[[], Item]) -> list[Item]:
         """Every rank's outcome. If one fails all do, so none is left waiting."""
         if self._world is None:
@@ -106,10 +110,9 @@ class Ranks:
 
     @contextmanager
     def sharing_threads(self) -> Iterator[None]:
-        """Each machine's cores are divided among its ranks. numba's thread count, if it is set, holds for each."""
+        """Each machine's cores are divided among its ranks. A thread count that the user has set holds for each."""
         self._places = self.together(lambda: _Place(socket.gethostname(), unbound_cores()))
-        is_given = "NUMBA_NUM_THREADS" in os.environ or thread_count() < len(allowed_cores())
-        self._given_threads = thread_count() if is_given else 0
+        self._given_threads = given_threads()
         with self._on_cores_of([self.rank]):
             yield
 

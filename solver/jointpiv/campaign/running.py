@@ -16,12 +16,17 @@ from jointpiv.campaign.launcher import sole_task
 from jointpiv.campaign.listener import Listener
 from jointpiv.campaign.manifest import Record, digest
 from jointpiv.campaign.ranks import Ranks
+from jointpiv.campaign.side_by_side import Solve, solved_in_order
+from jointpiv.compute.threads import serial_blas, thread_count
 from jointpiv.errors import Cancelled, InputError, JointPivError, ReconstructionError
 from jointpiv.export.folder import FORMATS, SeriesFiles, write_result
+from jointpiv.images.cleaning import CleanImages
 from jointpiv.outputs import Report, Result
 from jointpiv.progress import ProgressCallback
 from jointpiv.reconstruction.pairs import PairSolver
+from jointpiv.recording.frames import Frames
 from jointpiv.recording.recording import Recording
+from jointpiv.recording.survey import clean_frames
 from jointpiv.settings import SHORTEST_CHUNK, Settings
 from jointpiv.stage import stage
 from jointpiv.tracking.chunks import chunks_of, with_overlap
@@ -68,6 +73,7 @@ class Run:
         self._any_solved = False
         self._series_files = SeriesFiles(job.folder, job.recording.times)
         self._holds_cameras = False
+        self._stamps: dict[int, str] = {}  # of the pairs that were read ahead, from before that
 
     def complete(self) -> dict[int, Report | JointPivError]:
         """Solve and write what is still missing. Returns what `run` does."""
@@ -196,16 +202,30 @@ class Run:
         settings = self.job.settings
         solver = PairSolver(self.recording, settings, self._wanted[0])
 
-        def result(pair: int) -> Result:
-            _log.info("pair %d", pair)
-            with self.listener.working(f"pair {pair}") as callback:
-                if settings.method != "joint":
-                    return solve(self.recording[pair], settings, progress=callback)
-                with stage("", callback) as progress:
-                    return solver.solve(pair, progress)
+        def read(pair: int) -> Solve:
+            self._stamps[pair] = self.manifest.stamp([pair])
+            with serial_blas():
+                frames = self.recording[pair]
+                with suppress(InputError):  # the solve tells it
+                    return partial(rest, pair, frames, clean_frames(frames))
+            return partial(rest, pair, frames, [])
 
-        for pair in pairs:
-            self._write(pair, result)
+        def rest(pair: int, frames: Frames, cleaned: list[CleanImages], callback: ProgressCallback | None) -> Result:
+            """While the `cleaned` images are kept, the solve does not clean them again."""
+            _log.info("pair %d", pair)
+            if settings.method != "joint":
+                return solve(frames, settings, progress=callback)
+            with stage("", callback) as progress:
+                return solver.solve(pair, progress, frames)
+
+        def result(pair: int) -> Result:
+            with self.listener.working(f"pair {pair}") as callback:
+                return next(solves)(callback)
+
+        threads = 1 if _log.isEnabledFor(logging.INFO) else thread_count()  # a log of several at once is unreadable
+        with solved_in_order(pairs, read, threads, self.ranks.on_this_host) as solves:
+            for pair in pairs:
+                self._write(pair, result)
 
     def _write(self, pair: int, solved: Callable[[int], Result], series: list[int | str] | None = None) -> None:
         inputs = self.manifest.stamp([pair])
@@ -221,7 +241,9 @@ class Run:
         self.manifest.forget(pair)
         files = write_result(self.job.folder, pair, self.recording.times[pair], result, self.job.formats)
         self._holds_cameras = self._holds_cameras or hold_cameras(self.job, pair, result)
-        self.manifest.enter(pair, Record(inputs, series, files, len(result.particles), result.report))
+        self.manifest.enter(
+            pair, Record(self._stamps.pop(pair, inputs), series, files, len(result.particles), result.report)
+        )
         self._series_files.add()
         self.listener.solved(pair, result)
 

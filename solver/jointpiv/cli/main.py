@@ -8,6 +8,7 @@ import importlib
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from typing import Any
 from jointpiv import __version__
 from jointpiv.cli.log import logging_to_stderr
 from jointpiv.errors import JointPivError
+from jointpiv.limits import MOST_THREADS
 from jointpiv.settings import Settings
 
 # Exit codes; 2 is argparse's.
@@ -45,7 +47,7 @@ def main(words: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         module = importlib.import_module(f"jointpiv.cli.{arguments.command.replace('-', '_')}")
-        with logging_to_stderr(getattr(arguments, "verbose", False)):
+        with logging_to_stderr(getattr(arguments, "verbose", False)), _on_threads(getattr(arguments, "threads", None)):
             return int(module.main(arguments) or 0)
     except JointPivError as error:
         complain(error)
@@ -57,6 +59,10 @@ def main(words: Sequence[str] | None = None) -> int:
         complain("interrupted. The files written so far are whole.")
         return INTERRUPTED
     return FAILED
+
+
+def _on_threads(count: int | None) -> AbstractContextManager[None]:
+    return importlib.import_module("jointpiv.compute.threads").with_threads(count) if count else nullcontext()
 
 
 def complain(message: object) -> None:
@@ -169,6 +175,14 @@ def build_parser() -> argparse.ArgumentParser:
     benchmark.add_argument("--table", action="append", help="only this table; may be repeated")
     benchmark.add_argument("--seed", type=int, default=0)
 
+    for each in (run, check, calibrate, grid, assimilate, pressure, loads, demo):
+        each.add_argument(
+            "--threads",
+            type=_thread_count,
+            metavar="N",
+            help="how many to compute with, on each MPI rank; it never changes a result (default: one per core)",
+        )
+
     install = subcommand(
         "install-paraview", "Make the plugin load in your ParaView. ParaView's own files are not touched."
     )
@@ -212,6 +226,12 @@ def _add_settings(parser: argparse.ArgumentParser, names: Sequence[str]) -> None
             metavar=placeholder,
             help=setting.metadata["help"],
         )
+
+
+def _thread_count(text: str) -> int:
+    if not (text.isdecimal() and 1 <= int(text) <= MOST_THREADS):
+        raise argparse.ArgumentTypeError(f"{text!r} is no number of threads. Give one from 1 to {MOST_THREADS}.")
+    return int(text)
 
 
 def _slice(text: str) -> slice:

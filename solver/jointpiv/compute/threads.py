@@ -30,12 +30,23 @@ _local = threading.local()
 
 def thread_count() -> int:
     """That of `with_threads`, or else numba's, so that NUMBA_NUM_THREADS and `numba.set_num_threads` both apply."""
-    return 1 if getattr(_local, "busy", False) else int(getattr(_local, "count", 0) or numba.get_num_threads())
+    count = 1 if getattr(_local, "busy", False) else getattr(_local, "count", 0) or numba.get_num_threads()
+    return max(int(count() if callable(count) else count), 1)
+
+
+def given_threads() -> int:
+    """The `thread_count` if the user has set it, and else 0."""
+    numbas: Any = numba.config
+    is_set = "NUMBA_NUM_THREADS" in os.environ or numba.get_num_threads() < numbas.NUMBA_NUM_THREADS
+    return thread_count() if is_set or getattr(_local, "count", 0) else 0
 
 
 @contextmanager
-def with_threads(count: int) -> Iterator[None]:
-    """Use so many. numba's own count cannot rise above the cores that the process had when it was imported."""
+def with_threads(count: int | Callable[[], int]) -> Iterator[None]:
+    """Use so many, or as many as a function says each time.
+
+    numba's own count cannot rise above the cores that the process had when it was imported.
+    """
     before = getattr(_local, "count", 0)
     _local.count = count
     try:

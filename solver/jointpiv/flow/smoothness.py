@@ -94,7 +94,7 @@ class SmoothnessTerm:
 
 
 def as_planes(modes: np.ndarray) -> np.ndarray:
-    """(3, nx, m) float32: a view of modes, with each plane's real and imaginary parts in one row. Kernels take these."""
+    """(3, nx, m) float32, for kernels: a view of modes, with each plane's real and imaginary parts in one row."""
     return modes.view(np.float32).reshape(*modes.shape[:2], -1)
 
 

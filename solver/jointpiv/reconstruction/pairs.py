@@ -32,11 +32,11 @@ class PairSolver:
         self._has_learnt = False
         self._optics: Optics | None = None
 
-    def solve(self, pair: int, progress: Progress) -> Result:
-        """One pair's joint solve."""
+    def solve(self, pair: int, progress: Progress, frames: Frames | None = None) -> Result:
+        """One pair's joint solve, of `frames` if they have been read. Once one is done, others may run at once."""
         optics = self.optics_for(pair, progress)
         self._has_learnt = True
-        frames = self._recording[pair]
+        frames = frames or self._recording[pair]
         with error_context(frames.source):
             problem = self.prepared(pair, frames, optics, progress.part(0, 0.05))
             result, learnt = solve_and_learn(frames, problem, self._settings, None, progress.part(0.05, 1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -31,6 +32,7 @@ from jointpiv.recording.timing_messages import timing_message
 from jointpiv.walls.wall import Wall, check_walls
 
 _PAIRS_TO_TRY = 5  # a damaged image spoils two pairs; if five fail, the cause is not one image
+_READING = threading.RLock()  # pairs that are solved side by side share what reading remembers of their neighbours
 
 
 class Recording:
@@ -85,8 +87,9 @@ class Recording:
         return len(self._timeline.pairs)
 
     def __getitem__(self, pair: int) -> Frames:
-        particle_count = self.particle_count
-        frames = self._read_ahead.pop(pair, None) or self._frames(range(len(self))[pair])
+        with _READING:
+            particle_count = self.particle_count
+            frames = self._read_ahead.pop(pair, None) or self._frames(range(len(self))[pair])
         return replace(frames, particle_count=particle_count)
 
     @cached_property

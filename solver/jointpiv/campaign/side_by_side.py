@@ -1,0 +1,135 @@
+"""Solving independent pairs side by side, while the next ones are read and the last ones are written.
+
+One pair cannot keep many cores busy, as part of its work is serial. The first goes alone: it teaches the others the
+optics, and shows how much memory a pair takes.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from queue import SimpleQueue
+
+from jointpiv.compute.memory import memory_held, memory_left
+from jointpiv.compute.threads import serial_blas, with_threads
+from jointpiv.outputs import Result
+from jointpiv.progress import Progress, ProgressCallback
+
+Solve = Callable[[ProgressCallback | None], Result]
+"""The rest of a pair's work, once it has been read."""
+
+_MOST_AT_ONCE = 8  # Python runs one thread at a time between the kernels, so more would only wait for their turn
+_MARGIN = 1.5  # on what the process held for the first pair: that is only sampled, and others may need more
+_BUDGET = 0.8  # of the memory that is left; the rest is for the results on their way, and for other programs
+
+
+def pairs_that_fit(threads: int, needed: int, left: int) -> int:
+    """How many to solve at once, if one has `needed` so many bytes and so many are `left`."""
+    return max(min(threads, _MOST_AT_ONCE, int(_BUDGET * left / (_MARGIN * max(needed, 1)))), 1)
+
+
+@contextmanager
+def solved_in_order(
+    pairs: Sequence[int], read: Callable[[int], Solve], threads: int, processes: int = 1
+) -> Iterator[Iterator[Solve]]:
+    """For each pair, a function that waits for its result, and meanwhile passes its progress to the caller's thread.
+
+    Each must be called before the next is asked for. `processes` such as this one share the machine's memory.
+    """
+    if min(threads, len(pairs)) <= 1:
+        yield ((lambda callback, pair=pair: read(pair)(callback)) for pair in pairs)  # type: ignore[misc]
+        return
+    with serial_blas(), ThreadPoolExecutor(_MOST_AT_ONCE + 1, "jointpiv-pair") as executor:
+        queue = _Queue(executor, read, threads, processes)
+        try:
+            yield queue.results(pairs)
+        finally:
+            queue.stop()
+
+
+class _Task:
+    """One pair on its way. Its `reports` are its progress, and end with None."""
+
+    def __init__(self, executor: ThreadPoolExecutor, work: Callable[[_Task], Result]) -> None:
+        self.reports: SimpleQueue[tuple[float, str] | None] = SimpleQueue()
+        self.turn = threading.Event()
+        self.future = executor.submit(work, self)
+        self.future.add_done_callback(lambda _: self.reports.put(None))
+
+    def result(self, callback: ProgressCallback | None) -> Result:
+        progress = Progress(callback)
+        while report := self.reports.get():
+            progress(*report)
+        return self.future.result()
+
+
+class _Queue:
+    """Pairs get their turns in order. The threads are divided anew among those at work, so a last one gets all."""
+
+    def __init__(
+        self, executor: ThreadPoolExecutor, read: Callable[[int], Solve], threads: int, processes: int
+    ) -> None:
+        self._executor = executor
+        self._read = read
+        self._threads = threads
+        self._processes = processes
+        self._lock = threading.Lock()
+        self._waiting: deque[_Task] = deque()
+        self._solving = 0
+        self._width = 0  # the pairs that may be solved at once; 0 until one has been solved
+        self._most_held = 0
+        self._stopped = False
+
+    def results(self, pairs: Sequence[int]) -> Iterator[Solve]:
+        started: deque[_Task] = deque()
+        todo = deque(pairs)
+        while started or todo:
+            while todo and len(started) <= max(self._width, min(self._threads, 2)):
+                started.append(self._start(todo.popleft()))
+            yield started.popleft().result
+
+    def stop(self) -> None:
+        """Those at work end at their next report."""
+        with self._lock:
+            self._stopped = True
+            for task in self._waiting:
+                task.turn.set()
+
+    def _start(self, pair: int) -> _Task:
+        with self._lock:
+            task = _Task(self._executor, lambda own: self._work(own, pair))
+            self._waiting.append(task)
+            self._give_turns()
+        return task
+
+    def _give_turns(self) -> None:
+        while self._waiting and self._solving < max(self._width, 1):
+            self._solving += 1
+            self._waiting.popleft().turn.set()
+
+    def _work(self, task: _Task, pair: int) -> Result:
+        def report(share: float, message: str) -> bool:
+            if not self._width:
+                self._most_held = max(self._most_held, memory_held())
+            task.reports.put((share, message))
+            return not self._stopped
+
+        try:
+            try:
+                with with_threads(1):
+                    solve = self._read(pair)
+            finally:
+                task.turn.wait()
+            with with_threads(lambda: self._threads // max(self._solving, 1)):
+                result = solve(report)
+            self._width = self._width or pairs_that_fit(
+                self._threads, self._most_held, memory_left() // self._processes
+            )
+            return result
+        finally:
+            with self._lock:
+                self._solving -= 1
+                self._give_turns()
