@@ -68,17 +68,21 @@ class CouplingTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class FlowCoupling:
-    """Particles stray from the flow by about `scatter(points)` voxels per axis, or not at all if it is None."""
+    """Particles stray from the flow by about `scatter(points)` voxels per axis, or not at all if it is None.
+
+    They are held as if they had only the `share` of that variance.
+    """
 
     flow: Flow
     scatter: Callable[[np.ndarray], np.ndarray] | None
+    share: float = 1.0
 
     def term(self, particles: ParticleState, residual_rms: np.ndarray) -> CouplingTerm:
         """The term for particles at two exposures, with the (n,) r around them."""
         points = particles.first_positions
         predicted = self.flow(points)
         variances = flow_variances(self.scatter(points), residual_rms) if self.scatter else np.zeros_like(residual_rms)
-        return CouplingTerm.of(predicted, particles.displacements - predicted, variances, residual_rms)
+        return CouplingTerm.of(predicted, particles.displacements - predicted, self.share * variances, residual_rms)
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,10 @@ import numpy as np
 from scipy import ndimage
 
 from jointpiv.cameras.rig import Rig, decoy_offsets
+from jointpiv.compute.filters import filtered
 from jointpiv.compute.threads import thread_map
 from jointpiv.psf.base import PointSpreadFunction
+from jointpiv.psf.narrowing import narrowing_taps
 from jointpiv.volume import Volume
 from jointpiv.walls.geometry import Geometry
 from jointpiv.walls.shadows import NO_SHADOWS, Shadows
@@ -79,3 +81,10 @@ class Observations:
         images = thread_map(lambda v: ndimage.gaussian_filter(self.images[v], blurs[v, ::-1]), range(len(blurs)))
         noise = self.noise * factor**2 / np.maximum(2 * np.sqrt(np.pi * blurs.prod(axis=1)), 1)
         return replace(self, images=np.stack(images) * np.float32(factor**2), psf=self.psf.widened(factor), noise=noise)
+
+    def sharpened(self, factor: float) -> Observations:
+        """The opposite, for a `factor` below 1. The PSF then draws the images to a few percent only."""
+        taps = [[narrowing_taps(sigma, factor) for sigma in own] for own in self.psf.sigmas]
+        images = thread_map(lambda view: filtered(self.images[view], *taps[view]), range(len(taps)))
+        noise = self.noise * np.linalg.norm(taps, axis=2).prod(axis=1)
+        return replace(self, images=np.stack(images), psf=self.psf.widened(factor), noise=noise)

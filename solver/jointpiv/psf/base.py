@@ -99,7 +99,7 @@ class PointSpreadFunction(ABC):
 
     @abstractmethod
     def widened(self, factor: float) -> PointSpreadFunction:
-        """The PSF with `factor` times the width, and the same peak."""
+        """The PSF with `factor` times the width, and the same peak. Below 1, it is as under `narrowing_taps`."""
 
     @abstractmethod
     def of_views(self, views: slice) -> PointSpreadFunction:

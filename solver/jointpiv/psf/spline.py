@@ -22,6 +22,7 @@ from jointpiv.compute.simd import aligned_zeros
 from jointpiv.compute.threads import thread_map
 from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
 from jointpiv.psf.forms import form_norms, orthonormal
+from jointpiv.psf.narrowing import narrowing_taps
 from jointpiv.psf.spline_kernels import correlate_splines, subtract_splines, tables_of
 from jointpiv.psf.stacking import improved_forms
 from jointpiv.volume import Volume
@@ -120,6 +121,10 @@ class SplinePsf(PointSpreadFunction):
     def widened(self, factor: float) -> SplinePsf:
         forms = self.forms.copy()
         for camera, sigmas in zip(self.view_cameras, self.sigmas, strict=True):
+            if factor < 1:
+                across, down = (np.kron(narrowing_taps(sigma, factor), [1, 0])[:-1] for sigma in sigmas)  # in knots
+                forms[camera] = ndimage.correlate(self.forms[camera], np.outer(down, across)[None], mode="constant")
+                continue
             blurs = 2 * sigmas[::-1] * np.sqrt((factor**2 - 1) / 2)  # as the images are blurred, in knots
             forms[camera] = factor**2 * ndimage.gaussian_filter(self.forms[camera], (0, *blurs), mode="constant")
         return replace(self, forms=forms)

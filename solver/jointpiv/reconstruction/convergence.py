@@ -24,6 +24,7 @@ _MOSTLY_FOUND = 0.1  # nine in ten stay, so a median over the particles is a tra
 _CALM = 0.02  # what is still missing is faint or hidden, and no longer disturbs its neighbours
 
 _ROUNDS_TO_THIN = 20  # a surplus of ghosts that outlasts these may come from a wrong PSF, which is then refined anyway
+_THINNING_GAIN = 0.7  # unless the energy still falls by this in _PATIENCE rounds; where they do thin out, it halves
 _LAST_BUT_ONE = 5  # tolerances, for the round before the last: one quiet round may only have followed a poor camera
 
 # A solve has stalled if this many rounds bring none of these gains. Slow but successful ones do gain more.
@@ -66,6 +67,7 @@ class ConvergenceMonitor:
         self._tolerance = tolerance
         self._cameras = observations.cameras
         self._opened = 0
+        self._may_thin = True
         self._most_particles = _CROWDED * distinct_peaks(observations)
 
     def record(self, particles: ParticleState, energy: float, radius: float) -> None:
@@ -80,18 +82,24 @@ class ConvergenceMonitor:
         visible = np.count_nonzero(particles.intensities > _VISIBLE * self.typical)
         self.many_faint = bool(visible > (1 + _MANY_FAINT) * len(self.bright))
         self.overcrowded = self.many_faint and bool(len(self.bright) > self._most_particles)
-        if self.overcrowded and len(self.changes) == _ROUNDS_TO_THIN:  # the refining that begins now needs its rounds
-            self.reopen()
+        if self._may_thin and len(self.changes) >= _ROUNDS_TO_THIN:
+            self._may_thin = self.overcrowded and energy < _THINNING_GAIN * self.energies[-1 - _PATIENCE]
+            if self.overcrowded and not self._may_thin:  # the refining that begins now needs its rounds
+                self.reopen()
 
     def reopen(self) -> None:
         """Note a new beginning, such as a much changed flow: the rounds so far show neither convergence nor a stall."""
         self._opened = len(self.changes)
 
     @property
+    def thinning(self) -> bool:
+        """Whether the particles are overcrowded, and the loop has yet to thin the ghosts out."""
+        return self.overcrowded and self._may_thin
+
+    @property
     def mostly_found(self) -> bool:
         """Whether most particles are tracers. Until then, ghosts would teach the wrong PSF, gains and smoothness."""
-        thinning = self.overcrowded and len(self.changes) < _ROUNDS_TO_THIN
-        return min(self.changes, default=1.0) < _MOSTLY_FOUND and not thinning
+        return min(self.changes, default=1.0) < _MOSTLY_FOUND and not self.thinning
 
     @property
     def trusted(self) -> bool:

@@ -18,6 +18,11 @@ from jointpiv.reconstruction.convergence import ConvergenceMonitor
 _SURE = 0.5  # of a typical intensity: hardly a ghost is this bright, and a few would spoil the choice of prior
 _BOTH_EXPOSURES = 3.0  # a displacement has two positions' variance, and overlapping images add half as much again
 
+# While ghosts are being thinned out. They scatter widely about the flow, and a tie as loose as that lets them slide
+# onto any light, so it is kept at a third of their scatter. Held so, the particles show only part of the flow's error.
+_THINNING_VARIANCE = 1 / 9
+_OVER_RELAXATION = 1.8  # of the flow's step; from 2 on, an error that is shown in full would grow
+
 
 @dataclass(frozen=True)
 class FlowBlock:
@@ -27,12 +32,12 @@ class FlowBlock:
     elastic: bool
     longest: float | None
 
-    def coupling(self, evenly: bool = False) -> FlowCoupling:
+    def coupling(self, evenly: bool = False, thinning: bool = False) -> FlowCoupling:
         """What holds the particles to the current flow. `evenly` suits a crowd of ghosts, whose scatter misleads."""
         estimator = self.estimator
         scatter = estimator.scatter
         at = (lambda points: np.full(len(points), scatter, np.float32)) if evenly else estimator.scatter_at
-        return FlowCoupling(estimator.flow, at if self.elastic else None)
+        return FlowCoupling(estimator.flow, at if self.elastic else None, _THINNING_VARIANCE if thinning else 1.0)
 
     def guidance(self) -> Guidance:
         """What gives proposals their second position."""
@@ -65,4 +70,8 @@ class FlowBlock:
         variances = flow_variances(self.estimator.scatter, fit.residual_rms[rows])
         variances = variances + self.estimator.outlier_variances(points, targets)
         noise = _BOTH_EXPOSURES * fit.position_variances(rows)
-        self.estimator.fit(points, targets, variances + noise, grid, iterations, afresh, noise)
+        variances += noise
+        if monitor.thinning:  # the faint ones are mostly ghosts, which only hand the old flow back
+            variances *= (monitor.typical / particles.intensities) ** 2
+            targets += (_OVER_RELAXATION - 1) * (targets - self.estimator.flow(points))
+        self.estimator.fit(points, targets, variances, grid, iterations, afresh, noise)

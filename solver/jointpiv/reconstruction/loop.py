@@ -33,6 +33,7 @@ from jointpiv.reconstruction import imaging
 from jointpiv.reconstruction.convergence import BRIGHT, ConvergenceMonitor
 from jointpiv.reconstruction.domain import occupied_domain, tracers_box
 from jointpiv.reconstruction.haze import with_haze_and_noise
+from jointpiv.reconstruction.image_widths import ImageWidths
 from jointpiv.reconstruction.rematching import Rematching
 from jointpiv.reconstruction.schedule import Schedule
 from jointpiv.reconstruction.solution import Solution
@@ -48,7 +49,6 @@ _SAME_PLACE = 0.5  # voxels: a converged tracer moves far less in a round, and a
 _SPLIT_FLOOR = 0.6  # of a typical intensity: each half is then still above BRIGHT
 _GHOSTS_ABOUND = 0.67  # share of the significant particles that are believed; a right solution has nearly all
 _FEWEST_FOR_BOX = 200  # tracers; fewer do not show where the fluid is lit
-_WIDEST_BLUR = 1.5  # of the pyramid; more would merge most peaks at usual seedings
 
 # The images are ambiguous while the residual is above both: a sixth of the faintest tracers, and three times the noise.
 _AMBIGUOUS_RMS = 0.05
@@ -74,6 +74,7 @@ class _Loop:
         self._radius = cluster_radius(start.particle_spacing, np.empty((0, 3)))
         self._monitor = ConvergenceMonitor(start.observations, schedule.tolerance)
         self._pyramid_levels = 0 if schedule.warm_start else settings.pyramid_levels
+        self._widths = ImageWidths(self._monitor, self._pyramid_levels)
         of_images = residual.local_mean_square(start.observations.images)
         self._initial_energy = residual.half_sum_of_squares(of_images)
         self._mean_squares = of_images if start.mean_squares is None else start.mean_squares
@@ -122,10 +123,11 @@ class _Loop:
     def _round(self, number: int, fit: Fit | None) -> Fit:
         monitor = self._monitor
         schedule = self._schedule
-        blur = self._blur(number)
-        observations = self._observations.blurred(blur) if blur > 1 else self._observations
+        last_width = self._widths.factor
+        observations = self._widths.for_round(number, self._observations)
+        as_recorded = self._widths.factor == 1
         if fit is not None and schedule.merging is not None:
-            if self._blur(number - 1) > 1:  # the last residual is that of another level
+            if self._widths.factor != last_width:  # the last residual is that of other images
                 fit = self._descend(observations, 1)
             self._prune_and_propose(fit, observations, schedule.merging, number)
         tried = len(self._particles)
@@ -155,9 +157,9 @@ class _Loop:
             monitor.reopen()
         if self._flow is not None and monitor.trusted:
             self._flow.estimator.adapt()
-        if blur == 1 and number in schedule.imaging_rounds:
+        if as_recorded and number in schedule.imaging_rounds:
             self._refine_imaging(fit, tracers.brightest)
-        if blur == 1 and not observations.background_free:
+        if as_recorded and not observations.background_free:
             self._observations = with_haze_and_noise(self._observations, fit, monitor.mostly_found)
             self._initial_energy = residual.half_sum_of_squares(residual.local_mean_square(self._observations.images))
         counts = f"{tried:,} tried, {len(tracers.brightest):,} believed, {len(monitor.bright):,} bright"
@@ -179,16 +181,18 @@ class _Loop:
 
     def _descend(self, observations: Observations, steps: int) -> Fit:
         """The particles' block."""
+        thinning = self._monitor.thinning and not self._schedule.warm_start
         fit = descend(
             observations,
             self._particles,
-            self._start.prior if self._flow is None else self._flow.coupling(evenly=self._monitor.overcrowded),
+            self._start.prior if self._flow is None else self._flow.coupling(self._monitor.overcrowded, thinning),
             self._settings.sparsity,
             steps,
             self._mean_squares,
             smoothness=0.0 if self._flow is None else self._flow.estimator.smoothness,
             lipschitz=self._lipschitz,
             buffer=self._buffer,
+            thinning=thinning,
         )
         self._particles = fit.particles
         self._mean_squares = fit.mean_squares
@@ -281,12 +285,6 @@ class _Loop:
                 self._carves = bool(len(shadows.views) or not len(observations.shadows.views))
                 observations = replace(observations, shadows=shadows)
         self._observations = observations
-
-    def _blur(self, number: int) -> float:
-        """The paper's pyramid: the factor on the particle images' width in a round, falling geometrically to 1."""
-        levels = self._pyramid_levels
-        widest = max(min(self._observations.psf.most_widening, _WIDEST_BLUR), 1.0)
-        return widest ** (1 - number / (levels - 1)) if number < levels - 1 else 1.0
 
     def _unexplained(self, fit: Fit) -> float:
         weighted = fit.observations.weights is not None
