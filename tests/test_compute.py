@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy import ndimage, spatial
 
 from jointpiv.cameras.polynomial import all_exponents, monomials
+from jointpiv.compute import memory, morphology
 from jointpiv.compute.digest import digest_arrays
 from jointpiv.compute.filters import filtered
-from jointpiv.compute.neighbours import mutually_nearest, nearest
+from jointpiv.compute.neighbours import mutually_nearest, nearest, nearest_rows
 from jointpiv.compute.regression import smooth_trend
 from jointpiv.compute.threads import thread_map
 from support import seeds
@@ -51,10 +52,54 @@ def test_a_digest_tells_values_shapes_and_types_apart():
     assert digest_arrays(np.asfortranarray(values)) == digest_arrays(values)
 
 
-@given(seed=seeds, shape=st.tuples(st.integers(1, 30), st.integers(1, 30)), reach=st.integers(0, 6))
+@given(seed=seeds, shape=st.tuples(st.integers(1, 30), st.integers(1, 90)), reach=st.integers(0, 6))
 def test_the_separable_filter_is_scipys(seed, shape, reach):
     rng = np.random.default_rng(seed)
     images = rng.normal(size=(2, *shape))
     taps, down = rng.normal(size=(2, 2 * reach + 1))
     expected = ndimage.correlate(images, np.outer(down, taps)[None], mode="nearest")
     assert filtered(images, taps, down) == pytest.approx(expected, abs=1e-4)
+
+
+@given(seed=seeds, count=st.integers(1, 40), kind=st.sampled_from(["even", "clumped", "plane", "far", "one place"]))
+def test_nearest_rows_match_a_kd_tree_however_the_points_lie(seed, count, kind):
+    rng = np.random.default_rng(seed)
+    queries, points = rng.uniform(0, (50, 20, 30), (2, rng.integers(1, 400), 3))
+    points = {"even": points, "clumped": points**4 / 1e5, "plane": points * (1, 1, 0), "far": points + 1e6}.get(
+        kind, 0 * points
+    )
+    distances, rows = nearest_rows(points, queries, count)
+    assert distances == pytest.approx(spatial.KDTree(points).query(queries, range(1, min(count, len(points)) + 1))[0])
+    assert np.linalg.norm(points[rows] - queries[:, None], axis=2) == pytest.approx(distances)
+    assert all(len(set(each)) == len(each) for each in rows.tolist())
+
+
+@given(seed=seeds, rows=st.integers(1, 12), columns=st.integers(1, 12))
+def test_the_morphology_is_scipys(seed, rows, columns):
+    image = np.random.default_rng(seed).normal(size=(40, 50))
+    assert np.array_equal(morphology.highest_around(image, 2 * rows - 1), ndimage.maximum_filter(image, 2 * rows - 1))
+    assert np.array_equal(morphology.lowest_around(image, 2 * rows - 1), ndimage.minimum_filter(image, 2 * rows - 1))
+    inner = np.s_[12:-12, 12:-12]
+    expected = ndimage.grey_opening(image, (rows, columns))
+    assert np.array_equal(morphology.opened(image, rows, columns)[inner], expected[inner])
+    expected = ndimage.grey_opening(image, footprint=np.eye(rows, dtype=bool))
+    assert np.array_equal(morphology.opened_diagonally(image, rows)[inner], expected[inner])
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "limit", "key"),
+    [
+        ("0::/job/step", "", "memory.max", "anon"),
+        ("4:memory:/job/step", "memory", "memory.limit_in_bytes", "total_rss"),
+    ],
+)
+def test_a_schedulers_limit_bounds_the_memory_that_is_left(line, folder, limit, key, tmp_path, monkeypatch):
+    (tmp_path / "own").write_text(f"7:cpu:/other\n{line}\n")
+    for group, most in (("job", "5000"), ("job/step", "max")):
+        (path := tmp_path / folder / group).mkdir(parents=True)
+        (path / limit).write_text(f"{most}\n")
+        (path / "memory.stat").write_text(f"file 3000\n{key} 1200\n")
+    assert memory.memory_left() > 1e6
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    assert memory.memory_left() == 3800

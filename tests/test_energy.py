@@ -8,7 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jointpiv import Settings, solve
-from jointpiv.energy import residual
+from jointpiv.benchmark.kernels import packed_multiply_adds
+from jointpiv.compute.threads import with_threads
+from jointpiv.energy import comparison, residual
 from jointpiv.energy.coupling import CouplingTerm, FlowCoupling, PositionPrior
 from jointpiv.energy.data_term import DataTerm
 from jointpiv.energy.descent import descend, particle_steps
@@ -18,6 +20,8 @@ from jointpiv.flow.estimator import FINE, FlowEstimator
 from jointpiv.images.flags import MASKED, SATURATED
 from jointpiv.particles.clusters import find_clusters
 from jointpiv.progress import Progress
+from jointpiv.psf.forms import gaussian_form
+from jointpiv.psf.spline import SplinePsf
 from jointpiv.reconstruction.convergence import ConvergenceMonitor
 from jointpiv.reconstruction.flow_block import FlowBlock
 from jointpiv.synthetic.case import render
@@ -56,6 +60,33 @@ def test_the_data_term_is_half_the_squared_residual_of_the_pixels_that_count(pro
     counted = np.where(flags == SATURATED, np.maximum(difference, 0), difference) * (flags != MASKED)
     assert value == pytest.approx(np.sum(counted**2) / 2, rel=0.01)
     assert residual.half_sum_of_squares(residual.local_mean_square(data.residual)) == pytest.approx(value, rel=1e-4)
+
+
+@pytest.mark.parametrize("learnt", [False, True], ids=["gaussian", "learnt"])
+@pytest.mark.parametrize("every", [1, 40], ids=["dense", "sparse"])
+def test_neither_bands_nor_untouched_tiles_change_the_data_term(learnt, every, observations, start):
+    weights = np.random.default_rng(0).uniform(0.5, 2, observations.images.shape).astype(np.float32)
+    spline = SplinePsf.uniform(observations.volume, gaussian_form(np.full((4, 2), 2.5)), 2, 2)
+    observations = replace(observations, weights=weights, psf=spline if learnt else observations.psf)
+    some = start[np.arange(0, len(start), every)]
+    whole = DataTerm(observations, some)
+    with with_threads(1):
+        expected = whole(some.positions, some.intensities)
+    for threads in (1, 16):
+        data = DataTerm(observations, some)
+        with with_threads(threads):
+            assert len(data._comparison._band_edges()) == (2 if threads == 1 else 3)
+            for shift in (-30, 20, 0):
+                found = data(some.positions + np.float32(shift), some.intensities, with_residual=False)
+            assert all(map(np.array_equal, found, expected))
+            data(some.positions, some.intensities)
+        assert np.array_equal(data.residual, whole.residual)
+
+
+def test_the_comparison_under_noise_weights_is_vectorised():
+    image = np.ones((16, 16), np.float32)
+    arguments = (image, image.astype(np.uint8), image, np.ones((1, 1), bool), np.ones((1, 1), np.float32))
+    assert packed_multiply_adds(comparison._square_tiles, *arguments) >= 1
 
 
 def test_the_data_terms_gradient_matches_finite_differences(problem, start):

@@ -235,7 +235,7 @@ def test_the_first_flow_is_good_to_a_voxel_or_is_refused():
     points = scattered(WIDE, 3000)
     displacements = 3 * waves(points, 300) + (12, 0, -5)
     first = among_ghosts(points, 1)
-    flow = voted_flow(first, among_ghosts(points + displacements, 2), PRIOR, WIDE, 16.0, None)
+    flow = voted_flow(first, among_ghosts(points + displacements, 2), PRIOR, WIDE, 16.0, None).flow
     assert np.linalg.norm(flow(points) - displacements, axis=1).mean() < 1
     large = WIDE.grown(180.0)
     unrelated = [np.c_[scattered(large, 46_000, seed), np.ones(46_000)] for seed in (1, 2)]

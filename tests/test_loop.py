@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jointpiv
-from jointpiv import Report, Settings, Volume
+from jointpiv import Report, Settings, Volume, pipeline
 from jointpiv.analysis import explanation
 from jointpiv.cameras import coverage
 from jointpiv.energy.state import ParticleState
@@ -16,6 +16,8 @@ from jointpiv.reconstruction import joint, preparation, problem, schedule, verdi
 from jointpiv.reconstruction.convergence import ConvergenceMonitor
 from jointpiv.reconstruction.domain import occupied_domain
 from jointpiv.recording import sequence, survey
+from jointpiv.synthetic.case import Case
+from jointpiv.synthetic.scoring import score
 from jointpiv.tracking import tracker
 from jointpiv_paraview import filters
 from support import SMALL, after, moved_in_image, reader_of
@@ -66,6 +68,21 @@ def test_overcrowding_needs_many_bright_and_many_faint_particles(count, faint, c
     monitor = monitored(observations, [0], count=count, faint=faint)
     assert monitor.overcrowded == crowded
     assert monitor.mostly_found != crowded
+
+
+@pytest.mark.parametrize(("gain", "thinning"), [(0.9, True), (0.99, False)])
+def test_ghosts_are_thinned_for_as_long_as_the_energy_falls(gain, thinning, observations):
+    monitor = monitored(observations, [200] * 24, [gain**n for n in range(25)], count=5000, faint=1000)
+    assert (monitor.thinning, monitor.trusted) == (thinning, not thinning)
+
+
+def test_crowded_images_are_solved_and_explained():
+    case = Case(ppp=0.7, size=(224, 160, 352), seed=3)
+    result = jointpiv.solve(case.frames())
+    scores = score(case, result.particles, result.flow)
+    assert result.report.reliable
+    assert min(scores.precision, scores.recall) > 99
+    assert min(each.explained for each in pipeline.explain(case.frames(), result.particles, Settings())) > 0.99
 
 
 def test_the_first_failed_check_leads_the_warnings():

@@ -7,15 +7,17 @@ from hypothesis import strategies as st
 
 from extensions import MoffatPsf
 from jointpiv import Volume
-from jointpiv.benchmark.kernels import packed_multiply_adds
+from jointpiv.benchmark.kernels import kernel_rates
+from jointpiv.compute.filters import filtered
 from jointpiv.psf.base import CalibrationSample
 from jointpiv.psf.choice import first_psf, refined_psf
 from jointpiv.psf.forms import gaussian_form
 from jointpiv.psf.gaussian import GaussianPsf
-from jointpiv.psf.gaussian_kernels import BY_WIDTH, correlate_gaussians, subtract_gaussians
+from jointpiv.psf.gaussian_kernels import BY_WIDTH, correlate_gaussians
 from jointpiv.psf.matching import matched
+from jointpiv.psf.narrowing import narrowing_taps
 from jointpiv.psf.spline import SplinePsf
-from jointpiv.synthetic.case import render
+from jointpiv.synthetic.case import Case, render
 from jointpiv.synthetic.laboratory import Laboratory
 from support import seeds
 
@@ -197,6 +199,23 @@ def test_the_matched_filter_finds_a_bubbles_middle_and_states_its_noise():
     assert noise.std() == pytest.approx(factors[0], rel=0.03)
 
 
-def test_the_drawing_kernel_is_vectorised():
-    arrays = (np.ones(shape, np.float32) for shape in ((20, 20), (1, 2), (1, 3), 1))
-    assert packed_multiply_adds(subtract_gaussians, *arrays) >= 8
+def test_the_kernels_of_both_forms_are_vectorised():
+    rows = kernel_rates(Case(size=(64, 64, 64)))
+    assert len(rows) == 4
+    assert min(row["packed multiply-adds in its code"] for row in rows) >= 8
+
+
+@pytest.mark.parametrize("sigma", [1.0, 1.4])
+def test_a_narrowed_psf_draws_the_sharpened_image(sigma):
+    rng = np.random.default_rng(0)
+    centres = rng.uniform(15, 35, (12, 2))
+    taps = narrowing_taps(sigma, 0.75)
+    box = Volume([-1, -1, -1], [1, 1, 1])
+    gaussian = GaussianPsf.uniform(box, np.full((1, 2), sigma))
+    for psf, error in ((gaussian, 0.08), (SplinePsf.uniform(box, gaussian_form(np.full((1, 2), sigma)), 1, 2), 0.01)):
+        images = np.zeros((2, 50, 50), np.float32)
+        for image, each in zip(images, (psf, psf.widened(0.75)), strict=True):
+            parameters = each.parameters(np.zeros((12, 1, 3), np.float32), np.ones((12, 1), np.float32))
+            each.subtract(image, np.float32(centres), parameters[0], np.full(12, -1, np.float32))
+        assert np.linalg.norm(filtered(images[0], taps) - images[1]) < error * np.linalg.norm(images[1])
+        assert np.linalg.norm(images[0] - images[1]) > 0.3 * np.linalg.norm(images[1])

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jointpiv.cameras.camera import Camera
 from jointpiv.energy import residual
 from jointpiv.energy.coupling import PositionPrior
+from jointpiv.energy.data_term import DataTerm
+from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.errors import InputError
 from jointpiv.images.flags import MASKED
@@ -63,7 +65,7 @@ def explain(
     state = ParticleState.of(points[:, None], intensities, observations.cameras)
     start = Start(
         observations,
-        state.in_memory_order(),
+        _dimmed(state.in_memory_order(), observations),
         problem.correction,
         problem.particle_spacing,
         prior=PositionPrior(points, np.zeros(len(points), np.float32)),
@@ -79,3 +81,15 @@ def explain(
         left = problem.cropping.on_sensor(solution.fit.residual[k], k, shape)
         explanations.append(Explanation(cleaned, cleaned - left, left, camera.project(particles.positions)))
     return explanations
+
+
+def _dimmed(particles: ParticleState, observations: Observations) -> ParticleState:
+    """The particles times the least-squares factor <image, m> / |m|^2 on their light m, if that is below 1.
+
+    Their intensities are relative to a typical particle, and a crowded image's typical peak is several.
+    """
+    data = DataTerm(observations, particles)
+    bare, drawn = (data(particles.positions, share * particles.intensities, with_residual=False) for share in (0, 1))
+    left = float(drawn.by_intensity @ particles.intensities)  # <image - m, m>
+    factor = 1 + left / max(2 * (bare.value - drawn.value - left), 1e-9)
+    return replace(particles, intensities=particles.intensities * np.float32(np.clip(factor, _FAINTEST, 1)))

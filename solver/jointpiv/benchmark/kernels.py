@@ -1,10 +1,10 @@
-"""The speed of the two hot kernels, and the proof that they are vectorised."""
+"""The speed of the hottest kernels, and the proof that they are vectorised."""
 
 from __future__ import annotations
 
 import re
 import timeit
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -12,13 +12,40 @@ import numpy as np
 from jointpiv.cameras.rig import project
 from jointpiv.energy.state import ParticleState
 from jointpiv.progress import Progress
+from jointpiv.psf.forms import gaussian_form
 from jointpiv.psf.gaussian_kernels import BY_CENTRE, correlate_gaussians, subtract_gaussians
+from jointpiv.psf.spline_kernels import correlate_splines, subtract_splines, tables_of
 from jointpiv.reconstruction.preparation import prepare_problem
 from jointpiv.settings import Settings
 from jointpiv.synthetic.case import Case
 
 # Multiply-adds on packed floats: AVX, or NEON.
 _PACKED = re.compile(r"vfn?m(?:add|sub)\d+ps\s.*[yz]mm|fml[as](?:\.4s|\s.*\.4s)")
+_NODES = 50  # of a learnt form along the depth, as a usual defocus needs
+
+
+class PsfKernel(NamedTuple):
+    """`intensities` is the place of that argument, and `multiply_adds` what one particle image needs."""
+
+    stage: str
+    form: str
+    kernel: Any
+    intensities: int
+    multiply_adds: int
+
+    def work(self, *arguments: Any) -> tuple[float, float]:
+        """The multiply-adds of a call, and no bytes: the image stays in the cache."""
+        return self.multiply_adds * np.count_nonzero(arguments[self.intensities]), 0
+
+
+# A Gaussian has 16 exponentials of 8 each, and one or two for each of its 8 x 8 pixels. A learnt form has 3 x 3 knots
+# for each of its 16 x 16.
+PSF_KERNELS = (
+    PsfKernel("drawing", "Gaussian", subtract_gaussians, 3, 128 + 64),
+    PsfKernel("gradient", "Gaussian", correlate_gaussians, 3, 128 + 128),
+    PsfKernel("drawing", "learnt", subtract_splines, 4, 9 * 256),
+    PsfKernel("gradient", "learnt", correlate_splines, 4, 9 * 256),
+)
 
 
 def packed_multiply_adds(kernel: Any, *arguments: Any) -> int:
@@ -36,23 +63,26 @@ def kernel_rates(case: Case) -> list[dict[str, Any]]:
     observations = problem.observations
     points = problem.units.to_voxels(case.tracks[:2].swapaxes(0, 1))
     particles = ParticleState.of(points, np.full(len(points), 0.5), observations.cameras).in_memory_order()
-    common = (
-        observations.images[0].copy(),
-        project(observations.rig, particles.positions)[0],
-        observations.psf.parameters(particles.positions, particles.view_gains)[0],
-        particles.intensities,
+    image = observations.images[0].copy()
+    centres = project(observations.rig, particles.positions)[0]
+    out = np.empty((len(particles), 3), np.float32)
+    gaussians = (image, centres, observations.psf.parameters(particles.positions, particles.view_gains)[0])
+    nodes = (particles.first_positions[:, 2] - observations.volume.min[2]) / observations.volume.size[2] * (_NODES - 1)
+    tables = tables_of(gaussian_form(np.ones((_NODES, 2))))
+    splines = (image, tables, centres, np.c_[np.ones(len(nodes)), nodes.clip(0, _NODES - 1)].astype(np.float32))
+    calls = (
+        (*gaussians, particles.intensities),
+        (*gaussians, particles.intensities, BY_CENTRE, out),
+        (*splines, particles.intensities),
+        (*splines, particles.intensities, out),
     )
-    calls = {
-        "drawing": (subtract_gaussians, common),
-        "gradient": (correlate_gaussians, (*common, BY_CENTRE, np.empty((len(particles), 3), np.float32))),
-    }
     return [
         {
-            "kernel": name,
-            "million particle images per second per core": len(particles) / _best_seconds(kernel, arguments) / 1e6,
-            "packed multiply-adds in its code": packed_multiply_adds(kernel, *arguments),
+            "kernel": f"{each.stage}, {each.form}",
+            "million particle images per second per core": len(particles) / _best_seconds(each.kernel, arguments) / 1e6,
+            "packed multiply-adds in its code": packed_multiply_adds(each.kernel, *arguments),
         }
-        for name, (kernel, arguments) in calls.items()
+        for each, arguments in zip(PSF_KERNELS, calls, strict=True)
     ]
 
 

@@ -66,7 +66,10 @@ HEADLINE = "headline"  # the README's; it repeats part of "density", so it runs 
 
 TABLES = {
     HEADLINE: Table(
-        "Headline", "particles per pixel", _sweep("ppp", 0.1, 0.2, 0.3, 0.4), (_JOINT, Contender(PEER, densest=0.1))
+        "Headline",
+        "particles per pixel",
+        _sweep("ppp", 0.1, 0.2, 0.3, 0.4, 0.5),
+        (_JOINT, Contender(PEER, densest=0.1)),
     ),
     "lenses": Table(
         "Real lenses and tracers",

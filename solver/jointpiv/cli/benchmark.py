@@ -10,7 +10,7 @@ from pathlib import Path
 
 from jointpiv import __version__
 from jointpiv.api import Series, solve
-from jointpiv.benchmark import assimilation, peer, report, series
+from jointpiv.benchmark import assimilation, peer, report, series, stages
 from jointpiv.benchmark.kernels import kernel_rates
 from jointpiv.benchmark.measure import measure
 from jointpiv.benchmark.tables import HEADLINE, PEER, SIZES, TABLES, TRUTH, Table
@@ -26,11 +26,13 @@ from jointpiv.synthetic.time_series import TimeSeries
 _SERIES = "series"
 _ASSIMILATION = "assimilation"
 _KERNELS = "kernels"
+_STAGES = "stages"
+_CORES = (2, 8, 64)  # a small machine, a pair's share of a large one, and the whole of that
 
 
 def main(arguments: argparse.Namespace) -> None:
     """Measure the tables that are asked for, and write each as soon as it is done."""
-    known = [*TABLES, _SERIES, _ASSIMILATION, _KERNELS]
+    known = [*TABLES, _SERIES, _ASSIMILATION, _KERNELS, _STAGES]
     folder = arguments.output
     size = arguments.size
     names = arguments.table or [name for name in known if name != HEADLINE]
@@ -54,6 +56,11 @@ def main(arguments: argparse.Namespace) -> None:
             rows = kernel_rates(Case(ppp=0.1, size=SIZES[size], seed=arguments.seed))
             cells = [[value if isinstance(value, str) else f"{value:.0f}" for value in row.values()] for row in rows]
             sections.append(f"### Kernels\n\n{report.markdown(list(rows[0]), cells)}\n")
+        elif name == _STAGES:
+            rows, sharing = _run_stages(size, arguments.seed)
+            tables = (("Stages", stages.STAGE_COLUMNS, rows), ("Many cores", stages.SHARING_COLUMNS, sharing))
+            sections.append("\n".join(_section(*table) for table in tables))
+            figures["cores"] = sharing
         elif name == _SERIES:
             rows = _run_series(size, arguments.seed)
             sections.append(_section("Time series", series.COLUMNS, rows))
@@ -99,6 +106,15 @@ def _run_assimilation(size: str, seed: int) -> list[report.Row]:
             rows.append(assimilation.assimilation_row(case, factor))
             print(f"Thin seeding, {flow}: {rows[-1]['fit']}", flush=True)
     return rows
+
+
+def _run_stages(size: str, seed: int) -> tuple[list[report.Row], list[report.Row]]:
+    cases = {"Gaussian, 0.1": (HEADLINE, 0.1), "a usual laboratory": ("lenses", "a usual laboratory")}
+    frames = {name: TABLES[table].case(label, size, seed).frames() for name, (table, label) in cases.items()}
+    with progress_bar("warming up a learnt form") as progress:
+        solve(TABLES["lenses"].case("a usual laboratory", "tiny", seed).frames(), progress=progress)
+    rows = [row for name, each in frames.items() for row in stages.stage_rows(name, each)]
+    return rows, [stages.sharing_row(*next(iter(frames.items())), cores) for cores in _CORES]
 
 
 def _run_series(size: str, seed: int) -> list[report.Row]:

@@ -129,13 +129,14 @@ class FlowEstimator:
         """The flow in a box, with all the detail that a grid of (3,) `spacing` can show."""
         return self.flow if self.local is None else Flow.through(self.local, box, spacing)
 
-    def start_from_votes(self, first: np.ndarray, second: np.ndarray, longest: float | None) -> None:
+    def start_from_votes(self, first: np.ndarray, second: np.ndarray, longest: float | None) -> float:
         """Take a rough flow from two exposures' unmatched (n, 4) rows of x, y, z and intensity. See `voted_flow`.
 
-        It lives on a wider box, so it serves only until the next fit.
+        It lives on a wider box, so it serves only until the next fit. Returns the votes' clarity.
         """
         self._restart_from = self.flow
-        self.flow = voted_flow(first, second, self.prior, self.domain, self.particle_spacing, longest)
+        self.flow, clarity = voted_flow(first, second, self.prior, self.domain, self.particle_spacing, longest)
+        return clarity
 
     def fit_hyperparameters(self, points: np.ndarray, displacements: np.ndarray, keep_length: bool = False) -> None:
         """Choose the prior and the scatter for (n, 3) displacements at (n, 3) points."""

@@ -52,9 +52,16 @@ _FINER_LEVELS = (_Level(6.0, 4.0, 2.0, 5), _Level(4.5, 2.5, 1.2, 4), _Level(4.0,
 _BRIDGING_LEVEL = _Level(8.0, 6.0, 4.0, 6)  # comes first if the coarse bins were too wide for the levels above
 
 
+class VotedFlow(NamedTuple):
+    """`clarity` is the share of the smallest windows that agree, over that of the largest."""
+
+    flow: Flow
+    clarity: float
+
+
 def voted_flow(
     first: np.ndarray, second: np.ndarray, prior: Prior, domain: Volume, spacing: float, longest: float | None
-) -> Flow:
+) -> VotedFlow:
     """The flow, to about a voxel, between two exposures' (n, 4) rows of x, y, z and intensity. Most may be ghosts.
 
     `spacing` is the true particles' distance, and `longest` their largest displacement if it is known, in voxels.
@@ -84,7 +91,7 @@ def voted_flow(
             break
     else:
         if min(len(first), len(second)) < _TOO_FEW_TO_VOTE:
-            return rest
+            return VotedFlow(rest, 1.0)
         raise ReconstructionError(
             f"the two exposures show no common motion of up to {reach:.0f} pixels, so they support no flow. "
             "Check that they are consecutive, that the cameras are in step, and that each has its own calibration."
@@ -96,11 +103,12 @@ def voted_flow(
         levels.insert(0, _BRIDGING_LEVEL)
     for level in levels:
         moved = np.c_[first[:, :3] + flow(first[:, :3]), first[:, 3]]
-        centres, shifts, _ = vote(
+        centres, shifts, finest = vote(
             moved, second, domain, level.window * spacing, level.pitch * spacing, level.bin_size, level.bins
         )
         flow = corrected(flow, centres, shifts, level.bin_size)
-    return flow
+    _log.info("first flow: %.0f%% of the smallest windows agree", 100 * finest)
+    return VotedFlow(flow, finest / agreement)
 
 
 def _capped(rows: np.ndarray) -> np.ndarray:

@@ -23,8 +23,8 @@ _CROWDED = 1.9  # bright particles per peak that an image shows apart; beyond it
 _MOSTLY_FOUND = 0.1  # nine in ten stay, so a median over the particles is a tracer's
 _CALM = 0.02  # what is still missing is faint or hidden, and no longer disturbs its neighbours
 
-_ROUNDS_TO_THIN = 20  # a surplus of ghosts that outlasts these may come from a wrong PSF, which is then refined anyway
-_THINNING_GAIN = 0.7  # unless the energy still falls by this in _PATIENCE rounds; where they do thin out, it halves
+# A surplus of ghosts that outlasts these, and no longer lowers the energy, may come from a wrong PSF. That is refined.
+_ROUNDS_TO_THIN = 20
 _LAST_BUT_ONE = 5  # tolerances, for the round before the last: one quiet round may only have followed a poor camera
 
 # A solve has stalled if this many rounds bring none of these gains. Slow but successful ones do gain more.
@@ -83,7 +83,7 @@ class ConvergenceMonitor:
         self.many_faint = bool(visible > (1 + _MANY_FAINT) * len(self.bright))
         self.overcrowded = self.many_faint and bool(len(self.bright) > self._most_particles)
         if self._may_thin and len(self.changes) >= _ROUNDS_TO_THIN:
-            self._may_thin = self.overcrowded and energy < _THINNING_GAIN * self.energies[-1 - _PATIENCE]
+            self._may_thin = self.overcrowded and self._energy_falls
             if self.overcrowded and not self._may_thin:  # the refining that begins now needs its rounds
                 self.reopen()
 
@@ -134,7 +134,11 @@ class ConvergenceMonitor:
             return False
         calmer = min(self.changes[-_PATIENCE:]) < _CHANGE_GAIN * min(self.changes[:-_PATIENCE])
         more = len(self.tracers) > _PATIENCE and self.tracers[-1] > _TRACER_GAIN * max(self.tracers[:-_PATIENCE])
-        return not (calmer or more or self.energies[-1] < _ENERGY_GAIN * self.energies[-1 - _PATIENCE])
+        return not (calmer or more or self._energy_falls)
+
+    @property
+    def _energy_falls(self) -> bool:
+        return self.energies[-1] < _ENERGY_GAIN * self.energies[-1 - _PATIENCE]
 
     @property
     def share_done(self) -> float:

@@ -16,8 +16,13 @@ _WORTH_SHARPENING = 0.95  # less would only keep the imaging from being refined
 _PLAIN_ROUNDS = 2  # at first; they refine the cameras and gains, which sharpened images must not teach
 
 
+def sharpest_factor(observations: Observations) -> float:
+    """The factor on the particle images' width that crowded images are sharpened by. It is at most 1."""
+    return min(max(_SHARPENING, _SHARPEST / observations.psf.sigma), 1.0)
+
+
 class ImageWidths:
-    """`factor` is that on the width in the current round. A warm start has 0 `pyramid_levels`, and stays as recorded."""
+    """`factor` is that on the width in this round. A warm start has 0 `pyramid_levels`, and stays as recorded."""
 
     def __init__(self, monitor: ConvergenceMonitor, pyramid_levels: int) -> None:
         self.factor = 1.0
@@ -32,7 +37,7 @@ class ImageWidths:
             self.factor = widest ** (1 - number / (self._levels - 1))
             return recorded.blurred(self.factor) if self.factor > 1 else recorded
         was_sharpened = self.factor < 1
-        sharpest = max(_SHARPENING, _SHARPEST / recorded.psf.sigma)
+        sharpest = sharpest_factor(recorded)
         crowded = self._monitor.thinning and not self._monitor.nearly_converged
         is_due = number >= self._levels - 1 + _PLAIN_ROUNDS and sharpest < _WORTH_SHARPENING
         self.factor = sharpest if self._may_sharpen and crowded and is_due else 1.0

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jointpiv.compute.filters import box_mean
 from jointpiv.energy.coupling import PositionPrior
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
-from jointpiv.errors import InputError
+from jointpiv.errors import InputError, ReconstructionError
 from jointpiv.flow.estimator import COARSE, FlowEstimator
 from jointpiv.outputs import Particles
 from jointpiv.particles.decoys import decoy_stride
@@ -17,6 +19,7 @@ from jointpiv.particles.proposals import Guidance, propose, unlinked_candidates
 from jointpiv.particles.pruning import distinct
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.flow_block import FlowBlock
+from jointpiv.reconstruction.image_widths import sharpest_factor
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.selfcal.correction import CameraCorrection
 from jointpiv.settings import Settings
@@ -25,6 +28,13 @@ from jointpiv.volume import Volume
 _VOTER_FLOOR = 0.25  # of a typical peak: it takes nearly all tracers, and fainter candidates are mostly ghosts
 _VOTER_DEPTHS = 3  # per peak; true votes grow with the depths, but chance ones with their square
 _FIRST_RMS = 2.5  # so that the bold effort's floor is the voters' too
+
+# In crowded images the best depths are ghosts where the light is thickest, and the volume's corners get no votes. So if
+# the small windows agree far less than the large ones, the vote is repeated on sharpened images less their local mean.
+_CLEAR_VOTES = 0.8
+_CROWD_SIDE = 31  # pixels: hundreds of particle images
+_CROWD_SHARE = 0.7  # of that mean; a faint particle between bright ones lies a little below it
+_BRIGHTEST_PART = 0.9  # quantile of the image, which leaves out a reflection
 
 _OUTSIDE = 2.0  # voxels beyond the domain; a given particle this close is drawn in by the first step
 _UNKNOWN_INTENSITY = 0.3  # as a proposal of a typical particle has
@@ -68,10 +78,26 @@ def new_estimator(problem: Problem, settings: Settings) -> FlowEstimator:
 
 def voted_estimator(problem: Problem, settings: Settings, voters: list[np.ndarray] | None = None) -> FlowEstimator:
     """A first flow from both exposures' (n, 4) rows of x, y, z and weight, or else from the images' own candidates."""
-    first, second = voters or unlinked_candidates(problem.observations, _VOTER_FLOOR, _VOTER_DEPTHS)
-    estimator = new_estimator(problem, settings)
-    estimator.start_from_votes(first, second, problem.units.length(settings.max_displacement))
+    observations = problem.observations
+
+    def voted(rows: list[np.ndarray]) -> tuple[FlowEstimator, float]:
+        estimator = new_estimator(problem, settings)
+        return estimator, estimator.start_from_votes(rows[0], rows[1], problem.units.length(settings.max_displacement))
+
+    estimator, clarity = voted(voters or unlinked_candidates(observations, _VOTER_FLOOR, _VOTER_DEPTHS))
+    if voters or clarity >= _CLEAR_VOTES or not _are_crowded(observations):
+        return estimator
+    sharp = observations.sharpened(sharpest_factor(observations))
+    detail = replace(sharp, images=sharp.images - _CROWD_SHARE * box_mean(sharp.images, _CROWD_SIDE))
+    with suppress(ReconstructionError):
+        other, its_clarity = voted(unlinked_candidates(detail, (1 - _CROWD_SHARE) * _VOTER_FLOOR, _VOTER_DEPTHS))
+        return other if its_clarity > clarity else estimator
     return estimator
+
+
+def _are_crowded(observations: Observations) -> bool:
+    """Whether the mean light somewhere reaches the voters' floor, so that every line of sight passes it by chance."""
+    return bool(np.quantile(box_mean(observations.images[0], _CROWD_SIDE)[::4, ::4], _BRIGHTEST_PART) > _VOTER_FLOOR)
 
 
 def first_proposals(problem: Problem, settings: Settings, progress: Progress) -> Particles:

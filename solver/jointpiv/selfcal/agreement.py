@@ -20,6 +20,7 @@ _BRIGHT_PEAK = 3.0  # floors; such a particle shows above the floor in every cam
 _DECOY = 2.0  # sigmas along both axes, where a particle image has nothing left of its peak
 _SIGNIFICANT = 2.5  # standard errors, against each of about ten decoys; a miss only costs a self-calibration
 BEYOND_DOUBT = 5.0  # standard errors; a false alarm would refuse a good recording
+_GLANCE = 4  # every so many peaks are tried first: for cameras that agree, those leave no doubt
 _SWAP_DECOY = 5.0  # pixels: beyond the widest particle image that is drawn
 _MOST_FOR_ALL_ORDERS = 4  # cameras, which have 23 other orders; of more, only two at a time are exchanged
 _LARGEST_DIFFERENCE = 0.5  # of a typical peak, so that a few bright particles do not decide
@@ -49,7 +50,10 @@ class CameraAgreement:
         for camera, step in itertools.product(range(len(self._shifts)), ((1, 1), (1, -1), (-1, 1), (-1, -1))):
             offsets = np.zeros(self._shifts.shape)
             offsets[camera] = _DECOY * self._sigma * np.array(step)
-            if significance(self.own_scores - self.scores(shifted(self._rig, offsets))) < _SIGNIFICANT:
+            moved = shifted(self._rig, offsets)
+            if significance(self.own_scores[::_GLANCE] - self.scores(moved, _GLANCE)) > BEYOND_DOUBT:
+                continue
+            if significance(self.own_scores - self.scores(moved)) < _SIGNIFICANT:
                 return False
         return True
 
@@ -81,9 +85,10 @@ class CameraAgreement:
         moved = (shifted(rig, _SWAP_DECOY * np.array(offsets)) for offsets in decoys)
         return min(gain, *(significance(scores - self.scores(each)) for each in moved))
 
-    def scores(self, rig: Rig) -> np.ndarray:
-        """(peaks,) under any rig. `own_scores` are those under the observations' own."""
-        return candidates_by_peak(self._marked, rig, 0, self._peaks, self._floor, self._domain, 1)[:, 0, 6]
+    def scores(self, rig: Rig, stride: int = 1) -> np.ndarray:
+        """(peaks / stride,) under any rig. `own_scores` are those under the observations' own."""
+        peaks = np.ascontiguousarray(self._peaks[::stride])
+        return candidates_by_peak(self._marked, rig, 0, peaks, self._floor, self._domain, 1)[:, 0, 6]
 
 
 def _other_orders(count: int) -> list[list[int]]:
