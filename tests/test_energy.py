@@ -75,7 +75,7 @@ def test_neither_bands_nor_untouched_tiles_change_the_data_term(learnt, every, o
     for threads in (1, 16):
         data = DataTerm(observations, some)
         with with_threads(threads):
-            assert len(data._comparison._band_edges()) == (2 if threads == 1 else 3)
+            assert len(data._comparison._band_edges()) == (2 if threads == 1 else 5)
             for shift in (-30, 20, 0):
                 found = data(some.positions + np.float32(shift), some.intensities, with_residual=False)
             assert all(map(np.array_equal, found, expected))

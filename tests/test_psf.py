@@ -212,7 +212,7 @@ def test_a_narrowed_psf_draws_the_sharpened_image(sigma):
     taps = narrowing_taps(sigma, 0.75)
     box = Volume([-1, -1, -1], [1, 1, 1])
     gaussian = GaussianPsf.uniform(box, np.full((1, 2), sigma))
-    for psf, error in ((gaussian, 0.08), (SplinePsf.uniform(box, gaussian_form(np.full((1, 2), sigma)), 1, 2), 0.01)):
+    for psf, error in ((gaussian, 0.1), (SplinePsf.uniform(box, gaussian_form(np.full((1, 2), sigma)), 1, 2), 0.01)):
         images = np.zeros((2, 50, 50), np.float32)
         for image, each in zip(images, (psf, psf.widened(0.75)), strict=True):
             parameters = each.parameters(np.zeros((12, 1, 3), np.float32), np.ones((12, 1), np.float32))

@@ -35,7 +35,7 @@ class PsfKernel(NamedTuple):
 
     def work(self, *arguments: Any) -> tuple[float, float]:
         """The multiply-adds of a call, and no bytes: the image stays in the cache."""
-        return self.multiply_adds * np.count_nonzero(arguments[self.intensities]), 0
+        return self.multiply_adds * int(np.count_nonzero(arguments[self.intensities])), 0
 
 
 # A Gaussian has 16 exponentials of 8 each, and one or two for each of its 8 x 8 pixels. A learnt form has 3 x 3 knots

@@ -76,6 +76,12 @@ def span(start: int, stop: int) -> range:
 
 
 @inline
+def signed(count: Any) -> int:
+    """An unsigned count as an int64. numba would make a float of anything that mixes the two."""
+    return numba.int64(count)
+
+
+@inline
 def clamp(value: float, low: float, high: float) -> float:
     """The value within bounds, and `low` for NaN, so that it is safe to turn into an index."""
     above = value if value > low else low

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import spatial
 
 from jointpiv.compute.cells import Cells, cell_span, column_span, sort_into_cells
-from jointpiv.compute.jit import inline, kernel, span
+from jointpiv.compute.jit import inline, kernel, signed, span
 from jointpiv.compute.threads import in_pieces, thread_count
 
 _SAMPLE = 512  # points; their extent only sizes the cells, which changes the speed and no answer
@@ -85,7 +85,7 @@ def _list_within(
                 slots[listed] = slot
                 squares[listed] = square
                 listed += np.uint64(square < radius * radius)
-    return np.int64(listed)
+    return signed(listed)
 
 
 @kernel
@@ -108,7 +108,7 @@ def _nearest(
             rows[n, k] = -1
         for m in span(0, listed):
             row = cells.order[slots[m]]
-            k = min(np.int64(m), count - 1)
+            k = min(signed(m), count - 1)
             if apart[m] < squares[n, k] and not (others and row == n):
                 while k > 0 and apart[m] < squares[n, k - 1]:
                     squares[n, k] = squares[n, k - 1]

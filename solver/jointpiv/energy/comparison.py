@@ -8,6 +8,7 @@ particle touches are compared again, so an empty part of a sensor costs nothing.
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,14 @@ _BANDS_PER_THREAD = 2  # so that one that is done early finds another
 _THINNEST = 4  # tiles: the halo of a thinner band would be more work than the band
 _MOST_PIXELS = 2_000_000  # of a band, so that its canvas stays in the processor's last cache
 _CROWDED = 2  # particles per tile, which leave too few untouched to be worth looking for
+
+
+class _Drawn(NamedTuple):
+    """One view's particle images, as a PSF takes them."""
+
+    centres: np.ndarray
+    parameters: np.ndarray
+    intensities: np.ndarray
 
 
 class Comparison:
@@ -44,7 +53,7 @@ class Comparison:
 
         def compare(band: tuple[int, tuple[int, int]]) -> None:
             view, (first, last) = band
-            drawn = (centres[view], parameters[view], intensities)
+            drawn = _Drawn(centres[view], parameters[view], intensities)
             if last - first == height:
                 self._draw(view, slice(0, height), slice(0, height), drawn, correlations[view], residual)
                 return
@@ -53,9 +62,9 @@ class Comparison:
             top = -np.inf if first == 0 else TILE * first
             bottom = np.inf if last == height else TILE * last
             rows = _rows_between(centres[view], top - 2 * psf.reach, bottom + 2 * psf.reach)
-            near = tuple(each.take(rows, 0) for each in drawn)
-            own = _rows_between(near[0], top, bottom)
-            near[0][:, 1] -= TILE * canvas.start
+            near = _Drawn._make(each.take(rows, 0) for each in drawn)
+            own = _rows_between(near.centres, top, bottom)
+            near.centres[:, 1] -= TILE * canvas.start
             products = np.empty((len(rows), 3), np.float32)
             self._draw(view, slice(first, last), canvas, near, products, residual)
             correlations[view, rows[own]] = products.take(own, 0)
@@ -71,7 +80,7 @@ class Comparison:
         return [height * n // count for n in range(count + 1)]
 
     def _draw(
-        self, view: int, own: slice, shown: slice, drawn: tuple[np.ndarray, ...], products: np.ndarray,
+        self, view: int, own: slice, shown: slice, drawn: _Drawn, products: np.ndarray,
         residual: np.ndarray | None,
     ) -> None:  # fmt: skip
         """One band: its `own` rows of tiles, on a canvas of the `shown` ones, to which the centres refer."""
@@ -81,9 +90,9 @@ class Comparison:
         image = observations.images[view, pixels]
         weights = None if observations.weights is None else observations.weights[view, pixels]
         squares = np.empty_like(self.squares[view, shown])
-        touched = np.full(squares.shape, len(drawn[0]) > _CROWDED * squares.size)
+        touched = np.full(squares.shape, len(drawn.centres) > _CROWDED * squares.size)
         if not touched[0, 0]:
-            _mark_touched(drawn[0], drawn[2], observations.psf.reach, touched)
+            _mark_touched(drawn.centres, drawn.intensities, observations.psf.reach, touched)
         wanted = touched | (residual is not None)
         wanted[inner] |= self._stale[view, own]
         canvas = np.empty_like(image)

@@ -83,7 +83,7 @@ class Observations:
         return replace(self, images=np.stack(images) * np.float32(factor**2), psf=self.psf.widened(factor), noise=noise)
 
     def sharpened(self, factor: float) -> Observations:
-        """The opposite, for a `factor` up to 1. The PSF then draws the images to a few percent only."""
+        """The opposite, for a `factor` up to 1. A Gaussian then draws the images only to a tenth."""
         taps = [[narrowing_taps(sigma, factor) for sigma in own] for own in self.psf.sigmas]
         images = thread_map(lambda view: filtered(self.images[view], *taps[view]), range(len(taps)))
         noise = self.noise * np.linalg.norm(taps, axis=2).prod(axis=1)

@@ -105,7 +105,7 @@ def _apply_operator(
                 value = response[c, i, m] + diagonal[i, m] * direction[c, i, m]
                 response[c, i, m] = value
                 plane += multiplicity(by, m) * value * direction[c, i, m]
-            curvature += plane
+            curvature += float(plane)
     return curvature
 
 
@@ -121,7 +121,7 @@ def _cg_step(start: int, stop: int, by: Scaling, step: float, residual: np.ndarr
                 value = residual[c, i, m] - length * response[c, i, m]
                 residual[c, i, m] = value
                 plane += multiplicity(by, m) * value * value
-            square += plane
+            square += float(plane)
     return square
 
 

@@ -37,7 +37,7 @@ def vote(
     Returns the (m, 3) centres and (m, 3) shifts of the windows that agree, and their share of all windows.
     """
     shape = np.maximum(np.round(domain.size / pitch), 1).astype(int)
-    centres = domain.min + (np.indices(shape).reshape(3, -1).T + 0.5) * domain.size / shape
+    centres = np.ascontiguousarray(domain.min + (np.indices(shape).reshape(3, -1).T + 0.5) * domain.size / shape)
     out = np.zeros((len(centres), 7))
     voters = _sorted(first, window / 4), _sorted(second, max(bins * bin_size * 0.75, window / 8))
     in_pieces(_vote, len(centres), *voters, centres, window / 2, bin_size, bins, out, grain=2)

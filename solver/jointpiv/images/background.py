@@ -11,6 +11,8 @@ The later frames of a series start from the sum of the frame before, in a `Runni
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from jointpiv.cameras.coverage import Window
@@ -61,7 +63,8 @@ def smooth_background(images: np.ndarray, sigma: float, streaks: bool = True) ->
     lowest = images.min(axis=0)
     rows, columns = lowest.shape
     lowest = np.pad(lowest, ((0, -rows % step), (0, -columns % step)), mode="edge")
-    coarse = sum(lowest[j::step, i::step] for j in range(step) for i in range(step)) / np.float32(step**2)
+    parts = (lowest[j::step, i::step] for j in range(step) for i in range(step))
+    coarse = functools.reduce(np.add, parts) / np.float32(step**2)
     side = max(3, round(_OPENING * sigma / step))
     level = opened(coarse, side, side)
     if streaks:  # lines twice as long as the square's side, in four directions

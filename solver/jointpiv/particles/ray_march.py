@@ -14,7 +14,7 @@ from jointpiv import limits
 from jointpiv.cameras.rig import Rig, project_lanes, shifted
 from jointpiv.cameras.sight_lines import ROOM, cubic, trace
 from jointpiv.compute.cells import sort_into_cells
-from jointpiv.compute.jit import Real, clamp, inline, kernel, span
+from jointpiv.compute.jit import Real, clamp, inline, kernel, signed, span
 from jointpiv.compute.simd import WIDE, load_wide, stay_scalar, store
 from jointpiv.compute.threads import in_pieces, thread_map
 from jointpiv.flow.field import Flow
@@ -132,13 +132,13 @@ def candidates_by_peak(
 
 def _by_tile(peaks: np.ndarray) -> np.ndarray:
     """(m,) an order of the peaks in which lines of sight that follow each other cross the same pixels."""
-    return sort_into_cells(peaks * np.float32([1, 1, 0]), _TILE).order
+    return sort_into_cells(peaks * np.array([1, 1, 0], np.float32), _TILE).order
 
 
 def _screens(search: _Search) -> np.ndarray:
     """(cameras, rows, columns) bool: whether a pixel, or one right of or below it, reaches the floor.
 
-    Most steps fail this in some camera, and one byte tells so at a quarter of the cost of interpolating.
+    Most steps fail this in some camera, and one byte tells so more cheaply than interpolating.
     """
     cameras = len(search.rig.matrices)
     images = search.images[search.exposure * cameras :]
@@ -222,7 +222,7 @@ def _bright_steps(search: _Search, screens: np.ndarray, curves: np.ndarray, step
             passes = screens[np.uint64(k), 0, steps.corners[n]] | _is_shaded(search, k, curves, step * stride)
             steps.alive[kept] = step
             kept += np.uint64(passes)
-        count = np.int64(kept)
+        count = signed(kept)
 
     for n in span(0, count):
         steps.least[n] = _ANY_UNSEEN
@@ -242,7 +242,7 @@ def _bright_steps(search: _Search, screens: np.ndarray, curves: np.ndarray, step
             steps.least[kept] = min(steps.least[n], value)
             steps.unseen[kept] = masked
             kept += np.uint64((value >= search.floor) & (masked <= cameras - search.fewest_cameras))
-        count = np.int64(kept)
+        count = signed(kept)
     return count
 
 
@@ -268,7 +268,7 @@ def _list_maxima(
         points[_SCORE, listed] = score
         listed += np.uint64((score > before) & (score >= after))
         before = score if adjacent else zero
-    for at in range(0, np.int64(listed), WIDE):
+    for at in range(0, signed(listed), WIDE):
         s = load_wide(steps.values, at) * stride
         for axis in range(3):
             store(points, axis * points.shape[1] + at, cubic(curves, axis, s))
@@ -276,7 +276,7 @@ def _list_maxima(
     for n in span(0, listed if len(search.shadows.views) else np.uint64(0)):
         seeing = len(search.rig.matrices) - steps.unseen[n]
         points[_SCORE, n] *= _in_view(search, points[0, n], points[1, n], points[2, n], seeing)
-    return np.int64(listed)
+    return signed(listed)
 
 
 @inline

@@ -63,7 +63,7 @@ def _on_image(image: np.ndarray, column: float, row: float) -> bool:
 
 
 @inline
-def _taps(centre: Real) -> tuple[int, bool, Three, Three]:
+def _taps(centre: Real) -> tuple[Real, bool, Three, Three]:
     """Along one axis: the stamp's first pixel, whether a pixel's first knot is odd, its weights and slopes."""
     half = np.float32(0.5)
     two = np.float32(2)

@@ -88,8 +88,8 @@ def _weigh(
             precision = np.float32(1) / precisions[j, i]
             precisions[j, i] = precision
             light[j, i] = precision * np.float32(flags[j, i] != MASKED)
-        total += line
-        count += counted
+        total += float(line)
+        count += float(counted)
     return total, count
 
 

@@ -251,7 +251,8 @@ def _matches(
     found[:, lead] = pairs.peaks
     matched = np.arange(len(pairs.points))
     for k in set(range(observations.cameras)) - set(lead):
-        closest = nearest(*(np.pad(each, ((0, 0), (0, 1))) for each in (pairs.pixels[matched, k], peaks[k])), tolerance)
+        drawn, own = (np.pad(each, ((0, 0), (0, 1))) for each in (pairs.pixels[matched, k], peaks[k]))
+        closest = nearest(drawn, own, tolerance)
         matched = matched[closest >= 0]
         found[matched, k] = peaks[k][closest[closest >= 0]]
     points = pairs.points[matched]
