@@ -92,6 +92,6 @@ def test_with_little_memory_the_pairs_go_one_by_one(monkeypatch):
         assert [each(None) for each in solves] == [4] * 12
 
 
-@pytest.mark.parametrize(("threads", "left", "count"), [(2, 100, 2), (64, 1000, 8), (64, 10, 5), (64, 1, 1), (4, 0, 1)])
-def test_as_many_pairs_run_as_the_threads_and_the_memory_allow(threads, left, count):
-    assert pairs_that_fit(threads, 10**9, left * 10**9) == count
+@pytest.mark.parametrize(("left", "count"), [(1000, 8), (10, 5), (1, 1), (0, 1)])
+def test_as_many_pairs_may_run_as_the_memory_allows(left, count):
+    assert pairs_that_fit(10**9, left * 10**9) == count

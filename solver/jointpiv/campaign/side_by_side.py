@@ -26,9 +26,9 @@ _MARGIN = 1.5  # on what the process held for the first pair: that is only sampl
 _BUDGET = 0.8  # of the memory that is left; the rest is for the results on their way, and for other programs
 
 
-def pairs_that_fit(threads: int, needed: int, left: int) -> int:
-    """How many to solve at once, if one has `needed` so many bytes and so many are `left`."""
-    return max(min(threads, _MOST_AT_ONCE, int(_BUDGET * left / (_MARGIN * max(needed, 1)))), 1)
+def pairs_that_fit(needed: int, left: int) -> int:
+    """How many may be solved at once, if one has `needed` so many bytes and so many are `left`."""
+    return max(min(_MOST_AT_ONCE, int(_BUDGET * left / (_MARGIN * max(needed, 1)))), 1)
 
 
 @contextmanager
@@ -79,15 +79,17 @@ class _Queue:
         self._lock = threading.Lock()
         self._waiting: deque[_Task] = deque()
         self._solving = 0
-        self._width = 0  # the pairs that may be solved at once; 0 until one has been solved
+        self._unsolved = 0
+        self._fitting = 0  # the pairs that the memory has room for; 0 until one has been solved
         self._most_held = 0
         self._stopped = False
 
     def results(self, pairs: Sequence[int]) -> Iterator[Solve]:
         started: deque[_Task] = deque()
         todo = deque(pairs)
+        self._unsolved = len(pairs)
         while started or todo:
-            while todo and len(started) <= max(self._width, min(self._threads, 2)):
+            while todo and len(started) <= max(self._at_once, 2):
                 started.append(self._start(todo.popleft()))
             yield started.popleft().result
 
@@ -98,6 +100,12 @@ class _Queue:
             for task in self._waiting:
                 task.turn.set()
 
+    @property
+    def _at_once(self) -> int:
+        """One for each thread. The last few go together, as they would otherwise leave threads idle."""
+        wanted = self._unsolved if self._unsolved < 2 * self._threads else self._threads
+        return max(min(wanted, self._fitting), 1)
+
     def _start(self, pair: int) -> _Task:
         with self._lock:
             task = _Task(self._executor, lambda own: self._work(own, pair))
@@ -106,13 +114,13 @@ class _Queue:
         return task
 
     def _give_turns(self) -> None:
-        while self._waiting and self._solving < max(self._width, 1):
+        while self._waiting and self._solving < self._at_once:
             self._solving += 1
             self._waiting.popleft().turn.set()
 
     def _work(self, task: _Task, pair: int) -> Result:
         def report(share: float, message: str) -> bool:
-            if not self._width:
+            if not self._fitting:
                 self._most_held = max(self._most_held, memory_held())
             task.reports.put((share, message))
             return not self._stopped
@@ -125,11 +133,10 @@ class _Queue:
                 task.turn.wait()
             with with_threads(lambda: self._threads // max(self._solving, 1)):
                 result = solve(report)
-            self._width = self._width or pairs_that_fit(
-                self._threads, self._most_held, memory_left() // self._processes
-            )
+            self._fitting = self._fitting or pairs_that_fit(self._most_held, memory_left() // self._processes)
             return result
         finally:
             with self._lock:
                 self._solving -= 1
+                self._unsolved -= 1
                 self._give_turns()
