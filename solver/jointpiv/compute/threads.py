@@ -24,7 +24,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _MOST_PIECES = 16  # fixed, so that sums do not depend on the threads; more would cost more to hand out
-_PATIENCE = 200_000  # looks at a counter, about 50 ms
+_PATIENCE = 10_000  # looks at a counter, a few milliseconds; longer would only take from a thread that shares the core
 _local = threading.local()
 
 
