@@ -78,6 +78,7 @@ class _Loop:
         of_images = residual.local_mean_square(start.observations.images)
         self._initial_energy = residual.half_sum_of_squares(of_images)
         self._mean_squares = of_images if start.mean_squares is None else start.mean_squares
+        self._fit: Fit | None = None
         self._lipschitz = FIRST_LIPSCHITZ
         self._buffer = np.empty_like(start.observations.images)  # every descent's residual; only the last is read
         self._carves = not len(start.observations.shadows.views)  # until shadows are declared, or have proved false
@@ -87,19 +88,18 @@ class _Loop:
 
     def run(self, progress: Progress) -> Solution:
         monitor = self._monitor
-        fit = None
         # A warm start's first round proposes nothing, so it is not one of the user's `max_rounds`.
         for number in range(min(self._schedule.rounds, self._settings.max_rounds + self._schedule.warm_start)):
             counted = f", {len(monitor.bright):,} particles" if len(monitor.bright) else ""
             progress(0.9 * monitor.share_done, f"round {number + 1}{counted}")
-            fit = self._round(number, fit)
+            self._round(number)
             self._has_stalled |= monitor.stalled
             stalled = monitor.stalled and not self._owes_faint_search
             if number > self._pyramid_levels and (monitor.converged or stalled):
                 break
-        assert fit is not None
+        assert self._fit is not None
         progress(0.9, "polishing")
-        fit = self._polish(fit)
+        fit = self._polish(self._fit)
         clusters = find_clusters(fit.particles, self._radius)
         return Solution(
             fit=fit,
@@ -120,16 +120,17 @@ class _Loop:
         possible = self._monitor.trusted and not observations.background_free
         return possible and self._unambiguous_searches < observations.cameras
 
-    def _round(self, number: int, fit: Fit | None) -> Fit:
+    def _round(self, number: int) -> None:
         monitor = self._monitor
         schedule = self._schedule
         last_width = self._widths.factor
         observations = self._widths.for_round(number, self._observations)
         as_recorded = self._widths.factor == 1
-        if fit is not None and schedule.merging is not None:
+        if self._fit is not None and schedule.merging is not None:
             if self._widths.factor != last_width:  # the last residual is that of other images
-                fit = self._descend(observations, 1)
-            self._prune_and_propose(fit, observations, schedule.merging, number)
+                self._fit = self._descend(observations, 1)
+            self._prune_and_propose(self._fit, observations, schedule.merging, number)
+        self._fit = None  # the descent with all proposals is where the memory peaks
         tried = len(self._particles)
         limits.check_candidate_count(tried)
 
@@ -164,7 +165,7 @@ class _Loop:
             self._initial_energy = residual.half_sum_of_squares(residual.local_mean_square(self._observations.images))
         counts = f"{tried:,} tried, {len(tracers.brightest):,} believed, {len(monitor.bright):,} bright"
         self._log_state(f"round {number + 1}: {counts}, {monitor.changes[-1]:.2%} changed")
-        return fit
+        self._fit = fit
 
     def _polish(self, fit: Fit) -> Fit:
         """A last descent without proposals, and the flow on its finest grid."""
