@@ -29,13 +29,8 @@ class Statistics:
     def add(self, flow: Grid) -> None:
         shape = flow.values.shape[:3]
         if not self.flows:
-            self._grid = Grid(
-                np.empty_like(flow.values),
-                flow.origin,
-                flow.spacing,
-                walls=flow.walls,
-                wall_distance=flow.wall_distance,
-            )
+            unset = np.empty_like(flow.values)
+            self._grid = Grid(unset, flow.origin, flow.spacing, walls=flow.walls, wall_distance=flow.wall_distance)
             self._blanked = flow.blanked
             self._samples = np.zeros(np.prod(shape), np.int32)
             self._sums = np.zeros((len(self._samples), _COLUMNS))

@@ -78,7 +78,7 @@ def sharing_row(label: str, frames: Frames, cores: int) -> dict[str, Any]:
     """An estimate for one pair. The work is cut as for so many cores, and the tasks are timed one after another.
 
     A step then takes its longest task or an even share of all, whichever is more. `tasks` is their number in the step
-    at the median of the shared time. Waiting for memory or for Python's lock is not counted.
+    at the median of the shared time. What cutting costs, and waiting for memory or for Python's lock, are not counted.
     """
     steps: list[list[float]] = []
     depth = 0
@@ -99,15 +99,14 @@ def sharing_row(label: str, frames: Frames, cores: int) -> dict[str, Any]:
         steps.append(np.diff(clock).tolist())
         return outcomes
 
-    with with_threads(1):
-        alone = timeit.timeit(lambda: solve(frames), number=1)
     with _replaced(thread_map, in_turn), with_threads(cores):
-        serial = timeit.timeit(lambda: solve(frames), number=1) - sum(map(sum, steps))
+        whole = timeit.timeit(lambda: solve(frames), number=1)
+    serial = whole - sum(map(sum, steps))
     steps.sort(key=len)
     shared = np.cumsum([sum(step) for step in steps])
     tasks = len(steps[np.searchsorted(shared, shared[-1] / 2)])
     expected = serial + sum(max(max(step), sum(step) / cores) for step in steps)
-    return dict(zip(SHARING_COLUMNS, (label, cores, 100 * serial / alone, tasks, alone / expected), strict=True))
+    return dict(zip(SHARING_COLUMNS, (label, cores, 100 * serial / whole, tasks, whole / expected), strict=True))
 
 
 def _stages() -> Iterator[tuple[str, Callable[..., Any], Callable[..., Work] | None]]:

@@ -241,9 +241,8 @@ class Run:
         self.manifest.forget(pair)
         files = write_result(self.job.folder, pair, self.recording.times[pair], result, self.job.formats)
         self._holds_cameras = self._holds_cameras or hold_cameras(self.job, pair, result)
-        self.manifest.enter(
-            pair, Record(self._stamps.pop(pair, inputs), series, files, len(result.particles), result.report)
-        )
+        inputs = self._stamps.pop(pair, inputs)
+        self.manifest.enter(pair, Record(inputs, series, files, len(result.particles), result.report))
         self._series_files.add()
         self.listener.solved(pair, result)
 

@@ -10,8 +10,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from queue import SimpleQueue
+from contextlib import contextmanager, suppress
+from functools import partial
+from queue import Empty, SimpleQueue
 
 from jointpiv.compute.memory import memory_held, memory_left
 from jointpiv.compute.threads import serial_blas, with_threads
@@ -23,6 +24,7 @@ Solve = Callable[[ProgressCallback | None], Result]
 
 _MOST_AT_ONCE = 8  # Python runs one thread at a time between the kernels, so more would only wait for their turn
 _MARGIN = 1.5  # on what the process held for the first pair: that is only sampled, and others may need more
+_GLANCE = 0.05  # seconds between those samples; a round's peak lasts far longer
 _BUDGET = 0.8  # of the memory that is left; the rest is for the results on their way, and for other programs
 
 
@@ -40,7 +42,7 @@ def solved_in_order(
     Each must be called before the next is asked for. `processes` such as this one share the machine's memory.
     """
     if min(threads, len(pairs)) <= 1:
-        yield ((lambda callback, pair=pair: read(pair)(callback)) for pair in pairs)  # type: ignore[misc]
+        yield (partial(lambda pair, callback: read(pair)(callback), pair) for pair in pairs)
         return
     with serial_blas(), ThreadPoolExecutor(_MOST_AT_ONCE + 1, "jointpiv-pair") as executor:
         queue = _Queue(executor, read, threads, processes)
@@ -51,19 +53,23 @@ def solved_in_order(
 
 
 class _Task:
-    """One pair on its way. Its `reports` are its progress, and end with None."""
+    """One pair on its way. Its `reports` are its progress, and end with None. `most_held` is in bytes."""
 
     def __init__(self, executor: ThreadPoolExecutor, work: Callable[[_Task], Result]) -> None:
         self.reports: SimpleQueue[tuple[float, str] | None] = SimpleQueue()
         self.turn = threading.Event()
+        self.most_held = memory_held()
         self.future = executor.submit(work, self)
         self.future.add_done_callback(lambda _: self.reports.put(None))
 
     def result(self, callback: ProgressCallback | None) -> Result:
         progress = Progress(callback)
-        while report := self.reports.get():
-            progress(*report)
-        return self.future.result()
+        while True:
+            self.most_held = max(self.most_held, memory_held())
+            with suppress(Empty):
+                if (report := self.reports.get(timeout=_GLANCE)) is None:
+                    return self.future.result()
+                progress(*report)
 
 
 class _Queue:
@@ -81,7 +87,6 @@ class _Queue:
         self._solving = 0
         self._unsolved = 0
         self._fitting = 0  # the pairs that the memory has room for; 0 until one has been solved
-        self._most_held = 0
         self._stopped = False
 
     def results(self, pairs: Sequence[int]) -> Iterator[Solve]:
@@ -120,8 +125,6 @@ class _Queue:
 
     def _work(self, task: _Task, pair: int) -> Result:
         def report(share: float, message: str) -> bool:
-            if not self._fitting:
-                self._most_held = max(self._most_held, memory_held())
             task.reports.put((share, message))
             return not self._stopped
 
@@ -133,7 +136,7 @@ class _Queue:
                 task.turn.wait()
             with with_threads(lambda: self._threads // max(self._solving, 1)):
                 result = solve(report)
-            self._fitting = self._fitting or pairs_that_fit(self._most_held, memory_left() // self._processes)
+            self._fitting = self._fitting or pairs_that_fit(task.most_held, memory_left() // self._processes)
             return result
         finally:
             with self._lock:

@@ -23,7 +23,7 @@ from jointpiv.compute.spinning import spin_until
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-_MOST_PIECES = 16  # fixed, so that sums do not depend on the threads; more would cost more to hand out
+MOST_PIECES = 16  # fixed, so that sums do not depend on the threads; more would cost more to hand out
 _PATIENCE = 10_000  # looks at a counter, a few milliseconds; longer would only take from a thread that shares the core
 _local = threading.local()
 
@@ -135,7 +135,7 @@ def thread_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> li
 
 def in_pieces(kernel: Callable[..., Outcome], count: int, *arguments: Any, grain: int = 8192) -> list[Outcome]:
     """Call `kernel(start, stop, *arguments)` on pieces of `range(count)` of about `grain` or more."""
-    pieces = max(1, min(_MOST_PIECES, count // grain))
+    pieces = max(1, min(MOST_PIECES, count // grain))
     pieces += pieces % 2 if pieces > 1 else 0
     return thread_map(lambda n: kernel(count * n // pieces, count * (n + 1) // pieces, *arguments), range(pieces))
 

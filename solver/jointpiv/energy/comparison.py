@@ -14,7 +14,7 @@ import numpy as np
 
 from jointpiv.compute.jit import clamp, inline, kernel, span
 from jointpiv.compute.simd import WIDE, load_wide, total
-from jointpiv.compute.threads import thread_count, thread_map
+from jointpiv.compute.threads import MOST_PIECES, thread_count, thread_map
 from jointpiv.energy.observations import Observations
 from jointpiv.images.flags import weighted_residual
 
@@ -74,7 +74,8 @@ class Comparison:
     def _band_edges(self) -> list[int]:
         """In tiles."""
         views, height, _ = self.squares.shape
-        for_threads = -(-_BANDS_PER_THREAD * thread_count() // views) if thread_count() > 1 else 1
+        threads = min(thread_count(), MOST_PIECES)
+        for_threads = -(-_BANDS_PER_THREAD * threads // views) if threads > 1 else 1
         for_cache = -(-self._observations.images[0].size // _MOST_PIXELS)
         count = max(min(max(for_threads, for_cache), height // _THINNEST), 1)
         return [height * n // count for n in range(count + 1)]
