@@ -42,7 +42,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """A float32 array that starts on a line of the cache. A load that straddles two lines takes four times as long."""
+    """A float32 array that starts on a line of the cache. A load that straddles two lines is slower."""
     size = math.prod(shape)
     room = np.zeros(size + WIDE, np.float32)
     start = -room.ctypes.data // room.itemsize % WIDE

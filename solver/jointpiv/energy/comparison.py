@@ -2,7 +2,7 @@
 
 A band is drawn on a canvas of its own, with a halo for the particles that reach into it. Every pixel gets its particles
 in the same order however the views are cut, so the number of bands never changes a result. Only the tiles that a
-particle touches are compared again, so an empty part of a sensor costs nothing.
+particle touches are compared again, so an empty part of a sensor is read only in a descent's first and last step.
 """
 
 from __future__ import annotations
