@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, spatial
 
 from jointpiv.cameras.polynomial import all_exponents, monomials
-from jointpiv.compute import memory, morphology
+from jointpiv.compute import grants, memory, morphology
 from jointpiv.compute.digest import digest_arrays
 from jointpiv.compute.filters import filtered
 from jointpiv.compute.neighbours import mutually_nearest, nearest, nearest_rows
@@ -100,6 +100,6 @@ def test_a_schedulers_limit_bounds_the_memory_that_is_left(line, folder, limit, 
         (path / limit).write_text(f"{most}\n")
         (path / "memory.stat").write_text(f"file 3000\n{key} 1200\n")
     assert memory.memory_left() > 1e6
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(grants, "_GROUPS", tmp_path)
+    monkeypatch.setattr(grants, "_OWN_GROUPS", tmp_path / "own")
     assert memory.memory_left() == 3800

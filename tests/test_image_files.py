@@ -1,4 +1,5 @@
 import platform
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +14,7 @@ from PIL import Image, ImageOps
 
 from camera_files import write_b16, write_cine, write_mraw, write_pgm
 from jointpiv import InputError
-from jointpiv.images.formats import count_pages, datasets_in, read_image
+from jointpiv.images.formats import count_pages, datasets_in, film_clock, read_image
 
 GREY = np.random.default_rng(0).integers(0, 256, (24, 40)).astype(np.uint8)
 DEEP = GREY.astype(np.uint16) * 257
@@ -181,27 +182,73 @@ def test_hdf5_films_are_stacks_or_groups_of_images(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "codec", "pixels"),
+    ("name", "codec", "pixels", "rate", "options"),
     [
-        ("raw.avi", "rawvideo", "gray"),
-        ("deep.mkv", "ffv1", "gray16le"),
-        ("film.mp4", "libx264", "yuv420p"),
-        ("film.avi", "libx264", "yuv420p"),
+        ("raw.avi", "rawvideo", "gray", 30, {}),
+        ("palette.avi", "rawvideo", "pal8", 30, {}),
+        ("deep.mkv", "ffv1", "gray16le", 30, {}),
+        ("fast.mkv", "ffv1", "gray", 2500, {}),
+        ("film.mp4", "libx264", "yuv420p", 30, {}),
+        ("open.mp4", "libx264", "yuv420p", 30, {"x264-params": "open-gop=1:scenecut=0:b-adapt=0"}),
+        ("film.mov", "mpeg2video", "yuv420p", 30, {"bf": "2"}),
+        ("film.avi", "libx264", "yuv420p", 30, {}),
     ],
 )
-def test_any_frame_of_a_video_is_the_one_that_playing_it_gives(name, codec, pixels, tmp_path):
+def test_any_frame_of_a_video_is_the_one_that_playing_it_gives(name, codec, pixels, rate, options, tmp_path):
     grey = "gray16le" if pixels == "gray16le" else "gray"
+    palette = np.c_[np.full(256, 255), np.tile(np.arange(256)[:, None], 3)].astype(np.uint8)
     with av.open(str(path := tmp_path / name), "w") as file:
-        stream = file.add_stream(codec, 30, width=40, height=24, pix_fmt=pixels, gop_size=20)
+        stream = file.add_stream(codec, rate, options, width=40, height=24, pix_fmt=pixels, gop_size=20)
         for n in range(90):
             image = np.roll(GREY if grey == "gray" else DEEP, n, axis=1) // (1 + n // 40)
-            file.mux(stream.encode(av.VideoFrame.from_ndarray(image, grey)))
+            given = ((image, palette), "pal8") if pixels == "pal8" else (image, grey)
+            file.mux(stream.encode(av.VideoFrame.from_ndarray(*given)))
         file.mux(stream.encode())
     with av.open(str(path)) as file:
         played = np.array([frame.to_ndarray(format=grey) for frame in file.decode(video=0)])
     assert count_pages(path) == len(played) == 90
-    order = [0, 1, 89, 88, 41, 39, 40, 19, 75, 2]
+    assert played.std() > 10
+    order = [58, 0, 1, *range(89, 0, -1), *np.random.default_rng(0).permutation(90)]
     assert np.array_equal(frames_of(path, order), played[order])
+    assert np.diff(film_clock(path).times) == pytest.approx(1 / rate, rel=0.03)
+
+
+def test_a_video_is_turned_as_a_player_shows_it(tmp_path):
+    with av.open(str(path := tmp_path / "film.mov"), "w") as file:
+        stream = file.add_stream("png", 30, width=40, height=24, pix_fmt="gray")
+        file.mux([*stream.encode(av.VideoFrame.from_ndarray(GREY, "gray")), *stream.encode()])
+    upright = struct.pack(">9i", 65536, 0, 0, 0, 65536, 0, 0, 0, 2**30)
+    clockwise = struct.pack(">9i", 0, 65536, 0, -65536, 0, 0, 0, 0, 2**30)
+    path.write_bytes(clockwise.join(path.read_bytes().rsplit(upright, 1)))  # the track's matrix
+    assert np.array_equal(read_image(path), np.rot90(GREY, -1))
+
+
+def test_hdf5_films_are_read_behind_a_users_block_through_links_and_while_open(tmp_path):
+    with h5py.File(tmp_path / "part.h5", "w") as file:
+        file["film"] = FILM
+    with h5py.File(path := tmp_path / "run.h5", "w", userblock_size=2048) as file:
+        file["cam1"] = h5py.ExternalLink("part.h5", "film")
+        file["loop"] = h5py.SoftLink("/")
+    holding = f"import h5py; file = h5py.File({str(path)!r}, 'a'); file.flush(); print(flush=True); input()"
+    with subprocess.Popen([sys.executable, "-c", holding], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        assert np.array_equal(frames_of(path), FILM)
+        writer.communicate(b"\n")
+
+
+def test_matlabs_colour_film_keeps_its_frames(tmp_path):
+    with h5py.File(path := tmp_path / "film.mat", "w", userblock_size=512) as file:
+        file["film"] = np.stack([FILM.swapaxes(1, 2)] * 3, axis=1)
+        file["film"].attrs["MATLAB_class"] = "uint16"
+    assert np.array_equal(frames_of(path), FILM)
+
+
+def test_a_filter_that_hdf5_lacks_is_named(tmp_path):
+    with h5py.File(path := tmp_path / "film.h5", "w") as file:
+        film = file.create_dataset("film", (1, 24, 40), "u1", compression=32001, allow_unknown_filter=True)
+        film.id.write_direct_chunk((0, 0, 0), bytes(100))
+    with pytest.raises(InputError, match="such as Blosc"):
+        read_image(path)
 
 
 def test_videos_name_the_optional_library(tmp_path, monkeypatch):

@@ -15,9 +15,22 @@ from jointpiv.export.vtk.datasets import tracks_to_vtk
 from jointpiv.export.vtk.files import write_dataset
 from jointpiv.files import text
 from jointpiv.synthetic.scoring import score
+from jointpiv.tracking.imported.links import is_wrong, links_of
 from jointpiv_paraview import filters
-from support import after, contents, edit, mpiexec, point_array, read_result, read_vtk, true_tracks
-from track_files import DT, FEW, columns, davis, myptv, openlpt, openptv, proptv, table
+from support import THIN, after, contents, edit, mpiexec, point_array, read_result, read_vtk, true_tracks
+from track_files import (
+    DT,
+    FEW,
+    columns,
+    davis,
+    flowtracks,
+    myptv,
+    openlpt,
+    openptv,
+    proptv,
+    table,
+    table_for_each_frame,
+)
 
 
 def links(ids, frames, positions):
@@ -38,6 +51,9 @@ WRITERS = [
     myptv,
     functools.partial(myptv, between=6),
     proptv,
+    flowtracks,
+    table_for_each_frame,
+    functools.partial(table_for_each_frame, with_frame=True),
 ]
 
 
@@ -107,6 +123,10 @@ def given_table(folder, text):
         (lambda folder: given_table(folder, "0.5,2,3,4,5\n"), [], "order of the columns"),
         (lambda folder: given_table(folder, "id,t,x,y,z\n1,0,1,2,3\n1,1,1,2,3\n1,2.5,1,2,3\n"), [], "evenly spaced"),
         (lambda folder: given_table(folder, "id,t,x,y,z,i\n1,0,1,2,3,4\n1,1,1,?,3,4\n"), [], "track 1 lacks"),
+        (lambda folder: given_table(folder, "nr,a,b,c,d\n1,2,3,4,5\n1,2,3,4,6\n"), [], "not named id"),
+        (lambda folder: given_table(folder, "id frame x y z\n7 1 0 1 2 3\n8 1 1 1 2 3\n"), [], "not named id"),
+        (lambda folder: given_table(folder, "id,t,x_mm,y_mm,z_um\n1,0,1,2,3\n1,1,1,2,3\n"), [], "different units"),
+        (lambda folder: given_table(folder, "id,t,x,y,z,t\n1,0,1,2,3,5\n1,1,1,2,3,6\n"), [], "'t' and 't' differ"),
         (lambda folder: folder, [], "holds no tracks"),
         (lambda folder: folder / "none.dat", [], "no such file"),
     ],
@@ -117,6 +137,95 @@ def test_bad_tracks_get_one_message_that_names_them(write, words, cause, tmp_pat
     assert (code, errors.count("\n")) == (1, 1)
     assert cause in errors
     assert errors.count(str(folder)) == 1
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "z_mm,track_id,x_mm,y_mm,frame,time_ms",
+        "Z / mm,ID,X / mm,Y / mm,Frame,frame",
+        "z in m,particle_id,x in m,y in m,frame,t_s",
+        "pos_z_um,trajectory,pos_x_um,pos_y_um,frame number,unused",
+    ],
+)
+def test_columns_are_read_by_their_names_whatever_unit_follows(header, tmp_path):
+    ids, frames, positions = columns()
+    rows = np.c_[positions[:, 2], ids, positions[:, :2], frames, frames]
+    np.savetxt(path := tmp_path / "given.csv", rows, "%.9g", ",", header=header, comments="")
+    assert links_in(jointpiv.read_tracks(path, DT)) == links(ids, frames, positions)
+
+
+def test_openlpts_earlier_snapshots_are_not_read_again(tmp_path):
+    last = openlpt(tmp_path)
+    rows = [line for line in last.read_text().split("\n") if line.split(",")[1:2] < ["4"] or "Track" in line]
+    last.with_name("LongTrackActive_3.csv").write_text("\n".join(rows))
+    assert len(jointpiv.read_tracks(tmp_path)) == len(jointpiv.read_tracks(myptv(tmp_path)))
+
+
+def test_proptvs_backtracking_run_opens_by_its_folder(tmp_path):
+    whole = jointpiv.read_tracks(proptv(tmp_path))
+    for path in tmp_path.glob("tracks_*"):
+        path.unlink()
+    reaching_the_end = jointpiv.read_tracks((tmp_path / "tracks.hdf5").rename(tmp_path / "tracks_backtracking.hdf5"))
+    assert 0 < len(reaching_the_end) == len(jointpiv.read_tracks(tmp_path)) <= len(whole)
+
+
+def test_our_own_tracks_are_read_back(tmp_path):
+    write_dataset(path := tmp_path / "tracks.vtp", tracks_to_vtk(true_tracks(FEW)))
+    assert links_in(jointpiv.read_tracks(path)) == links(*columns())
+    assert len(jointpiv.TrackFlows(path)) == FEW.exposures
+
+
+def spoilt_by(fault, ids, frames, positions, rng):
+    some = rng.choice(len(ids), len(ids) // 100, replace=False)
+    if fault == "reused ids":
+        ids[frames >= 16] = rng.permutation(ids.max() + 1)[ids[frames >= 16]]
+    elif fault == "swapped links":
+        for row in some:
+            now = np.flatnonzero(frames == frames[row])
+            both = ids[now[np.argsort(np.linalg.norm(positions[now] - positions[row], axis=1))[:2]]]
+            later = (frames >= frames[row]) & np.isin(ids, both)
+            ids[later] = both.sum() - ids[later]
+    else:
+        positions[some] = positions[some] * fault[0] + fault[1]
+
+
+@pytest.mark.parametrize(
+    "fault",
+    ["reused ids", "swapped links", (0, 0), (0, -999), ((1, 1, 0), (0, 0, 1e9)), (1, (0.7, -0.5, 0.4))],
+    ids=str,
+)
+def test_wrong_links_are_cut_and_right_ones_are_kept(fault, tmp_path):
+    case = replace(FEW, ppp=0.03, exposures=20)
+    ids, frames, positions = (each.copy() for each in columns(case))
+    true = links(ids, frames, positions)
+    spoilt_by(fault, ids, frames, positions, np.random.default_rng(0))
+    np.savetxt(path := tmp_path / "trajectories", np.c_[ids, positions, frames], "%d %.3f %.3f %.3f %d")
+    tracks = jointpiv.read_tracks(path, DT)
+    steps = np.c_[tracks.positions[:-1], tracks.positions[1:]][
+        (np.diff(tracks.ids) == 0) & (np.diff(tracks.times) < 1.5 * DT)
+    ]
+    found = set(map(tuple, steps.round(3)))
+    true = {each[1:] for each in true}
+    assert len(found - true) < 0.001 * len(true)
+    assert len(found & true) > 0.9 * len(true)
+    result = jointpiv.TrackFlows(path, jointpiv.Settings(assimilation="off"), dt=DT)[16]
+    assert result.report.reliable
+    assert score(case, result.particles, result.flow, 16).aee < 0.1
+
+
+def test_no_link_of_a_turbulent_flow_is_cut():
+    tracks = true_tracks(THIN)
+    starts, ends = links_of(tracks.ids, frames := np.rint(tracks.times / THIN.dt))
+    assert len(starts) > 1000
+    assert not is_wrong(starts, ends, frames, tracks.positions).any()
+
+
+def test_a_point_far_from_the_rest_does_not_stretch_the_grid():
+    positions = np.random.default_rng(0).random((400, 3))
+    positions[7] = 3, 0.5, -40
+    flow = jointpiv.flow_from_particles(jointpiv.Particles(positions, np.tile([1.0, 2, 3], (400, 1))))
+    assert flow.spacing * (np.array(flow.values.shape[:3]) - 1) == pytest.approx(1, abs=0.03)
 
 
 def test_particles_that_are_linked_by_chance_are_called_unreliable():

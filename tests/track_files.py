@@ -87,3 +87,22 @@ def table(folder):
     )
     (folder / "mine.csv").write_text("\n".join(["Run 3", "Time [s];Z;Y;X;Particle", *rows]), "utf-16")
     return folder / "mine.csv"
+
+
+def flowtracks(folder):
+    ids, frames, positions = columns()
+    rows = np.zeros(len(ids), [("trajid", int), ("pos", float, 3), ("velocity", float, 3), ("time", int)])
+    rows["trajid"], rows["pos"], rows["time"] = ids, positions, frames + 10001
+    with h5py.File(folder / "trajectories.h5", "w") as file:
+        file["particles"] = rows
+    return folder / "trajectories.h5"
+
+
+def table_for_each_frame(folder, with_frame=False):
+    ids, frames, positions = columns()
+    width = 4 + with_frame
+    for frame in range(FEW.exposures):
+        rows = np.c_[positions, ids, frames][frames == frame, :width]
+        header = ",".join(["x", "y", "z", "id", "frame"][:width])
+        np.savetxt(path := folder / f"step{frame + 7}.csv", rows, "%.9g", ",", header=header, comments="")
+    return path

@@ -7,6 +7,8 @@ from pathlib import Path
 _ROOT = Path(__file__).resolve().parent.parent
 _FOLDERS = (_ROOT / "startup", _ROOT / "site") if (_ROOT / "site").is_dir() else (_ROOT, _ROOT.parent / "solver")
 sys.path += [str(folder) for folder in _FOLDERS if str(folder) not in sys.path]
+if (_ROOT / "compiler").is_dir() and str(_ROOT / "compiler") not in sys.path:  # the system's numba is too old, if any
+    sys.path.insert(0, str(_ROOT / "compiler"))
 
 import jointpiv  # noqa: E402
 from jointpiv_paraview import client, filters  # noqa: E402

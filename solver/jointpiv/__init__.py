@@ -13,12 +13,10 @@ __version__ = "0.5.0"
 if TYPE_CHECKING:
     from jointpiv.api import (
         Series,
-        TrackFlows,
         flow_from_particles,
         pressure,
         project_divergence_free,
         propose,
-        read_tracks,
         solve,
         wall_loads,
     )
@@ -32,6 +30,7 @@ if TYPE_CHECKING:
     from jointpiv.campaign.running import run
     from jointpiv.errors import Cancelled, InputError, JointPivError, ReconstructionError
     from jointpiv.export.vtk.files import read_surface
+    from jointpiv.importing import TrackFlows, read_tracks
     from jointpiv.opening import open_recording
     from jointpiv.outputs import Grid, Loads, Particles, Report, Result, Tracks
     from jointpiv.recording.frames import Frames
@@ -52,7 +51,7 @@ __all__ = [
 _MODULES = (
     "errors", "settings", "volume", "cameras.camera", "cameras.pinhole", "cameras.polynomial", "outputs",
     "cameras.fitting", "cameras.formats", "cameras.formats.saved", "recording.frames", "recording.recording",
-    "opening", "api", "export.vtk.files", "campaign.running", "campaign.calibrating",
+    "opening", "api", "export.vtk.files", "importing", "campaign.running", "campaign.calibrating",
 )  # fmt: skip
 
 

@@ -3,12 +3,8 @@
 from __future__ import annotations
 
 import math
-import shutil
-import tempfile
-import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +15,7 @@ from jointpiv.baselines.sequential import solve_by_matching, solve_sequentially
 from jointpiv.baselines.tomographic import solve_by_correlation, solve_variationally
 from jointpiv.compute.threads import serial_blas
 from jointpiv.errors import InputError
+from jointpiv.files.atomic import folder_of
 from jointpiv.flow.from_points import flow_through
 from jointpiv.flow.projection import project_field
 from jointpiv.outputs import Grid, Loads, Particles, Report, Result, Tracks, same_grid
@@ -30,11 +27,8 @@ from jointpiv.recording.frames import Frames
 from jointpiv.recording.recording import Recording
 from jointpiv.settings import Settings
 from jointpiv.stage import stage
-from jointpiv.tracking.imported.flows import ImportedFlows
-from jointpiv.tracking.imported.source import Paths, TrackSource
 from jointpiv.tracking.series import Tracking, wants_tracks
 from jointpiv.volume import Volume
-from jointpiv.walls.wall import Wall
 
 METHODS = {
     "joint": solve_jointly,
@@ -89,7 +83,7 @@ class Series:
         settings = settings or (recording.settings if isinstance(recording, Recording) else Settings())
         if not wants_tracks(replace(settings, tracking="auto")):
             raise InputError("only the joint method with an elastic tie makes tracks. Leave out 'method' and 'tie'.")
-        folder = _folder_of(self)
+        folder = folder_of(self)
         self._tracking = Tracking(recording, settings, range(len(recording)), lambda core, _: folder / str(core.start))
 
     def __len__(self) -> int:
@@ -117,48 +111,6 @@ class Series:
         if not (pairs := self._tracking.pairs[start:stop]):
             raise InputError(f"{start}:{stop} selects none of the {len(self)} pairs. They count from 0.")
         return pairs
-
-
-def read_tracks(path: Paths, dt: float | None = None, *, progress: ProgressCallback | None = None) -> Tracks:
-    """Those of DaVis, OpenPTV, OpenLPT, MyPTV or proPTV, or of a table, from one or more files or a folder.
-
-    `dt` is the time between frames; by default it is the file's, or else 1. The positions are the file's, and the
-    velocities and accelerations come from smoothing them.
-    """
-    source = TrackSource(path, dt)
-    with stage(source.name, progress) as report:
-        return source.tracks(report)
-
-
-class TrackFlows:
-    """The flow through tracks that were found elsewhere. `flows[n]` is the result at the frame of `times[n]`.
-
-    `tracks` is what `read_tracks` takes, or Tracks, of which only the ids, times and positions count. Files are never
-    in memory at once. The grid covers `volume`, or else the tracks. Frames are fitted in chunks, when first needed.
-    """
-
-    def __init__(
-        self, tracks: Tracks | Paths, settings: Settings | None = None, *, dt: float | None = None,
-        volume: Volume | None = None, walls: Sequence[Wall] = (), progress: ProgressCallback | None = None,
-    ) -> None:  # fmt: skip
-        source = TrackSource(tracks, dt)
-        folder = _folder_of(self)
-        with stage(source.name, progress) as report:
-            rows = source.stored(folder / "rows", report)
-            self._flows = ImportedFlows(rows, settings or Settings(), volume, walls, folder)
-        self._name = source.name
-        self.times: list[float] = rows.times.tolist()
-
-    def __len__(self) -> int:
-        return len(self.times)
-
-    def __getitem__(self, frame: int) -> Result:
-        return self.result(frame)
-
-    def result(self, frame: int, *, progress: ProgressCallback | None = None) -> Result:
-        """The smoothed particles, and the flow with its acceleration. Quickest when taken in order."""
-        with stage(self._name, progress) as report:
-            return self._flows.result(range(len(self))[frame], report)
 
 
 def flow_from_particles(
@@ -226,13 +178,6 @@ def wall_loads(flow: Grid, viscosity: float, pressure: Grid | None = None) -> li
     if pressure is not None and not (same_grid(flow, pressure) and np.ndim(pressure.values) == 3):
         raise InputError("the pressure is not one number at each point of the flow's grid. Give what pressure returns.")
     return [loads_on(wall, flow, viscosity, pressure) for wall in flow.walls]
-
-
-def _folder_of(owner: object) -> Path:
-    """A temporary one, which lasts as long as its owner."""
-    folder = Path(tempfile.mkdtemp(prefix="jointpiv-"))
-    weakref.finalize(owner, shutil.rmtree, folder, ignore_errors=True)
-    return folder
 
 
 def _checked_field(flow: Grid) -> tuple[np.ndarray, np.ndarray]:

@@ -12,13 +12,14 @@ from jointpiv.analysis import explanation
 from jointpiv.analysis.explanation import Explanation
 from jointpiv.analysis.pressure import neighbouring
 from jointpiv.analysis.statistics import Statistics
-from jointpiv.api import Series, TrackFlows
+from jointpiv.api import Series
 from jointpiv.baselines.tomographic import tomogram_grid
 from jointpiv.compute.cores import allowed_cores, running_on, unbound_cores
 from jointpiv.compute.threads import given_threads
 from jointpiv.flow.from_points import grid_around
 from jointpiv.flow.grid import GridSpec
 from jointpiv.images.cleaning import CleanImages
+from jointpiv.importing import TrackFlows
 from jointpiv.outputs import Particles
 from jointpiv.progress import ProgressCallback
 from jointpiv.reconstruction.problem import flow_grid_of

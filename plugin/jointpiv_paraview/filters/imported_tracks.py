@@ -22,7 +22,7 @@ class JointPIVTrackReader(Algorithm):
     opens = (
         "particle tracks",
         "dat",
-        "ptv_is.* LongTrack*.csv ExitTrack*.csv *trajectories tracks*.hdf5",
+        "ptv_is.* LongTrack*.csv ExitTrack*.csv *trajectories tracks*.hdf5 traj*.h5",
     )
     outputs = (Port("Tracks", "vtkPolyData", "Lines with id, time, velocity and acceleration."),)
     properties = (

@@ -13,18 +13,11 @@ from jointpiv.compute.threads import serial_blas
 from jointpiv.errors import InputError
 from jointpiv.volume import Volume
 
-_PLACEHOLDERS = (-999, -999.25, -9999, -99999, 99999)  # that programs write for a missing value
 _LEAST_WILD = 4.0  # pixels: about a marker's own radius, so that it was not merely measured poorly
 _WILD = 8.0  # median misses; real markers at the rim of a target reach five
 _MOST_WILD = 0.15  # of the markers; more are no slips, but a wrong model or a misplaced plane
 _TRIALS = 60  # with that share wild, each sample of markers is clean one time in four
 _REFITS = 4  # the choice of markers usually stands after two
-
-
-def is_unseen(pixels: np.ndarray) -> np.ndarray:
-    """(n,) whether each of (n, 2) pixels is no number or a placeholder, such as -999, (0, 0) or (-1, -1)."""
-    lacking = (~np.isfinite(pixels) | np.isin(pixels, _PLACEHOLDERS)).any(axis=1)
-    return lacking | ((pixels[:, 0] == pixels[:, 1]) & np.isin(pixels[:, 0], (0, -1, -99)))
 
 
 @serial_blas()

@@ -68,6 +68,8 @@ class AssimilationRun:
             rows = self._source.stored(self._manifest.private / "rows", progress)
         step = f"dt {rows.dt:g}" if rows.has_dt else "no dt, so velocities are per frame"
         self._listener.say(f"{self._source.name}: {rows.sizes.sum():,} points in {len(rows.times):,} frames, {step}")
+        if rows.cuts:
+            self._listener.say(f"  {rows.cuts:,} links jump away from their track, and were cut.")
 
     def _flows(self) -> ImportedFlows:
         private = self._manifest.private

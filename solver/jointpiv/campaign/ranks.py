@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from jointpiv.campaign.launcher import launched_size, unjoined_remarks
 from jointpiv.compute.cores import running_on, unbound_cores
+from jointpiv.compute.grants import granted_cores
 from jointpiv.compute.threads import given_threads
 from jointpiv.errors import InputError
 from jointpiv.export.vtk.pieces import runs_on_first_rank_only
@@ -122,5 +123,5 @@ class Ranks:
         on_host = [each.cores for each in self._places if each.host == host]
         lent = [self._places[rank].cores for rank in team if self._places[rank].host == host]
         cores = frozenset[int]().union(*lent)
-        threads = sum(self._given_threads or thread_share(each, on_host) for each in lent)
+        threads = sum(self._given_threads or int(min(thread_share(each, on_host), granted_cores())) for each in lent)
         return running_on(cores, min(threads, max(len(cores), self._given_threads)))

@@ -12,9 +12,9 @@ from jointpiv.cli.main import FAILED, UNRELIABLE, overrides
 from jointpiv.cli.printer import Printer
 from jointpiv.errors import JointPivError
 from jointpiv.export.folder import OPENER
-from jointpiv.export.vtk.files import POINT_SUFFIXES, read_surface, read_track_points
+from jointpiv.export.vtk.files import read_surface
+from jointpiv.importing import open_tracks
 from jointpiv.settings import Settings
-from jointpiv.tracking.imported.source import TrackSource
 from jointpiv.volume import Volume
 from jointpiv.walls.wall import Wall
 
@@ -38,7 +38,7 @@ def _assimilate(arguments: argparse.Namespace, ranks: Ranks) -> int:
     def prepare() -> None:
         volume = Volume(arguments.volume[:3], arguments.volume[3:]) if arguments.volume else None
         walls = [Wall(surface=read_surface(each)) if Path(each).suffix else Wall(face=each) for each in arguments.wall]
-        source = _source(arguments.tracks, arguments.dt)
+        source = open_tracks(arguments.tracks, arguments.dt)
         runs.append(AssimilationRun(source, arguments.output, settings, volume, walls, arguments.format, printer))
 
     ranks.together(prepare)
@@ -49,9 +49,3 @@ def _assimilate(arguments: argparse.Namespace, ranks: Ranks) -> int:
             printer.notice(f"{doubtful} of the frames in {arguments.output} are unreliable. Their warnings say why.")
         printer.say(f"Open {arguments.output / OPENER} in ParaView.")
     return FAILED if not all(reports) else UNRELIABLE if doubtful else 0
-
-
-def _source(paths: list[Path], dt: float | None) -> TrackSource:
-    if len(paths) > 1 or paths[0].suffix.lower() not in POINT_SUFFIXES:
-        return TrackSource(paths, dt)
-    return TrackSource(read_track_points(paths[0]), dt, paths[0])

@@ -9,10 +9,12 @@ import re
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding
 
 Real = Any  # a float32 or float64 inside a kernel; type checkers do not count a float32 as a float
 
@@ -32,18 +34,28 @@ def cache_folder() -> Path:
     """Where compiled kernels live: under NUMBA_CACHE_DIR, or else in the user's cache folder.
 
     numba notices a change only in a kernel's own file, and not in the helpers and constants that it compiles in
-    from others. So the folder is named by the content of them all.
+    from others. So the folder is named by the content of them all. It is named by the processor too, as numba takes
+    no lock, and a cluster's nodes share it. If it cannot be written, it lies in the user's temporary folder.
     """
-    digest = hashlib.sha256(f"{_PACKAGE} {sys.version} {numba.__version__}".encode())
+    digest = hashlib.sha256(f"{_PACKAGE} {sys.version} {numba.__version__} {binding.get_host_cpu_name()}".encode())
     for text in kernel_sources().values():
         digest.update(text)
     chosen = (os.environ.get(name) for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"))
     base = next(filter(None, chosen), os.path.expanduser("~/.cache"))
-    folder = Path(base) / "jointpiv" / digest.hexdigest()[:16]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return Path(tempfile.mkdtemp(prefix="jointpiv-"))
+    name = digest.hexdigest()[:16]
+    with suppress(OSError):
+        return _writable(Path(base) / "jointpiv" / name)
+    with suppress(OSError, AttributeError):
+        own = _writable(Path(tempfile.gettempdir()) / f"jointpiv-{os.getuid()}", mode=0o700)
+        if (status := own.lstat()).st_uid == os.getuid() and not status.st_mode & 0o022:  # its code will be run
+            return _writable(own / name)
+    return Path(tempfile.mkdtemp(prefix="jointpiv-"))
+
+
+def _writable(folder: Path, mode: int = 0o777) -> Path:
+    """The folder, made if need be. Raises OSError if no file can be written in it."""
+    folder.mkdir(mode, parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
     return folder
 
 

@@ -18,6 +18,7 @@ import numba
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from jointpiv.compute.grants import granted_cores
 from jointpiv.compute.spinning import spin_until
 
 Item = TypeVar("Item")
@@ -29,16 +30,24 @@ _local = threading.local()
 
 
 def thread_count() -> int:
-    """That of `with_threads`, or else numba's, so that NUMBA_NUM_THREADS and `numba.set_num_threads` both apply."""
-    count = 1 if getattr(_local, "busy", False) else getattr(_local, "count", 0) or numba.get_num_threads()
+    """That of `with_threads`; or numba's, if NUMBA_NUM_THREADS or `numba.set_num_threads` has set it; or all cores."""
+    count = 1 if getattr(_local, "busy", False) else getattr(_local, "count", 0) or _numbas_count()
     return max(int(count() if callable(count) else count), 1)
 
 
 def given_threads() -> int:
     """The `thread_count` if the user has set it, and else 0."""
+    return thread_count() if _is_numbas_set() or getattr(_local, "count", 0) else 0
+
+
+def _is_numbas_set() -> bool:
     numbas: Any = numba.config
-    is_set = "NUMBA_NUM_THREADS" in os.environ or numba.get_num_threads() < numbas.NUMBA_NUM_THREADS
-    return thread_count() if is_set or getattr(_local, "count", 0) else 0
+    return "NUMBA_NUM_THREADS" in os.environ or numba.get_num_threads() < numbas.NUMBA_NUM_THREADS
+
+
+def _numbas_count() -> int:
+    count = numba.get_num_threads()
+    return count if count <= granted_cores() or _is_numbas_set() else int(granted_cores())
 
 
 @contextmanager

@@ -9,22 +9,20 @@ import numpy as np
 
 from jointpiv.errors import InputError, error_context
 from jointpiv.files.atomic import replacing
-from jointpiv.files.table import parse_table, plain_name
+from jointpiv.files.table import AXES, check_one_unit, is_placeholder, parse_table
 from jointpiv.files.text import read_text
 from jointpiv.outputs import Grid, Particles, Tracks
 from jointpiv.walls.cells import shown_nodes
 
+_FEWEST_IN_ZONE = 2  # rows; ParaView's reader shows no zone of one, and hangs on one of none
 _ROWS_AT_ONCE = 20_000
 _DIGITS = {"id": "%d", **dict.fromkeys(("time", "x", "y", "z"), "%.10g")}
 
-# A table's column names, without units and punctuation, for x, y, z, u, v and w.
-_SPELLINGS = (
-    *({axis, f"points{n}", f"position{axis}", f"pos{axis}"} for n, axis in enumerate("xyz")),
-    *(
-        {own, f"v{axis}", f"u{axis}", f"velocity{n}", f"velocity{axis}"}
-        for n, (axis, own) in enumerate(zip("xyz", "uvw", strict=True))
-    ),
-)
+# The plain names of the columns that hold a velocity.
+_COMPONENTS = [
+    (own, f"v{axis}", f"u{axis}", f"velocity{n}", f"velocity{axis}")
+    for n, (axis, own) in enumerate(zip("xyz", "uvw", strict=True))
+]
 
 
 def columns_of(data: Particles | Grid | Tracks) -> dict[str, np.ndarray]:
@@ -61,12 +59,16 @@ def write_csv(path: Path, data: Particles | Grid | Tracks, time: float = 0.0) ->
 def write_tecplot(path: Path, data: Particles | Grid, time: float) -> None:
     """One ASCII zone at this `time`. The format has no word for NaN, so an unknown value is 0, with "known" 0."""
     columns = columns_of(data)
+    if isinstance(data, Particles) and len(data) < _FEWEST_IN_ZONE:
+        lacking = np.full(_FEWEST_IN_ZONE - len(data), np.nan)
+        columns = {name: np.r_[values, lacking] for name, values in columns.items()}
     known = np.all([np.isfinite(values) for values in columns.values()], axis=0)
     if not known.all():
         columns = {name: np.nan_to_num(values, posinf=0, neginf=0) for name, values in columns.items()} | {
             "known": known
         }
-    size = f"I={len(data)}" if isinstance(data, Particles) else "I={}, J={}, K={}".format(*data.values.shape)
+    shape = (1, len(known), 1) if isinstance(data, Particles) else data.values.shape[:3]  # VTK reads no zone along I
+    size = "I={}, J={}, K={}".format(*shape)
     names = ", ".join(f'"{name.upper() if len(name) == 1 else name}"' for name in columns)
     kind = "particles" if isinstance(data, Particles) else "flow"
     _write_rows(
@@ -98,20 +100,17 @@ def _write_rows(path: Path, header: str, columns: dict[str, np.ndarray], separat
 
 
 def read_particle_table(path: Path) -> Particles:
-    """Columns named x y z u v w in any order or case, or exactly those six without names."""
+    """Columns named x y z u v w in any order or case, or exactly those six without names.
+
+    Rows whose position is a placeholder, such as -999, are left out.
+    """
     text = read_text(path)
     with error_context(path):
         table = parse_table(text, 6)
-        order = next(filter(None, map(_named_order, table.headers)), None)
-        if order is None and (
-            table.values.shape[1] != 6 or any(set(map(str.lower, each)) & set("xyz") for each in table.headers)
-        ):
+        columns = [each for each in table.named_columns(*AXES, *_COMPONENTS) if each]
+        if len(columns) < 6 and (table.has_header or table.values.shape[1] != 6):
             raise InputError("its columns are not named x, y, z, u, v and w, once each. Name them so in a first line.")
-        values = table.columns(order or list(range(6)))
-    return Particles(values[:, :3], values[:, 3:])
-
-
-def _named_order(header: list[str]) -> list[int] | None:
-    names = list(map(plain_name, header))
-    matches = [[n for n, name in enumerate(names) if name in spellings] for spellings in _SPELLINGS]
-    return [each[0] for each in matches] if all(len(each) == 1 for each in matches) else None
+        check_one_unit(columns[:3])
+        check_one_unit(columns[3:])
+        values = table.columns([each.number for each in columns] or list(range(6)))
+    return Particles(values[:, :3], values[:, 3:])[~is_placeholder(values[:, :3])]

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import os
+import shutil
+import tempfile
 import uuid
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -52,3 +55,10 @@ def check_writable(folder: Path) -> None:
         raise InputError(
             f"{folder}: cannot be written, as {existing} is no folder that you may write to. Choose another."
         )
+
+
+def folder_of(owner: object) -> Path:
+    """A temporary folder, which is removed when its owner is."""
+    folder = Path(tempfile.mkdtemp(prefix="jointpiv-"))
+    weakref.finalize(owner, shutil.rmtree, folder, ignore_errors=True)
+    return folder

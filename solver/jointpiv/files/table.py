@@ -4,17 +4,25 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jointpiv.errors import InputError
 from jointpiv.files.text import text_blocks
 
+# The plain names of the columns that hold a position.
+AXES = [
+    (axis, f"world{axis}", f"points{n}", f"position{axis}", f"pos{axis}", f"{axis}position", f"{axis}pos")
+    for n, axis in enumerate("xyz")
+]
+
 _SEPARATORS = (";", "\t", "|", " ", ",")
+_KNOWN = 2  # numbers that every row of a long table has: what it is of, and when
 _HEAD = 200  # lines that hold a table's titles, and enough rows to show its separator
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|[.,]\d+)([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?\d{1,3}(?:([ '\u2019,.])\d{3})(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")
@@ -24,26 +32,67 @@ _MISSING = re.compile(
 _HASH = r"#(?![A-Z/0]+[!?]|N/?[AV]\b)"  # but not a spreadsheet's #N/A or #VALUE!
 _COMMENT = re.compile(rf'[\s"]*({_HASH}|%|//)')
 _REMARK = re.compile(f" {_HASH}")
+_PLACEHOLDERS = (-999, -999.25, -9999, -99999, 99999)  # that programs write for a missing value
+_PLACEHOLDERS_IF_ALL = (0, -1, -99)  # the same, where every coordinate has it
+
+# A unit after a name, as in x_mm, "time in ms" or u_m_s. One of a single letter needs a separator before it.
+_UNIT = r"(?:[mcun\u00b5\u03bc][ms]|sec|(?<![a-z])[ms])(?:[\W_]*(?:per|p)?[\W_]*[mu\u00b5\u03bc]?s)?"
+_NAME_AND_UNIT = re.compile(rf"(.+?)[\W_]*(?:(?<![a-z])in[\W_]+)?({_UNIT})")
+
+
+class Column(NamedTuple):
+    """A column's `number` from 0, its plain `name`, and its `unit` in lower case, which may be empty."""
+
+    number: int
+    name: str
+    unit: str
 
 
 @dataclass(frozen=True)
 class Table:
     """values is (rows, columns), with NaN for text. `lines` and `texts` hold each row's number and line.
 
-    `headers` are the lines above the data that have one word per column, nearest first.
+    `titles` are the lines above the data, nearest first, and `headers` the words of those that have one per column.
     """
 
     values: np.ndarray
     lines: list[int]
     headers: list[list[str]]
     texts: list[str]
+    titles: list[str]
 
     def rows(self, which: np.ndarray) -> Table:
         """The table of the rows where `which` is true."""
         chosen = np.flatnonzero(which)
-        return Table(
-            self.values[chosen], [self.lines[n] for n in chosen], self.headers, [self.texts[n] for n in chosen]
-        )
+        lines = [self.lines[n] for n in chosen]
+        return replace(self, values=self.values[chosen], lines=lines, texts=[self.texts[n] for n in chosen])
+
+    @property
+    def has_header(self) -> bool:
+        """Whether a line above the data names the columns: it has one word for each, or it names two axes."""
+        names = ({_name_and_unit(word)[0] for word in re.split(r"[\s,;|]", title)} for title in self.titles)
+        return bool(self.headers) or any(sum(bool(each.intersection(axis)) for axis in AXES) > 1 for each in names)
+
+    def named_columns(self, *spellings: Sequence[str]) -> list[Column | None]:
+        """For each quantity, the column that has the first of its plain `spellings`, or None.
+
+        They come from the header that names the most quantities. Raises InputError if two columns of one name differ.
+        """
+        found = ([self._column(header, each) for each in spellings] for header in self.headers)
+        return max(found, key=lambda each: len(spellings) - each.count(None), default=[None] * len(spellings))
+
+    def _column(self, header: list[str], spellings: Sequence[str]) -> Column | None:
+        parsed = [Column(n, *_name_and_unit(word)) for n, word in enumerate(header)]
+        for spelling in spellings:
+            named = [each for each in parsed if each.name == spelling]
+            named = [each for each in named if plain_name(header[each.number]) == spelling] or named
+            first, *others = [self.values[:, each.number] for each in named] or [None]
+            if not all(np.array_equal(first, each, equal_nan=True) for each in others):
+                names = " and ".join(repr(header[each.number]) for each in named)
+                raise InputError(f"its columns {names} differ, so it is unclear which is meant. Rename or remove one.")
+            if named:
+                return named[0]
+        return None
 
     def columns(self, which: list[int]) -> np.ndarray:
         chosen = self.values[:, which]
@@ -101,11 +150,11 @@ def parse_table(text: str, fewest_columns: int, first_line: int = 1, fewest_know
     if separator != " ":  # a header may go on over columns that are empty
         headers += [names[:width] for line in above for names in _names(line, (separator,)) if len(names) > width]
     texts = dict(lines)
-    return Table(values, numbers, headers, [texts[number] for number in numbers])
+    return Table(values, numbers, headers, [texts[number] for number in numbers], above)
 
 
-def table_blocks(path: Path, fewest_columns: int) -> Iterator[tuple[list[list[str]], np.ndarray]]:
-    """A file of any length as a `Table`'s headers and values, some rows at a time. A header alone gives none."""
+def table_blocks(path: Path, fewest_columns: int) -> Iterator[Table]:
+    """A file of any length, some rows at a time and without their lines. A header alone gives none."""
     head: Table | None = None
     line = 1
     for text in text_blocks(path):
@@ -114,16 +163,37 @@ def table_blocks(path: Path, fewest_columns: int) -> Iterator[tuple[list[list[st
         if head is None:
             if len(text.strip().split("\n")) == 1 and not _count_numbers(re.split(r"[\s,;]", text)):
                 return
-            head = parse_table("\n".join(lines[:_HEAD]), fewest_columns)
+            head = parse_table("\n".join(lines[:_HEAD]), fewest_columns, fewest_known=_KNOWN)
             skipped = head.lines[0] - 1
         if any(each.strip() for each in lines):
-            yield head.headers, _values(lines[skipped:], head.values.shape[1], fewest_columns, line + skipped)
+            values = _values(lines[skipped:], head.values.shape[1], fewest_columns, line + skipped)
+            yield replace(head, values=values, lines=[], texts=[])
         line += len(lines) - 1
 
 
 def plain_name(column: str) -> str:
     """A column's name in lower case, without its unit and its punctuation."""
     return re.sub(r"[\[(].*|[\W_]", "", column.lower())
+
+
+def is_placeholder(vectors: np.ndarray) -> np.ndarray:
+    """(n,) whether each of (n, k) positions is no number or stands for none, as -999 or 0 0 0 does."""
+    lacking = (~np.isfinite(vectors) | np.isin(vectors, _PLACEHOLDERS)).any(axis=1)
+    return lacking | ((vectors == vectors[:, :1]).all(axis=1) & np.isin(vectors[:, 0], _PLACEHOLDERS_IF_ALL))
+
+
+def check_one_unit(columns: Sequence[Column]) -> None:
+    """Raises InputError if the components of a vector state different units."""
+    if len({each.unit for each in columns} - {""}) > 1:
+        listing = ", ".join(f"{each.name} in {each.unit}" for each in columns if each.unit)
+        raise InputError(f"its columns have different units: {listing}. Give them in one unit.")
+
+
+def _name_and_unit(word: str) -> tuple[str, str]:
+    name, *bracketed = re.split(r"[\[(]", word.lower().strip(), maxsplit=1)
+    if not bracketed and (match := _NAME_AND_UNIT.fullmatch(name)):
+        return plain_name(match[1]), plain_name(match[2])
+    return plain_name(name), plain_name("".join(bracketed))
 
 
 def _values(lines: list[str], width: int, fewest_columns: int, first_line: int) -> np.ndarray:
@@ -133,7 +203,7 @@ def _values(lines: list[str], width: int, fewest_columns: int, first_line: int) 
             values = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
             if values.shape[1] == width:
                 return values
-    table = parse_table("\n".join(lines), fewest_columns, first_line)
+    table = parse_table("\n".join(lines), fewest_columns, first_line, _KNOWN)
     if table.values.shape[1] != width:
         raise InputError(f"line {table.lines[0]} does not have the {width} columns of those before. Mend or remove it.")
     return table.values

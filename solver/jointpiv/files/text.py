@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from charset_normalizer import CharsetMatch, from_bytes
 
 from jointpiv import limits
 from jointpiv.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Left to choose among all code pages, the library misreads short texts in Windows-1252. Latin-1 takes any other code
+# page, of which it garbles only the comments, or a path that is then not found.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _BLOCK = 1_000_000  # characters: thousands of rows
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
 
@@ -38,16 +35,10 @@ def read_text(path: Path) -> str:
     """A file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
     read_bytes(path, 0)
     limits.refuse_above(path.stat().st_size, limits.MOST_TEXT_BYTES, f"bytes in {path}", "Is it the right file?")
-    data = read_bytes(path)
-    try:
-        encoding = _encoding(data)  # another code page garbles only comments, or a path that is then not found
-        text = data.decode(encoding, "replace" if encoding == "cp1252" else "strict")
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text.rstrip("\0") or not text.strip("\0 \r\n\t"):
-        cause = "is empty" if not data.strip() else "is not a text file, or is damaged"
-        raise InputError(f"{path}: the file {cause}. Save it again as plain text.")
-    return _tidy(text)
+    text = _tidy(path, str(_decoded(path, read_bytes(path))))
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty. Save it again as plain text.")
+    return text
 
 
 def text_blocks(path: Path, size: int = _BLOCK) -> Iterator[str]:
@@ -56,32 +47,30 @@ def text_blocks(path: Path, size: int = _BLOCK) -> Iterator[str]:
     if len(start) < _BLOCK:
         yield read_text(path)
         return
-    encoding = _encoding(start.rpartition(b"\n")[0] or start)
-    with open(path, encoding=encoding, errors="replace") as file:
+    whole_characters = start[: start.rfind(b"\n") // 4 * 4]
+    with open(path, encoding=_decoded(path, whole_characters).encoding, errors="replace") as file:
         while text := file.read(size) + file.readline(_BLOCK):
-            if "\0" in text.rstrip("\0"):
-                raise InputError(f"{path}: the file is not a text file, or is damaged. Save it again as plain text.")
-            yield _tidy(text)
+            yield _tidy(path, text)
 
 
-def _tidy(text: str) -> str:
+def _decoded(path: Path, data: bytes) -> CharsetMatch:
+    """A table is no prose, so no text counts as too messy."""
+    match = from_bytes(data, cp_isolation=_ENCODINGS, threshold=np.inf).best()
+    if match is None:
+        raise _not_text(path)
+    return match
+
+
+def _tidy(path: Path, text: str) -> str:
+    """The text with plain line ends, spaces and minus signs. Raises InputError if it has holes of zero bytes."""
     text = text.rstrip("\0")
+    if "\0" in text:
+        raise _not_text(path)
     return re.sub(r"\r+\n|\r", "\n", text.replace("\x1a", "") if text.isascii() else text.translate(_TYPOGRAPHY))
 
 
-def _encoding(data: bytes) -> str:
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return name
-    start = data[:2000]
-    for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > 0.7 * len(high_bytes):
-            return name
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+def _not_text(path: Path) -> InputError:
+    return InputError(f"{path}: the file is not a text file, or is damaged. Save it again as plain text, in UTF-8.")
 
 
 def content_lines(text: str) -> list[str]:

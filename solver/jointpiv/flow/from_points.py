@@ -9,6 +9,7 @@ from jointpiv.errors import InputError
 from jointpiv.flow.estimator import TYPICAL_CHANGE, FlowEstimator
 from jointpiv.flow.grid import GridSpec, flow_grid
 from jointpiv.flow.sampling import sample_flow
+from jointpiv.flow.seeding import bulk_bounds
 from jointpiv.outputs import Grid, Particles
 from jointpiv.progress import Progress
 from jointpiv.settings import Settings
@@ -23,12 +24,18 @@ _MARGIN = 2 * _SPACING  # around the volume; points farther out no longer bear o
 _LEAST_CHANGE = 0.01  # of the mean speed, so that a uniform stream does not magnify its round-off
 
 
+def volume_of(bounds: np.ndarray) -> Volume:
+    """The box between the (2, 3) corners around some particles. Raises InputError if it is flat."""
+    size = bounds[1] - bounds[0]
+    if not size.min() > _FLAT * size.max():
+        raise InputError("the particles lie in one plane, so they span no volume. Give particles in 3D.")
+    return Volume(*bounds)
+
+
 def grid_around(positions: np.ndarray, volume: Volume | None, spacing: float | None) -> GridSpec:
-    """The grid for (n, 3) world positions, over `volume` or else their bounds."""
+    """The grid for (n, 3) world positions, over `volume` or else the bounds of all but any strays."""
     if len(positions) >= _FEWEST and volume is None:
-        if not np.ptp(positions, axis=0).min() > _FLAT * np.ptp(positions, axis=0).max():
-            raise InputError("the particles lie in one plane, so they span no volume. Give particles in 3D.")
-        volume = Volume(positions.min(axis=0), positions.max(axis=0))
+        volume = volume_of(bulk_bounds(positions))
     if volume is None or np.count_nonzero(volume.contains(positions)) < _FEWEST:
         raise InputError(
             f"fewer than {_FEWEST} particles lie in the volume, which support no flow. Give more, or a wider volume."

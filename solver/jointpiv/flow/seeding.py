@@ -10,6 +10,9 @@ from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.volume import Volume
 from jointpiv.walls.cells import cell_means
 
+_OUTER = 0.02  # share of the points, beyond each face, that may be strays
+_WIDE_GAP = 0.25  # of the others' extent; among the 50 or more that this takes, chance leaves next to none so wide
+
 _EMPTY_CELL = 2.0  # spacings wide: such a cell holds 8 particles, and is empty by chance once in 3,000 times
 _NONE_NEAR = 0.01  # particles per cell; one among 27 cells gives 0.037, so anything less is round-off
 
@@ -23,6 +26,17 @@ _REACH = 0.7  # spacings from the last particles, over which the flow is still s
 def mean_spacing(count: float, box: Volume) -> float:
     """(volume / count)^(1/3): the distance between `count` particles that fill a box, in its units."""
     return float(np.prod(box.size) / max(count, 1)) ** (1 / 3)
+
+
+def bulk_bounds(points: np.ndarray) -> np.ndarray:
+    """(2, 3) the corners of the box around (n, 3) points, without the few that a wide gap parts from the rest."""
+    bounds = np.empty((2, 3))
+    outer = int(_OUTER * len(points))
+    for axis, values in enumerate(np.sort(points, axis=0).T):
+        gaps = np.flatnonzero(np.diff(values) > _WIDE_GAP * (values[-1 - outer] - values[outer]))
+        bounds[0, axis] = values[gaps[gaps < outer].max(initial=-1) + 1]
+        bounds[1, axis] = values[gaps[gaps >= len(values) - 1 - outer].min(initial=len(values) - 1)]
+    return bounds
 
 
 def occupied_spacing(points: np.ndarray, box: Volume) -> float:

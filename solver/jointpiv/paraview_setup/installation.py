@@ -24,7 +24,7 @@ OLDEST_PYTHON = (3, 10)
 
 
 class Installation:
-    """`folder` holds plugin/ (what ParaView loads), site/ (the libraries) and startup/ (see `hook`).
+    """`folder` holds plugin/ (what ParaView loads), site/ and compiler/ (the libraries) and startup/ (see `hook`).
 
     `notes` says what `install` had to leave out.
     """

@@ -13,14 +13,19 @@ from pathlib import Path
 from jointpiv.errors import JointPivError
 
 _SHELL_ONLY = ("vtk", "matplotlib", "mpi4py")  # ParaView brings its own VTK and MPI
+_COMPILER = ("numba", "llvmlite")  # ParaView uses neither, so ours may stand before older ones of the system
+_OLDEST_NUMBA = (0, 59)  # as pyproject.toml asks
 OPTIONAL = {"lvpyio": "DaVis's files", "av": "AVI and MP4 films"}  # ParaView gets those that the shell has
 
 
 def fetch_libraries(python: str, own: Mapping[str, str], site: Path, scratch: Path) -> list[str]:
     """Install wheels for a Python such as "3.12" into `site`, to suit the versions of its `own` libraries.
 
-    Returns a note on each optional one that had to be left out.
+    The compiler goes into the folder `compiler` beside it, unless that Python has a recent one. Returns a note on
+    each optional library that had to be left out.
     """
+    if tuple(map(int, own.get("numba", "0.0").split(".")[:2])) < _OLDEST_NUMBA:
+        own = {name: version for name, version in own.items() if name not in _COMPILER}
     needs = (each.partition(";") for each in importlib.metadata.requires("jointpiv") or ())
     left_out = (*_SHELL_ONLY, *["tomli"] * (python != "3.10"))
     wanted = [need for need, _, marker in needs if "extra" not in marker and _name(need) not in left_out]
@@ -29,8 +34,13 @@ def fetch_libraries(python: str, own: Mapping[str, str], site: Path, scratch: Pa
     suited = [name for name in optional if _is_to_be_had(python, name, own, scratch / name)]
     wheels = _download(python, [*wanted, *suited], scratch / "wheels")
     # Before 24.2, `pip install` holds a wheel to its own Python and not to the one asked for. The download has checked.
-    lacking = [str(wheel) for wheel in wheels if _name(wheel.name.partition("-")[0]) not in own]
-    _pip(python, "install", "--target", str(site), "--no-deps", "--no-index", "--ignore-requires-python", *lacking)
+    names = {str(wheel): _name(wheel.name.partition("-")[0]) for wheel in wheels}
+    for folder, is_compiler in ((site, False), (site.with_name("compiler"), True)):
+        if lacking := [
+            wheel for wheel, name in names.items() if name not in own and (name in _COMPILER) == is_compiler
+        ]:
+            options = ("--target", str(folder), "--no-deps", "--no-index", "--ignore-requires-python")
+            _pip(python, "install", *options, *lacking)
     return [
         f"{name} has no version that suits this ParaView, so {OPTIONAL[name]} open only in a shell."
         for name in optional

@@ -1,7 +1,11 @@
 """Learning a camera's particle image from the residual, as crowded-field photometry learns its effective PSF.
 
 Around one particle, the residual is that particle's error of form, noise, and its neighbours' errors. Stacked over
-many particles, the noise averages out, and the neighbours, who lie anywhere, add only a constant.
+many particles, the noise averages out, and the neighbours, who lie anywhere, add only a background.
+
+The images cannot tell a moved form from a moved particle, so a form whose centre varies over the volume warps the
+world. Its centroid is therefore held still. That has a lever of seven pixels: the background's slope, which the stack
+would take for a lopsided tail, must first be taken off.
 """
 
 from __future__ import annotations
@@ -17,7 +21,8 @@ _MOST_STAMPS = 4000  # per view; at a usual signal-to-noise ratio they give each
 _LARGEST_ERROR = 0.6  # of a particle's peak, at one pixel; more is a neighbour that has not been found
 _RIDGE = 1e-3  # of the weight; keeps the terms defined when the particles fill only part of the volume
 _DRAWN = RADII <= 7.0  # pixels from the centre, as far as the knots go; wider light is haze
-_RIM = _DRAWN & (RADII > 6.0)  # where the form is taken to be 0 on average
+_RIM = _DRAWN & (RADII > 6.0)  # where the background is measured
+_PLANE = np.stack([np.ones_like(RADII), *np.meshgrid(OFFSETS, OFFSETS)])  # a level, and a slope along each axis
 _DAMPING = 0.8  # of a step: the particles are held still in it, and will take up some of the error too
 _DRIFT = 0.05  # pixels, root mean square over the particles: about what noise gives a learnt form's centroid
 _PARTICLES_PER_TERM = 30  # with fewer, a term would follow single particles' sizes
@@ -51,7 +56,9 @@ def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSamp
     first, second = np.split(from_orthonormal(sums), 2)
 
     current = np.tensordot(root.T, orthonormal(forms), 1)
-    wanted = current + _only_form(first + second, current[0])
+    places = sample.centres[views[0], some]
+    steps = _without_background(first + second, independent, places, weights.sum(axis=0))
+    wanted = current + _only_form(steps, current[0])
     kept = np.zeros_like(current)
     kept[:count] = denoised(wanted[:count], (first - second)[:count], current[:count]) * _DRAWN
     if not kept[0].any():
@@ -61,9 +68,23 @@ def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSamp
     return from_orthonormal(improved * np.linalg.norm(orthonormal(forms[0])) / np.linalg.norm(improved[0]))
 
 
+def _without_background(steps: np.ndarray, terms: np.ndarray, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(k, KNOTS, KNOTS) steps, less the plane that the background has left on their rim.
+
+    The particles have the orthonormal (m, k) `terms`, the (m, 2) `places` in the image, and (m,) `weights`. A
+    background is the same along each line of sight, so only the part of the slope that is a quadratic of the place is
+    taken off. The rest changes with the depth, and is the tail of a defocused, lopsided form.
+    """
+    planes = steps[:, _RIM] @ np.linalg.pinv(_PLANE[:, _RIM])
+    x, y = ((places - places.mean(axis=0)) / max(np.ptp(places), 1)).T
+    roots = np.sqrt(weights)[:, None]
+    shared = linalg.orth(np.c_[np.ones(len(x)), x, y, x * x, x * y, y * y] * roots).T @ (terms * roots)
+    planes[:, 1:] = shared.T @ shared @ planes[:, 1:]
+    return steps - np.tensordot(planes, _PLANE, 1)
+
+
 def _only_form(steps: np.ndarray, mean_form: np.ndarray) -> np.ndarray:
-    """(k, KNOTS, KNOTS) steps, less their level on the rim and less what would move or scale `mean_form`."""
-    steps = steps - steps[:, _RIM].mean(axis=1)[:, None, None]
+    """(k, KNOTS, KNOTS) steps, less what would move or scale `mean_form`."""
     others = np.linalg.qr(np.stack([mean_form, *np.gradient(mean_form)], axis=-1).reshape(-1, 3))[0]
     return steps - (steps.reshape(len(steps), -1) @ others @ others.T).reshape(steps.shape)
 
@@ -81,8 +102,7 @@ def _centred(forms: np.ndarray) -> np.ndarray:
 def _steady_centroid(forms: np.ndarray) -> np.ndarray:
     """(k, KNOTS, KNOTS) uncorrelated terms, moved so that their centroid drifts less over the volume.
 
-    The images cannot tell a moved form from a moved particle. But defocus leaves the centroid on the chief ray,
-    while it moves the peak of a lopsided form by up to a pixel.
+    Defocus leaves the centroid on the chief ray, while it moves the peak of a lopsided form by up to a pixel.
     """
     light = forms[0].sum()
     forms = forms.copy()

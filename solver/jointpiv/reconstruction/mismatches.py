@@ -14,11 +14,12 @@ from jointpiv.images.binning import binned
 from jointpiv.reconstruction.problem import Problem, build_problem
 from jointpiv.recording.changes import is_copy
 from jointpiv.recording.frames import Frames, Pairs
+from jointpiv.recording.recording import numbers_apart
 from jointpiv.recording.survey import clean_frames
 from jointpiv.selfcal.mismatch import better_framing, cameras_ahead
 from jointpiv.settings import Settings
 
-_MOST_STEPS = 4  # frames; a camera further out of step is beyond self-calibration, so its pairs fail anyway
+_MOST_STEPS = 4  # frames that are tried, besides any that the files' numbers suggest; each costs a look at the cameras
 _CAUSES = {
     "swap_xy": "gives the row first",
     "flip_x": "is mirrored from left to right",
@@ -99,7 +100,7 @@ def refuse_far_out_of_step(recording: Pairs, pair: int, frames: Frames, problem:
     """`refuse_out_of_step` for several frames, by the pairs after this one or, at the end, before it."""
     if problem.agreement.is_aligned or frames.double_frame or frames.exposures == 1 or not frames.check_timing:
         return
-    for steps in range(2, _MOST_STEPS + 1):
+    for steps in sorted({*range(2, _MOST_STEPS + 1), *numbers_apart(recording)} - {1}):
         if (apart := _across(recording, pair, frames, steps, settings)) is not None:
             refuse_out_of_step(apart, problem.correction.rig if apart.cropping == problem.cropping else None, steps)
 

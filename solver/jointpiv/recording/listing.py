@@ -16,6 +16,7 @@ from jointpiv.errors import InputError
 from jointpiv.images.formats import read_image
 from jointpiv.recording.changes import Bands, change, exceeds
 from jointpiv.recording.experiment import CameraFiles
+from jointpiv.recording.film_clocks import film_timing
 from jointpiv.recording.numbering import Exposures, exposures_of, numbers_of, steps_of
 from jointpiv.recording.sequence import ImageRef, pages_of
 
@@ -30,6 +31,8 @@ class Listing:
     positions  (n,) each one's place among all the `count` images that it stored
     numbering  if its files are numbered: the number of moment 0, and by how much it rises with each moment
     marked     whether names or pages tell the exposures apart, and not just their order
+    is_film    whether the numbering is a film's own, which counts from the trigger in every camera
+    period     the seconds from one moment to the next, if a film gives them
     """
 
     images: list[ImageRef]
@@ -39,6 +42,8 @@ class Listing:
     count: int
     numbering: tuple[Decimal, float] | None = None
     marked: bool = False
+    is_film: bool = False
+    period: float | None = None
 
     def by_steps_of(self, step: float) -> Listing | None:
         """With moments that are `step` apart in its files' numbers; None unless its own are a multiple of that."""
@@ -57,8 +62,11 @@ def on_one_scale(listings: Sequence[Listing]) -> list[Listing] | None:
     return scaled if len(scaled) == len(listings) else None
 
 
-def list_images(files: CameraFiles, sequence: str, sharing: tuple[int, int] = (0, 1)) -> Listing:
-    """A camera's images. `sharing` is its place among the cameras that name the same files, and their number."""
+def list_images(files: CameraFiles, sequence: str, sharing: tuple[int, int] = (0, 1), by_clock: bool = True) -> Listing:
+    """A camera's images. `sharing` is its place among the cameras that name the same files, and their number.
+
+    With `by_clock`, a film's own frame numbers and time stamps count, and not just the order of its pages.
+    """
     halves = (0, 1) if sequence == "stacked" and files.second_images is None else (None,)
 
     def listed(paths: list[Path]) -> Listing:
@@ -70,7 +78,11 @@ def list_images(files: CameraFiles, sequence: str, sharing: tuple[int, int] = (0
             for page in own
             for half in halves
         ]
-        return _numbered(paths, images, {len(own) * len(halves) for own in pages})
+        listing = _numbered(paths, images, {len(own) * len(halves) for own in pages})
+        timing = film_timing(paths) if by_clock and not (listing.numbering or files.pages) else None
+        if timing is None or len(timing.moments) != len(images):
+            return listing
+        return replace(listing, **timing._asdict(), is_film=True)
 
     if files.second_images is not None:
         listing = _interleaved(listed(files.images), listed(files.second_images))

@@ -51,7 +51,12 @@ def numbers_of(paths: Sequence[Path]) -> list[Decimal] | None:
 
 def steps_of(numbers: Sequence[Decimal] | None) -> tuple[np.ndarray, float] | None:
     """How many steps each number lies after the first, and the size of a step. None unless they rise by whole steps."""
-    if numbers is None or len(numbers) < 2 or (differences := _differences(numbers)).min() <= 0:
+    return None if numbers is None else whole_steps(_differences(numbers))
+
+
+def whole_steps(differences: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """The same, from the (n - 1,) differences of n numbers."""
+    if not len(differences) or differences.min() <= 0:
         return None
     shortest = differences < (1 + 2 * _JITTER) * differences.min()
     step = float(differences[shortest].mean())

@@ -122,7 +122,8 @@ class Recording:
         cameras = self._experiment.cameras
         sharing = [k for k, files in enumerate(cameras) if files.images[0] == cameras[camera].images[0]]
         with error_context(f"camera {camera + 1}"):
-            return list_images(cameras[camera], self._experiment.sequence, (sharing.index(camera), len(sharing)))
+            place = sharing.index(camera), len(sharing)
+            return list_images(cameras[camera], self._experiment.sequence, place, self._experiment.check_timing)
 
     def _view(self, camera: int) -> placement.View:
         files = self._experiment.cameras[camera]
@@ -220,6 +221,11 @@ class Recording:
             layer_of(ImageRef(files.background, region=files.region), shape, "background") if files.background else own
             for files, shape, own in zip(cameras, self._shapes, estimated, strict=True)
         ]
+
+
+def numbers_apart(recording: object) -> set[int]:
+    """The frames by which the cameras would be out of step, if their files' numbers and not their order were right."""
+    return recording._timeline.numbers_apart if isinstance(recording, Recording) else set()
 
 
 def declarations(recording: Recording) -> list[object]:

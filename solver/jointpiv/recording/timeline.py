@@ -11,6 +11,7 @@ import numpy as np
 
 from jointpiv.errors import InputError
 from jointpiv.recording.experiment import Experiment
+from jointpiv.recording.film_clocks import OVERRULE, check_periods
 from jointpiv.recording.listing import Listing, on_one_scale
 
 _MOST_SHORTER = 0.1  # of a film, by which another may end sooner; more suggests another frame rate, or another run
@@ -36,6 +37,7 @@ class Timeline:
     series     whether the images are one time series, and not separate sets of exposures
     marked     whether names or pages tell those exposures apart
     warnings   on the frames that are missing
+    numbers_apart  the moments by which the files' first numbers differ, where the files were paired in their order
     """
 
     def __init__(self, listings: Sequence[Listing], experiment: Experiment) -> None:
@@ -43,7 +45,9 @@ class Timeline:
         self._stride = experiment.stride if self._exposures == 1 else 1
         self.series = self._exposures == 1
         self.marked = all(each.marked for each in listings)
-        own, self.warnings = _aligned(listings)
+        if self.series:
+            check_periods([each.period for each in listings], experiment.dt)
+        own, self.numbers_apart, self.warnings = _aligned(listings)
         self._moments = functools.reduce(np.intersect1d, own)
         rows = [np.searchsorted(moments, self._moments) for moments in own]
         if len(self._moments) < min(2, max(map(len, own))):
@@ -117,10 +121,11 @@ def is_time_resolved(times: Sequence[float], dt: float, double_frame: bool, gaps
     )
 
 
-def _aligned(listings: Sequence[Listing]) -> tuple[list[np.ndarray], list[str]]:
-    """Each camera's moments on one scale, and a warning if their numbers leave that in doubt.
+def _aligned(listings: Sequence[Listing]) -> tuple[list[np.ndarray], set[int], list[str]]:
+    """Each camera's moments on one scale; and, if their numbers leave that in doubt, by how much and a warning.
 
-    Cameras count alike, or each from a start of its own: whichever leaves more moments that all of them have.
+    Films count from the trigger. Numbered files count alike, or each camera's from a start of its own: whichever
+    leaves more moments that all of them have.
     """
     own = [each.moments for each in listings]
     scaled = on_one_scale(listings)
@@ -128,20 +133,27 @@ def _aligned(listings: Sequence[Listing]) -> tuple[list[np.ndarray], list[str]]:
         lengths = ([moments[-1] for moments in own], [each.count for each in listings])  # as mended, and as stored
         if all(max(each) - min(each) > max(2, _MOST_SHORTER * max(each)) for each in lengths):
             raise _unequal(listings)
-        return own, []
+        return own, set(), []
     numberings = [each.numbering for each in scaled if each.numbering]
     earliest = min(start for start, _ in numberings)
     later = [min(round(float(start - earliest) / step), 2**53) for start, step in numberings]
     by_number = [each.moments + late for each, late in zip(scaled, later, strict=True)]
     counted, numbered = (len(functools.reduce(np.intersect1d, each)) for each in (own, by_number))
-    if numbered >= counted:
-        return by_number, []
+    are_films = all(each.is_film for each in listings)
+    if are_films and numbered < min(2, counted):
+        starts = ", ".join(f"{start}" for start, _ in numberings)
+        raise InputError(
+            f"the films share no two frames: they start at the frames {starts}. Save the same range from each camera. "
+            f"{OVERRULE}"
+        )
+    if are_films or numbered >= counted:
+        return by_number, set(), []
     firsts = ", ".join(each.images[0].path.name for each in listings)
     doubt = (
         f"the cameras' images start with different numbers ({firsts}), and are paired in their order. "
         "If a camera began late, give it lost_before = [0]."
     )
-    return own, [doubt] * (2 * numbered > counted)
+    return own, {abs(late - later[0]) for late in later} - {0}, [doubt] * (2 * numbered > counted)
 
 
 def _unequal(listings: Sequence[Listing]) -> InputError:

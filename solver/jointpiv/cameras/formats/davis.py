@@ -9,15 +9,15 @@ import numpy as np
 
 from jointpiv.cameras.fitting import Calibration
 from jointpiv.cameras.formats.file import CalibrationFile
-from jointpiv.cameras.outliers import is_unseen
 from jointpiv.errors import InputError
 from jointpiv.files.paths import find_file
+from jointpiv.files.table import is_placeholder
 from jointpiv.files.text import read_text
 
 
 def recognises(file: CalibrationFile) -> bool:
-    """Whether the text has the tags of a mark table."""
-    return "<RawPos" in file.text or "<MarkTable" in file.text
+    """Whether the text has the tags of a mark table, or those of the Calibration.xml that goes with one."""
+    return any(tag in file.text for tag in ("<RawPos", "<MarkTable", "<CoordinateMapper"))
 
 
 def read(file: CalibrationFile) -> Calibration:
@@ -29,6 +29,11 @@ def read(file: CalibrationFile) -> Calibration:
     marks: dict[int, list[ElementTree.Element]] = {}
     for camera in root.iter("Camera"):
         marks.setdefault(int(camera.attrib["CameraNumber"]), []).extend(camera.iter("Mark"))
+    if not marks and root.find(".//CoordinateMapper") is not None:
+        raise InputError(
+            "DaVis's fitted calibration is not read, but its markers are. Give MarkPositionTable.xml, which lies in "
+            "this folder or in one below it."
+        )
     numbers = sorted(marks)
     if len(numbers) != 1 and file.camera >= len(numbers):
         raise InputError(
@@ -36,7 +41,9 @@ def read(file: CalibrationFile) -> Calibration:
         )
     number = numbers[file.camera if len(numbers) > 1 else 0]
     chosen = marks[number]
-    if sensor := _sensor(file, number):
+    sizes = (each.attrib for each in root.iter("Camera") if int(each.attrib["CameraNumber"]) == number)
+    own = next(((int(each["Height"]), int(each["Width"])) for each in sizes if {"Height", "Width"} <= set(each)), None)
+    if sensor := own or _sensor(file, number):
         file.check_sensor(*sensor)
 
     def coordinates(tag: str, axes: str) -> np.ndarray:
@@ -44,7 +51,7 @@ def read(file: CalibrationFile) -> Calibration:
         return np.array(rows).reshape(-1, len(axes))
 
     pixels = coordinates("RawPos", "xy")
-    seen = ~is_unseen(pixels)
+    seen = ~is_placeholder(pixels)
     return file.fitted(coordinates("WorldPos", "xyz")[seen], pixels[seen])
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from jointpiv.cameras.fitting import FEWEST_MARKERS, Calibration, is_flat, rms_error
 from jointpiv.cameras.formats.file import CalibrationFile
-from jointpiv.cameras.outliers import agreeing_markers, is_unseen
+from jointpiv.cameras.outliers import agreeing_markers
 from jointpiv.cameras.pinhole import fit_pinhole
 from jointpiv.errors import InputError
-from jointpiv.files.table import Table, parse_table
+from jointpiv.files.table import Table, is_placeholder, parse_table
 
 Order = list[int]  # the columns of X, Y, Z, x and y
 
@@ -27,10 +27,11 @@ def read(file: CalibrationFile) -> Calibration:
     orders = next(filter(None, (named_orders(names, file.camera) for names in table.headers)), None)
     orders = orders or _unnamed_orders(table, file.camera)
     whole = [
-        ~is_unseen(table.values[:, order[3:]]) & np.isfinite(table.values[:, order]).all(axis=1) for order in orders
+        ~is_placeholder(table.values[:, order[3:]]) & np.isfinite(table.values[:, order]).all(axis=1)
+        for order in orders
     ]
     order = _best(table.rows(np.all(whole, axis=0)), orders, file)
-    seen = table.rows(~is_unseen(table.values[:, order[3:]]))
+    seen = table.rows(~is_placeholder(table.values[:, order[3:]]))
     markers = seen.columns(order)
     return file.fitted(markers[:, :3], markers[:, 3:], seen.lines)
 

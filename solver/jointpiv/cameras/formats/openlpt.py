@@ -11,6 +11,11 @@ from jointpiv.cameras.polynomial import PolynomialCamera
 from jointpiv.cameras.refraction import RefractedCamera
 from jointpiv.files.text import content_lines, numbers_in
 
+_SKIPPED_DISTORTION = (
+    "none of its distortion coefficients is positive, so OpenLPT 2.2 ignores them all, while they are applied here. "
+    "If OpenLPT has fitted the plate, set them to 0."
+)
+
 
 def recognises(file: CalibrationFile) -> bool:
     """Whether the first line names one of the three models."""
@@ -40,4 +45,6 @@ def read(file: CalibrationFile) -> Calibration:
     wall_point, normal, indices, thicknesses = values[13:17]
     if len(indices) != len(thicknesses) + 2:
         raise ValueError
-    return Calibration(RefractedCamera(lens, lens.centre, wall_point, normal, indices, thicknesses), "OpenLPT plate")
+    camera = RefractedCamera(lens, lens.centre, wall_point, normal, indices, thicknesses)
+    is_skipped = values[3].any() and not (values[3] > 0).any()
+    return Calibration(camera, "OpenLPT plate", warnings=(_SKIPPED_DISTORTION,) if is_skipped else ())

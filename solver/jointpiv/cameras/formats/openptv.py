@@ -131,6 +131,11 @@ def read(file: CalibrationFile) -> Calibration:
     if np.ptp(main.indices) > 0:
         if not glass.any():
             raise InputError("its glass vector is zero, so the wall has no direction. Give it in the file's last line.")
+        if (centre - glass) @ glass <= 0:
+            raise InputError(
+                "its glass vector points away from the camera, so OpenPTV traces no real rays with it. Let it run "
+                "from the origin to the wall before this camera, and calibrate again."
+            )
         camera = RefractedCamera(camera, centre, glass, glass, main.indices[::-1], np.array([main.thickness]))
     return Calibration(camera, "OpenPTV", warnings=() if added[5] == 1 else (_SCALED,))
 

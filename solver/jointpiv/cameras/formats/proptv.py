@@ -14,11 +14,11 @@ from jointpiv.files.paths import find_file
 from jointpiv.files.text import content_lines, numbers_in, read_text
 
 _TERMS = exponents_of("1 X Y Z XX YY XY XZ YZ XXX YYY XXY XYY XYZ XXZ YYZ ZZ XZZ YZZ")
-_AXIS = re.compile(r"[xy](?=(_run\d+)?$)", re.IGNORECASE)
+_AXIS = re.compile(r"[xy](?=(_subvol\d+)?(_run\d+)?$)", re.IGNORECASE)
 
 
 def recognises(file: CalibrationFile) -> bool:
-    """Whether the name ends in x or y, perhaps before the number of a run, and each line is one number."""
+    """Whether the name ends in x or y, perhaps before a subvolume and a run, and each line is one number."""
     named = _AXIS.search(file.path.stem)
     return bool(named) and all(re.fullmatch(r"[-+.\deE]+", line) for line in content_lines(file.text))
 

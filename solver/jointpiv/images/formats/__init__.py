@@ -6,7 +6,7 @@ A format is a module with a `NAME` for messages, and three functions:
     count_pages(path)        the number of images in the file
     read(path, page)         one image, as (rows, columns) or (rows, columns, colours)
 
-Where it has more to tell, it adds `read_mask(path, page)` and `datasets(path, cameras)`, as below.
+Where it has more to tell, it adds `read_mask(path, page)`, `datasets(path, cameras)` and `clock(path)`, as below.
 They may raise anything for a damaged file. The user gets one message.
 """
 
@@ -23,6 +23,7 @@ from jointpiv import limits
 from jointpiv.errors import InputError, error_context
 from jointpiv.files.text import read_bytes
 from jointpiv.images.formats import b16, bmp, cine, davis, hdf5, jpeg, mraw, pgm, png, tiff, video
+from jointpiv.images.formats.clock import FilmClock
 
 # Those without a signature come first, as their pixels may look like one.
 FORMATS: list[ModuleType] = [mraw, davis, tiff, png, bmp, jpeg, pgm, b16, cine, hdf5, video]
@@ -64,6 +65,12 @@ def datasets_in(path: Path, cameras: int) -> dict[str, Sequence[int]]:
         return {}
     with _decoding(path):
         return dict(decoder.datasets(path, cameras))
+
+
+def film_clock(path: Path) -> FilmClock | None:
+    """The numbers and times of a file's frames, if its format keeps them."""
+    with _decoding(path) as decoder:
+        return decoder.clock(path) if hasattr(decoder, "clock") else None
 
 
 def is_white_zero(path: Path) -> bool:

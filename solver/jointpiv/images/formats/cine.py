@@ -7,12 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from jointpiv.errors import InputError
-from jointpiv.images.formats.raw import frame_bytes, read_fields, read_pixels
+from jointpiv.images.formats.clock import FilmClock
+from jointpiv.images.formats.raw import frame_bytes, read_fields, read_part, read_pixels
 
 NAME = "Phantom .cine"
 _JPEG = 1  # in the file's field for compression
 _PACKED_BITS = {256: 10, 1024: 12}  # by the bitmap's field for compression
 _SHORTEST_ANNOTATION = 8  # bytes before each frame: their own number, and the frame's size
+_TIME_BLOCK = 1002  # the tag of the block that has each saved frame's time
+_TICKS = 2**32  # in a second
+# Bytes from the start of the set-up to its own length, to the frame rate that was set, and to the decimation.
+_SETUP_LENGTH, _FRAME_RATE, _DECIMATION = 142, 768, 1556
 
 
 def recognises(path: Path, start: bytes) -> bool:
@@ -26,6 +31,31 @@ def count_pages(path: Path) -> int:
     if table + 4 * count > path.stat().st_size:
         raise ValueError(f"it cannot hold the {count:,} frames of its header")
     return int(count)
+
+
+def clock(path: Path) -> FilmClock:
+    """By the frames' time stamps, or else by the rate that was set, which an external clock overrules.
+
+    The first frame's number is known only if every frame was saved.
+    """
+    first, count, setup, table = read_fields(path, 16, "<iI4xII")
+    (length,) = read_fields(path, setup + _SETUP_LENGTH, "<H")
+    rate, decimation = (read_fields(path, setup + at, "<I")[0] * (at < length) for at in (_FRAME_RATE, _DECIMATION))
+    times = _time_stamps(path, setup + length, table, count)
+    if times is None and rate:
+        times = np.arange(count) * max(decimation, 1) / rate
+    return FilmClock(first + np.arange(count) if decimation <= 1 else None, times)
+
+
+def _time_stamps(path: Path, start: int, stop: int, count: int) -> np.ndarray | None:
+    """(count,) seconds after the first frame, from the tagged blocks between two offsets, if those have them."""
+    while start + 8 <= stop:
+        size, tag = read_fields(path, start, "<IH")
+        if tag == _TIME_BLOCK and size == 8 + 8 * count:
+            ticks = np.frombuffer(read_part(path, start + 8, 8 * count), "<i8")
+            return (ticks - ticks[0]) / _TICKS if (np.diff(ticks) > 0).all() else None
+        start += max(size, 8)
+    return None
 
 
 def read(path: Path, page: int) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from jointpiv.errors import InputError
 from jointpiv.files.paths import find_file
 from jointpiv.files.text import read_bytes, read_text
+from jointpiv.images.formats.clock import FilmClock
 from jointpiv.images.formats.raw import frame_bytes, read_pixels
 
 NAME = "Photron .mraw"
@@ -24,6 +25,11 @@ _FACTS = {
     "image width": "imageDataInfo/resolution/width",
     "color bit": "imageDataInfo/colorInfo/bit",
 }
+_TIMING = {
+    "start frame": "frameInfo/startFrame",
+    "save step": "frameInfo/skipFrame",
+    "record rate(fps)": "recordInfo/recordRate",
+}
 
 
 def recognises(path: Path, start: bytes) -> bool:
@@ -34,6 +40,14 @@ def recognises(path: Path, start: bytes) -> bool:
 def count_pages(path: Path) -> int:
     """The number of frames that the header gives."""
     return _layout(path)[1]
+
+
+def clock(path: Path) -> FilmClock:
+    """A film may hold only every n-th of the frames that were recorded."""
+    given = _header(_beside(path, HEADER_SUFFIXES))
+    start, step, rate = (float(given[key] or "") if given.get(key) else None for key in _TIMING)
+    recorded = np.arange(count_pages(path)) * max(int(step or 1), 1)
+    return FilmClock(None if start is None else int(start) + recorded, recorded / rate if rate else None)
 
 
 def read(path: Path, page: int) -> np.ndarray:
@@ -63,14 +77,18 @@ def _beside(path: Path, suffixes: tuple[str, ...]) -> Path:
     )
 
 
-def _facts(header: Path) -> list[int]:
+def _header(header: Path) -> dict[str, str | None]:
+    """Its entries, by the keys of a .cih file in lower case."""
     if header.suffix.lower() == ".cih":
         lines = (line.partition(":") for line in read_text(header).lower().split("\n"))
-        given: dict[str, str | None] = {key.strip(): value for key, _, value in lines}
-    else:
-        xml = re.search(rb"<cih>.*</cih>", read_bytes(header, _LONGEST_HEADER), re.DOTALL)
-        root = ElementTree.fromstring(xml[0].decode("latin-1") if xml else "<cih/>")
-        given = {key: root.findtext(element) for key, element in _FACTS.items()}
+        return {key.strip(): value.strip() for key, _, value in lines}
+    xml = re.search(rb"<cih>.*</cih>", read_bytes(header, _LONGEST_HEADER), re.DOTALL)
+    root = ElementTree.fromstring(xml[0].decode("latin-1") if xml else "<cih/>")
+    return {key: root.findtext(element) for key, element in (_FACTS | _TIMING).items()}
+
+
+def _facts(header: Path) -> list[int]:
+    given = _header(header)
     for key in _FACTS:
         if not given.get(key):
             raise ValueError(f"{header.name} does not give the {key}")

@@ -13,6 +13,8 @@ from jointpiv.recording.experiment import CameraFiles, Experiment
 from jointpiv.recording.matching import find_images
 from jointpiv.volume import Volume
 
+_REGION = "the ROI of its segmentation is not used: all pixels that see the matching's ROI count."
+
 
 def recognises(path: Path, text: str) -> bool:
     """Whether the name is that of a YAML file."""
@@ -20,7 +22,7 @@ def recognises(path: Path, text: str) -> bool:
 
 
 def read(path: Path, text: str) -> Experiment:
-    """MyPTV stores no time step, so velocities are per frame."""
+    """MyPTV stores no time step, so velocities are per frame. A mask is that of the camera that the file names."""
     try:
         steps = {name: step for each in yaml.load(text, yaml.BaseLoader) for name, step in each.items()}
         names = [name.strip() for name in steps["matching"]["camera_names"].split(",")]
@@ -28,7 +30,9 @@ def read(path: Path, text: str) -> Experiment:
         segmentation = steps["segmentation"]
         given = segmentation["images_folder"]
         extension = segmentation["image_extension"]
-    except (yaml.YAMLError, KeyError, TypeError, AttributeError):
+        start, mask, region = (segmentation.get(key, "None") for key in ("image_start", "mask", "ROI"))
+        first = 0 if start == "None" else int(start)
+    except (yaml.YAMLError, KeyError, TypeError, AttributeError, ValueError):
         raise InputError(
             "it is not a whole MyPTV parameter file: it needs 'matching' with camera_names and ROI, and 'segmentation' "
             "with images_folder and image_extension. Restore those, or draft an experiment file with 'jointpiv init'."
@@ -37,11 +41,13 @@ def read(path: Path, text: str) -> Experiment:
     cameras = []
     for name in names:
         pattern = f"{given.replace(owner, name) if owner else f'*{name}'}/*{extension}"
-        images = find_images(path.parent, pattern)
+        images = find_images(path.parent, pattern)[first:]
         if not images:
             raise InputError(
                 f"no image of {name} matches '{pattern}'. Name each camera's folder after its camera, "
                 "or use 'jointpiv init'."
             )
-        cameras.append(CameraFiles(images, find_file(path.parent, name)))
-    return Experiment(path, cameras, Volume(bounds[0:6:2], bounds[1:6:2]), 1.0, "time-resolved")
+        masks = [find_file(path.parent, mask)] if name == owner and Path(mask).suffix[1:].isalpha() else []
+        cameras.append(CameraFiles(images, find_file(path.parent, name), masks=masks))
+    notes = [] if region == "None" else [_REGION]
+    return Experiment(path, cameras, Volume(bounds[0:6:2], bounds[1:6:2]), 1.0, "time-resolved", notes=notes)

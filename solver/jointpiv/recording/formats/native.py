@@ -34,8 +34,8 @@ TOP_KEYS = {
     "`auto`, takes files that are named A and B, and files of two pages, for double frames.",
     "pulse_intervals": "Of four pulses: the three times between them, such as `[1e-5, 3e-5, 1e-5]`. `dt` may then be "
     "left out.",
-    "check_timing": "`false` goes by the files' names alone, even where the images show a lost or repeated frame, or "
-    "a camera out of step.",
+    "check_timing": "`false` goes by the files' names and the order of their pages alone, even where the images show "
+    "a lost or repeated frame or a camera out of step, or a film's header gives other frame numbers or another rate.",
     "stride": "Use every n-th image, which multiplies the time step; of double frames, every n-th pair.",
     "pair_interval": "The time from one double frame, or one set of four pulses, to the next, for the time "
     "axis. The default is 1 or, if four pulses take that long, twice their time.",

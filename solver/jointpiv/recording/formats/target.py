@@ -13,10 +13,9 @@ from scipy import spatial
 from jointpiv import limits
 from jointpiv.cameras.fitting import FEWEST_MARKERS, MODELS, is_flat
 from jointpiv.cameras.formats.markers import named_orders
-from jointpiv.cameras.outliers import is_unseen
 from jointpiv.errors import InputError, error_context
 from jointpiv.files.paths import find_file
-from jointpiv.files.table import parse_table, plain_name
+from jointpiv.files.table import is_placeholder, parse_table, plain_name
 from jointpiv.files.text import read_text
 from jointpiv.recording.experiment import CameraFiles
 from jointpiv.recording.formats import toml_values as values
@@ -166,7 +165,7 @@ def _hints(path: Path, camera: int, points: np.ndarray | None) -> np.ndarray:
         if not orders and table.values.shape[1] != 5:
             raise InputError("its columns have no known names. Give five, as x y X Y Z.")
         orders = sorted(orders or [[2, 3, 4, 0, 1], [0, 1, 2, 3, 4]], key=lambda order: order[3])
-        readings = [rows[~is_unseen(rows[:, 3:])] for rows in map(table.columns, orders)]
+        readings = [rows[~is_placeholder(rows[:, 3:])] for rows in map(table.columns, orders)]
         limits.refuse_above(len(readings[0]), limits.MOST_BODY_POINTS, "hints", "A few are enough.")
         if points is None:
             return readings[0]

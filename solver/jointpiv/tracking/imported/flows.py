@@ -13,7 +13,7 @@ import numpy as np
 from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.errors import InputError, ReconstructionError
 from jointpiv.flow.estimator import TYPICAL_CHANGE
-from jointpiv.flow.from_points import grid_around
+from jointpiv.flow.from_points import grid_around, volume_of
 from jointpiv.flow.grid import GridSpec, flow_grid
 from jointpiv.flow.seeding import mean_spacing
 from jointpiv.outputs import Particles, Report, Result
@@ -60,7 +60,7 @@ class ImportedFlows:
         self.chunks = rows.chunks(settings.chunk_length)
         usual = int(np.argsort(rows.sizes, kind="stable")[len(rows.sizes) // 2])
         positions = rows.rows(range(usual, usual + 1))["position"]
-        volume = grid_around(np.r_[positions, rows.bounds], volume, None).volume
+        volume = grid_around(np.r_[positions, rows.bounds], volume or volume_of(rows.bounds), None).volume
         count = max(int(volume.contains(positions).sum()), 1)
         self.grid = flow_grid(volume, count, settings.grid_spacing, walls)
         self._spacing = mean_spacing(count, volume)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jointpiv.errors import InputError
+from jointpiv.recording.numbering import numbers_of
 
 IDS_PER_FILE = 2**32  # where each file counts its tracks anew, the next file's are raised by this
 _UNEVEN = 0.2  # of a step: more than a clock's jitter, or a time's last digit
@@ -35,6 +38,12 @@ def whole_numbers(values: np.ndarray, what: str) -> np.ndarray:
     if len(odd := values[(values != np.round(values)) | ~(np.abs(values) < 2**53)]):
         raise InputError(f"{odd[0]:g} is no whole number, and so no {what}. Check the order of the columns.")
     return values.astype(np.int64)
+
+
+def frames_in_names(files: Sequence[Path]) -> list[float] | None:
+    """Each file's frame number, or None if their names do not differ in one whole number."""
+    numbers = numbers_of(files)
+    return None if numbers is None or any(each % 1 for each in numbers) else list(map(float, numbers))
 
 
 def clock_of(stamps: np.ndarray, timed: bool, dt: float | None) -> Clock:

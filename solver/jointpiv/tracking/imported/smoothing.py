@@ -6,11 +6,10 @@ import numpy as np
 
 from jointpiv.errors import InputError
 from jointpiv.outputs import Particles
+from jointpiv.tracking.imported.links import LONGEST_GAP
 from jointpiv.tracking.segment import in_world
 from jointpiv.tracking.smoothing import smooth
 from jointpiv.units import Units
-
-LONGEST_GAP = 3  # frames from one point of a track to the next; smoothing does not guess a longer way
 
 
 def smoothed_frames(rows: np.ndarray, frames: range, dt: float, as_given: bool = False) -> dict[int, Particles]:

@@ -15,8 +15,9 @@ from jointpiv.errors import InputError
 from jointpiv.outputs import Particles, Tracks
 from jointpiv.progress import Progress
 from jointpiv.tracking.imported.formats import read_rows, track_files
+from jointpiv.tracking.imported.links import LONGEST_GAP
 from jointpiv.tracking.imported.rows import Rows, whole_numbers
-from jointpiv.tracking.imported.smoothing import LONGEST_GAP, smoothed_frames
+from jointpiv.tracking.imported.smoothing import smoothed_frames
 from jointpiv.tracking.imported.store import StoredRows, store_rows
 from jointpiv.tracking.series import as_tracks, with_accelerations
 

@@ -9,10 +9,10 @@ from types import ModuleType
 from jointpiv.errors import InputError
 from jointpiv.files.paths import find_files, natural_key
 from jointpiv.files.text import read_bytes
-from jointpiv.tracking.imported.formats import davis, openlpt, openptv, proptv, table
+from jointpiv.tracking.imported.formats import davis, flowtracks, openlpt, openptv, proptv, table
 from jointpiv.tracking.imported.rows import Rows
 
-FORMATS: tuple[ModuleType, ...] = (proptv, openptv, davis, openlpt, table)
+FORMATS: tuple[ModuleType, ...] = (flowtracks, proptv, openptv, davis, openlpt, table)
 
 
 def track_files(paths: Sequence[Path]) -> list[Path]:
@@ -27,7 +27,11 @@ def track_files(paths: Sequence[Path]) -> list[Path]:
             found += _in_folder(each) if each.is_dir() else [each]
     if not found:
         raise InputError("no track file is given. Give one, or a folder of them.")
-    if len(found) == 1 and found[0] in (own := _format_of(found[0]).files_in(found[0].parent, found[0])):
+    if (
+        len(found) == 1
+        and not _is_vtk(found[0])
+        and found[0] in (own := _format_of(found[0]).files_in(found[0].parent, found[0]))
+    ):
         found = own
     return sorted({each.resolve(): each for each in found}.values(), key=natural_key)
 
@@ -40,6 +44,11 @@ def read_rows(files: Sequence[Path], numbered: bool) -> Iterator[Rows]:
     return iter(kind.read(files, numbered))
 
 
+def _is_vtk(path: Path) -> bool:
+    """Whether it is one of VTK's files, which a later layer reads."""
+    return path.suffix.lower() in (".vtp", ".vtu")
+
+
 def _format_of(path: Path) -> ModuleType:
     read_bytes(path, 0)
     return next(each for each in FORMATS if each.recognises(path))
@@ -49,6 +58,6 @@ def _in_folder(folder: Path) -> list[Path]:
     if files := next(filter(None, (each.files_in(folder, None) for each in FORMATS)), None):
         return list(files)
     raise InputError(
-        f"{folder}: it holds no tracks of DaVis, OpenPTV, OpenLPT, MyPTV or proPTV under their usual names. "
-        "Give the file itself."
+        f"{folder}: it holds no tracks of DaVis, OpenPTV, OpenLPT, MyPTV or proPTV under their usual names, and no "
+        "numbered table for each frame. Give the file itself."
     )

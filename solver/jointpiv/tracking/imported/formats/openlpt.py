@@ -26,5 +26,10 @@ def files_in(folder: Path, like: Path | None) -> list[Path]:
 
 
 def read(files: Sequence[Path], numbered: bool) -> Iterator[Rows]:
-    """Some of the files may have only their header."""
-    return table.read(files, numbered)
+    """Some of the files may have only their header.
+
+    Each `LongTrackActive_N` is a snapshot of the tracks that were alive at frame N, and so repeats the earlier ones.
+    """
+    snapshots = [path for path in files if path.name.lower().startswith("longtrackactive")]
+    earlier = sorted(snapshots, key=lambda path: int(path.stem.rpartition("_")[2]))[:-1]
+    return table.read_apart([path for path in files if path not in earlier], numbered)
