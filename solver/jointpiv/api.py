@@ -123,7 +123,7 @@ def flow_from_particles(
     """The smooth, divergence-free flow through any points with velocities, over `volume` or else their bounds."""
     _check(particles, needs_velocities=True)
     with stage("", progress) as report:
-        return flow_through(particles, volume, settings or Settings(), report)
+        return replace(flow_through(particles, volume, settings or Settings(), report), reliable=particles.reliable)
 
 
 def project_divergence_free(flow: Grid) -> Grid:
@@ -162,7 +162,8 @@ def pressure(
         acceleration = material_acceleration(flows, np.array(times), times.index(0.0))
     else:
         raise InputError(NO_ACCELERATION)
-    return pressure_of(flows[times.index(0.0)], acceleration, density, viscosity)
+    found = pressure_of(flows[times.index(0.0)], acceleration, density, viscosity)
+    return replace(found, reliable=all(each.reliable for each in flows))
 
 
 def wall_loads(flow: Grid, viscosity: float, pressure: Grid | None = None) -> list[Loads]:

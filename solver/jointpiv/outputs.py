@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -25,6 +25,7 @@ class Particles:
     support        (n,) the number of cameras that show the particle at every exposure
     ids            (n,) of tracked particles: each keeps its own over time
     accelerations  (n, 3) of tracked particles
+    reliable       False if the images do not support them
     """
 
     positions: np.ndarray
@@ -34,15 +35,19 @@ class Particles:
     support: np.ndarray | None = None
     ids: np.ndarray | None = None
     accelerations: np.ndarray | None = None
+    reliable: bool = True
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def __getitem__(self, which: np.ndarray | slice) -> Particles:
-        arrays: dict[str, Any] = {
-            name: array if array is None else np.asarray(array)[which] for name, array in vars(self).items()
-        }
-        return Particles(**arrays)
+        chosen: dict[str, Any] = {name: np.asarray(array)[which] for name, array in arrays_of(self).items()}
+        return replace(self, **chosen)
+
+
+def arrays_of(particles: Particles) -> dict[str, np.ndarray]:
+    """The arrays that the particles have, by their names."""
+    return {name: array for name, array in vars(particles).items() if array is not None and name != "reliable"}
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ class Tracks:
     ids, times                            (n,)
     positions, velocities, accelerations  (n, 3), smoothed along the track
     dt                                    the time between frames
+    reliable                              (n,) False in the frames whose result is unreliable; None if none is
     """
 
     ids: np.ndarray
@@ -60,6 +66,7 @@ class Tracks:
     velocities: np.ndarray
     accelerations: np.ndarray
     dt: float
+    reliable: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -86,6 +93,8 @@ class Grid:
     unmatched      (nx, ny, nz) bool: where the particles could not be paired; None if they could everywhere
     walls          those that bound the flow
     wall_distance  (nx, ny, nz) to the nearest of them, negative in the solid
+    wall_gaps      by each wall's name, how far from it the nearest particles lie
+    reliable       False if the images do not support it, or what it was derived from
     """
 
     values: np.ndarray
@@ -100,6 +109,8 @@ class Grid:
     unmatched: np.ndarray | None = None
     walls: Sequence[Wall] = ()
     wall_distance: np.ndarray | None = None
+    wall_gaps: Mapping[str, float] = field(default_factory=dict)
+    reliable: bool = True
 
     def at(self, points: ArrayLike) -> np.ndarray:
         """Trilinear values at (n, 3) points, as ParaView would probe them."""
@@ -119,6 +130,7 @@ class Loads:
     pressures            (m,), or None if no pressure was given
     viscous_force        (3,) the integral of the shear stress
     pressure_force       (3,) likewise, or None. Unless the wall is a whole body, it depends on the pressure's zero.
+    doubt                why they are unreliable, if they are
     """
 
     name: str
@@ -129,6 +141,12 @@ class Loads:
     pressures: np.ndarray | None
     viscous_force: np.ndarray
     pressure_force: np.ndarray | None
+    doubt: str = ""
+
+    @property
+    def reliable(self) -> bool:
+        """False if the flow or the pressure is unreliable, or if the layer at the wall is not resolved."""
+        return not self.doubt
 
     @property
     def force(self) -> np.ndarray | None:
@@ -149,10 +167,11 @@ class Report:
     iterations    for each step of the particles: its round, its data term as in `energies`, and the particles in it
     double_frame  whether the exposures were a double frame, so that the next pair does not continue them
     energy_terms  for each of those steps: the data, sparsity, coupling and smoothness terms, in the same unit
-    ghost_share   the estimated share of the particles that are chance matches between the cameras, if measured
+    ghost_share   the estimated share of the particles that are ghosts, if measured
     unexplained_share  of the particle images where the volume is seen, those that no particle explains, if measured
     held_out_errors    the mean error of the velocity at tracks that were left out: of each frame's own fit, and of
                        the flow that is given. Only tracks that were fitted over many frames together have them.
+    missed_share  the estimated share of the particles in the volume that were not found, if measured
     """
 
     explained: float
@@ -167,6 +186,7 @@ class Report:
     ghost_share: float | None = None
     unexplained_share: float | None = None
     held_out_errors: tuple[float, float] | None = None
+    missed_share: float | None = None
 
 
 @dataclass(frozen=True)
@@ -181,6 +201,12 @@ class Result:
     report: Report
     cameras: list[Camera]
     tomogram: Grid | None = None
+
+    def __post_init__(self) -> None:
+        """The parts of an unreliable result say so themselves, so that whatever is derived from them does too."""
+        for name in ("particles", "flow", "tomogram"):
+            if (part := getattr(self, name)) is not None and part.reliable != self.report.reliable:
+                object.__setattr__(self, name, replace(part, reliable=self.report.reliable))
 
 
 def same_grid(first: Grid, second: Grid) -> bool:

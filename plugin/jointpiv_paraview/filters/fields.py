@@ -51,9 +51,10 @@ class JointPIVFlowFromParticles(Algorithm):
 
         def fitted() -> Sequence[Any]:
             particles = particles_from_vtk(inputs[0], name)
-            return [
-                grid_to_vtk(jointpiv.flow_from_particles(particles, volume, settings, progress=self.report_progress))
-            ]
+            flow = jointpiv.flow_from_particles(particles, volume, settings, progress=self.report_progress)
+            if not flow.reliable:
+                self.messages.warn("the flow is unreliable, as the particles are that it comes from.")
+            return [grid_to_vtk(flow)]
 
         return self._cache.get_or_compute(inputs, (settings, name, volume.min.tolist(), volume.max.tolist()), fitted)
 
@@ -102,7 +103,9 @@ class JointPIVPressure(Algorithm):
         pressure = jointpiv.pressure(
             field.grid(), self.values["Density"], self.values["Viscosity"], neighbours=neighbours
         )
-        return [field.image_of({"pressure": pressure.values}, with_own=True)]
+        if not pressure.reliable:
+            self.messages.warn("the pressure is unreliable, as a flow is that it comes from.")
+        return [field.with_pressure(pressure)]
 
 
 class JointPIVLoads(Algorithm):
@@ -122,7 +125,10 @@ class JointPIVLoads(Algorithm):
         from jointpiv.export.vtk.vector_field import VectorField
 
         field = VectorField(inputs[0], "velocity")
-        return [loads_to_vtk(jointpiv.wall_loads(field.grid(), self.values["Viscosity"], field.pressure()))]
+        loads = jointpiv.wall_loads(field.grid(), self.values["Viscosity"], field.pressure())
+        for doubt in {each.doubt: None for each in loads if each.doubt}:
+            self.messages.warn(doubt)
+        return [loads_to_vtk(loads)]
 
 
 class JointPIVStatistics(Algorithm):

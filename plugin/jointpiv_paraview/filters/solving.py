@@ -16,6 +16,7 @@ from jointpiv_paraview.verdict import VERDICT
 ESTIMATES = (
     "explained",
     "ghost_share",
+    "missed_share",
     "unexplained_share",
     "blob_size",
     "threshold",

@@ -4,6 +4,10 @@
 
 U is the wall's velocity, t the part along the wall, and n its normal into the fluid. Both the slope and the pressure
 come from a parabola through the values at the first few grid steps along n.
+
+The shear stress is measured only if the flow still grows with the distance where it is first known: at one grid step,
+or at the nearest particles if those lie further out. The parabola's difference from the straight line to there counts
+as uncertainty.
 """
 
 from __future__ import annotations
@@ -23,6 +27,9 @@ NO_WALLS = (
     "JointPIV Body before the solve."
 )
 _EDGE = 2.0  # grid steps: the longest side of a triangle; the flow changes little over less
+# Of the speed along the wall, from the first known distance to twice that. A linear layer has 2, and a logarithmic one
+# about 1.1. At this value the parabola is still within a fifth of a tanh profile's slope.
+_LEAST_GROWTH = 1.25
 _SLOPE = (2.0, -0.5)  # of the values at one and two steps, for a parabola that is 0 at the wall
 _AT_THE_WALL = (3.0, -3.0, 1.0)  # of those at one, two and three steps
 
@@ -45,14 +52,38 @@ def loads_on(wall: Wall, flow: Grid, viscosity: float, pressure: Grid | None) ->
         grid = replace(flow, values=values)
         return np.tensordot(weights, [grid.at(each) for each in places[: len(weights)]], 1)
 
+    def along_wall(velocities: np.ndarray) -> np.ndarray:
+        return velocities - normals * np.einsum("mi,mi->m", velocities, normals)[:, None]
+
     scale = viscosity * (not wall.slip) / steps
-    stresses = scale * combined(_SLOPE, flow.values - np.array(wall.velocity))
-    stresses -= normals * np.einsum("mi,mi->m", stresses, normals)[:, None]
-    uncertainties = None if flow.uncertainty is None else scale[:, 0] * combined((1.0,), flow.uncertainty) * _SLOPE[0]
+    stresses = scale * along_wall(combined(_SLOPE, flow.values - np.array(wall.velocity)))
+    first = np.maximum(steps, flow.wall_gaps.get(name_of(wall), 0.0))
+    near, far = (along_wall(flow.at(places[0] + (count * first - steps) * normals) - wall.velocity) for count in (1, 2))
+    uncertainties = None
+    if flow.uncertainty is not None:
+        of_flow = scale[:, 0] * combined((1.0,), flow.uncertainty) * _SLOPE[0]
+        uncertainties = np.hypot(of_flow, np.linalg.norm(stresses - scale * steps / first * near, axis=1))
+    near_speed, far_speed = (areas[:, 0] @ np.linalg.norm(each, axis=1) for each in (near, far))
+    doubt = ""
+    if not (flow.reliable and (pressure is None or pressure.reliable)):
+        doubt = "The loads are unreliable, as a flow is that they come from."
+    elif not wall.slip and far_speed < _LEAST_GROWTH * near_speed:
+        doubt = (
+            f"The shear stress on {name_of(wall)} is unreliable, and likely too low: the layer at that wall is thinner "
+            "than its distance from the nearest particles, or than the grid. Magnify the wall, and seed it better."
+        )
     pressures = None if pressure is None else combined(_AT_THE_WALL, pressure.values)
     by_shear = (areas * stresses).sum(axis=0)
     by_pressure = None if pressures is None else -(areas * normals * pressures[:, None]).sum(axis=0)
     vertices, triangles = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
     return Loads(
-        name_of(wall), vertices, triangles.reshape(-1, 3), stresses, uncertainties, pressures, by_shear, by_pressure
+        name_of(wall),
+        vertices,
+        triangles.reshape(-1, 3),
+        stresses,
+        uncertainties,
+        pressures,
+        by_shear,
+        by_pressure,
+        doubt,
     )

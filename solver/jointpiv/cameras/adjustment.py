@@ -32,14 +32,19 @@ class Sighting(NamedTuple):
 
 
 class Bundle(NamedTuple):
-    """Each camera's model, and (poses, 3, 4) maps from the target to the world. The first pose never moves."""
+    """Each camera's model, and (poses, 3, 4) maps from the target to the world. The first pose never moves.
+
+    `stretch` is the factor on the target's Y, as when a printer feeds its paper too fast. It is adjusted unless None.
+    """
 
     models: list[PhysicalModel]
     poses: np.ndarray
+    stretch: float | None = None
 
     def in_world(self, sighting: Sighting) -> np.ndarray:
         """(n, 3) its points."""
-        return sighting.points @ self.poses[sighting.pose, :, :3].T + self.poses[sighting.pose, :, 3]
+        points = sighting.points * (1, self.stretch or 1, 1)
+        return points @ self.poses[sighting.pose, :, :3].T + self.poses[sighting.pose, :, 3]
 
     def misses(self, sightings: Sequence[Sighting]) -> list[np.ndarray]:
         """For each sighting, the (n, 2) pixels less the projections."""
@@ -109,9 +114,9 @@ def _cost(bundle: Bundle, misses: list[np.ndarray], weights: list[np.ndarray], n
 def _normal_equations(
     bundle: Bundle, sightings: Sequence[Sighting], misses: list[np.ndarray], weights: list[np.ndarray], noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The unknowns are the models' parameters, and then a turn and a shift for each pose but the first."""
+    """The unknowns are the models' parameters, a turn and a shift for each pose but the first, and any stretch."""
     starts = np.cumsum([0, *(len(model.values) for model in bundle.models)])
-    system = np.zeros((starts[-1] + 6 * (len(bundle.poses) - 1),) * 2)
+    system = np.zeros((starts[-1] + 6 * (len(bundle.poses) - 1) + bool(bundle.stretch),) * 2)
     gradient = np.zeros(len(system))
     for k, model in enumerate(bundle.models):
         own = np.arange(starts[k], starts[k + 1])
@@ -131,6 +136,10 @@ def _normal_equations(
                 by_pose = np.concatenate([np.cross(arms, by_point[first:last]), by_point[first:last]], axis=2)
                 slopes = np.c_[slopes, by_pose.reshape(-1, 6)]
                 unknowns = np.r_[own, starts[-1] + 6 * (pose - 1) + np.arange(6)]
+            if by_point is not None and bundle.stretch:
+                along_y = by_point[first:last] @ bundle.poses[sightings[n].pose, :, 1]
+                slopes = np.c_[slopes, (along_y * sightings[n].points[:, 1:2]).ravel()]
+                unknowns = np.r_[unknowns, len(system) - 1]
             weighted = slopes.T * weights[n].repeat(2)
             system[np.ix_(unknowns, unknowns)] += weighted @ slopes
             gradient[unknowns] += weighted @ misses[n].ravel()
@@ -147,7 +156,8 @@ def _by_point(model: PhysicalModel, points: np.ndarray) -> np.ndarray:
 def _moved(bundle: Bundle, step: np.ndarray) -> Bundle:
     *own, moves = np.split(step, np.cumsum([len(model.values) for model in bundle.models]))
     poses = bundle.poses.copy()
-    for pose, move in zip(poses[1:], moves.reshape(-1, 6), strict=True):
+    for pose, move in zip(poses[1:], moves[: 6 * len(poses) - 6].reshape(-1, 6), strict=True):
         pose[:, :3] = Rotation.from_rotvec(move[:3]).as_matrix() @ pose[:, :3]
         pose[:, 3] += move[3:]
-    return Bundle([model.moved(each) for model, each in zip(bundle.models, own, strict=True)], poses)
+    models = [model.moved(each) for model, each in zip(bundle.models, own, strict=True)]
+    return Bundle(models, poses, bundle.stretch and bundle.stretch + float(moves[-1]))

@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jointpiv.cameras.camera import Camera
+from jointpiv.cameras.model_choice import choose, physical_models
 from jointpiv.cameras.pinhole import fit_pinhole
-from jointpiv.cameras.polynomial import PolynomialCamera, monomials, soloff_exponents
+from jointpiv.cameras.soloff import fit_soloff
 from jointpiv.compute.threads import serial_blas
 from jointpiv.errors import InputError
 from jointpiv.volume import Volume
 
 MODELS = ("auto", "pinhole", "soloff")
 FEWEST_MARKERS = 8  # a pinhole needs 6, and two more give a residual that can show a fault
-_FEWEST_FOR_SOLOFF = 30  # so that its 19 terms are still determined with a fold held out
-_FOLDS = 5  # each fit keeps 80 % of the markers, so it is nearly the final one
-_PULLS = (1e-5, 1e-2, 1.0)  # trial weights of the pinhole over the whole volume, in markers: from none to one
-_GAIN_NEEDED = 0.95  # a polynomial must beat the pinhole by more than cross-validation scatters
-_PIXELS_NEEDED = 0.002  # and by more than the rounding of a marker table
 
 
 @dataclass(frozen=True)
@@ -39,30 +35,28 @@ class Calibration:
 
 
 @serial_blas()
-def fit_camera(points: ArrayLike, pixels: ArrayLike, volume: Volume | None = None, model: str = "auto") -> Calibration:
+def fit_camera(
+    points: ArrayLike, pixels: ArrayLike, volume: Volume | None = None, model: str = "auto",
+    image_shape: Sequence[int] | None = None,
+) -> Calibration:  # fmt: skip
     """Fit a camera to (n, 3) world points and their (n, 2) pixels.
 
-    `model` is "pinhole", "soloff", or "auto" for the one with the lower cross-validated error. Give
-    the `volume` if it reaches past the markers: the error expected out there then counts too.
+    `model` is "pinhole", "soloff", or "auto" for whichever predicts held-out markers best: a pinhole, a lens, a lens
+    behind a wall, or one of those with a polynomial. Give the `volume` if it reaches past the markers: the error
+    expected out there then counts too. A lens's axis is sought near the middle of the `image_shape` (rows, columns),
+    or else of the markers.
     """
     world = np.asarray(points, float)
     image = np.asarray(pixels, float)
     _check(world, image, model)
-    pinhole = fit_pinhole(world, image)
-
-    def calibration(camera: Camera, name: str) -> Calibration:
-        return Calibration(camera, name, rms_error(camera, world, image), np.c_[world, image])
-
-    if model == "pinhole" or (model == "auto" and len(world) < _FEWEST_FOR_SOLOFF):
-        return calibration(pinhole, "pinhole")
-
     region = volume or Volume(world.min(axis=0), world.max(axis=0))
-    fitters = [_SoloffFit(world, region, pinhole, pull) for pull in _PULLS]
-    errors = [_cross_validated(fit, world, image) * fit.extrapolation(world) for fit in fitters]
-    to_beat = _cross_validated(fit_pinhole, world, image) * _GAIN_NEEDED - _PIXELS_NEEDED
-    if model == "auto" and not min(errors) < to_beat:
-        return calibration(pinhole, "pinhole")
-    return calibration(fitters[int(np.argmin(errors))](world, image), "soloff")
+    camera: Camera
+    if model == "auto":
+        shape = image_shape or tuple(np.maximum(image.min(axis=0) + image.max(axis=0), np.ptp(image, axis=0))[::-1])
+        camera, model = choose(physical_models(world, image, shape), world, image, region)[:2]
+    else:
+        camera = fit_pinhole(world, image) if model == "pinhole" else fit_soloff(world, image, region)
+    return Calibration(camera, model, rms_error(camera, world, image), np.c_[world, image])
 
 
 def rms_error(camera: Camera, points: np.ndarray, pixels: np.ndarray) -> float:
@@ -93,42 +87,3 @@ def _check(points: np.ndarray, pixels: np.ndarray, model: str) -> None:
             "the markers are coplanar (all in one plane), so they say nothing about depth. "
             "Add markers from a second position of the target."
         )
-
-
-class _SoloffFit:
-    """Soloff's polynomial, pulled weakly towards a pinhole: terms that the markers leave open follow that."""
-
-    def __init__(self, markers: np.ndarray, region: Volume, pinhole: Camera, pull: float) -> None:
-        self.region = region
-        planes = [len(np.unique(np.round((column - column.min()) / np.ptp(column), 2))) for column in markers.T]
-        self.exponents = soloff_exponents(min((2, 1, 0), key=lambda axis: (planes[axis], np.ptp(markers[:, axis]))))
-        anchors = region.lattice(5)
-        self.anchor_terms = self._terms(anchors)
-        self.anchor_pixels = pinhole.project(anchors)
-        self.weight = np.sqrt(pull / len(anchors))
-
-    def _terms(self, points: np.ndarray) -> np.ndarray:
-        return monomials((points - self.region.centre) / (self.region.size / 2), self.exponents)
-
-    def _solver(self, points: np.ndarray) -> np.ndarray:
-        return np.linalg.pinv(np.r_[self._terms(points), self.weight * self.anchor_terms])
-
-    def __call__(self, points: np.ndarray, pixels: np.ndarray) -> Camera:
-        coefficients = self._solver(points) @ np.r_[pixels, self.weight * self.anchor_pixels]
-        return PolynomialCamera(self.exponents, coefficients, self.region.centre, self.region.size / 2)
-
-    def extrapolation(self, points: np.ndarray) -> float:
-        """By how much the markers' errors grow, on average, on their way into the volume."""
-        influence = self.anchor_terms @ self._solver(points)[:, : len(points)]
-        return float(np.sqrt(1 + (influence**2).sum(axis=1).mean()))
-
-
-def _cross_validated(fit: Callable[[np.ndarray, np.ndarray], Camera], points: np.ndarray, pixels: np.ndarray) -> float:
-    """Root mean square error on markers held out of the fit. Folds go by pixel, so not by row order."""
-    fold = np.empty(len(points), int)
-    fold[np.lexsort(np.round(pixels, 2).T)] = np.random.default_rng(0).permutation(len(points)) % _FOLDS
-    errors = [
-        rms_error(fit(points[fold != n], pixels[fold != n]), points[fold == n], pixels[fold == n])
-        for n in range(_FOLDS)
-    ]
-    return float(np.sqrt(np.mean(np.square(errors))))

@@ -22,6 +22,8 @@ from jointpiv.cameras.polynomial import PolynomialCamera, all_exponents, monomia
 from jointpiv.volume import Volume
 
 _GAIN_NEEDED = 0.95  # of the simpler model's error; a smaller gain may be the plate's own flaws
+_ONLY_NOISE = 0.99  # of a model's error; a cubic that gains less leaves no lens or wall the gain that is needed
+_ROUNDING = 0.002  # pixels: what the digits of a marker table leave
 _PARTS = 4  # along each side of the markers, so that a fit keeps over 90 % of them
 _LEAST_LEFT = 0.02  # of what is known of a parameter; a part that holds all the rest is held out marker by marker
 _DEGREES = (3, 4, 5)  # of a correction; a cylinder's wall needs up to the fifth
@@ -44,14 +46,28 @@ class Choice(NamedTuple):
 
 
 def physical_models(points: np.ndarray, pixels: np.ndarray, shape: Sequence[int]) -> list[PhysicalModel]:
-    """The pinhole, the lens and, if it promises more, the lens behind a wall that fit (n, 3) points to their pixels."""
+    """The pinhole, the lens and the lens behind a wall that fit (n, 3) points to their (n, 2) pixels.
+
+    They end with the first that leaves only noise. A wall is also left out if it promises no more than the lens.
+    """
     pinhole = fit_model(PhysicalModel.like(fit_pinhole(points, pixels), points, shape), points, pixels)
+    if _leaves_only_noise(pinhole, points, pixels):
+        return [pinhole]
     lens = fit_model(pinhole.with_lens(), points, pixels)
     models = [pinhole, lens]
-    walled = behind_wall(lens, points, pixels, np.eye(3))
-    if noise_of(walled.camera().project(points) - pixels) < noise_of(lens.camera().project(points) - pixels):
-        models.append(fit_model(walled, points, pixels))
+    if not _leaves_only_noise(lens, points, pixels):
+        walled = behind_wall(lens, points, pixels, np.eye(3))
+        if noise_of(walled.camera().project(points) - pixels) < noise_of(lens.camera().project(points) - pixels):
+            models.append(fit_model(walled, points, pixels))
     return models
+
+
+def _leaves_only_noise(model: PhysicalModel, points: np.ndarray, pixels: np.ndarray) -> bool:
+    """Whether no smooth correction predicts held-out markers better. Too few markers to try one prove nothing."""
+    misses = pixels - model.camera().project(points)
+    error = float(np.sqrt(np.square(misses).sum(axis=1).mean()))
+    corrected = next(_corrected(Choice(model.camera(), "", error, error), points, pixels, points[:1]), None)
+    return error < _ROUNDING or (corrected is not None and corrected.held_out > _ONLY_NOISE * error)
 
 
 def behind_wall(lens: PhysicalModel, points: np.ndarray, pixels: np.ndarray, normals: np.ndarray) -> PhysicalModel:
@@ -78,7 +94,7 @@ def held_out_error(model: PhysicalModel, points: np.ndarray, pixels: np.ndarray)
 def _simplest(choices: list[Choice]) -> Choice:
     best = choices[0]
     for choice in choices[1:]:
-        if choice.expected < _GAIN_NEEDED * best.expected:
+        if choice.expected < _GAIN_NEEDED * best.expected and best.held_out > _ROUNDING:
             best = choice
     return best
 
@@ -106,14 +122,25 @@ def _corrected(base: Choice, points: np.ndarray, pixels: np.ndarray, places: np.
                 monomials((each - region.centre) / (region.size / 2), exponents) for each in (points, places)
             )
             priors = np.eye(len(exponents)) / _CORRECTION
-            coefficients = np.linalg.solve(terms.T @ terms + priors**2, terms.T @ misses)
-            basis, variance = _basis(terms, priors, beyond)
-            held_out = _held_out(misses - terms @ coefficients, basis, _parts(pixels))
+            coefficients, held_out, variance = linear_fit(terms, misses, priors, beyond, pixels)
             camera = CorrectedCamera(
                 base.camera, PolynomialCamera(exponents, coefficients, region.centre, region.size / 2)
             )
             growth = (base.expected / base.held_out) ** 2 + variance
             yield Choice(camera, f"{base.name} + degree {degree}", held_out, held_out * np.sqrt(growth))
+
+
+def linear_fit(
+    terms: np.ndarray, misses: np.ndarray, priors: np.ndarray, beyond: np.ndarray, pixels: np.ndarray
+) -> tuple[np.ndarray, float, float]:
+    """The (k, 2) c that minimise |terms c - misses|^2 + |priors c|^2, for markers at (n, 2) `pixels`.
+
+    Also returns the error on held-out markers in pixels, and the fit's mean variance over the noise's at the rows
+    `beyond` the markers.
+    """
+    coefficients = np.linalg.solve(terms.T @ terms + priors.T @ priors, terms.T @ misses)
+    basis, variance = _basis(terms, priors, beyond)
+    return coefficients, _held_out(misses - terms @ coefficients, basis, _parts(pixels)), variance
 
 
 def _basis(slopes: np.ndarray, priors: np.ndarray, beyond: np.ndarray) -> tuple[np.ndarray, float]:

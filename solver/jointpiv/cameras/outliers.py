@@ -35,15 +35,15 @@ def agreeing_markers(points: np.ndarray, pixels: np.ndarray) -> np.ndarray:
 
 
 def fit_without_outliers(
-    points: np.ndarray, pixels: np.ndarray, volume: Volume | None, model: str
+    points: np.ndarray, pixels: np.ndarray, volume: Volume | None, model: str, shape: tuple[int, int] | None = None
 ) -> tuple[Calibration, np.ndarray]:
     """What `fit_camera` gives without the wild markers, and (n,) which those are. If they are many, all are kept."""
-    whole = fit_camera(points, pixels, volume, model)
+    whole = fit_camera(points, pixels, volume, model, shape)
     if _misses(whole.camera, points, pixels).max() > _LEAST_WILD:
         kept = agreeing_markers(points, pixels)
         with suppress(InputError):  # the rest may be too few, or in one plane
             for _ in range(_REFITS):
-                calibration = whole if kept.all() else fit_camera(points[kept], pixels[kept], volume, model)
+                calibration = whole if kept.all() else fit_camera(points[kept], pixels[kept], volume, model, shape)
                 fitting = _within_reason(_misses(calibration.camera, points, pixels))
                 if np.array_equal(fitting, kept):
                     break

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import argparse
 
+from jointpiv.campaign.checking import check_recording
 from jointpiv.cli.main import FAILED
 from jointpiv.cli.progress_bar import progress_bar
 from jointpiv.export.summary import describe_recording
 from jointpiv.opening import open_recording
-from jointpiv.reconstruction.check import check_recording
 
 
 def main(arguments: argparse.Namespace) -> int:

@@ -6,7 +6,7 @@ import argparse
 from dataclasses import replace
 
 from jointpiv.api import flow_from_particles
-from jointpiv.cli.main import overrides
+from jointpiv.cli.main import UNRELIABLE, overrides, warn
 from jointpiv.cli.progress_bar import progress_bar
 from jointpiv.errors import InputError, error_context
 from jointpiv.export.folder import write_data
@@ -17,8 +17,8 @@ from jointpiv.settings import Settings
 from jointpiv.volume import Volume
 
 
-def main(arguments: argparse.Namespace) -> None:
-    """Read the particles, fit a flow to them, and write it."""
+def main(arguments: argparse.Namespace) -> int:
+    """Read the particles, fit a flow to them, and write it. Returns the exit code."""
     source = arguments.particles
     target = arguments.output
     if source.resolve() == target.resolve():
@@ -30,3 +30,6 @@ def main(arguments: argparse.Namespace) -> None:
         flow = flow_from_particles(particles, volume, replace(Settings(), **overrides(arguments)), progress=progress)
     write_data(target, flow)
     print(f"{target}: {' x '.join(map(str, flow.values.shape[:3]))} grid points from {len(particles):,} particles")
+    if not flow.reliable:
+        warn(f"{target} is unreliable, as the particles are that it comes from.")
+    return 0 if flow.reliable else UNRELIABLE

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import sys
+from collections import defaultdict
 from pathlib import Path
 
 from jointpiv.api import wall_loads
-from jointpiv.cli.main import UNRELIABLE
+from jointpiv.cli.main import UNRELIABLE, warn
 from jointpiv.errors import error_context
 from jointpiv.export.stored_flows import StoredFlows
 from jointpiv.export.tables import write_forces
@@ -23,7 +23,7 @@ def main(arguments: argparse.Namespace) -> int:
     check_writable(folder)
     written = {}
     forces = []
-    doubtful = []
+    doubts = defaultdict(list)
     for time, name in flows.names.items():
         known = arguments.density is not None and flows.has_pressure(time)
         pressure = flows.pressure(time, arguments.density, arguments.viscosity) if known else None
@@ -31,16 +31,18 @@ def main(arguments: argparse.Namespace) -> int:
             loads = wall_loads(flows.field(time).grid(), arguments.viscosity, pressure)
         written[time] = f"loads_{Path(name).stem.removeprefix('flow_')}.vtp"
         write_dataset(folder / written[time], loads_to_vtk(loads))
-        forces += [(time, number, each.pressure_force, each.viscous_force) for number, each in enumerate(loads, 1)]
-        doubtful += [name] * (not flows.field(time).is_reliable())
+        forces += [
+            (time, number, each.pressure_force, each.viscous_force, each.reliable)
+            for number, each in enumerate(loads, 1)
+        ]
+        for doubt in {each.doubt: None for each in loads if each.doubt}:
+            doubts[doubt].append(name)
     write_collection(folder / "loads.pvd", written)
     write_forces(folder / "forces.csv", forces)
-    if all(by_pressure is None for _, _, by_pressure, _ in forces):
+    if all(by_pressure is None for _, _, by_pressure, *_ in forces):
         print("These are shear stresses only. The pressure and the whole force need a time series, and --density.")
-    if doubtful:
-        print(
-            f"jointpiv: warning: the loads of {', '.join(doubtful)} are unreliable, as those flows are.",
-            file=sys.stderr,
-        )
+    for doubt, names in doubts.items():
+        more = f" and {len(names) - 1} more" * (len(names) > 1)
+        warn(f"{names[0]}{more}: {doubt}")
     print(f"Open {folder / 'loads.pvd'} in ParaView. The forces are in {folder / 'forces.csv'}.")
-    return UNRELIABLE if doubtful else 0
+    return UNRELIABLE if doubts else 0

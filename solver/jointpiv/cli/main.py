@@ -70,6 +70,11 @@ def complain(message: object) -> None:
     print(f"jointpiv: error: {message}", file=sys.stderr)
 
 
+def warn(message: str) -> None:
+    """Tell the user, on the error output."""
+    print(f"jointpiv: warning: {message}", file=sys.stderr)
+
+
 def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     """The settings that were given as flags."""
     return {each.name: value for each in fields(Settings) if (value := getattr(arguments, each.name, None)) is not None}

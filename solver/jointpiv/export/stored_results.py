@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from jointpiv.errors import InputError
 from jointpiv.export.stored_flows import StoredFlows
-from jointpiv.export.vtk.arrays import get_array, unflattened
+from jointpiv.export.vtk.arrays import get_array, is_reliable, unflattened
 from jointpiv.export.vtk.files import read_collection, read_image_data, read_poly_data
 from jointpiv.export.vtk.inspection import Screen
 
@@ -69,11 +70,11 @@ class StoredResults:
         values = get_array(stored.GetPointData(), "pressure")
         if values is None or stored.GetDimensions() != field.image.GetDimensions():
             raise InputError(f"{path}: it is not the pressure of this flow. Run 'jointpiv pressure' again.")
-        return field.image_of({"pressure": unflattened(values, stored.GetDimensions())}, with_own=True)
+        values = unflattened(values, stored.GetDimensions())
+        return field.with_pressure(replace(field.grid(), values=values, reliable=is_reliable(stored)))
 
     def derived_pressure(self, time: float, density: float, viscosity: float) -> Any:
         """The flow with its pressure, unless it has no acceleration and belongs to no series."""
         if not (self._flows and time in self._flows.names and self._flows.has_pressure(time)):
             return None
-        values = self._flows.pressure(time, density, viscosity).values
-        return self._flows.field(time).image_of({"pressure": values}, with_own=True)
+        return self._flows.field(time).with_pressure(self._flows.pressure(time, density, viscosity))

@@ -64,8 +64,8 @@ def describe_result(result: Result, settings: Settings) -> list[str]:
         f"{len(result.particles):,} particles{explained}",
         f"  settings: {', '.join(chosen)}",
     ]
-    if report.ghost_share is not None and report.unexplained_share is not None:
-        lines.append(f"  {describe_estimates(report.ghost_share, report.unexplained_share)}")
+    if report.ghost_share is not None and report.missed_share is not None:
+        lines.append(f"  {describe_estimates(report.ghost_share, report.missed_share)}")
     if report.held_out_errors is not None:
         lines.append(f"  {describe_held_out(*report.held_out_errors)}")
     if report.disparity is not None:
@@ -86,9 +86,6 @@ def describe_held_out(alone: float, given: float) -> str:
     return f"Held-out tracks' velocities are missed by {alone:.3g} from each frame alone, and other frames do not help"
 
 
-def describe_estimates(ghost_share: float, unexplained_share: float) -> str:
+def describe_estimates(ghost_share: float, missed_share: float) -> str:
     """A sentence on a report's two shares, without its full stop."""
-    return (
-        f"About {ghost_share:.1%} of them are ghosts, "
-        f"and {unexplained_share:.1%} of the particles in the images were not found"
-    )
+    return f"About {ghost_share:.1%} of them are ghosts, and about {missed_share:.0%} of all particles were not found"

@@ -42,6 +42,8 @@ def columns_of(data: Particles | Grid | Tracks) -> dict[str, np.ndarray]:
         on_nodes["blanked"] = None if data.blanked is None else ~shown_nodes(data.blanked)
         for names, values in on_nodes.items():
             arrays[names] = None if values is None else values.swapaxes(0, 2).reshape(-1, *values.shape[3:])
+    if data.reliable is not None and not np.all(data.reliable):
+        arrays["reliable"] = np.broadcast_to(data.reliable, len(np.asarray(arrays["x y z"])))
     return {
         name: column
         for names, values in arrays.items()
@@ -80,13 +82,21 @@ def write_tecplot(path: Path, data: Particles | Grid, time: float) -> None:
     )
 
 
-def write_forces(path: Path, forces: Sequence[tuple[float, int, np.ndarray | None, np.ndarray]]) -> None:
-    """CSV, from each row's time, wall number, and (3,) forces by pressure and by shear. An unknown one is nan."""
+def write_forces(path: Path, forces: Sequence[tuple[float, int, np.ndarray | None, np.ndarray, bool]]) -> None:
+    """CSV, from each row's time, wall number, (3,) forces by pressure and by shear, and whether those are reliable.
+
+    An unknown force is nan.
+    """
     rows = []
-    for time, wall, by_pressure, by_shear in forces:
+    for time, wall, by_pressure, by_shear, reliable in forces:
         known = np.full(3, np.nan) if by_pressure is None else by_pressure
-        rows.append(np.r_[time, wall, known + by_shear, known, by_shear])
-    names = ["time", "wall", *(f"{kind}f{axis}" for kind in ("", "pressure_", "viscous_") for axis in "xyz")]
+        rows.append(np.r_[time, wall, known + by_shear, known, by_shear, reliable])
+    names = [
+        "time",
+        "wall",
+        *(f"{kind}f{axis}" for kind in ("", "pressure_", "viscous_") for axis in "xyz"),
+        "reliable",
+    ]
     _write_rows(path, ",".join(names), dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True)), ",")
 
 
@@ -113,4 +123,6 @@ def read_particle_table(path: Path) -> Particles:
         check_one_unit(columns[:3])
         check_one_unit(columns[3:])
         values = table.columns([each.number for each in columns] or list(range(6)))
-    return Particles(values[:, :3], values[:, 3:])[~is_placeholder(values[:, :3])]
+        (mark,) = table.named_columns(["reliable"])
+    reliable = mark is None or bool(table.values[:, mark.number].all())
+    return Particles(values[:, :3], values[:, 3:], reliable=reliable)[~is_placeholder(values[:, :3])]

@@ -17,9 +17,13 @@ from jointpiv.outputs import Grid
 from jointpiv.units import Units
 from jointpiv.volume import Volume
 from jointpiv.walls.cells import solid_cells, with_face_conditions
+from jointpiv.walls.wall import name_of
 
 _VARIANCE_STEP = 0.7  # particle spacings between the places where the error is computed; it changes over about one
 _CONTINUED = 1.5  # cells' diagonals into a body: the corners of cut cells, and the neighbours that their gradients need
+_NEAR_WALL = 3.0  # particle spacings; a wider gap is taken to be this wide
+_FIRST_PARTICLES = 0.06  # of those within a spacing of a wall: about one for each patch that touches it
+_STRAYS = 2  # particles in a gap, which may be ghosts
 _INTERPOLATION = 0.037  # of a second difference: the root mean square error that is left of the best straight line
 
 
@@ -67,7 +71,20 @@ def sample_flow(
         uncertainty=uncertainty * np.float32(units.speed), blanked=blanked,
         unmatched=marked, walls=grid.walls, wall_distance=distances,
     )  # fmt: skip
-    return _without_bodies(sampled, grid) if grid.walls else sampled
+    if not grid.walls:
+        return sampled
+    gaps = _wall_gaps(grid, units.to_world(points), estimator.particle_spacing * units.voxel)
+    return _without_bodies(replace(sampled, wall_gaps=gaps), grid)
+
+
+def _wall_gaps(grid: GridSpec, points: np.ndarray, spacing: float) -> dict[str, float]:
+    """By each wall's name, the distance at which (n, 3) particles of that `spacing` begin. All are in world units."""
+    gaps = {}
+    for wall, distances in zip(grid.walls, grid.world_geometry.distances(points, _NEAR_WALL * spacing), strict=True):
+        ranked = np.sort(np.clip(distances, 0, _NEAR_WALL * spacing))
+        rank = max(int(_FIRST_PARTICLES * np.count_nonzero(ranked < spacing)), _STRAYS)
+        gaps[name_of(wall)] = float(ranked[rank] if rank < len(ranked) else _NEAR_WALL * spacing)
+    return gaps
 
 
 def _uncertainty(estimator: FittedFlow, field: np.ndarray, volume: Volume) -> np.ndarray:

@@ -36,7 +36,8 @@ class Selection(NamedTuple):
     support      (m,) the cameras that show it
     variances    (m,) the mean square error of its first position in voxels^2, without the calibration's
     threshold    the relative intensity that they had to pass, or else that of the faintest
-    ghost_share  of them, by the decoys that pass the same tests
+    ghost_share  of chance matches among them, by the decoys that pass the same tests
+    typical      the fit's intensity that counts as 1
     """
 
     particles: ParticleState
@@ -45,6 +46,7 @@ class Selection(NamedTuple):
     variances: np.ndarray
     threshold: float
     ghost_share: float
+    typical: float
 
 
 def believed(fit: Fit, clusters: Clusters, stride: int | None, strays: np.ndarray | None) -> np.ndarray:
@@ -102,7 +104,8 @@ def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, thr
     passes &= variances <= max(
         _LARGEST_ERROR**2, _USUAL_VARIANCES * np.median(variances[passes]) if passes.any() else 0
     )
-    relative = particles.intensities / np.float32(typical(particles.intensities[passes & ~particles.decoys]) or 1)
+    unit = typical(particles.intensities[passes & ~particles.decoys]) or 1.0
+    relative = particles.intensities / np.float32(unit)
     passes &= relative > (threshold or 0)
     wanted = passes & ~particles.decoys
     return Selection(
@@ -112,6 +115,7 @@ def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, thr
         variances[wanted],
         threshold or float(relative[wanted].min(initial=1)),
         ghost_share(int(wanted.sum()), int((passes & particles.decoys).sum()), stride),
+        unit,
     )
 
 

@@ -110,7 +110,8 @@ class _Loop:
             unexplained=self._unexplained(fit),
             history=self._history,
             decoy_stride=self._start.decoy_stride,
-            scatter=None if self._flow is None else self._flow.estimator.scatter,
+            flow=self._flow,
+            cluster_radius=self._radius,
         )
 
     @property

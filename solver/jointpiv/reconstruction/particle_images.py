@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -63,17 +64,28 @@ class ParticleImages(NamedTuple):
         """Of them, those whose peak is saturated."""
         return _share([self.observations.flags[k][pixels] == SATURATED for k, pixels in enumerate(self.pixels)])
 
-    def unexplained_share(self, fit: Fit, tracers: Clusters) -> float:
-        """Of them, those where the fit's `tracers` draw too little. What ghosts explain is unexplained."""
+    def unexplained_shares(self, fit: Fit, tracers: Clusters) -> tuple[float, float]:
+        """The share of them where the fit's `tracers` draw too little, and the same without the specks.
 
-        def unexplained(k: int) -> np.ndarray:
-            drawn = np.zeros_like(self.observations.images[k])
-            images = (fit.data.centres[k, tracers.brightest], fit.data.parameters[k, tracers.brightest])
-            fit.observations.psf.subtract(drawn, *images, -tracers.particles.intensities)
-            return drawn[self.pixels[k]] < _EXPLAINED * self.observations.images[k][self.pixels[k]]
+        What ghosts explain is unexplained. A speck, of dirt or a reflection, is left over in the second exposure too.
+        """
+        observations = self.observations
 
-        return _share(thread_map(unexplained, range(len(self.pixels))))
+        def of_camera(k: int) -> tuple[np.ndarray, np.ndarray]:
+            left = []
+            for view in range(k, len(observations.images), observations.cameras):
+                drawn = np.zeros_like(observations.images[view])
+                images = (fit.data.centres[view, tracers.brightest], fit.data.parameters[view, tracers.brightest])
+                fit.observations.psf.subtract(drawn, *images, -tracers.particles.intensities)
+                left.append(observations.images[view][self.pixels[k]] - drawn[self.pixels[k]])
+            peaks = observations.images[k][self.pixels[k]]
+            unexplained = left[0] > (1 - _EXPLAINED) * peaks
+            is_speck = left[-1] > _EXPLAINED * peaks if len(left) > 1 else np.zeros(len(peaks), bool)
+            return unexplained, unexplained & ~is_speck
+
+        unexplained, moving = zip(*thread_map(of_camera, range(len(self.pixels))), strict=True)
+        return _share(unexplained), _share(moving)
 
 
-def _share(flags: list[np.ndarray]) -> float:
+def _share(flags: Sequence[np.ndarray]) -> float:
     return float(sum(map(np.count_nonzero, flags)) / max(sum(map(len, flags)), 1))

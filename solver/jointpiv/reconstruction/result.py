@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from jointpiv.flow.sampling import FittedFlow, sample_flow
 from jointpiv.outputs import Particles, Report, Result
 from jointpiv.particles.selection import select
 from jointpiv.reconstruction import verdict
+from jointpiv.reconstruction.completeness import missed_share
 from jointpiv.reconstruction.mismatches import refuse_swapped
 from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.problem import Problem
@@ -27,23 +29,34 @@ FEWEST_PARTICLES = 5  # chance alone gives a few matches, and four points are th
 _FEW_IMAGES = 2 * FEWEST_PARTICLES  # particle images in a camera; about half usually lie beside the volume
 _DISPARITY_SAMPLE = 2000  # particles; their median is good to 2 %
 _CROP_SAMPLE = 100  # particles; with fewer, self-calibration finds no more than shifts
-_FASTEST = 0.999  # quantile of the particles' speeds, so that a wrong link is not taken for the largest motion
+FASTEST = 0.999  # quantile of the particles' speeds, so that a wrong link is not taken for the largest motion
 
 
-def loop_report(problem: Problem, solution: Solution, settings: Settings) -> tuple[Report, str]:
-    """How the loop went, with all that needs no selection of particles; and the likely cause of any failure."""
+class Assessment(NamedTuple):
+    """A loop's `report` so far, the likely `cause` of any failure, and how its decoys count the `ghosts`.
+
+    `overlooked` is the share of the clear particle images that are unexplained, and are no specks.
+    """
+
+    report: Report
+    cause: str
+    ghosts: verdict.GhostCount
+    overlooked: float
+
+
+def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessment:
+    """How the loop went, with all that needs no selection of particles."""
     fit = solution.fit
     tracers = solution.tracers
     images = ParticleImages.of(fit.observations)
-    unexplained = images.unexplained_share(fit, tracers)
+    unexplained, overlooked = images.unexplained_shares(fit, tracers)
     sample = tracers.brightest[:: 1 + len(tracers.brightest) // _DISPARITY_SAMPLE]
     before, after = median_disparity(fit, sample, solution.correction) if len(sample) else (0.0, 0.0)
     binning = problem.cropping.binning
     monitor = solution.monitor
     out_of_rounds = len(monitor.changes) >= settings.max_rounds and not (monitor.converged or monitor.stalled)
     cause = verdict.likely_cause(images, binning * after, out_of_rounds)
-    unsettled = [cause] if out_of_rounds and not monitor.nearly_converged else []
-    remarks = verdict.unexplained_remarks(unexplained, cause) or unsettled
+    remarks = [cause] if out_of_rounds and not monitor.nearly_converged else []
     if fit.observations.exposures == 2:  # a tracked frame's faint particles are judged with their whole tracks
         remarks = remarks or verdict.faintness_remarks(fit.significances[tracers.brightest])
     remarks += verdict.exposure_remarks(images)
@@ -59,11 +72,11 @@ def loop_report(problem: Problem, solution: Solution, settings: Settings) -> tup
         unexplained_share=unexplained,
     )
     failed = verdict.check_rivals(images) + verdict.check_walls(trespassers(fit, tracers))
-    failed += verdict.check_explained(unexplained, cause)
+    failed += verdict.check_explained(unexplained, images, cause)
     if len(sample) >= _CROP_SAMPLE and not solution.correction.is_zero:
         points = problem.units.to_world(fit.particles.first_positions[sample[:: len(sample) // _CROP_SAMPLE]])
         failed += verdict.check_crops(crops_of(problem.cameras, problem.corrected_cameras(solution.correction), points))
-    return verdict.with_checks(report, failed), cause
+    return Assessment(verdict.with_checks(report, failed), cause, verdict.GhostCount.of(solution, images), overlooked)
 
 
 def particles_result(problem: Problem, solution: Solution, settings: Settings, double_frame: bool) -> Result:
@@ -77,9 +90,8 @@ def particles_result(problem: Problem, solution: Solution, settings: Settings, d
     stride = solution.decoy_stride or 1
     chosen = select(fit, solution.clusters.of_rows(solution.believed), stride, solution.scatter, threshold)
     count = len(chosen.rows)
-    report, cause = loop_report(problem, solution, settings)
-    failed = verdict.check_ghosts(chosen.ghost_share, count, stride, cause, verdict.most_ghosts(solution))
-    report = verdict.with_checks(report, failed)
+    report, cause, ghosts, overlooked = assess(problem, solution, settings)
+    report = ghosts.judged(report, chosen.ghost_share, count, cause)
     if not report.reliable or count < FEWEST_PARTICLES:
         refuse_swapped(problem)
     if count < FEWEST_PARTICLES and threshold:
@@ -107,12 +119,11 @@ def particles_result(problem: Problem, solution: Solution, settings: Settings, d
         uncertainties=np.sqrt(variances) * np.float32(units.voxel),
         support=chosen.support,
     )
-    report = replace(
-        report,
-        chosen={**report.chosen, "threshold": chosen.threshold},
-        double_frame=double_frame,
-        ghost_share=chosen.ghost_share,
-    )
+    report = replace(report, chosen={**report.chosen, "threshold": chosen.threshold}, double_frame=double_frame)
+    reported = replace(chosen.particles, intensities=chosen.particles.intensities * np.float32(chosen.typical))
+    # A probe is recovered from a fresh residual, so it does not show a clear particle that the search has given up.
+    missed = 1 - (1 - missed_share(solution, reported, settings.sparsity)) * (1 - overlooked)
+    report = verdict.with_missed(report, missed, cause)
     return Result(particles, None, report, problem.corrected_cameras(solution.correction))
 
 
@@ -130,7 +141,7 @@ def with_flow(
         unmatched = estimator.unmatched(points, particles.velocities / units.speed)
         failed += verdict.check_matched(float(unmatched.mean()))
         failed += verdict.check_links(estimator.stray_share(points, particles.velocities / units.speed))
-        longest = max(longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), _FASTEST)) * units.dt)
+        longest = max(longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), FASTEST)) * units.dt)
     flow = sample_flow(improved or estimator, grid, units, points, settings.divergence == "hard", unmatched)
     chosen = {
         **result.report.chosen,

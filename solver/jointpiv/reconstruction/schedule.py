@@ -36,6 +36,10 @@ class Schedule:
     learns_form: bool
 
 
+# Proposals often share one particle's light, and nothing else would remove them. So all that the residual cannot
+# clearly tell apart is merged, and both exposures resolve close pairs well once it is small.
+PAIR_MERGING = MergeTolerance(per_rms=4.0, least=0.015)
+
 PAIR = Schedule(
     warm_start=False,
     steps=16,  # inertia needs about 10 to build up, and a ghost a few more to fade
@@ -43,9 +47,7 @@ PAIR = Schedule(
     last_steps=6,  # only the few particles that the last pruning touched have far to go
     rounds=sys.maxsize,
     tolerance=0.001,  # about the share that lies too close to another particle to be resolved at all
-    # Proposals often share one particle's light, and nothing else would remove them. So all that the residual cannot
-    # clearly tell apart is merged, and both exposures resolve close pairs well once it is small.
-    merging=MergeTolerance(per_rms=4.0, least=0.015),
+    merging=PAIR_MERGING,
     imaging_rounds=_ALL,
     learns_form=True,
 )

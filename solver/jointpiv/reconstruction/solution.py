@@ -11,6 +11,7 @@ from jointpiv.particles.clusters import Clusters
 from jointpiv.particles.decoys import ghost_share
 from jointpiv.particles.selection import LEAST_SIGNIFICANCE
 from jointpiv.reconstruction.convergence import ConvergenceMonitor
+from jointpiv.reconstruction.flow_block import FlowBlock
 from jointpiv.selfcal.correction import CameraCorrection
 
 
@@ -22,7 +23,8 @@ class Solution:
     unexplained   the residual's energy, as a share of the images'
     history       each step with its round, counted from 1; energies are in the same unit
     decoy_stride  as at the start
-    scatter       of the particles about the flow, in voxels, if there is one
+    flow          what has held the particles, if there are two exposures
+    cluster_radius  within which particles were taken for parts of one, in voxels
     """
 
     fit: Fit
@@ -33,7 +35,13 @@ class Solution:
     unexplained: float
     history: list[tuple[int, Step]]
     decoy_stride: int | None
-    scatter: float | None
+    flow: FlowBlock | None
+    cluster_radius: float
+
+    @property
+    def scatter(self) -> float | None:
+        """Of the particles about the flow, in voxels, if there is one."""
+        return None if self.flow is None else self.flow.estimator.scatter
 
     @property
     def tracers(self) -> Clusters:

@@ -6,6 +6,7 @@ A check returns a list with its message if it fails, and an empty one otherwise.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,23 +16,24 @@ from jointpiv.particles.selection import LEAST_SIGNIFICANCE
 from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.solution import Solution
 
-# A result with 3 % wrong particles is fit to publish, and one with 15 % is not. Decoys count the chance matches.
-# Where those abound, more particles are made of true neighbours' images, which no decoy imitates: two or three times
-# as many if most candidates are ghosts or there are only two cameras, and five times if ghosts can explain the images.
-MOST_GHOSTS = 0.09
-MOST_GHOSTS_AMID_GHOSTS = 0.02
-MOST_GHOSTS_IF_OVERCROWDED = 0.01
+MOST_GHOSTS = 0.09  # a result with 3 % wrong particles is fit to publish, and one with 15 % is not
+
+# Decoys count the chance matches. Where those abound, more particles are made of true neighbours' images, which no
+# decoy imitates. So a decoy stands for this many ghosts if most candidates are ghosts or there are only two cameras,
+# and for twice as many if ghosts can explain the images.
+_PER_DECOY = 4.5
 _AMID_GHOSTS = 0.6  # share of the candidates: clearly most, as the decoys count it only to a tenth
 MOST_UNEXPLAINED = 0.95  # share of the particle images; beyond it, what was found says nothing of the rest
 MOST_SCATTER = 0.07  # of the particle spacing, per axis; links made by chance scatter by about a quarter of it
 MOST_STRAYS = 0.03  # share of the particles; a wrong link is a particle spacing off, so they then cost a voxel
 LEAST_PERSISTING = 0.4  # share of a frame's tracers; only those that enter or leave should fail to persist
 
-# Two cameras' rivals, times the images' density: a rival wins where an overlap has spoilt the true partner.
-# About 5 % of the pairs are then wrong, which the decoys do not count.
+# Two cameras' rivals, times the images' density: a rival wins where an overlap has spoilt the true partner. The decoys
+# do not count those wrong pairs, whose share is about 0.4 times this product.
 MOST_CROWDED_RIVALS = 0.12
+_WRONG_PER_RIVAL = 0.4
 
-MANY_UNEXPLAINED = 0.25  # share of the particle images; dirt and particles beside the volume are seldom more
+MANY_MISSED = 0.25  # share of the particles or their images; dirt and particles beside the volume are seldom more
 MANY_OVEREXPOSED = 0.1  # share of them; a usual spread of brightness saturates a few in any well-lit image
 NOISY = 0.12  # of a typical peak; the faintest tracers, a third as bright, are then under three deviations
 DENSE = 0.05  # distinct particle images per sigma^2: more than half of all then overlap another
@@ -76,23 +78,39 @@ def likely_cause(images: ParticleImages, disparity: float, out_of_rounds: bool) 
     )
 
 
-def most_ghosts(solution: Solution) -> float:
-    """The largest share of ghosts, by the decoys, at which this solution's particles are still reliable."""
-    if solution.monitor.overcrowded:
-        return MOST_GHOSTS_IF_OVERCROWDED
-    two = solution.fit.observations.cameras == limits.FEWEST_CAMERAS
-    return MOST_GHOSTS_AMID_GHOSTS if two or solution.candidates_ghost_share > _AMID_GHOSTS else MOST_GHOSTS
+class GhostCount(NamedTuple):
+    """How a solve's decoys count its ghosts. The same holds for a pair, a tracked frame and `check`.
 
-
-def check_ghosts(share: float, count: int, stride: int, cause: str, most: float = MOST_GHOSTS) -> list[str]:
-    """Fails if the `share` of ghosts among `count` particles may be above `most`.
-
-    Decoys came from every `stride`-th peak, so that many ghosts less one may have gone uncounted.
+    stride     the decoys came from every so many peaks
+    per_decoy  the ghosts that each chance match stands for
+    least      the share of ghosts that two cameras have without any chance match
     """
-    possible = min(share + (stride - 1) / max(count, 1), 1)
-    amount = f"well over {possible:.0%}" if most < MOST_GHOSTS else f"{possible:.0%}"
-    message = f"The result is unreliable: {amount} of the particles could be chance matches between the cameras."
-    return [f"{message} {cause}"] if possible > most else []
+
+    stride: int
+    per_decoy: float
+    least: float
+
+    @classmethod
+    def of(cls, solution: Solution, images: ParticleImages) -> GhostCount:
+        two = solution.fit.observations.cameras == limits.FEWEST_CAMERAS
+        amid_ghosts = two or solution.candidates_ghost_share > _AMID_GHOSTS
+        per_decoy = 2 * _PER_DECOY if solution.monitor.overcrowded else _PER_DECOY if amid_ghosts else 1.0
+        least = min(_WRONG_PER_RIVAL * images.rivals * images.density, 1.0) if two else 0.0
+        return cls(solution.decoy_stride or 1, per_decoy, least)
+
+    def judged(self, report: Report, chance_share: float, count: int, cause: str) -> Report:
+        """The report with its `ghost_share`, if the decoys show this share of chance matches among `count` particles.
+
+        It is unreliable if the ghosts may be too many. A stride less one of the chance matches may be uncounted.
+        """
+        share, possible = (
+            min(max(self.per_decoy * (chance_share + more / max(count, 1)), self.least), 1.0)
+            for more in (0, self.stride - 1)
+        )
+        message = (
+            f"The result is unreliable: {possible:.0%} of the particles could be chance matches between the cameras. "
+        )
+        return with_checks(replace(report, ghost_share=share), [message + cause] * (possible > MOST_GHOSTS))
 
 
 def check_rivals(images: ParticleImages) -> list[str]:
@@ -127,10 +145,14 @@ def check_crops(crops: np.ndarray | None) -> list[str]:
     ]
 
 
-def check_explained(unexplained_share: float, cause: str) -> list[str]:
-    """Fails if next to none of the particle images are explained."""
+def check_explained(unexplained_share: float, images: ParticleImages, cause: str) -> list[str]:
+    """Fails if next to none of the particle images are explained, or if many are not and they overlap the others.
+
+    The light of those then pulls the reported particles off their places, which neither decoys nor probes show.
+    """
     message = f"The result is unreliable: {unexplained_share:.0%} of the particles in the images were not found."
-    return [f"{message} {cause}"] if unexplained_share > MOST_UNEXPLAINED else []
+    most = MANY_MISSED if images.density > DENSE else MOST_UNEXPLAINED
+    return [f"{message} {cause}"] if unexplained_share > most else []
 
 
 def check_coherence(scatter: float, particle_spacing: float) -> list[str]:
@@ -187,10 +209,13 @@ def correction_remarks(moves: np.ndarray) -> list[str]:
     return [remark] if largest > _FAR else []
 
 
-def unexplained_remarks(share: float, cause: str) -> list[str]:
-    """A remark if many particle images are unexplained, but not so many that the result fails."""
-    remark = f"{share:.0%} of the particles in the images were not found. {cause}"
-    return [remark] if MANY_UNEXPLAINED < share <= MOST_UNEXPLAINED else []
+def with_missed(report: Report, share: float, cause: str) -> Report:
+    """The report with its `missed_share`, and with a remark if that is large and the result still stands."""
+    remarks = [f"About {share:.0%} of the particles were not found. {cause}"] * (
+        share > MANY_MISSED and report.reliable
+    )
+    others = [each for each in report.warnings if not (remarks and each == cause)]
+    return replace(report, missed_share=share, warnings=remarks + others)
 
 
 def faintness_remarks(significances: np.ndarray) -> list[str]:

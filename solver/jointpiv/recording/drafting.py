@@ -7,18 +7,21 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.coverage import common_view
 from jointpiv.errors import InputError
 from jointpiv.images.formats import read_image
-from jointpiv.recording.changes import Bands
-from jointpiv.recording.experiment import CameraFiles
+from jointpiv.recording.changes import Bands, change, exceeds
+from jointpiv.recording.experiment import CameraFiles, Experiment
 from jointpiv.recording.folder_contents import Series
-from jointpiv.recording.listing import list_images
+from jointpiv.recording.formats import read_experiment
+from jointpiv.recording.listing import Listing, list_images
 from jointpiv.recording.matching import find_images
-from jointpiv.recording.timing import Fault, fault_in_series
 
 _IMAGES_TO_COMPARE = 6  # three double frames
+_LONGER = 1.1  # times the change within a double frame; it is little more if most of the fluid is slow, or all is fast
 
 
 class TargetDraft(NamedTuple):
@@ -45,10 +48,20 @@ def draft_experiment(
             view = common_view([camera for _, camera in calibrations], shapes)
             corners = [[float(f"{value:.4g}") for value in corner] for corner in (view.min, view.max)]
             how = "CHECK: this is what all cameras see; narrow it to the lit region"
+    other = _other_tools(folder, len(series))
+    if other is not None:
+        corners = [[float(f"{value:.4g}") for value in corner] for corner in (other.volume.min, other.volume.max)]
+        how = f"CHECK: this is what {other.path.name} gives"
+    listings = []
+    with suppress(InputError):
+        listings = [list_images(CameraFiles(find_images(folder, pattern), folder), "auto") for pattern, _ in series]
+    alternates = _alternates(listings)
+    period = listings[0].period if listings and listings[0].exposures == 1 and not alternates else None
     lines = [
         "# A jointpiv experiment. Paths are relative to this file.", "",
-        "dt = 1.0  # CHECK: the time between two exposures; 1 gives velocities per frame",
-        'sequence = "double-frame"  # CHECK: the motion suggests separate pairs' if _alternates(folder, series[0][0])
+        f"dt = {period:.6g}  # in seconds, from the films' {1 / period:.6g} frames a second" if period
+        else "dt = 1.0  # CHECK: the time between two exposures; 1 gives velocities per frame",
+        'sequence = "double-frame"  # CHECK: the motion suggests separate pairs' if alternates
         else '# sequence = "double-frame"  # if the images are separate pairs, and not one time series',
         "# stride = 2  # to use every second image", "",
         f"[volume]  # in the calibration's units. {how}", f"min = {corners[0]}", f"max = {corners[1]}",
@@ -60,6 +73,8 @@ def draft_experiment(
         )
         lines += ["", "[[camera]]", f"images = {quoted(pattern)}"]
         lines += target.cameras[k] if target else [f"calibration = {calibration}"]
+        if other is not None and (region := other.cameras[k].region):
+            lines.append(f"region = {list(region)}  # its part of the sensor, behind the splitter")
         lines.append(f'# mask = "mask_cam{k + 1}.png"  # white where pixels count')
     return "\n".join([*lines, ""])
 
@@ -69,12 +84,23 @@ def quoted(name: str) -> str:
     return json.dumps(name, ensure_ascii=False)
 
 
-def _alternates(folder: Path, pattern: str) -> bool:
-    """Whether the steps between the first images are short and long in turn."""
+def _other_tools(folder: Path, cameras: int) -> Experiment | None:
+    """The experiment that another tool keeps in the folder, if it has so many cameras."""
     with suppress(InputError):
-        listing = list_images(CameraFiles(find_images(folder, pattern), folder), "auto")
-        bands = [Bands.of(image.read()) for image in listing.images[:_IMAGES_TO_COMPARE]]
-        if listing.exposures == 1 and len({each.details[0].shape for each in bands}) == 1:
-            second_step = dict(enumerate(bands, -1))
-            return fault_in_series(second_step.get) is Fault.EVERY_SECOND_LONG
+        experiment = read_experiment(folder)
+        return experiment if len(experiment.cameras) == cameras else None
+    return None
+
+
+def _alternates(listings: list[Listing]) -> bool:
+    """Whether each second step between the first images is longer than those beside it, over all cameras' tiles."""
+    with suppress(InputError):
+        images = [[Bands.of(image.read()) for image in each.images[:_IMAGES_TO_COMPARE]] for each in listings]
+        count = min(map(len, images), default=0)
+        if count < 4 or listings[0].exposures > 1 or any(len({b.details[0].shape for b in own}) > 1 for own in images):
+            return False
+        scales = min(len(own[0].details) for own in images)
+        steps = [np.hstack([change(own[n], own[n + 1])[:scales] for own in images]) for n in range(count - 1)]
+        longer = [exceeds(steps[n], steps[m], _LONGER) for n in range(1, count - 2, 2) for m in (n - 1, n + 1)]
+        return bool(np.all(longer, axis=0).any())
     return False

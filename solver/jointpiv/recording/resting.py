@@ -1,8 +1,8 @@
 """Keeping slow and resting particles out of the static background.
 
 What stays in all images is dirt and reflections, but also every particle that hardly moves. Its spots are taken for
-particles if they change from image to image as a passing particle would, or if the cameras agree on them in 3D.
-Then they stay in the images, and the solve tells any dirt among them apart, as it does in a single pair.
+particles if they change from image to image as a passing particle would, if they creep, or if the cameras agree on
+them in 3D. Then they stay in the images, and the solve tells any dirt among them apart, as in a single pair.
 """
 
 from __future__ import annotations
@@ -23,21 +23,25 @@ from jointpiv.volume import Volume
 
 _SPOT_SIGNIFICANCE = 4.0  # deviations of one image's noise, which is about twice the background's own
 _FEWEST_SPOTS = 20  # in each camera; fewer prove nothing, and are more likely dirt
+_MOST_SPOTS = 2000  # whose motion is looked at; their median is then sure to a few percent
 _SPOT_RIM = 2  # pixels around a spot's visible part, which hold the rest of its light
 _PASSING = 0.3  # of a spot's height, that the median image shows beyond it; dirt only flickers with the light
 
-_MOST_RAYS = 400  # from the brightest spots; the share that is confirmed is then sure to 2 %
-_TOLERANCE = 5  # pixels across: the cameras are not self-calibrated yet
-_CHANCE = 0.15  # of the rays, that may be confirmed by chance; it decides how many of the other cameras' spots count
-_DECOY = 12.0  # pixels by which the other cameras are moved, to count that chance
-_SIGNIFICANT = 4.0  # deviations of the difference between the two counts
+# Von Neumann's ratio of a spot's place over time: 1 for noise, and 0.3 for a steady creep over the fewest images.
+_CREEPING = 0.5
+
+_MOST_RAYS = 400  # from the brightest spots; their mean score is then sure to a few percent
+_TOLERANCES = (1, 5)  # pixels across: for cameras that are well calibrated, and for those that have moved
+_STEP = 1.5  # pixels along a ray, so that no spot is stepped over
+_DECOY = 12.0  # pixels by which the other cameras are moved, to see what chance gives
+_SIGNIFICANT = 5.0  # standard errors by which the true cameras must beat those
 
 
 class StaticBackground(NamedTuple):
     """One camera's (rows, columns) background `with_spots` and `without_spots`.
 
     spots    (n, 2) x and y of those that are of a particle's size, brightest first
-    passing  whether most of them change as slow particles do
+    passing  whether most of them change as slow particles do, or creep
     """
 
     with_spots: np.ndarray
@@ -59,8 +63,30 @@ class StaticBackground(NamedTuple):
         columns, rows = np.rint(peaks[:, :2]).astype(int).T
         beyond = np.median(sign * images[:, rows, columns].astype(float), axis=0) - level[rows, columns]
         passing = len(peaks) >= _FEWEST_SPOTS and np.median(beyond / peaks[:, 2]) > _PASSING
+        passing = passing or (len(peaks) >= _FEWEST_SPOTS and _creep(images, level, rows, columns))
         in_spots = highest_around(excess > floor / 2, 2 * _SPOT_RIM + 1)
         return cls(static, sign * (level - excess * in_spots), peaks[:, :2], bool(passing))
+
+
+def _creep(images: np.ndarray, level: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether most spots of a background `level` move steadily over (frames, rows, columns) images, however little.
+
+    A spot's place shows in its product with its own slope, which flickering light does not change. What all spots have
+    in common is the camera's own motion.
+    """
+    down, across = (each.ravel() for each in np.indices((3, 3)) - 1)
+    rows, columns = (
+        np.clip(own[:_MOST_SPOTS], 2, size - 3)[:, None] + steps
+        for own, size, steps in zip((rows, columns), level.shape, (down, across), strict=True)
+    )
+    slopes = [level[rows + 1, columns] - level[rows - 1, columns], level[rows, columns + 1] - level[rows, columns - 1]]
+    slopes = np.array([each - each.mean(axis=1, keepdims=True) for each in slopes])
+    places = np.einsum("tnp,anp->tna", np.nan_to_num(images[:, rows, columns].astype(float)), slopes)
+    places /= np.square(slopes).sum(axis=(0, 2))[:, None] + 1e-30
+    places -= places.mean(axis=0)
+    places -= np.median(places, axis=1, keepdims=True)
+    steps = np.square(np.diff(places, axis=0)).sum(axis=(0, 2))
+    return bool(np.median(steps - 2 * _CREEPING * np.square(places).sum(axis=(0, 2))) < 0)
 
 
 def backgrounds_of(
@@ -74,25 +100,30 @@ def backgrounds_of(
 
 
 def _cameras_agree(views: list[tuple[StaticBackground, Camera]], volume: Volume) -> bool:
-    """Whether the first camera's brightest spots have bright spots in all others more often than by chance."""
+    """Whether the first camera's brightest spots meet bright spots in all others more often than by chance.
+
+    A ray's score is the faintest of the other cameras' spots, at the place along it where that is brightest.
+    """
     if len(views) < 3:
         return False
     static, camera = views[0]
     origins, directions = camera.line_of_sight(static.spots[:_MOST_RAYS], volume.centre)
     length = float(np.linalg.norm(volume.size))
-    steps = int(2 * length / coverage.pixel_size([camera], volume) / _TOLERANCE) + 2
+    steps = int(length / coverage.pixel_size([camera], volume) / _STEP) + 2
     points = origins[:, None] + np.linspace(-length / 2, length / 2, steps)[:, None] * directions[:, None]
     rays, places = np.nonzero(volume.contains(points.reshape(-1, 3)).reshape(len(origins), steps))
-    covered = (_CHANCE * len(origins) / max(len(rays), 1)) ** (1 / (len(views) - 1))
-
-    confirmed = np.ones((2, len(rays)), bool)
+    faintest = np.full((len(_TOLERANCES), 2, len(rays)), np.inf, np.float32)
     for k, (other, camera) in enumerate(views[1:]):
-        brightest = other.spots[: int(covered * np.ptp(other.spots, axis=0).prod() / _TOLERANCE**2)]
-        near = np.zeros(other.with_spots.shape, bool)
-        near[tuple(np.rint(brightest[:, ::-1]).astype(int).T)] = True
-        near = highest_around(near, _TOLERANCE)
+        light = np.abs(other.with_spots - other.without_spots).astype(np.float32)
+        columns, rows = np.rint(other.spots[:_MOST_RAYS]).astype(int).T
+        light = np.minimum(light / max(np.median(light[rows, columns]), 1e-30), 1)
         pixels = np.nan_to_num(camera.project(points[rays, places]))
-        for row, offset in enumerate((0, _DECOY * np.array([np.cos(2 * k + 1), np.sin(2 * k + 1)]))):
-            confirmed[row] &= ndimage.map_coordinates(near, (pixels + offset).T[::-1], order=0)
-    true, chance = (len(np.unique(rays[each])) for each in confirmed)
-    return true - chance > _SIGNIFICANT * np.sqrt(true + chance)
+        offsets = np.outer((0, _DECOY), (np.cos(2 * k + 1), np.sin(2 * k + 1)))
+        for own, tolerance in zip(faintest, _TOLERANCES, strict=True):
+            near = highest_around(light, tolerance) if tolerance > 1 else light
+            seen = ndimage.map_coordinates(near, np.moveaxis(pixels + offsets[:, None], -1, 0)[::-1], order=0)
+            np.minimum(own, seen, out=own)
+    scores = np.zeros((*faintest.shape[:2], len(origins), steps), np.float32)
+    scores[..., rays, places] = faintest
+    gains = -np.diff(scores.max(axis=-1), axis=1)[:, 0]
+    return bool((gains.sum(axis=1) > _SIGNIFICANT * np.sqrt(np.square(gains).sum(axis=1))).any())

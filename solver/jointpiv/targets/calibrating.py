@@ -15,6 +15,7 @@ from jointpiv.errors import InputError, error_context
 from jointpiv.progress import Progress, ProgressCallback
 from jointpiv.recording.target import Target
 from jointpiv.stage import stage
+from jointpiv.targets.depths import fit_depths
 from jointpiv.targets.finding.detection import detect
 from jointpiv.targets.fitting import fit_markers
 from jointpiv.targets.labelling.body import label_body
@@ -119,6 +120,7 @@ def _labelled(target: Target, progress: Progress) -> tuple[Labelled, list[tuple[
     matches = match(detections, hints.placements, target.pattern)
     if target.depths:
         labelled = label_traverse(target, detections, matches, hints)
+        fit_depths(target.depths, labelled)
     else:
         labelled = label_free_poses(target, detections, matches, hints, shapes, progress.part(0.8, 1))
     labelled.warnings += empty

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import spatial
+from scipy import linalg, optimize, spatial
 
 from jointpiv.cameras.coverage import points_in_view
+from jointpiv.cameras.pinhole import fit_pinhole
 from jointpiv.errors import InputError
 from jointpiv.recording.target import Target
 from jointpiv.targets.fitting import CameraFit
-from jointpiv.targets.labelling.labelled import Labelled, cameras_named
+from jointpiv.targets.labelling.labelled import Labelled, cameras_named, oblong_grid
 from jointpiv.volume import Volume
 
 POOR_RESIDUAL = 1.0  # pixels; self-calibration must then do much of the work
 _WORST_RESIDUAL = 0.05  # of the distance between markers, and over twice the poor one: the labels or poses are wrong
-_WORST_PLANE = 0.1  # of the step between planes; one that is further off is misnamed, and not just measured roughly
 _MOST_DROPPED = 0.25  # of a camera's markers; a scratched body among particles loses up to 15 %
 _WORST_HINT = 0.5  # of the distance between markers: a hint that is further off is nearer to another
 _LEAST_PARALLAX = 0.02  # of a marker's sideways motion for a step in depth: about a degree of view
 _MOST_PARALLAX = 6.0  # the same for 80 degrees, from where no marker can be seen
+_MOST_ZOOM = 0.002  # of the magnification, that may be left between photographs; lengths then err by about 0.5 %
+_MOST_UNSQUARE = 0.03  # of a traversed grid, as the pixels' squareness shows it; a wall that is missed gives up to 0.01
+_CLEARLY = 2.0  # a cause must explain so many times what it leaves
 _BEYOND = 0.15  # of the markers' extent; so far past them a camera holds about as well as between them
 _MOST_UNCOVERED = 0.1  # of the volume that a camera sees
 
@@ -27,7 +30,10 @@ def judge(target: Target, labelled: Labelled, fits: list[CameraFit], shapes: lis
     """Add the warnings and the doubts to `labelled`. Raises InputError if the markers show no depth."""
     if target.depths:
         _check_parallax(fits)
-    misplaced = len(set(target.depths or ())) > 2 and _judge_depths(target, labelled, fits)
+        labelled.doubts += _oblong(fits)
+    labelled.doubts[:0] = _refocused(labelled, fits)
+    if len(set(target.depths or ())) > 2 and not labelled.doubts:
+        labelled.doubts += _misplaced(target, labelled, fits)
     for k, fit in enumerate(fits):
         own = [each.pixels for key, each in labelled.markers.items() if key[0] == k]
         spacing = np.median([spatial.KDTree(each).query(each, 2)[0][:, 1].mean() for each in own])
@@ -45,7 +51,7 @@ def judge(target: Target, labelled: Labelled, fits: list[CameraFit], shapes: lis
                 f"camera {k + 1}: no camera fits its markers: {residual:.2f} px are left, without the "
                 f"{1 - fit.kept.mean():.0%} that fit worst. {_remedy(target)}"
             )
-        elif residual > POOR_RESIDUAL and not misplaced:
+        elif residual > POOR_RESIDUAL and not labelled.doubts:
             labelled.warnings.append(f"camera {k + 1}: its markers leave {residual:.2f} px. {_remedy(target)}")
     if target.volume:
         labelled.warnings += _uncovered(target.volume, fits, shapes)
@@ -62,37 +68,62 @@ def _remedy(target: Target) -> str:
     )
 
 
-def _judge_depths(target: Target, labelled: Labelled, fits: list[CameraFit]) -> bool:
-    """Say so if whole planes lie off the physical cameras, which a polynomial would hide. Returns whether they do."""
-    depths = np.array(target.depths)
-    pulls = np.zeros(len(depths))
-    weights = np.zeros(len(depths))
-    offsets = {}
-    for (k, n), own in labelled.markers.items():
-        misses = own.pixels - fits[k].physical.project(own.points)
-        by_depth = fits[k].physical.jacobian(own.points.mean(axis=0))[0, :, 2]
-        offsets[k, n] = float(np.linalg.norm(np.median(misses, axis=0)))
-        pulls[n] += by_depth @ np.median(misses, axis=0)
-        weights[n] += by_depth @ by_depth
+def _misplaced(target: Target, labelled: Labelled, fits: list[CameraFit]) -> list[str]:
+    """A doubt if whole planes still lie off the physical cameras, which a polynomial would hide."""
+    offsets = {
+        key: float(np.linalg.norm(np.median(own.pixels - fits[key[0]].physical.project(own.points), axis=0)))
+        for key, own in labelled.markers.items()
+    }
     k, n = max(offsets, key=offsets.__getitem__)
-    if offsets[k, n] < 2 * POOR_RESIDUAL:
-        return False
-    seen = depths + pulls / weights
-    steps = np.diff(np.unique(depths))
-    slipped = offsets[k, n] > _WORST_PLANE * np.median(steps) * np.sqrt(weights[n] / len(fits))
-    shown = depths[0] + (seen - seen[0]) * (depths[-1] - depths[0]) / (seen[-1] - seen[0] or 1)
-    order = zip(target.views[k].photographs, depths, strict=True)
-    advice = (
-        f"They were taken as {', '.join(f'{each} at {depth:g}' for each, depth in order)}. Check that order, and that "
-        "the plate did not slip."
-        if slipped
-        else f"If the first and the last are right, the images suggest [{', '.join(f'{each:.4g}' for each in shown)}]."
-    )
-    (labelled.doubts if slipped else labelled.warnings).append(
+    order = zip(target.views[k].photographs, target.depths or (), strict=True)
+    doubt = (
         f"the planes do not fit their depths: camera {k + 1}'s {target.views[k].photographs[n]} lies "
-        f"{offsets[k, n]:.1f} px off. {advice}"
+        f"{offsets[k, n]:.1f} px off. They were taken as {', '.join(f'{each} at {depth:g}' for each, depth in order)}. "
+        "Check that order, and that the plate did not slip."
     )
-    return True
+    return [doubt] * (offsets[k, n] >= 2 * POOR_RESIDUAL)
+
+
+def _refocused(labelled: Labelled, fits: list[CameraFit]) -> list[str]:
+    """A doubt if a camera's photographs miss its physical model mostly by a magnification of their own."""
+    for k, fit in enumerate(fits):
+        found = []
+        for own in (each for key, each in labelled.markers.items() if key[0] == k):
+            misses = own.pixels - fit.physical.project(own.points)
+            misses -= np.median(misses, axis=0)
+            arms = own.pixels - own.pixels.mean(axis=0)
+            zoom = np.sum(misses * arms) / np.sum(arms**2)
+            found.append(
+                [zoom, *(np.median(np.linalg.norm(each, axis=1)) for each in (zoom * arms, misses - zoom * arms))]
+            )
+        zoom, explained, left = np.sqrt(np.square(found).mean(axis=0))
+        if zoom > _MOST_ZOOM and explained > left:
+            return [
+                f"camera {k + 1}'s magnification changes by {zoom:.1%} or more from one photograph to the next. Switch "
+                "off its autofocus, leave its focus and zoom as they are for the recording, and photograph the "
+                "plate again."
+            ]
+    return []
+
+
+def _oblong(fits: list[CameraFit]) -> list[str]:
+    """A doubt if the cameras of a traverse have square pixels only once the plate's Y is stretched.
+
+    A wall changes the apparent scale of Z, so that is left free. A curved one stretches the image as well, so cameras
+    that need a wall or a polynomial prove nothing.
+    """
+    if any(fit.calibration.model not in ("pinhole", "lens") for fit in fits):
+        return []
+    matrices = [fit_pinhole(*np.hsplit(np.asarray(fit.calibration.markers), [3])).matrix[:, :3] for fit in fits]
+
+    def unsquare(log_y: float, log_z: float) -> np.ndarray:
+        uppers = [linalg.rq(each * np.exp([0, -log_y, -log_z]))[0] for each in matrices]
+        return np.ravel([(each[0, 1] / each[1, 1], np.log(abs(each[0, 0] / each[1, 1]))) for each in uppers])
+
+    square = optimize.least_squares(lambda logs: unsquare(0, logs[0]), [0.0], bounds=(-1, 1))
+    free = optimize.least_squares(lambda logs: unsquare(*logs), [0.0, square.x[0]], bounds=(-1, 1))
+    is_clear = np.abs(square.fun).max() > _MOST_UNSQUARE / _CLEARLY and square.cost > _CLEARLY**4 * free.cost
+    return [oblong_grid(np.exp(free.x[0]))] * bool(is_clear and abs(free.x[0]) > _MOST_UNSQUARE)
 
 
 def _check_parallax(fits: list[CameraFit]) -> None:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
+
+import numpy as np
 
 from jointpiv.errors import InputError, ReconstructionError, error_context
 from jointpiv.progress import Progress
@@ -13,7 +16,8 @@ from jointpiv.reconstruction.pairs import PairSolver
 from jointpiv.recording.frames import Pairs
 from jointpiv.settings import Settings
 from jointpiv.tracking.active import MEMORY
-from jointpiv.tracking.segment import Segment, segment_of
+from jointpiv.tracking.lost_frames import long_steps, lost_frame_message, step_length
+from jointpiv.tracking.segment import Segment, TrackedRun, segment_of
 from jointpiv.tracking.tracker import TrackedFrame, Tracker
 
 _log = logging.getLogger(__name__)
@@ -51,7 +55,39 @@ def track_chunk(
     """Track the `padded` pairs, and yield each of the `core` ones in a segment or as a failure.
 
     Where the tracks are lost, a pair is solved afresh and begins a new segment. It starts from the `teacher`'s optics.
+    A pair in which the particles show that a frame was lost is a failure, and no track goes across it.
     """
+    outcomes = list(_runs(recording, core, padded, settings, teacher, progress))
+    yield from (each for each in outcomes if isinstance(each, Failure))
+    runs = [each for each in outcomes if isinstance(each, TrackedRun)]
+    lost = long_steps({pair: length for run in runs if run.check_timing for pair, length in _step_lengths(run).items()})
+    for run in runs:
+        last = run.first + len(run.frames) - 1
+        cuts = sorted(pair for pair in lost if run.first <= pair < last)
+        for pair in (pair for pair in cuts if pair in core):
+            yield Failure(pair, InputError(": ".join(filter(None, (run.source, lost_frame_message(lost[pair]))))))
+        for before, stop in itertools.pairwise([run.first - 1, *cuts, last]):
+            if max(before + 1, core.start) < min(stop, core.stop):
+                frames = run.frames[before + 1 - run.first : stop + 1 - run.first]
+                yield segment_of(run._replace(frames=frames, first=before + 1), core, settings.threshold)
+
+
+def _step_lengths(run: TrackedRun) -> dict[int, float]:
+    """The `step_length` of each pair that has one, in world units."""
+    lengths = {}
+    for pair, (one, other) in enumerate(itertools.pairwise(run.frames), run.first):
+        _, here, there = np.intersect1d(one.ids, other.ids, return_indices=True)
+        sure = one.detections.believed[here] & ~one.detections.decoys[here]
+        points = one.detections.positions[here[sure]]
+        if length := step_length(points, other.detections.positions[there[sure]] - points):
+            lengths[pair] = length * run.units.voxel
+    return lengths
+
+
+def _runs(
+    recording: Pairs, core: range, padded: range, settings: Settings, teacher: PairSolver, progress: Progress
+) -> Iterator[TrackedRun | Failure]:
+    """The frames through which the tracks were followed, and the core's failures."""
     pair = padded.start
     work = len(padded) + _OPENING_COST
     while pair < core.stop:
@@ -78,7 +114,9 @@ def track_chunk(
             frames.append(frame)
         if pair > core.start:
             _backward_pass(tracker, frames, recording, first, progress)
-            yield segment_of(frames, first, core, problem.units, problem.grid.volume, settings.threshold)
+        yield TrackedRun(
+            frames, first, problem.units, opening.volume, tracker.present, opening.source, opening.check_timing
+        )
 
 
 def _stepped(tracker: Tracker, recording: Pairs, pair: int, exposure: int) -> TrackedFrame | None:

@@ -27,7 +27,7 @@ class PersistentTracks:
     lengths       (tracks,)
     threshold     the mean intensity that a track had to pass, or else that of the faintest
     shares        for each frame, the share of its tracers that are in these tracks
-    ghost_shares  for each frame, of these tracks, by the decoys' tracks that pass the same tests
+    ghost_shares  for each frame, the chance matches among these tracks, by the decoys' tracks that pass the same tests
     """
 
     def __init__(self, frames: list[TrackedFrame], threshold: float | None) -> None:
@@ -52,7 +52,7 @@ class PersistentTracks:
         wanted &= (significances > LEAST_SIGNIFICANCE * np.sqrt(counts / 2)) & (intensities > (threshold or 0))
         wanted &= ~is_kinked(found.positions, tracks, numbers)
         decoys = np.bincount(tracks, found.decoys, len(names)) > 0
-        stride = frames[0].decoy_stride
+        stride = frames[0].ghosts.stride
         traits = np.c_[
             np.log(significances[wanted] / (2 * LEAST_SIGNIFICANCE)),
             crowding(np.stack([mean_by_track(axis) for axis in found.positions.T], axis=1)[wanted], decoys[wanted]),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,21 @@ from jointpiv.tracking.smoothing import smooth
 from jointpiv.tracking.tracker import TrackedFrame
 from jointpiv.units import Units
 from jointpiv.volume import Volume
+
+
+class TrackedRun(NamedTuple):
+    """Solved `frames` in a row, from the number `first`. The `volume` holds about `present` particles at that one.
+
+    `source` and `check_timing` are as in their `Frames`.
+    """
+
+    frames: list[TrackedFrame]
+    first: int
+    units: Units
+    volume: Volume
+    present: float
+    source: str
+    check_timing: bool
 
 
 @dataclass(frozen=True)
@@ -36,10 +52,9 @@ class Segment:
     bounds: np.ndarray
 
 
-def segment_of(
-    frames: list[TrackedFrame], first: int, core: range, units: Units, volume: Volume, threshold: float | None
-) -> Segment:
-    """The segment of the solved frames that start at number `first`, cut to the pairs in `core`."""
+def segment_of(run: TrackedRun, core: range, threshold: float | None) -> Segment:
+    """The segment of some solved frames, cut to the pairs in `core`."""
+    frames, first, units, volume, present, *_ = run
     tracks = PersistentTracks(frames, threshold)
     rows = tracks.rows
     seen = rows.variances > 0
@@ -58,7 +73,10 @@ def segment_of(
         found = (rows.intensities[now], errors[now], rows.support[now], tracks.ids[now])
         particles[first + number] = Particles(positions, velocities, *found, accelerations if len(frames) > 2 else None)
     kept = range(max(core.start, first) - first, min(core.stop - first, len(frames) - 1))
-    reports = [_judged(frames[number], tracks, number, len(particles[first + number])) for number in kept]
+    # The share that is missed is taken where the number that is present is known, as the seeding may change later.
+    found = max(np.count_nonzero(volume.contains(particles[first + number].positions)) for number in (0, 1))
+    missed = max(1 - int(found) / present, 0.0)
+    reports = [_judged(frames[number], tracks, number, len(particles[first + number]), missed) for number in kept]
     corners = np.concatenate([volume.lattice(2), *(frame.positions for frame in particles.values())])
     bounds = np.array([corners.min(axis=0), corners.max(axis=0)])
     corrections = [frames[number].corrections for number in kept]
@@ -82,11 +100,11 @@ def in_world(
     return units.to_world(positions), velocities.astype(float) * speed, accelerations * speed / np.float32(units.dt)
 
 
-def _judged(frame: TrackedFrame, tracks: PersistentTracks, number: int, count: int) -> Report:
+def _judged(frame: TrackedFrame, tracks: PersistentTracks, number: int, count: int, missed: float) -> Report:
     """A frame's report, with the threshold and the checks that need whole tracks."""
-    ghosts = tracks.ghost_shares[number]
-    report = replace(frame.report, chosen={**frame.report.chosen, "threshold": tracks.threshold}, ghost_share=ghosts)
+    report = replace(frame.report, chosen={**frame.report.chosen, "threshold": tracks.threshold})
     if len(tracks.shares) == 2:
         report = replace(report, warnings=[*report.warnings, verdict.NOT_FOLLOWED])
-    failed = verdict.check_persistence(tracks.shares[number], frame.cause)
-    return verdict.with_checks(report, failed + verdict.check_ghosts(ghosts, count, frame.decoy_stride, frame.cause))
+    report = verdict.with_checks(report, verdict.check_persistence(tracks.shares[number], frame.cause))
+    report = frame.ghosts.judged(report, tracks.ghost_shares[number], count, frame.cause)
+    return verdict.with_missed(report, missed, frame.cause)

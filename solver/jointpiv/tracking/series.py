@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from jointpiv import limits
 from jointpiv.compute.neighbours import mutually_nearest
 from jointpiv.energy.observations import SKIN
 from jointpiv.flow.grid import GridSpec
-from jointpiv.outputs import Particles, Report, Result, Tracks
+from jointpiv.outputs import Particles, Report, Result, Tracks, arrays_of
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.pairs import PairSolver
 from jointpiv.reconstruction.problem import flow_grid_of
@@ -122,7 +123,8 @@ class Tracking:
             for frame in range(
                 max(joined.segment.pairs.start, pairs.start), min(joined.segment.pairs.stop, pairs.stop) + 1
             ):
-                seen[frame] = _united(self._inside(joined, frame), seen.get(frame))
+                reliable = joined.segment.report(min(frame, joined.segment.pairs[-1])).reliable
+                seen[frame] = _united(replace(self._inside(joined, frame), reliable=reliable), seen.get(frame))
             rows = sum(map(len, seen.values()))
             limits.refuse_above(rows, limits.MOST_TRACK_POINTS, "track points", "Choose fewer pairs at a time.")
         if not seen:
@@ -191,7 +193,10 @@ def _united(particles: Particles, ended: Particles | None) -> Particles:
     if ended is None:
         return with_accelerations(particles)
     parts = with_accelerations(particles), ended[~np.isin(np.asarray(ended.ids), np.asarray(particles.ids))]
-    return Particles(**{name: np.concatenate([vars(each)[name] for each in parts]) for name in vars(particles)})
+    joined: dict[str, Any] = {
+        name: np.concatenate([vars(each)[name] for each in parts]) for name in arrays_of(parts[0])
+    }
+    return replace(particles, **joined)
 
 
 def with_accelerations(particles: Particles) -> Particles:
@@ -211,4 +216,7 @@ def as_tracks(seen: dict[float, Particles], dt: float, longest_step: int = 1) ->
         np.concatenate([vars(each)[name] for each in seen.values()])[order]
         for name in ("positions", "velocities", "accelerations")
     )
-    return Tracks(ids[order], times[order], positions, velocities, accelerations, dt)
+    reliable = np.repeat([each.reliable for each in seen.values()], list(map(len, seen.values())))[order]
+    return Tracks(
+        ids[order], times[order], positions, velocities, accelerations, dt, None if reliable.all() else reliable
+    )

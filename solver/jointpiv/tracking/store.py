@@ -15,7 +15,7 @@ from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.corrected import CorrectedCamera
 from jointpiv.cameras.packing import pack, unpack
 from jointpiv.files.atomic import replacing, write_text
-from jointpiv.outputs import Particles, Report, report_from_json
+from jointpiv.outputs import Particles, Report, arrays_of, report_from_json
 from jointpiv.tracking.chunks import Failure
 from jointpiv.tracking.segment import Segment
 
@@ -94,7 +94,7 @@ class StoredChunk:
     def _write_segment(self, segment: Segment) -> dict[str, Any]:
         arrays: dict[str, Any] = {}
         for frame, particles in segment.particles.items():
-            arrays |= {f"{name}_{frame}": values for name, values in vars(particles).items() if values is not None}
+            arrays |= {f"{name}_{frame}": values for name, values in arrays_of(particles).items()}
         for pair, (report, cameras) in enumerate(zip(segment.reports, segment.corrections, strict=True), segment.first):
             arrays[f"report_{pair}"] = _as_bytes(asdict(report))
             arrays[f"corrections_{pair}"] = _as_bytes([list(map(pack, corrections)) for corrections in cameras])

@@ -24,11 +24,11 @@ from jointpiv.progress import Progress
 from jointpiv.reconstruction.joint import reconstruct
 from jointpiv.reconstruction.loop import minimise
 from jointpiv.reconstruction.problem import Problem
-from jointpiv.reconstruction.result import loop_report, particles_result
+from jointpiv.reconstruction.result import assess, particles_result
 from jointpiv.reconstruction.schedule import NEXT_FRAME
 from jointpiv.reconstruction.solution import Solution
 from jointpiv.reconstruction.start import Start
-from jointpiv.reconstruction.verdict import MOST_GHOSTS, check_coherence, with_checks
+from jointpiv.reconstruction.verdict import MOST_GHOSTS, GhostCount, check_coherence, with_checks
 from jointpiv.recording.frames import Frames
 from jointpiv.selfcal.refinement import calibration_variance
 from jointpiv.selfcal.shake import shake_from_prediction
@@ -51,6 +51,7 @@ _LASTING_HAZE = 0.3  # of a frame's, that is taken for background: it then follo
 _SURE = 0.7  # of a typical intensity: such a track is no ghost's, and does not vanish by dimming
 _SAME_PARTICLE = 0.4  # of a track's intensity; a fainter detection there is more likely a ghost
 _LEAST_CONTINUED = 0.4  # of the sure tracks; a frame that continues fewer belongs to another moment
+_LEAST_FOUND = 0.01  # share of the particles; it only keeps their estimated number finite
 _FORESEEN = 1.5  # voxels: within this, a predicted particle image overlaps the true one
 
 
@@ -59,7 +60,7 @@ class TrackedFrame:
     """One solved frame: its detections, their tracks' (n,) ids, and how the solve went.
 
     `corrections` has, for each camera, what self-calibration had added to it by then. `cause` is the likely one if
-    the frame fails, `decoy_stride` as in the loop, and `calibration_variance` in voxels^2.
+    the frame fails, `ghosts` how its decoys count, and `calibration_variance` in voxels^2.
     """
 
     detections: Detections
@@ -67,12 +68,14 @@ class TrackedFrame:
     report: Report
     corrections: list[list[Camera]]
     cause: str
-    decoy_stride: int
+    ghosts: GhostCount
     calibration_variance: float
 
 
 class Tracker:
     """Starts from the joint solve of one pair, which gives `opening`: its two frames.
+
+    `present` is about how many particles the volume holds at the first of them, with those that were missed.
 
     The PSF, the cameras and the background pass from each frame to the next. All but the form are refined on each.
     """
@@ -80,7 +83,8 @@ class Tracker:
     def __init__(self, frames: Frames, problem: Problem, settings: Settings, progress: Progress) -> None:
         solution, estimator = reconstruct(problem, settings, None, progress)
         assert estimator is not None
-        particles_result(problem, solution, settings, frames.double_frame)  # it raises if there are hardly any
+        pair = particles_result(problem, solution, settings, frames.double_frame)  # it raises if there are hardly any
+        self.present = len(pair.particles) / max(1 - (pair.report.missed_share or 0), _LEAST_FOUND)
         second = solution.fit.observations.at_exposure(1)
         lit = second.domain
         self._problem = problem
@@ -137,10 +141,10 @@ class Tracker:
 
     def _frame(self, solution: Solution, detections: Detections, ids: np.ndarray) -> TrackedFrame:
         problem = self._problem
-        report, cause = loop_report(problem, solution, self._settings)
+        report, cause, ghosts, _ = assess(problem, solution, self._settings)
         corrections = list(map(corrections_to, problem.cameras, problem.corrected_cameras(self._correction)))
         variance = calibration_variance(solution.fit, solution.tracers.brightest)
-        return TrackedFrame(detections, ids, report, corrections, cause, self._stride, variance)
+        return TrackedFrame(detections, ids, report, corrections, cause, ghosts, variance)
 
     def _solve(self, observations: Observations, expected: PositionPrior) -> Solution:
         tracks = self._tracks

@@ -34,7 +34,7 @@ class CalibrationFile:
 
     def fitted(self, points: np.ndarray, pixels: np.ndarray, lines: Sequence[int] = ()) -> Calibration:
         """The camera of (n, 3) points and their (n, 2) pixels, without the few that are wild. `lines` name them."""
-        calibration, wild = fit_without_outliers(points, pixels, self.volume, self.model)
+        calibration, wild = fit_without_outliers(points, pixels, self.volume, self.model, self.image_shape)
         names = [f"line {lines[n]}" if lines else f"marker {n + 1}" for n in range(len(points))]
         misses = np.linalg.norm(calibration.camera.project(points) - pixels, axis=1)
         if not (calibration.residual or 0) < max(10.0, 0.01 * float(np.ptp(pixels[~wild], axis=0).max())):

@@ -60,10 +60,10 @@ def _verdict(records: dict[int, Record], failures: dict[int, JointPivError]) -> 
     how = "as tracks" if any(each.series for each in records.values()) else "each by itself"
     text = f"{count:,} pairs were solved, {how}. A typical one has" if count > 1 else "One pair was solved. It has"
     text += f" {particles:,.0f} particles, which explain {explained:.1%} of the images' energy."
-    shares = [(each.report.ghost_share, each.report.unexplained_share) for each in records.values()]
+    shares = [(each.report.ghost_share, each.report.missed_share) for each in records.values()]
     if measured := [each for each in shares if None not in each]:
-        ghosts, unexplained = np.median(np.array(measured), axis=0)
-        text += f" {describe_estimates(ghosts, unexplained)}."
+        ghosts, missed = np.median(np.array(measured), axis=0)
+        text += f" {describe_estimates(ghosts, missed)}."
     if judged := [errors for each in records.values() if (errors := each.report.held_out_errors)]:
         text += f" {describe_held_out(*np.mean(judged, axis=0))}."
     text += f" <b>Unreliable: {doubtful}.</b>" * bool(doubtful) + f" <b>Skipped: {len(failures)}.</b>" * bool(failures)

@@ -61,6 +61,19 @@ def add_text(container: Any, name: str, lines: list[str]) -> None:
     container.AddArray(array)
 
 
+def mark_unreliable(dataset: Any, reasons: list[str] | None = None) -> None:
+    """Set the field data `reliable` to 0, and put any `reasons` into `warnings`."""
+    add_array(dataset.GetFieldData(), "reliable", np.zeros(1))
+    if reasons:
+        add_text(dataset.GetFieldData(), "warnings", reasons)
+
+
+def is_reliable(dataset: Any) -> bool:
+    """False if the data set's field data mark it as unreliable."""
+    reliable = get_array(dataset.GetFieldData(), "reliable")
+    return reliable is None or bool(reliable.all())
+
+
 def add_json(container: Any, name: str, value: Any) -> None:
     """Add a value as one string of JSON."""
     add_text(container, name, [json.dumps(value)])

@@ -16,6 +16,7 @@ _WIDTH = 72  # letters, which fit a view of 600 pixels
 _UNITS = {
     "explained": "of the image energy",
     "ghost_share": "of the particles",
+    "missed_share": "of all particles",
     "unexplained_share": "of the images",
     "threshold": "of a typical one",
     "noise": "of a typical peak",

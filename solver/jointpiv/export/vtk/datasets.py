@@ -13,6 +13,7 @@ from jointpiv.analysis.statistics import Statistics
 from jointpiv.errors import InputError
 from jointpiv.export.vtk.arrays import (
     add_array,
+    add_json,
     add_points,
     add_text,
     blank,
@@ -20,7 +21,9 @@ from jointpiv.export.vtk.arrays import (
     flattened,
     get_array,
     id_array,
+    is_reliable,
     lengths,
+    mark_unreliable,
     vector_name,
 )  # fmt: skip
 from jointpiv.export.vtk.surfaces import add_walls, triangles_to_vtk
@@ -51,7 +54,7 @@ def particles_to_vtk(particles: Particles, report: Report | None = None) -> Any:
             add_array(cloud.GetPointData(), name, values)
     cloud.GetPointData().SetActiveVectors("velocity")
     cloud.GetPointData().SetActiveScalars("intensity")
-    return _with_report(cloud, report)
+    return _with_report(cloud, report, particles.reliable)
 
 
 def particles_from_vtk(dataset: Any, velocity: str | None = None) -> Particles:
@@ -61,7 +64,9 @@ def particles_from_vtk(dataset: Any, velocity: str | None = None) -> Particles:
     intensities = get_array(dataset.GetPointData(), "intensity")
     name = vector_name(dataset.GetPointData(), velocity)
     velocities = None if name is None else get_array(dataset.GetPointData(), name)
-    return Particles(vtk_to_numpy(dataset.GetPoints().GetData()), velocities, intensities)
+    return Particles(
+        vtk_to_numpy(dataset.GetPoints().GetData()), velocities, intensities, reliable=is_reliable(dataset)
+    )
 
 
 def grid_to_vtk(grid: Grid, report: Report | None = None) -> Any:
@@ -85,7 +90,9 @@ def grid_to_vtk(grid: Grid, report: Report | None = None) -> Any:
             )
     blank(image, grid.blanked)
     add_walls(image.GetFieldData(), grid.walls)
-    return _with_report(image, report)
+    if grid.wall_gaps:
+        add_json(image.GetFieldData(), "wall_gaps", grid.wall_gaps)
+    return _with_report(image, report, grid.reliable)
 
 
 def tracks_to_vtk(tracks: Tracks) -> Any:
@@ -102,6 +109,8 @@ def tracks_to_vtk(tracks: Tracks) -> Any:
     }
     for name, values in (arrays | {"speed": lengths(tracks.velocities)}).items():
         add_array(lines.GetPointData(), name, values)
+    if tracks.reliable is not None:
+        add_array(lines.GetPointData(), "reliable", tracks.reliable.astype(np.uint8))
     add_array(lines.GetCellData(), "id", tracks.ids[bounds[:-1]])
     add_array(lines.GetCellData(), "length", np.diff(bounds).astype(np.int32))
     lines.GetPointData().SetActiveVectors("velocity")
@@ -120,7 +129,9 @@ def tracks_from_vtk(dataset: Any) -> Tracks:
             "Open them with JointPIV Track Reader, or name the arrays so."
         )
     unknown = np.broadcast_to(np.nan, (len(ids), 3))
-    return Tracks(ids, times, vtk_to_numpy(dataset.GetPoints().GetData()), unknown, unknown, np.nan)
+    return Tracks(
+        ids, times, vtk_to_numpy(dataset.GetPoints().GetData()), unknown, unknown, np.nan, get_array(data, "reliable")
+    )
 
 
 def loads_to_vtk(loads: Sequence[Loads]) -> Any:
@@ -138,6 +149,8 @@ def loads_to_vtk(loads: Sequence[Loads]) -> Any:
         if getattr(loads[0], name) is not None:
             add_array(surface.GetFieldData(), name, np.array([getattr(each, name) for each in loads]))
     add_text(surface.GetFieldData(), "wall_names", [each.name for each in loads])
+    if doubts := list(dict.fromkeys(each.doubt for each in loads if each.doubt)):
+        mark_unreliable(surface, doubts)
     surface.GetCellData().SetActiveVectors("wall_shear_stress")
     surface.GetCellData().SetActiveScalars("pressure")
     return surface
@@ -162,12 +175,15 @@ def statistics_to_vtk(statistics: Statistics, like: VectorField | None = None) -
     return image
 
 
-def _with_report(dataset: Any, report: Report | None) -> Any:
+def _with_report(dataset: Any, report: Report | None, reliable: bool) -> Any:
+    if not reliable:
+        mark_unreliable(dataset)
     if report is not None:
         figures = {
             "explained": None if np.isnan(report.explained) else report.explained,
             "reliable": report.reliable,
             "ghost_share": report.ghost_share,
+            "missed_share": report.missed_share,
             "unexplained_share": report.unexplained_share,
             "held_out_errors": report.held_out_errors,
             "disparity": report.disparity,

@@ -17,7 +17,10 @@ from jointpiv.export.vtk.arrays import (
     blanked_cells,
     flattened,
     get_array,
+    get_json,
+    is_reliable,
     lengths,
+    mark_unreliable,
     unflattened,
     vector_name,
 )
@@ -57,6 +60,7 @@ class VectorField:
         grid = Grid(
             values(self.name, (3,)), np.array(self.image.GetOrigin()), np.array(self.image.GetSpacing()),
             values("support", ()), acceleration=values("acceleration" if self.name == "velocity" else None, (3,)),
+            reliable=self.is_reliable(),
         )  # fmt: skip
         if self.on_cells:
             return grid
@@ -67,7 +71,8 @@ class VectorField:
         # A filter may have cut a face off the grid.
         walls = tuple(wall for wall in walls if wall.surface or lies_on_face(wall, distances, grid.spacing))
         origin = np.array(self.image.GetPoint(0))
-        return replace(grid, origin=origin, uncertainty=values("uncertainty", ()), walls=walls, wall_distance=distances)
+        grid = replace(grid, origin=origin, uncertainty=values("uncertainty", ()), walls=walls, wall_distance=distances)
+        return replace(grid, wall_gaps=get_json(self.image.GetFieldData(), "wall_gaps") or {})
 
     def pressure(self) -> Grid | None:
         """The image's point array of that name, if it has one."""
@@ -86,8 +91,14 @@ class VectorField:
 
     def is_reliable(self) -> bool:
         """False if a solve of ours has said that its images do not support it."""
-        reliable = get_array(self.image.GetFieldData(), "reliable")
-        return reliable is None or bool(reliable.all())
+        return is_reliable(self.image)
+
+    def with_pressure(self, pressure: Grid, with_own: bool = True) -> Any:
+        """The same grid with the array pressure, and with the mark of an unreliable one."""
+        image = self.image_of({"pressure": pressure.values}, with_own)
+        if not pressure.reliable:
+            mark_unreliable(image)
+        return image
 
     def replaced(self, grid: Grid) -> Any:
         """A shallow copy of the image, with this array replaced and active."""

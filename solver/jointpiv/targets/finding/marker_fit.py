@@ -54,6 +54,16 @@ class Fits(NamedTuple):
         """(n,) of the circles with the dots' areas."""
         return np.sqrt(np.abs(np.linalg.det(self.shapes)))
 
+    @property
+    def sizes(self) -> np.ndarray:
+        """(n,) the radii of the discs that spread as far as the blurred dots. In small ones, a fit confuses both."""
+        return np.hypot(self.radii, 2 * self.blurs)
+
+    @property
+    def heights(self) -> np.ndarray:
+        """(n,) the contrasts that the blur leaves at the dots' centres."""
+        return self.contrasts * -np.expm1(-((self.radii / self.blurs) ** 2) / 2)
+
     def subset(self, which: np.ndarray) -> Fits:
         return Fits(*(each[which] for each in self))
 

@@ -21,6 +21,8 @@ _REACH = 0.42  # of a spacing, to each side; further out a patch would meet its 
 OFFSETS = (np.indices((_SIDE, _SIDE)).reshape(2, -1).T * 2 / (_SIDE - 1) - 1) * _REACH
 _WINDOW = 3.0  # radii of a usual dot, which hold the largest marks
 _WINDOW_BETWEEN = 1.7  # the same where another level's dots may come near
+_FRAME_REACH = 0.6  # of a spacing, to each side: a frame around a dot may follow its cell's edge
+_FRAME_FLOOR = 0.05  # of the dots' contrast; uneven light leaves less, and a thin line has more
 _GAINS = (0.6, 1.4)  # of a usual dot, beside its neighbours; a blurred dot that is brighter still is a larger one
 _LEAST_STRENGTH = 0.12  # of a usual patch; a ring with a hole of a fifth of its width has about this
 _ABOVE_NOISE = 3.0  # times the median strength
@@ -54,7 +56,8 @@ def marks_among_dots(image: np.ndarray, levels: list[Layer], blobs: Candidates) 
     """Those at the nodes of one or two levels, and those between the nodes."""
     radius = radius_of(levels[0])
     smooth = _smoothed(image, levels[0], radius)
-    window = np.linalg.norm(OFFSETS, axis=1) < min(radius * (_WINDOW, _WINDOW_BETWEEN)[len(levels) - 1], 1.2 * _REACH)
+    reach = min(radius * (_WINDOW, _WINDOW_BETWEEN)[len(levels) - 1], 1.2 * _REACH)
+    window = np.linalg.norm(OFFSETS, axis=1) < reach
     parts = []
     usual_dots = []
     for level, layer in enumerate(levels):
@@ -67,9 +70,11 @@ def marks_among_dots(image: np.ndarray, levels: list[Layer], blobs: Candidates) 
         sizes = np.square(usual).sum(axis=1, keepdims=True)
         differences = patches - usual * np.clip((patches * usual).sum(axis=1, keepdims=True) / sizes, *_GAINS)
         ring = _RING * (_WINDOW_BETWEEN * radius / np.linalg.norm(_RING, axis=1, keepdims=True) if levels[1:] else 1)
-        parts.append((2 * nodes + level, differences / np.sqrt(sizes), _blemishes(smooth, layer, pixels, around, ring)))
+        blemishes = _blemishes(smooth, layer, pixels, around, ring)
+        frames = _frames(smooth, layer, pixels, around, reach) * (len(levels) == 1) / np.sqrt(sizes)
+        parts.append((2 * nodes + level, differences / np.sqrt(sizes), frames, blemishes))
         usual_dots.append(np.median(usual[:: 1 + len(usual) // 100], axis=0))
-    sites, differences, blemishes = map(np.concatenate, zip(*parts, strict=True))
+    sites, differences, frames, blemishes = map(np.concatenate, zip(*parts, strict=True))
     least = max(_LEAST_STRENGTH, _ABOVE_NOISE * float(np.median(np.linalg.norm(differences, axis=1))))
     gaps, pixels = _between_nodes(levels, blobs)
     patches = _patches(smooth, levels[0], pixels, gaps / 2, window)
@@ -77,6 +82,10 @@ def marks_among_dots(image: np.ndarray, levels: list[Layer], blobs: Candidates) 
     others = (patches - _LIKENESS * usual_dots[0]) / np.linalg.norm(usual_dots[0]) / (1 - _LIKENESS)
     padded = np.zeros((len(sites) + len(gaps), len(OFFSETS)), np.float32)
     padded[:, window] = np.r_[differences, others]
+    strengths = np.linalg.norm(frames, axis=1)
+    framed = np.flatnonzero(strengths > max(_FULL_STRENGTH, _ABOVE_NOISE * float(np.quantile(strengths, 0.9))))
+    padded[framed] += frames[framed]
+    blemishes[framed] = 0  # the frame itself may lie on that ring
     energies = np.square(padded) + 1e-12
     spreads = np.sqrt(energies.sum(axis=1) * (energies @ np.square(OFFSETS).sum(axis=1)))
     trust = np.interp(np.linalg.norm(energies @ OFFSETS, axis=1) / spreads, _OFF_CENTRE, (1, 0.1))
@@ -126,6 +135,21 @@ def _patches(image: np.ndarray, layer: Layer, pixels: np.ndarray, nodes: np.ndar
     values -= (values[:, rim] @ np.linalg.pinv(terms[rim]).T)[:, 1:] @ offsets.T
     values -= np.median(values[:, rim], axis=1, keepdims=True)
     return values / np.median(layer.fits.contrasts[around.nearest[:, :7]], axis=1, keepdims=True)
+
+
+def _frames(image: np.ndarray, layer: Layer, pixels: np.ndarray, around: LocalMap, inner: float) -> np.ndarray:
+    """(n, samples) the ink that surrounds each pixel on all sides, from `inner` spacings to beyond its cell's edge.
+
+    So a thin square or ring around a dot counts, and a stain or a scratch does not. It is a share of the contrast.
+    """
+    offsets = OFFSETS * _FRAME_REACH / _REACH
+    values = sampled(image, pixels[:, None] + offsets @ around.slopes.swapaxes(1, 2))
+    values = (values - np.median(values, axis=1, keepdims=True)) / np.median(
+        layer.fits.contrasts[around.nearest[:, :7]], axis=1, keepdims=True
+    )
+    squares = (values - np.median(values[:: 1 + len(values) // 100], axis=0)).reshape(-1, _SIDE, _SIDE)
+    common = np.min([np.rot90(squares, turn, (1, 2)) for turn in range(4)], axis=0).reshape(len(values), -1)
+    return np.maximum(common - _FRAME_FLOOR, 0) * (np.linalg.norm(offsets, axis=1) >= inner)
 
 
 def _blemishes(image: np.ndarray, layer: Layer, pixels: np.ndarray, around: LocalMap, ring: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ _FAINTEST = 0.12  # of the hinted dots' contrast; a body's levels are lit very d
 _LEAST_SHARE = 0.35  # of the points in view; a body hides some of its own, but a wrong hint finds fewer
 _WORST_SCATTER = 0.08  # of the distance between markers; chance matches have 0.2
 _MOST_OVAL = 0.12  # beside the others; a dot of which a step hides a fifth is that much narrower
+_LEAST_FORMED = 2.0  # pixels of radius; hiding a fifth of such a dot moves it by a third of a pixel
 _MANY_HINTS = 12  # among more, a wrong one is outvoted
 _MOST_ROUNDS = 60  # each widens what is matched by a marker or more
 
@@ -147,17 +148,20 @@ def _measured(image: np.ndarray, dots: Candidates, expected: np.ndarray, found: 
     usual = fits.subset(found & np.isfinite(fits.misfits))
     if not len(usual.pixels):
         return fits, np.zeros(len(starts), bool)
-    gains = fits.contrasts / np.median(usual.contrasts)
+    gains = fits.heights / np.median(usual.heights)
     good = np.isfinite(fits.misfits) & (gains > _FAINTEST) & (fits.errors < 0.2 * radius) & (rooms > 2 * radius)
-    good &= np.abs(np.log(fits.radii / np.median(usual.radii))) < np.log(1.5 * _UNLIKE_SCALE)
+    good &= np.abs(np.log(fits.sizes / np.median(usual.sizes))) < np.log(1.5 * _UNLIKE_SCALE)
     good &= _whole(fits, good)
     return fits, good & (np.linalg.norm(fits.pixels - expected, axis=1) < np.minimum(_SURE * rooms, 2 * radius))
 
 
 def _whole(fits: Fits, good: np.ndarray) -> np.ndarray:
-    """(n,) whether each dot has the size of the `good` ones, or the form of the larger. A step may hide a part."""
+    """(n,) whether each dot has the size of the `good` ones, or the form of the larger. A step may hide a part.
+
+    Dots that are hardly larger than their blur show no form, and what is hidden of them moves them little.
+    """
     forms = fits.shapes.reshape(-1, 4) / np.maximum(fits.radii, 1e-9)[:, None]
-    if not good.any():
+    if not good.any() or np.median(fits.radii[good]) < _LEAST_FORMED:
         return good
     larger = good & (fits.radii >= np.median(fits.radii[good]))
     differences = np.linalg.norm(forms - np.median(forms[larger], axis=0), axis=1)

@@ -12,7 +12,15 @@ from jointpiv.progress import Progress
 from jointpiv.recording.target import Target
 from jointpiv.targets.finding.detection import Detection
 from jointpiv.targets.labelling.hints import Hints
-from jointpiv.targets.labelling.labelled import THIN_PLATE, Labelled, Markers, cameras_named, heights
+from jointpiv.targets.labelling.labelled import (
+    MOST_OBLONG,
+    THIN_PLATE,
+    Labelled,
+    Markers,
+    cameras_named,
+    heights,
+    oblong_grid,
+)
 from jointpiv.targets.labelling.matching import Key, Matches
 from jointpiv.targets.labelling.origin import origin_of
 from jointpiv.targets.labelling.placement import Placement, placements_through
@@ -22,6 +30,7 @@ _MARKERS_PER_CAMERA = 3000  # that the adjustment uses; far more than a camera h
 _ASTRAY = 6.0  # times the usual miss: a photograph with more was mislabelled, or taken at another moment
 _LEAST_ASTRAY = 1.0  # pixels; below that, a plate that bends a little is the likelier cause
 _WALL_GAIN = 0.85  # of the held-out error without a wall; its parameters also take up some of a plate's own flaws
+_STRETCH_GAIN = 0.95  # of the markers' miss on a square grid; one more unknown gains far less by chance
 _LEAST_TILT = 2.0  # degrees between the poses; with less, a refracting wall's effect on the depth is not seen
 
 
@@ -78,6 +87,7 @@ def label_free_poses(
     progress(0.2, "adjusting the bundle")
     bundle = adjust(bundle, state.sightings())
     bundle = adjust(bundle._replace(models=[each.with_lens() for each in bundle.models]), state.sightings())
+    bundle = _with_stretch_if_better(bundle, state.sightings())
     labelled = Labelled()
     _place_the_rest(state, bundle)
     _drop_strays(state, bundle, labelled)
@@ -130,7 +140,8 @@ def _place_the_rest(state: _Poses, bundle: Bundle) -> None:
                 points, directions = cameras[key[0]].line_of_sight(own.pixels, bundle.models[key[0]].centre)
                 points = (points - pose[:, 3]) @ pose[:, :3]
                 directions = directions @ pose[:, :3]
-                hits = points[:, :2] - directions[:, :2] * points[:, 2:] / directions[:, 2:] - state.origin
+                hits = points[:, :2] - directions[:, :2] * points[:, 2:] / directions[:, 2:]
+                hits = hits / (1, bundle.stretch or 1) - state.origin
             found = placements_through(own.sites, np.nan_to_num(2 * hits / state.target.spacing).clip(-1e6, 1e6))
             if len(found) == 1 and (state.target.step or not ((found[0].shift - parity) % 2).any()):
                 state.placements[key] = found[0]
@@ -149,6 +160,13 @@ def _drop_strays(state: _Poses, bundle: Bundle, labelled: Labelled) -> None:
             left = [key for key in state.detections if key not in state.placements and key[0] == k]
             if names := [str(view.photographs[key[1]]) for key in left if (key in errors) == astray]:
                 labelled.warnings.append(f"camera {k + 1}: left out as {cause}: {', '.join(names)}.")
+
+
+def _with_stretch_if_better(bundle: Bundle, sightings: list[Sighting]) -> Bundle:
+    """Poses that are tilted in different ways show whether the plate's grid is square."""
+    stretched = adjust(bundle._replace(stretch=1.0), sightings)
+    square, oblong = (noise_of(np.concatenate(each.misses(sightings))) for each in (bundle, stretched))
+    return stretched if oblong < _STRETCH_GAIN * square else bundle
 
 
 def _with_walls_if_better(bundle: Bundle, sightings: list[Sighting]) -> Bundle:
@@ -178,6 +196,8 @@ def _remark(state: _Poses, bundle: Bundle, labelled: Labelled) -> None:
             f"the plate's poses are parallel to within {tilt:.1f} degrees, which leaves the scale of Z open. If it was "
             "traversed, give its 'depths'. Otherwise photograph it tilted in several directions."
         )
+    elif abs(np.log(bundle.stretch or 1)) > MOST_OBLONG:
+        labelled.doubts.append(oblong_grid(bundle.stretch or 1))
     front = state.side(min(state.placements))
     behind = sorted({key[0] for key in state.placements if state.side(key) != front})
     if behind and state.target.thickness is None:

@@ -12,6 +12,7 @@ from jointpiv.recording.target import Target
 from jointpiv.targets.labelling.matching import Key
 
 THIN_PLATE = "{} the plate from behind, and the same markers. If its back has markers of its own, give its 'thickness'."
+MOST_OBLONG = 0.01  # of the spacing; it is unknown which side was measured, so all lengths are as unsure as that
 
 
 class Markers(NamedTuple):
@@ -43,6 +44,14 @@ def cameras_named(cameras: list[int], one: str, several: str) -> str:
     """Such as "cameras 2 and 3 are", for cameras that count from 0 and a verb in both forms."""
     *others, last = (str(k + 1) for k in sorted(cameras))
     return f"cameras {', '.join(others)} and {last} {several}" if others else f"camera {last} {one}"
+
+
+def oblong_grid(stretch: float) -> str:
+    """The reason to doubt a plate whose spacing along Y is `stretch` times that along X."""
+    return (
+        f"the plate's grid is not square: its spacing along Y is {stretch:.3f} times that along X, and it is unknown "
+        "which of them 'spacing' is. Print it again without scaling, and measure it along both sides."
+    )
 
 
 def heights(target: Target, sites: np.ndarray, rise: float, towards: int, front: int) -> np.ndarray:

@@ -65,4 +65,9 @@ class TrackSource:
         ids, times, positions = map(np.asarray, (tracks.ids, tracks.times, tracks.positions))
         if not (ids.ndim == 1 and times.shape == ids.shape and positions.shape == (len(ids), 3)):
             raise InputError("the tracks' ids and times must be (n,), and their positions (n, 3). Give each row all.")
-        yield Rows(whole_numbers(ids, "track's id"), times.astype(float), positions.astype(float), timed=True)
+        kept = np.ones(len(ids), bool) if tracks.reliable is None else np.asarray(tracks.reliable, bool)
+        if len(ids) and not kept.any():
+            raise InputError("all of the tracks are marked as unreliable. Mend the cause that their run has named.")
+        yield Rows(
+            whole_numbers(ids[kept], "track's id"), times[kept].astype(float), positions[kept].astype(float), True
+        )

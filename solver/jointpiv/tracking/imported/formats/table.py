@@ -107,6 +107,8 @@ def _rows(table: Table, numbered: bool, frame: float | None) -> Rows:
     if (damaged := np.isfinite(positions).sum(axis=1) % 3 > 0).any():  # with none, it is a gap
         raise InputError(f"track {ids[damaged][0]} lacks a coordinate at {stamps[damaged][0]:g}. Mend or remove it.")
     tracked = ids >= 0
+    if (mark := table.named_columns(["reliable"])[0]) is not None:  # as in our own tables
+        tracked &= values[:, mark.number] != 0
     return Rows(ids[tracked], stamps[tracked], positions[tracked], layout.timed)
 
 

@@ -1,0 +1,117 @@
+"""The share of the particles that a solve has missed, by the artificial star test of crowded-field photometry.
+
+Known particles, the probes, are drawn into the images. Each is like one that was found, and lies near it. They are then
+sought, fitted and judged as all others were. If a particle of intensity c is recovered with the probability p(c), each
+reported one stands for 1 / p(c):
+
+    missed share = 1 - n / sum of 1 / p(c_i)
+
+Particles that are far fainter than any that was found do not count, and nor do those that no cameras see.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize, special
+
+from jointpiv.cameras import rig
+from jointpiv.compute.neighbours import nearest
+from jointpiv.compute.threads import thread_map
+from jointpiv.energy.descent import descend
+from jointpiv.energy.observations import Observations
+from jointpiv.energy.state import ParticleState
+from jointpiv.flow.seeding import occupied_spacing
+from jointpiv.particles.clusters import find_clusters
+from jointpiv.particles.proposals import propose
+from jointpiv.particles.pruning import distinct, pruned
+from jointpiv.particles.selection import believed, select
+from jointpiv.reconstruction.schedule import PAIR, PAIR_MERGING
+from jointpiv.reconstruction.solution import Solution
+
+_PROBES = (60, 600)  # the fewest give a share to 6 % at worst, and the most to 2 %
+_PER_PROBE = 20  # particles; more probes would crowd the images noticeably
+_FOUND = 1.0  # voxels: a particle that is further off lies beside its own images
+_AROUND = 3.0  # voxels around a probe in which proposals are kept; the solve has already tried those elsewhere
+_LEAST_RECOVERED = 0.25  # a smaller p is extrapolated, so a particle stands for at most three that are missed
+_STEEPEST = 10.0  # of the log odds by the log intensity: noise alone spreads the threshold that much
+_TURNS = 2  # of proposing; the two exposures follow opposite cameras, so each of four leads once
+_STEPS = 8  # with all particles free, in which the neighbours take up what they can of a probe's light
+
+
+def missed_share(solution: Solution, reported: ParticleState, sparsity: str) -> float:
+    """The share, from 0 to 1. `reported` are the particles that were selected, with the fit's own intensities."""
+    probes = _probes(solution, reported)
+    recovered = nearest(probes.first_positions, _found(solution, probes, sparsity), _FOUND) >= 0
+    chances = _recovery(np.log(probes.intensities), recovered, np.log(reported.intensities))
+    return float(1 - 1 / np.mean(1 / np.maximum(chances, _LEAST_RECOVERED)))
+
+
+def _probes(solution: Solution, reported: ParticleState) -> ParticleState:
+    """Copies of some particles, each moved by about their spacing, and as far off the flow as its model is."""
+    observations = solution.fit.observations
+    flow = solution.flow
+    rng = np.random.default_rng(0)
+    count = int(np.clip(len(reported) // _PER_PROBE, *_PROBES))
+    models = reported[rng.integers(len(reported), size=4 * count)]
+    spacing = occupied_spacing(reported.first_positions, observations.volume)
+    moves = rng.uniform(-spacing, spacing, (len(models), 3)).astype(np.float32)
+    positions = models.positions + moves[:, None]
+    if flow is not None:
+        field = flow.estimator.flow
+        positions[:, 1] += field(models.first_positions + moves) - field(models.first_positions)
+    inside = observations.volume.contains(positions[:, 0])
+    if observations.geometry is not None:
+        inside &= ~observations.geometry.in_solid(positions[:, 0])
+    return replace(models, positions=positions)[np.flatnonzero(inside)[:count]]
+
+
+def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarray:
+    """(m, 3) the positions that would be reported, had the images shown the probes too."""
+    fit = solution.fit
+    observations = fit.observations
+    flow = solution.flow
+    light = _drawn(observations, probes)
+    residual = fit.residual + light
+    guidance, coupling = (None, None) if flow is None else (flow.guidance(), flow.coupling())
+    new = ParticleState.empty(observations.exposures, observations.cameras)
+    for turn in range(_TURNS):
+        proposals = propose(observations, residual, fit.median_rms, turn, False, guidance)
+        new += proposals[nearest(proposals.first_positions, probes.first_positions, _AROUND) >= 0]
+    alone = replace(observations, images=residual)
+    for _ in range(2):  # the first run lets the proposals of one probe meet, and the second fits what they merge into
+        own = descend(alone, distinct(new), coupling, sparsity, PAIR.calm_steps, fit.mean_squares)
+        new = pruned(own.particles, own.image_noise, alone, PAIR_MERGING)
+    del alone, own, residual  # each is as large as the images
+    light += observations.images
+    whole = descend(
+        replace(observations, images=light), fit.particles + new, coupling, sparsity, _STEPS, fit.mean_squares
+    )
+    clusters = find_clusters(whole.particles, solution.cluster_radius)
+    kept = believed(whole, clusters, solution.decoy_stride, None if flow is None else flow.strays(clusters.particles))
+    return select(whole, clusters.of_rows(kept), 1, solution.scatter, None).particles.first_positions
+
+
+def _drawn(observations: Observations, particles: ParticleState) -> np.ndarray:
+    """(views, rows, columns) the images of these particles alone."""
+    images = np.zeros_like(observations.images)
+    centres = rig.project(observations.rig, particles.positions, None, observations.shake)
+    parameters = observations.psf.parameters(particles.positions, particles.view_gains)
+    intensities = -particles.intensities
+    thread_map(
+        lambda v: observations.psf.subtract(images[v], centres[v], parameters[v], intensities), range(len(images))
+    )
+    return images
+
+
+def _recovery(logs: np.ndarray, recovered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """p at some `wanted` log intensities, by a logistic regression of the probes' (m,) `logs` and outcomes."""
+    if recovered.all():
+        return np.ones(len(wanted))
+    terms = np.c_[np.ones(len(logs)), logs - logs.mean()]
+    signs = np.where(recovered, 1, -1)
+    weights = optimize.minimize(
+        lambda w: np.logaddexp(0, -signs * (terms @ w)).sum() + (w[1] / _STEEPEST) ** 2 / 2, [0, 0]
+    ).x
+    return special.expit(weights[0] + weights[1] * (wanted - logs.mean()))
