@@ -13,7 +13,7 @@ from jointpiv.flow.local.matching import matched
 from jointpiv.flow.local.patches import samples_around
 from jointpiv.flow.local.priors import covariances_of
 from jointpiv.flow.local.seeds import seed_links
-from jointpiv.flow.seeding import unseeded_cells
+from jointpiv.flow.seeding import Voids
 from jointpiv.synthetic.flows import jet, turbulence
 from jointpiv.walls.cells import cell_means
 from support import seeds
@@ -173,8 +173,8 @@ def test_a_gap_is_blanked_despite_a_ghost_and_even_seeding_never_is(seed):
     points = scattered(rng)
     shape = (30, 31, 32)
     radii = cell_means(np.linalg.norm(BOX.nodes(shape), axis=1).reshape(shape))
-    blanked = unseeded_cells(np.r_[points[np.linalg.norm(points, axis=1) > 60], [[0, 0, 0]]], BOX, shape)
+    blanked = Voids.among(np.r_[points[np.linalg.norm(points, axis=1) > 60], [[0, 0, 0]]], BOX).cells(shape)
     assert blanked[radii < 40].all()
     assert not blanked[radii > 72].any()
-    assert unseeded_cells(points, BOX, shape) is None
-    assert unseeded_cells(scattered(rng, sheet := Volume([0, 0, 0], [600, 600, 20])), sheet, (90, 90, 4)) is None
+    assert Voids.among(points, BOX).cells(shape) is None
+    assert Voids.among(scattered(rng, sheet := Volume([0, 0, 0], [600, 600, 20])), sheet).cells((90, 90, 4)) is None

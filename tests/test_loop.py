@@ -89,7 +89,7 @@ def test_crowded_images_are_solved_and_explained():
 def test_the_first_failed_check_leads_the_warnings():
     report = Report(1.0, {}, warnings=["a remark"])
     assert verdict.with_checks(report, verdict.check_coherence(0.1, 16) + verdict.check_persistence(0.9, "")) == report
-    failed = verdict.with_checks(report, verdict.check_ghosts(0.3, 1000, 1, "") + verdict.check_coherence(4, 16))
+    failed = verdict.with_checks(report, verdict.check_links(0.3) + verdict.check_coherence(4, 16))
     assert not failed.reliable
     assert ["30% of the particles" in text for text in failed.warnings] == [True, False]
     assert verdict.with_checks(failed, verdict.check_persistence(0.1, "")) == failed

@@ -23,6 +23,7 @@ from jointpiv.progress import ProgressCallback
 from jointpiv.reconstruction.joint import solve_jointly
 from jointpiv.reconstruction.preparation import prepare_problem
 from jointpiv.reconstruction.start import first_proposals
+from jointpiv.reconstruction.visibility import with_unseen_blanked
 from jointpiv.recording.frames import Frames
 from jointpiv.recording.recording import Recording
 from jointpiv.settings import Settings
@@ -67,7 +68,8 @@ def solve(
         _check(start, needs_velocities=False)
     with stage(frames.source, progress) as report:
         problem = prepare_problem(frames, settings, report.part(0, 0.05))
-        return METHODS[settings.method](frames, problem, settings, start, report.part(0.05, 1))
+        result = METHODS[settings.method](frames, problem, settings, start, report.part(0.05, 1))
+        return result if settings.method == "joint" else with_unseen_blanked(result, frames)
 
 
 class Series:

@@ -37,7 +37,7 @@ def thread_count() -> int:
 
 def given_threads() -> int:
     """The `thread_count` if the user has set it, and else 0."""
-    return thread_count() if _is_numbas_set() or getattr(_local, "count", 0) else 0
+    return thread_count() if getattr(_local, "count", None) or _is_numbas_set() else 0
 
 
 def _is_numbas_set() -> bool:

@@ -86,8 +86,8 @@ class Table:
         for spelling in spellings:
             named = [each for each in parsed if each.name == spelling]
             named = [each for each in named if plain_name(header[each.number]) == spelling] or named
-            first, *others = [self.values[:, each.number] for each in named] or [None]
-            if not all(np.array_equal(first, each, equal_nan=True) for each in others):
+            values = [self.values[:, each.number] for each in named]
+            if not all(np.array_equal(values[0], each, equal_nan=True) for each in values[1:]):
                 names = " and ".join(repr(header[each.number]) for each in named)
                 raise InputError(f"its columns {names} differ, so it is unclear which is meant. Rename or remove one.")
             if named:

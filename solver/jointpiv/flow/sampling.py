@@ -12,7 +12,7 @@ from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.flow.field import Flow
 from jointpiv.flow.grid import GridSpec
 from jointpiv.flow.projection import project_field
-from jointpiv.flow.seeding import relative_density, unseeded_cells
+from jointpiv.flow.seeding import Voids, relative_density
 from jointpiv.outputs import Grid
 from jointpiv.units import Units
 from jointpiv.volume import Volume
@@ -21,6 +21,9 @@ from jointpiv.walls.wall import name_of
 
 _VARIANCE_STEP = 0.7  # particle spacings between the places where the error is computed; it changes over about one
 _CONTINUED = 1.5  # cells' diagonals into a body: the corners of cut cells, and the neighbours that their gradients need
+# That share, by the depth into a void in particle spacings, as measured around an undeclared cylinder. It begins where
+# patches first reach the void, and is the whole change two spacings inside, where nothing is left to go by.
+_SHARE_BY_DEPTH = ((-3.0, -1.0, 0.0, 2.0), (0.0, 0.12, 0.12, 1.3))
 _NEAR_WALL = 3.0  # particle spacings; a wider gap is taken to be this wide
 _FIRST_PARTICLES = 0.06  # of those within a spacing of a wall: about one for each patch that touches it
 _STRAYS = 2  # particles in a gap, which may be ghosts
@@ -52,9 +55,13 @@ def sample_flow(
     flow = estimator.flow_for(volume, spacing)
     field = flow.on_grid(volume, grid.shape)
     uncertainty = _uncertainty(estimator, field, volume)
+    voids = Voids.among(points, volume)
+    in_fluid = ~grid.world_geometry.in_solid(units.to_world(voids.centres)) if grid.walls and len(voids.radii) else ...
+    if len((unknown := voids._replace(centres=voids.centres[in_fluid], radii=voids.radii[in_fluid])).radii):
+        uncertainty = np.hypot(uncertainty, _error_at_voids(unknown, field, spacing))
     field *= np.float32(units.speed)
     distances = grid.wall_distances.min(axis=0) if grid.walls else None
-    blanked = unseeded_cells(points, volume, grid.shape)
+    blanked = voids.cells(grid.shape)
     field = with_face_conditions(field, grid.walls)
     if project:
         field = project_field(field, spacing, grid.walls, distances, blanked)
@@ -97,6 +104,19 @@ def _uncertainty(estimator: FittedFlow, field: np.ndarray, volume: Volume) -> np
         squares = np.einsum("ijkc,ijkc->ijk", second, second)
         variances += _INTERPOLATION**2 * squares.take(np.arange(-1, shape[axis] - 1), axis, mode="clip")
     return np.sqrt(variances)
+
+
+def _error_at_voids(voids: Voids, field: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """(nx, ny, nz) float32 in voxels: what is unknown of an (nx, ny, nz, 3) field in and beside the voids.
+
+    A prior expects the flow there to be as smooth as the particles around show it. But a void is often a body, at which
+    the flow changes fastest. So a share of its change over one particle spacing counts as error.
+    """
+    squares = np.zeros(field.shape[:3], np.float32)
+    for axis, step in enumerate(spacing):
+        slopes = np.gradient(field, np.float32(step / voids.spacing), axis=axis)
+        squares += np.einsum("ijkc,ijkc->ijk", slopes, slopes)
+    return np.sqrt(squares) * np.interp(voids.depths(field.shape[:3]), *_SHARE_BY_DEPTH).astype(np.float32)
 
 
 def _without_bodies(flow: Grid, grid: GridSpec) -> Grid:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
@@ -14,13 +16,16 @@ _OUTER = 0.02  # share of the points, beyond each face, that may be strays
 _WIDE_GAP = 0.25  # of the others' extent; among the 50 or more that this takes, chance leaves next to none so wide
 
 _EMPTY_CELL = 2.0  # spacings wide: such a cell holds 8 particles, and is empty by chance once in 3,000 times
+_REFINEMENTS = 4  # of those cells; each can halve their side
+_MOST_CELLS = 100_000  # along an axis, so that their number is an integer of 64 bits
 _NONE_NEAR = 0.01  # particles per cell; one among 27 cells gives 0.037, so anything less is round-off
 
 # A ball is empty if it holds fewer particles than the first number, where the usual seeding has the second. So a lone
 # ghost does not fill it, and seeding that is five times thinner than usual seldom leaves one.
 _NEXT_TO_NONE = 3
 _USUALLY_HELD = 50.0
-_REACH = 0.7  # spacings from the last particles, over which the flow is still shown
+_MOST_NODES = 2_000_000  # of the lattice on which voids are sought, which takes some seconds
+REACH = 0.7  # spacings from the last particles, over which the flow is still shown
 
 
 def mean_spacing(count: float, box: Volume) -> float:
@@ -56,23 +61,55 @@ def relative_density(points: np.ndarray, box: Volume, shape: tuple[int, ...]) ->
     return near
 
 
-def unseeded_cells(points: np.ndarray, box: Volume, shape: tuple[int, ...]) -> np.ndarray | None:
-    """Bool, for the cells between `shape` nodes over the box: those in a ball without (n, 3) points, or None."""
-    points = points[box.contains(points)]
-    if len(points) < _USUALLY_HELD:
-        return None
-    spacing = occupied_spacing(points, box)
-    coarse = np.minimum(np.ceil(box.size / spacing).astype(int) + 1, shape)
-    nodes = box.nodes(coarse)
-    radii = nearest_rows(points, nodes, _NEXT_TO_NONE)[0][:, -1:]
-    sides = np.minimum(nodes + radii, box.max) - np.maximum(nodes - radii, box.min)
-    empty = np.flatnonzero(np.pi / 6 * sides.prod(axis=1) > _USUALLY_HELD * spacing**3)
-    if not len(empty):
-        return None
-    distances, balls = nearest_rows(nodes[empty], nodes, 1)
-    depths = (radii[empty[balls[:, 0]]] - distances).reshape(coarse)
-    unseeded = cell_means(resampled(depths.astype(np.float32), shape)) > _REACH * spacing
-    return unseeded if unseeded.any() else None
+class Voids(NamedTuple):
+    """Balls that hold next to no particles, at (m, 3) `centres` with (m,) `radii`, amid seeding of this `spacing`."""
+
+    centres: np.ndarray
+    radii: np.ndarray
+    spacing: float
+    box: Volume
+
+    @classmethod
+    def among(cls, points: np.ndarray, box: Volume) -> Voids:
+        """Those between the (n, 3) points in a box."""
+        points = points[box.contains(points)]
+        if len(points) < _NEXT_TO_NONE:
+            return cls(np.empty((0, 3)), np.empty(0), 1.0, box)
+        spacing = spacing_where_seeded(points, box)
+        nodes = box.nodes(lattice_shape(box, spacing))
+        radii = nearest_rows(points, nodes, _NEXT_TO_NONE)[0][:, -1:]
+        sides = np.minimum(nodes + radii, box.max) - np.maximum(nodes - radii, box.min)
+        empty = np.pi / 6 * sides.prod(axis=1) > _USUALLY_HELD * spacing**3
+        return cls(nodes[empty], radii[empty, 0], spacing, box)
+
+    def depths(self, shape: tuple[int, ...]) -> np.ndarray:
+        """float32 on `shape` nodes over the box: how many spacings each lies inside a void. There must be one."""
+        coarse = lattice_shape(self.box, self.spacing)
+        distances, balls = nearest_rows(self.centres, self.box.nodes(coarse), 1)
+        depths = (self.radii[balls] - distances).reshape(coarse) / self.spacing
+        return resampled(depths.astype(np.float32), shape)
+
+    def cells(self, shape: tuple[int, ...]) -> np.ndarray | None:
+        """Bool, for the cells between `shape` nodes over the box: those that lie well inside a void, or None."""
+        inside = cell_means(self.depths(shape)) > REACH if len(self.radii) else None
+        return inside if inside is not None and inside.any() else None
+
+
+def lattice_shape(box: Volume, spacing: float) -> tuple[int, ...]:
+    """The nodes along each axis of a lattice with about this spacing, or with a wider one if they would be too many."""
+    spacing = max(spacing, mean_spacing(_MOST_NODES, box))
+    return tuple(np.ceil(box.size / spacing).astype(int) + 1)
+
+
+def spacing_where_seeded(points: np.ndarray, box: Volume) -> float:
+    """As `occupied_spacing`, with cells that shrink to suit it, so that it also holds for a small part of the box."""
+    spacing = mean_spacing(len(points), box)
+    for _ in range(_REFINEMENTS):
+        shape = np.clip(np.round(box.size / (_EMPTY_CELL * spacing)), 1, _MOST_CELLS).astype(int)
+        index = np.clip(((points - box.min) * (shape / box.size)).astype(int), 0, shape - 1)
+        filled = np.prod(box.size / shape) * len(np.unique(np.ravel_multi_index(index.T, shape)))
+        spacing = float(filled / len(points)) ** (1 / 3)
+    return spacing
 
 
 def _counts(points: np.ndarray, box: Volume, side: float) -> np.ndarray:

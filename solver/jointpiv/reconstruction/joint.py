@@ -12,6 +12,7 @@ from jointpiv.reconstruction.result import particles_result, with_flow
 from jointpiv.reconstruction.schedule import PAIR
 from jointpiv.reconstruction.solution import Solution
 from jointpiv.reconstruction.start import pair_start
+from jointpiv.reconstruction.visibility import with_unseen_blanked
 from jointpiv.recording.frames import Frames
 from jointpiv.settings import Settings
 
@@ -30,7 +31,7 @@ def solve_and_learn(
     solution, estimator = reconstruct(problem, settings, given, progress)
     result = particles_result(problem, solution, settings, frames.double_frame)
     if estimator is not None:
-        result = with_flow(result, estimator, problem.grid, problem.units, settings)
+        result = with_unseen_blanked(with_flow(result, estimator, problem.grid, problem.units, settings), frames)
     return result, Optics.of(problem, solution) if result.report.reliable else None
 
 

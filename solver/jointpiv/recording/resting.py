@@ -41,13 +41,15 @@ class StaticBackground(NamedTuple):
     """One camera's (rows, columns) background `with_spots` and `without_spots`.
 
     spots    (n, 2) x and y of those that are of a particle's size, brightest first
-    passing  whether most of them change as slow particles do, or creep
+    passing  whether most of them change as slow particles do
+    creeping whether most of them move steadily, however little
     """
 
     with_spots: np.ndarray
     without_spots: np.ndarray
     spots: np.ndarray
     passing: bool
+    creeping: bool
 
     @classmethod
     def of(cls, images: np.ndarray, window: coverage.Window) -> StaticBackground:
@@ -63,9 +65,9 @@ class StaticBackground(NamedTuple):
         columns, rows = np.rint(peaks[:, :2]).astype(int).T
         beyond = np.median(sign * images[:, rows, columns].astype(float), axis=0) - level[rows, columns]
         passing = len(peaks) >= _FEWEST_SPOTS and np.median(beyond / peaks[:, 2]) > _PASSING
-        passing = passing or (len(peaks) >= _FEWEST_SPOTS and _creep(images, level, rows, columns))
+        creeping = len(peaks) >= _FEWEST_SPOTS and _creep(images, level, rows, columns)
         in_spots = highest_around(excess > floor / 2, 2 * _SPOT_RIM + 1)
-        return cls(static, sign * (level - excess * in_spots), peaks[:, :2], bool(passing))
+        return cls(static, sign * (level - excess * in_spots), peaks[:, :2], bool(passing), creeping)
 
 
 def _creep(images: np.ndarray, level: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> bool:
@@ -79,8 +81,10 @@ def _creep(images: np.ndarray, level: np.ndarray, rows: np.ndarray, columns: np.
         np.clip(own[:_MOST_SPOTS], 2, size - 3)[:, None] + steps
         for own, size, steps in zip((rows, columns), level.shape, (down, across), strict=True)
     )
-    slopes = [level[rows + 1, columns] - level[rows - 1, columns], level[rows, columns + 1] - level[rows, columns - 1]]
-    slopes = np.array([each - each.mean(axis=1, keepdims=True) for each in slopes])
+    slopes = np.array(
+        [level[rows + 1, columns] - level[rows - 1, columns], level[rows, columns + 1] - level[rows, columns - 1]]
+    )
+    slopes -= slopes.mean(axis=2, keepdims=True)
     places = np.einsum("tnp,anp->tna", np.nan_to_num(images[:, rows, columns].astype(float)), slopes)
     places /= np.square(slopes).sum(axis=(0, 2))[:, None] + 1e-30
     places -= places.mean(axis=0)
@@ -92,8 +96,13 @@ def _creep(images: np.ndarray, level: np.ndarray, rows: np.ndarray, columns: np.
 def backgrounds_of(
     statics: Sequence[StaticBackground | None], cameras: Sequence[Camera], volume: Volume
 ) -> list[np.ndarray | None]:
-    """Each camera's background, which leaves out its spots if they are particles."""
+    """Each camera's background, which leaves out its spots if they are particles.
+
+    If they creep, there is none: whatever it kept of their light would lie behind them, and make them seem faster.
+    """
     known = [(static, camera) for static, camera in zip(statics, cameras, strict=True) if static is not None]
+    if 2 * sum(static.creeping for static, _ in known) > len(known):
+        return [None] * len(statics)
     particles = bool(known) and 2 * sum(static.passing for static, _ in known) > len(known)
     particles = particles or _cameras_agree([pair for pair in known if len(pair[0].spots) >= _FEWEST_SPOTS], volume)
     return [static and (static.without_spots if particles else static.with_spots) for static in statics]

@@ -74,8 +74,8 @@ def segment_of(run: TrackedRun, core: range, threshold: float | None) -> Segment
         particles[first + number] = Particles(positions, velocities, *found, accelerations if len(frames) > 2 else None)
     kept = range(max(core.start, first) - first, min(core.stop - first, len(frames) - 1))
     # The share that is missed is taken where the number that is present is known, as the seeding may change later.
-    found = max(np.count_nonzero(volume.contains(particles[first + number].positions)) for number in (0, 1))
-    missed = max(1 - int(found) / present, 0.0)
+    inside = max(np.count_nonzero(volume.contains(particles[first + number].positions)) for number in (0, 1))
+    missed = max(1 - int(inside) / present, 0.0)
     reports = [_judged(frames[number], tracks, number, len(particles[first + number]), missed) for number in kept]
     corners = np.concatenate([volume.lattice(2), *(frame.positions for frame in particles.values())])
     bounds = np.array([corners.min(axis=0), corners.max(axis=0)])

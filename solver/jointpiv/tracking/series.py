@@ -17,6 +17,7 @@ from jointpiv.outputs import Particles, Report, Result, Tracks, arrays_of
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.pairs import PairSolver
 from jointpiv.reconstruction.problem import flow_grid_of
+from jointpiv.reconstruction.visibility import with_unseen_blanked
 from jointpiv.recording.frames import Frames, Pairs
 from jointpiv.settings import Settings
 from jointpiv.tracking.chunks import chunks_of, track_chunk, with_overlap
@@ -111,9 +112,12 @@ class Tracking:
             raise self._stored[number].failure(pair)
         joined = next(self._joined(range(pair, pair + 1)))
         segment = joined.segment
-        cameras = segment.cameras(pair, self._frames_and_grid()[0].cameras)
+        frames = self._frames_and_grid()[0]
+        cameras = segment.cameras(pair, frames.cameras)
         result = Result(self._inside(joined, pair), None, segment.report(pair), cameras)
-        return self._flows_of(segment).added_to(result, pair, progress.part(tracked, 1))
+        result = self._flows_of(segment).added_to(result, pair, progress.part(tracked, 1))
+        has_masks = any(mask is not None for mask in frames.masks or ())  # each frame may have its own
+        return with_unseen_blanked(result, self.recording[pair] if has_masks else frames)
 
     def tracks(self, pairs: range, progress: Progress) -> Tracks:
         """The tracks through the frames of some consecutive pairs."""

@@ -10,6 +10,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -65,7 +66,7 @@ def read(files: Sequence[Path], numbered: bool) -> Iterator[Rows]:
     if not by_frame:
         yield from read_apart(files, numbered)
         return
-    for path, frame in zip(files, frames_in_names(files) or [None] * len(files), strict=True):
+    for path, frame in zip_longest(files, frames_in_names(files) or []):
         with error_context(path):
             yield from (_rows(table, numbered, frame) for table in table_blocks(path, _FEWEST_COLUMNS))
 
