@@ -45,13 +45,13 @@ def write_cine(path, film, bits=16, count=None, first=0, times=None):
     path.write_bytes(header + bitmap + setup + times + exposures + offsets.astype("<i8").tobytes() + body)
 
 
-def write_mraw(path, film, bits=12, header=".cihx", first=0, step=4):
+def write_mraw(path, film, bits=12, header=".cihx", first=0, step=4, rate=1000):
     count, rows, columns = film.shape
     path.with_suffix(".mraw").write_bytes(packed(film, 12) if bits == 12 else film.astype(f"<u{bits // 8}").tobytes())
     xml = (
         "<cih><fileInfo><date>2020/1/2</date></fileInfo><basicInfo><comment/></basicInfo>"
         "<deviceInfo><deviceName>a camera</deviceName></deviceInfo>"
-        "<recordInfo><recordRate>1000</recordRate><shutterSpeed>1000</shutterSpeed></recordInfo>"
+        f"<recordInfo><recordRate>{rate}</recordRate><shutterSpeed>1000</shutterSpeed></recordInfo>"
         f"<frameInfo><totalFrame>{count}</totalFrame><recordedFrame>{count}</recordedFrame>"
         f"<startFrame>{first}</startFrame><skipFrame>{step}</skipFrame></frameInfo>"
         "<imageFileInfo><fileFormat>MRaw</fileFormat></imageFileInfo>"
@@ -60,6 +60,6 @@ def write_mraw(path, film, bits=12, header=".cihx", first=0, step=4):
         f"<effectiveBit><depth>{min(bits, 12)}</depth><side>Lower</side></effectiveBit></imageDataInfo></cih>"
     )
     text = f"Total Frame : {count}\r\nImage Width : {columns}\r\nImage Height : {rows}\r\nColor Bit : {bits}\r\n"
-    text += f"Record Rate(fps) : 1000\r\nStart Frame : {first}\r\nSave Step : {step}\r\n"
+    text += f"Record Rate(fps) : {rate}\r\nStart Frame : {first}\r\nSave Step : {step}\r\n"
     content = b"CIHX\xff\0\0\n" + xml.encode() + b"\n\0" if header == ".cihx" else text.encode()
     path.with_suffix(header).write_bytes(content)

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import jointpiv
+from jointpiv import pipeline
 from jointpiv.compute.jit import is_compiled, kernel_sources
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -152,3 +153,17 @@ def test_no_exponential_or_logarithm_takes_a_column_in_place():
         and re.fullmatch(r"[\w.]+\[(:|\.\.\.), [^][]*\]", ast.unparse(node.args[0]))
     ]
     assert found == []
+
+
+def test_the_pipeline_offers_only_what_the_plugin_takes_and_no_module():
+    """Otherwise it would be a way around the test of the plugin's imports."""
+    trees = (ast.walk(ast.parse(path.read_text("utf-8"))) for path in PLUGIN.rglob("*.py"))
+    taken = {
+        name.name
+        for nodes in trees
+        for node in nodes
+        if isinstance(node, ast.ImportFrom) and node.module == "jointpiv.pipeline"
+        for name in node.names
+    }
+    assert taken == set(pipeline.__all__)
+    assert all(callable(getattr(pipeline, name)) for name in taken)

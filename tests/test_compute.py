@@ -1,5 +1,8 @@
 """Neighbour searches, threads, trends and digests."""
 
+import inspect
+import tempfile
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, spatial
 
 from jointpiv.cameras.polynomial import all_exponents, monomials
-from jointpiv.compute import grants, memory, morphology
+from jointpiv.compute import grants, jit, memory, morphology
 from jointpiv.compute.digest import digest_arrays
 from jointpiv.compute.filters import filtered
 from jointpiv.compute.neighbours import mutually_nearest, nearest, nearest_rows
@@ -103,3 +106,34 @@ def test_a_schedulers_limit_bounds_the_memory_that_is_left(line, folder, limit, 
     monkeypatch.setattr(grants, "_GROUPS", tmp_path)
     monkeypatch.setattr(grants, "_OWN_GROUPS", tmp_path / "own")
     assert memory.memory_left() == 3800
+
+
+@pytest.mark.parametrize(
+    ("line", "files", "slurm", "cores"),
+    [
+        ("0::/job", {"job/cpu.max": "250000 100000"}, "8", 3),
+        ("0::/job", {"job/cpu.max": "max 100000"}, "8", 8),
+        ("2:cpu,cpuacct:/job", {"cpu/cpu.cfs_quota_us": "100000", "cpu/cpu.cfs_period_us": "100000"}, "", 1),
+        ("2:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, "", np.inf),
+    ],
+)
+def test_a_quota_or_slurm_bounds_the_cores(line, files, slurm, cores, tmp_path, monkeypatch):
+    for name, text in {"own": line, **files}.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(grants, "_GROUPS", tmp_path)
+    monkeypatch.setattr(grants, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", slurm)
+    assert grants.granted_cores.__wrapped__() == cores
+
+
+def test_kernels_are_kept_in_a_private_folder_if_the_cache_cannot_be_written(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file"))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    find = inspect.unwrap(jit.cache_folder)
+    first = find()
+    assert find() == first
+    assert first.parent.parent == tmp_path
+    first.parent.chmod(0o777)
+    assert not find().is_relative_to(first.parent)

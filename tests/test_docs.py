@@ -9,7 +9,7 @@ from jointpiv.cli.main import build_parser
 from jointpiv.reconstruction import schedule, verdict
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_reference_is_what_the_code_says():
@@ -43,9 +43,8 @@ def test_the_thresholds_in_the_manual_are_the_codes():
     usage = (ROOT / "docs" / "usage.md").read_text("utf-8").partition("## When a result is unreliable")[2]
     shares = (
         verdict.MOST_GHOSTS,
-        verdict.MOST_GHOSTS_AMID_GHOSTS,
-        verdict.MOST_GHOSTS_IF_OVERCROWDED,
         verdict.MOST_UNEXPLAINED,
+        verdict.MANY_MISSED,
         verdict.MOST_SCATTER,
         verdict.MOST_STRAYS,
         verdict.MOST_STRAYS,

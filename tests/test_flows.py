@@ -40,9 +40,11 @@ def test_a_fast_core_in_reverse_flow_is_found():
 class Scrambled(Case):
     """In a ball, the particles jump at random."""
 
+    reach = 50  # voxels
+
     def velocity(self, points, frame=0):
         jumps = np.random.default_rng(0).normal(0, 8 * VOXEL / DT, points.shape)
-        return super().velocity(points) + jumps * (np.linalg.norm(points, axis=1, keepdims=True) < 50 * VOXEL)
+        return super().velocity(points) + jumps * (np.linalg.norm(points, axis=1, keepdims=True) < self.reach * VOXEL)
 
 
 def test_a_region_that_cannot_be_matched_is_marked_and_fails_the_verdict():
@@ -54,6 +56,17 @@ def test_a_region_that_cannot_be_matched_is_marked_and_fails_the_verdict():
     assert flow.unmatched[radii < 35].mean() > 0.9
     assert not flow.unmatched[radii > 75].any()
     assert flow.uncertainty[flow.unmatched].min() > 10 * VOXEL / DT
+
+
+def test_a_small_region_that_cannot_be_matched_is_left_out(monkeypatch):
+    monkeypatch.setattr(Scrambled, "reach", 36)
+    case = Scrambled(size=(288, 256, 160), seed=5)
+    result = jointpiv.solve(case.frames())
+    flow = result.flow
+    assert result.report.reliable
+    assert flow.blanked[tuple(np.array(flow.blanked.shape) // 2)]
+    assert flow.blanked.mean() < 0.05
+    assert np.mean(np.linalg.norm(result.particles.positions, axis=1) < 25 * VOXEL) < 0.001  # of a true 0.0055
 
 
 def test_a_boundary_layer_meets_its_wall_and_gives_its_shear_stress():

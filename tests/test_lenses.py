@@ -9,7 +9,7 @@ from scipy import special
 import jointpiv
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.pairs import PairSolver
-from jointpiv.synthetic.case import Case, render
+from jointpiv.synthetic.case import VOXEL, Case, render
 from jointpiv.synthetic.flows import FLOWS
 from jointpiv.synthetic.laboratory import Laboratory
 from jointpiv.synthetic.scoring import link_shares, score, true_names
@@ -52,6 +52,18 @@ def test_real_particle_images_are_found_with_an_honest_uncertainty(changes, reca
     assert result.report.ghost_share < 0.01
 
 
+@pytest.mark.parametrize(("ppp", "seed"), [(0.2, 2), (0.25, 1)])
+def test_learning_the_form_in_small_dense_images_does_not_warp_the_world(ppp, seed):
+    case = Case(ppp=ppp, size=(80, 80, 50), sigma=1.13, noise=0.004, interval=0.5, seed=seed)
+    positions = jointpiv.solve(case.frames()).particles.positions
+    names = true_names(case, positions, 0)
+    truth = case.tracks[0, names[names >= 0]]
+    terms = np.c_[truth / case.volume.max, np.ones(len(truth))]
+    warp = np.linalg.lstsq(terms, (positions[names >= 0] - truth) / VOXEL, rcond=None)[0]
+    assert np.mean(names >= 0) > 0.96
+    assert np.abs(warp).max() < 0.1
+
+
 def test_streaks_are_one_particle_each():
     case = replace(CASE, ppp=0.005, interval=2.0)
     rng = np.random.default_rng(0)
@@ -81,7 +93,11 @@ def jet(size, rng):
     return lambda points: 2 * (1 - np.tanh((np.hypot(points[:, 1:2], points[:, 2:]) - 25) / 8)) * [1, 0, 0]
 
 
-@pytest.mark.parametrize(("flow", "interval"), [("jet", 1.0), ("turbulence", 0.12)], ids=["at rest", "slow"])
+@pytest.mark.parametrize(
+    ("flow", "interval"),
+    [("jet", 1.0), ("turbulence", 0.12), ("turbulence", 0.03)],
+    ids=["at rest", "slow", "creeping"],
+)
 def test_the_static_background_leaves_slow_particles_in(flow, interval, monkeypatch, tmp_path):
     monkeypatch.setitem(FLOWS, "jet", jet)
     case = replace(SMALL, flow=flow, interval=interval, exposures=8, laboratory=Laboratory())

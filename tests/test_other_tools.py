@@ -1,16 +1,19 @@
 """Experiments and files of OpenPTV, PyPTV, OpenLPT, proPTV, DaVis and Tecplot, built as their sources write them."""
 
 import platform
+import shutil
 import sys
 
 import h5py
 import numpy as np
 import pytest
+import tifffile
+from vtkmodules.vtkIOGeometry import vtkTecplotReader
 
 from jointpiv import InputError, Particles, open_recording, read_calibration
 from jointpiv.export.tables import write_tecplot
 from ptv_files import VIEW, openptv_folder, pyptv_parameters
-from support import SMALL, edit
+from support import SMALL, edit, points_of
 
 
 def described(recording):
@@ -83,10 +86,47 @@ def test_openlpts_range_may_be_wider_than_its_lists(experiment):
     )
 
 
-def test_proptvs_files_of_a_run(tmp_path):
+@pytest.mark.parametrize("end", ["_run0", "_subVol1_run0"])
+def test_proptvs_files_of_a_run(end, tmp_path):
     for axis, term in (("x", 1), ("y", 2)):
-        np.savetxt(tmp_path / f"soloff_c0{axis}_run0.txt", 10 * np.eye(19)[term])
-    assert read_calibration(tmp_path / "soloff_c0y_run0.txt").camera.project([1, 2, 3]).tolist() == [[10, 20]]
+        np.savetxt(tmp_path / f"soloff_c0{axis}{end}.txt", 10 * np.eye(19)[term])
+    assert read_calibration(tmp_path / f"soloff_c0y{end}.txt").camera.project([1, 2, 3]).tolist() == [[10, 20]]
+
+
+def test_openptvs_glass_must_lie_before_the_camera(tmp_path):
+    edit(openptv_folder(tmp_path) / "parameters/ptv.par", "1\n1\n1\n0", "1\n1.5\n1.33\n5")
+    path = tmp_path / "cal/cam0.tif.ori"
+    assert read_calibration(path).model == "OpenPTV"
+    edit(path, "0 0 100", "0 0 -100")
+    with pytest.raises(InputError, match="glass vector points away"):
+        read_calibration(path)
+
+
+def test_myptvs_first_image_and_mask_are_used(experiment):
+    folder = experiment.parent
+    for k in range(1, 5):
+        shutil.copy(folder / f"markers_cam{k}.txt", folder / f"lens{k}")
+        (folder / f"cam{k}").rename(folder / f"of_lens{k}")
+        tifffile.imwrite(folder / f"of_lens{k}/-1.tif", 0 * SMALL.images(k - 1)[0])
+    mask = np.ones(SMALL.views[0][1], np.uint8)
+    mask[:9] = 0
+    tifffile.imwrite(folder / "mask.tif", mask)
+    (path := folder / "params_file.yml").write_text(
+        "- segmentation: {images_folder: of_lens1, image_extension: .tif, image_start: 1, mask: mask.tif}\n"
+        "- matching: {camera_names: 'lens1, lens2, lens3, lens4', ROI: '-3, 3, -2, 2, -3, 3'}\n"
+    )
+    (frames,) = open_recording(path)
+    assert np.array_equal(frames.images[2], SMALL.images(2))
+    assert np.array_equal(frames.masks[0], mask)
+
+
+@pytest.mark.parametrize("count", [1, 2, 50])
+def test_vtk_reads_the_particles_of_a_tecplot_file(count, tmp_path):
+    positions = np.random.default_rng(0).uniform(1, 2, (count, 3))
+    write_tecplot(tmp_path / "a.dat", Particles(positions, -positions), 0.0)
+    (reader := vtkTecplotReader()).SetFileName(str(tmp_path / "a.dat"))
+    reader.Update()
+    assert points_of(reader.GetOutput().GetBlock(0))[:count] == pytest.approx(positions, rel=1e-5)
 
 
 def test_tecplot_files_hold_only_numbers(tmp_path):
@@ -168,3 +208,9 @@ def test_davis_calibrations_know_their_sensor(tmp_path):
     assert read_calibration(path, image_shape=(rows, columns)).residual < 1e-6
     with pytest.raises(InputError, match=f"{columns} x {rows} pixels.*crop_offset"):
         read_calibration(path, image_shape=(rows - 2, columns))
+
+
+def test_davis_fitted_calibration_points_to_its_markers(tmp_path):
+    (path := tmp_path / "Calibration.xml").write_text("<Calibration><CoordinateMapper/></Calibration>")
+    with pytest.raises(InputError, match=r"Give MarkPositionTable\.xml"):
+        read_calibration(path)

@@ -88,6 +88,18 @@ def test_the_vessels_yaml_file_alone_is_the_same_experiment(shared, tmp_path):
             assert np.array_equal(ours.camera.project(points), theirs.camera.project(points))
 
 
+def test_the_vessels_draft_is_its_owners_experiment(shared, cli, tmp_path):
+    folder = shutil.copytree(shared / "data" / "pyptv-vessel", tmp_path / "vessel")
+    owners = open_recording(folder)
+    assert cli("init", folder)[0] == 0
+    drafted = open_recording(folder / "experiment.toml")
+    points = owners.volume.lattice(3)
+    assert drafted.volume.lattice(3) == pytest.approx(points, abs=0.05)
+    assert np.array_equal(drafted[0].images, owners[0].images)
+    for ours, theirs in zip(drafted.calibrations, owners.calibrations, strict=True):
+        assert ours.camera.project(points) == pytest.approx(theirs.camera.project(points))
+
+
 @pytest.mark.parametrize("name", ["pyptv-vessel", "openptv-cavity", "myptv/experiment.toml"])
 def test_real_recordings_raise_no_alarm_until_a_frame_is_lost(name, shared):
     experiment = read_experiment(shared / "data" / name)

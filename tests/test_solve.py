@@ -256,7 +256,7 @@ def verdict(frames):
 def test_too_dense_a_seeding_is_called_unreliable():
     case = Case(ppp=0.6, sigma=1.6, size=(192, 128, 352))
     result = solve(case.frames(), Settings(max_rounds=20))
-    assert score(case, result.particles, None).precision < 90
+    assert score(case, result.particles, None).recall < 50
     assert not result.report.reliable
     assert "crowded" in result.report.warnings[0]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from drawn_targets import SHAPE, VOLUME, errors, errors_after_move, triangulated, view
-from jointpiv import Camera, InputError, PinholeCamera, ReconstructionError, calibrate
+from jointpiv import Camera, InputError, PinholeCamera, ReconstructionError, calibrate, read_calibration
 from jointpiv.cameras.model_choice import choose, physical_models
 from jointpiv.cameras.pinhole import fit_pinhole
 from jointpiv.synthetic.photographs import Scene
@@ -183,7 +183,7 @@ def test_other_plates_are_not_taken_for_dots(plate, tmp_path):
 def test_wrong_depths_are_noticed(tmp_path):
     path = Scene(DOTS, (-10, -5, 0, 10)).write(tmp_path, FRONT)
     edit(path, "[-10, -5, 0, 10]", "[-10, 0, -5, 10]")
-    with pytest.raises(ReconstructionError, match=r"unreliable: the planes do not fit.*cam\d_1.png at 0"):
+    with pytest.raises(ReconstructionError, match=r"unreliable: the planes do not fit.*the order of the photographs"):
         calibrate(path, tmp_path / "out")
     assert "Unreliable" in (tmp_path / "out" / "report.html").read_text()
     edit(path, "[-10, 0, -5, 10]", "[-0.01, -0.005, 0, 0.01]")
@@ -192,6 +192,78 @@ def test_wrong_depths_are_noticed(tmp_path):
     edit(path, "depths", "# depths")
     with pytest.raises(ReconstructionError, match=r"poses are parallel.*'depths'"):
         calibrate(path)
+
+
+@pytest.mark.parametrize("depths", [(-10, 0.7, 10), (-12, -6, -0.4, 6, 12)], ids=str)
+def test_a_misstated_depth_is_fitted(depths, tmp_path):
+    path = Scene(DOTS, depths).write(tmp_path, FRONT)
+    edit(path, str(depths[len(depths) // 2]), "0")
+    found = calibrate(path)
+    assert errors(cameras_of(found), FRONT).max() < 0.05
+    assert "Those positions are used" in found[0].warnings[0]
+
+
+class Oblong(Camera):
+    """Sees a square grid as the given camera sees one that is longer along Y."""
+
+    def __init__(self, camera):
+        self.camera = camera
+
+    def project(self, points):
+        return self.camera.project(np.multiply(points, [1, 1.06, 1]))
+
+
+IN_AIR = [view(-30, 10, wall=False), view(25, -12, wall=False)]
+
+
+def test_a_traversed_grid_that_is_a_little_oblong_is_unreliable(tmp_path):
+    path = Scene(DOTS, DEPTHS).write(tmp_path, [(Oblong(camera), shape) for camera, shape in IN_AIR])
+    with pytest.raises(ReconstructionError, match="square"):
+        calibrate(path)
+
+
+def test_an_oblong_grid_in_free_poses_is_unreliable(tmp_path, monkeypatch):
+    placings = Scene(DOTS, poses=8, reach=10).placings
+    monkeypatch.setattr(Scene, "placings", placings * [1, 1.03, 1, 1])
+    with pytest.raises(ReconstructionError, match="square"):
+        calibrate(Scene(DOTS, poses=8).write(tmp_path, IN_AIR))
+
+
+def test_a_focus_that_changes_between_the_photographs_is_unreliable(tmp_path):
+    scene = Scene(DOTS, poses=8, reach=10)
+    path = scene.write(tmp_path, IN_AIR)
+    for n in range(0, 8, 2):
+        zoomed = scene.photograph(view(25, -12, wall=False, scale=6.5 * 1.02), n, 2)
+        (tmp_path / "target" / f"cam2_{n}.png").write_bytes(imagecodecs.png_encode(zoomed))
+    with pytest.raises(ReconstructionError, match="magnification changes"):
+        calibrate(path)
+
+
+def test_telecentric_cameras_need_two_levels_at_a_second_depth(tmp_path):
+    views = [view(each, wall=False, distance=1e6) for each in (-30, 25)]
+    with pytest.raises(ReconstructionError, match="Z may be reversed"):
+        calibrate(Scene(TWO_LEVELS).write(tmp_path, views))
+    assert (
+        errors_after_move(cameras_of(calibrate(Scene(TWO_LEVELS, (4, -4)).write(tmp_path, views))), views).max() < 0.05
+    )
+
+
+def test_the_written_markers_give_the_same_camera_again(tmp_path):
+    views = [view(-45, 15, distance=150), view(25, -12)]
+    found = calibrate(Scene(DOTS, DEPTHS).write(tmp_path, views), tmp_path / "out")
+    again = [read_calibration(tmp_path / "out" / f"markers_{k}.txt", image_shape=SHAPE) for k in (1, 2)]
+    assert [each.model for each in again] == [each.model for each in found]
+    assert errors(cameras_of(again), [(each.camera, SHAPE) for each in found]).max() < 0.005
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_thin_square_around_a_dot_marks_the_origin_of_noiseless_photographs(tmp_path):
+    class Framed(Plate):
+        def _dots(self, x, y, level):
+            return np.maximum(super()._dots(x, y, level), 0.02 - np.abs(np.maximum(np.abs(x), np.abs(y)) - 0.4))
+
+    plate = Framed(spacing=4.0, marks="none", counts=(41, 41))
+    assert errors(cameras_of(calibrate(Scene(plate, DEPTHS, noise=0).write(tmp_path, FRONT))), FRONT).max() < 0.05
 
 
 def test_one_wrong_hint_of_a_body_does_no_harm_and_all_wrong_are_refused(tmp_path):

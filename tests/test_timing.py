@@ -23,8 +23,10 @@ from jointpiv.recording import sequence
 from jointpiv.recording.changes import Bands
 from jointpiv.recording.numbering import numbers_of, steps_of
 from jointpiv.recording.timing import Fault, fault_in_series
+from jointpiv.synthetic import flows
+from jointpiv.tracking.lost_frames import long_steps
 from jointpiv_paraview.filters import JointPIVTracks
-from support import SMALL, after, edit, for_each_camera, point_array, read_vtk, reader_of, refilled
+from support import SMALL, after, edit, for_each_camera, point_array, read_result, read_vtk, reader_of, refilled
 
 CASE = replace(SMALL, ppp=0.02, exposures=17, interval=0.4, noise=0.02)
 images_of = functools.cache(CASE.images)
@@ -350,3 +352,109 @@ def test_litter_is_no_image(experiment):
         for name in ("Thumbs.db", ".DS_Store", "._0000.tif", "desktop.ini", "notes.txt", "0001.tif_targets", "run.cih"):
             (folder / name).write_bytes(b"\xd0\xcf\x11\xe0 no image")
     assert shown(open_recording(experiment)) == consecutive(range(3))
+
+
+STAMPED = {
+    "cine": lambda path, film, first: write_cine(path, film, first=first, times=CASE.dt * np.arange(len(film))),
+    "mraw": lambda path, film, first: write_mraw(path, film, 16, first=first, step=1, rate=round(1 / CASE.dt)),
+}
+
+
+def filmed(experiment, suffix, starts=(0, 0, 0, 0)):
+    """Each camera's film has six frames from its start, and numbers them from before the trigger."""
+    edit(experiment, f"dt = {SMALL.dt}", f"dt = {CASE.dt}")
+    return refilled(
+        experiment,
+        lambda folder, k: STAMPED[suffix](folder / f"a.{suffix}", images_of(k)[starts[k] :][:6], starts[k] - 9),
+    )
+
+
+@pytest.mark.parametrize("suffix", STAMPED)
+def test_films_that_start_apart_are_paired_by_their_frame_numbers(suffix, experiment):
+    assert shown(open_recording(filmed(experiment, suffix, (0, 2, 1, 0)))) == consecutive(range(2, 6))
+
+
+@pytest.mark.parametrize("suffix", STAMPED)
+def test_a_films_rate_drafts_dt_and_refuses_another(suffix, cli, experiment):
+    filmed(experiment, suffix)
+    for dt in (1000 * CASE.dt, 1):  # in milliseconds, and per frame
+        (other := experiment.with_name("other.toml")).write_text(experiment.read_text().replace(str(CASE.dt), str(dt)))
+        assert open_recording(other)[0].dt == dt
+    edit(experiment, f"dt = {CASE.dt}", f"dt = {2 * CASE.dt}")
+    with pytest.raises(InputError, match=f"625 frames a second. Set dt = {CASE.dt}"):
+        open_recording(experiment)
+    experiment.unlink()
+    assert cli("init", experiment.parent)[0] == 0
+    assert open_recording(experiment)[0].dt == pytest.approx(CASE.dt)
+
+
+def test_a_films_time_stamps_show_the_frame_that_it_lost(experiment):
+    moments = np.array([0, 1, 2, 4, 5, 6])
+    edit(experiment, f"dt = {SMALL.dt}", f"dt = {CASE.dt}")
+    refilled(
+        experiment, lambda folder, k: write_cine(folder / "a.cine", images_of(k)[moments], times=CASE.dt * moments)
+    )
+    recording = open_recording(experiment)
+    sound = [n for n in range(len(recording)) if n not in recording.gaps]
+    assert [shown(recording)[n] for n in sound] == consecutive((0, 1, 2), (4, 5, 6))
+    assert [recording.times[n] / CASE.dt for n in sound] == pytest.approx([0, 1, 4, 5])
+
+
+@settings(max_examples=300)
+@given(st.floats(6, 60), st.floats(0, 7), st.sampled_from([0, 0.3, 3]))
+def test_the_steps_of_a_swinging_flow_are_not_too_long(period, phase, mean):
+    speeds = mean + np.sin(2 * np.pi * STEPS / period + phase)
+    assert not long_steps({n: each for n, each in enumerate(speeds) if abs(each) > 0.01})
+
+
+@pytest.mark.parametrize("lost", [[0], [1], [6], [13], [5, 6], [5, 7], [1, 3, 5, 7, 9, 11]], ids=str)
+def test_long_steps_are_found_anywhere(lost):
+    assert list(long_steps(dict(enumerate((1 + 0.02 * STEPS) * (1 + np.isin(STEPS, lost)))))) == lost
+
+
+@given(st.floats(20, 60), st.floats(0, 7))
+def test_a_long_step_is_found_in_a_pulsing_flow(period, phase):
+    speeds = 1.5 + np.sin(2 * np.pi * STEPS / period + phase)
+    assert list(long_steps(dict(enumerate(speeds * (1 + (STEPS == 6)))))) == [6]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("interval", [0.05, 3.0], ids=["slow", "fast"])
+def test_the_tracks_show_a_lost_frame(interval, cli, tmp_path):
+    case = replace(CASE, ppp=0.03, exposures=9, interval=interval, noise=0.01)
+    experiment = case.write(tmp_path)
+    for folder in tmp_path.glob("cam?"):
+        for n in range(4, 8):
+            (folder / f"{n + 1:04d}.tif").replace(folder / f"{n:04d}.tif")
+    code, _, errors = cli("run", experiment, "-o", tmp_path / "out", "-q")
+    assert code == 1
+    assert "a frame was lost" in " ".join(errors.split())
+    written = [int(path.stem[-4:]) for path in sorted(tmp_path.glob("out/particles_*.vtp"))]
+    assert written == [0, 1, 2, 4, 5, 6]
+    for pair in written:
+        particles = read_result(tmp_path / "out", pair)[0]
+        truth = case.velocity(particles.positions)
+        assert (particles.velocities * truth).sum() / np.square(truth).sum() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.slow
+def test_plain_double_frames_of_a_jet_are_drafted_and_checked(cli, tmp_path, monkeypatch):
+    def jet(size, rng):
+        return lambda points: (5.15 - 4.85 * np.tanh(np.hypot(points[:, 1:2], points[:, 2:]) / 10 - 3)) * [1, 0, 0]
+
+    monkeypatch.setitem(flows.FLOWS, "jet", jet)
+    case = replace(SMALL, flow="jet", ppp=0.02, size=(200, 200, 100), exposures=17)
+    experiment = case.write(tmp_path)
+    for folder in tmp_path.glob("cam?"):
+        kept = [tifffile.imread(folder / f"{5 * (n // 2) + n % 2:04d}.tif") for n in range(8)]
+        for path in folder.iterdir():
+            path.unlink()
+        for n, image in enumerate(kept):
+            tifffile.imwrite(folder / f"{n}.tif", image)
+    code, output, errors = cli("check", experiment)
+    assert code == 1
+    assert 'sequence = "double-frame"' in " ".join((output + errors).split())
+    assert float(output.partition("up to about ")[2].split()[0]) == pytest.approx(10, abs=1)
+    experiment.unlink()
+    assert cli("init", tmp_path)[0] == 0
+    assert len(open_recording(experiment)) == 4

@@ -248,3 +248,21 @@ def test_walls_and_blanking_survive_a_file_and_stop_slices_and_streamlines(tmp_p
     cut.SetPlane(vtkPlane())
     cut.Update()
     assert np.linalg.norm(points_of(cut.GetOutputDataObject(0)), axis=1).min() == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize(
+    ("thickness", "gap", "reliable"), [(1.0, 0.0, True), (1.0, 0.3, True), (0.2, 0.3, False), (0.03, 0.0, False)]
+)
+def test_a_shear_stress_is_within_its_uncertainty_or_unreliable(thickness, gap, reliable):
+    """The particles end `gap` from the wall, so the flow that is fitted nearer to it is a straight line."""
+
+    def layer(points):
+        heights = points[:, 1:2] + 2.2
+        reach = np.maximum(heights, max(gap, 1e-9))
+        return np.tanh(reach / thickness) * heights / reach * [1, 0, 0]
+
+    flow = gridded(layer, [Wall(face="y_min")], (9, 45, 8))
+    flow = replace(flow, uncertainty=np.full(flow.values.shape[:3], 0.002), wall_gaps={"y_min": gap})
+    (loads,) = jointpiv.wall_loads(flow, 1.0)
+    assert loads.reliable == reliable
+    assert (np.abs(loads.shear_stresses[:, 0] - 1 / thickness) < 2 * loads.uncertainties).all() or not reliable

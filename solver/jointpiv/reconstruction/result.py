@@ -11,7 +11,7 @@ from jointpiv.errors import ReconstructionError
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.grid import GridSpec
 from jointpiv.flow.sampling import FittedFlow, sample_flow
-from jointpiv.outputs import Particles, Report, Result
+from jointpiv.outputs import Grid, Particles, Report, Result
 from jointpiv.particles.selection import select
 from jointpiv.reconstruction import verdict
 from jointpiv.reconstruction.completeness import missed_share
@@ -24,6 +24,7 @@ from jointpiv.selfcal.crop import crops_of
 from jointpiv.selfcal.refinement import calibration_variance, median_disparity
 from jointpiv.settings import Settings
 from jointpiv.units import Units
+from jointpiv.walls.cells import cell_means
 
 FEWEST_PARTICLES = 5  # chance alone gives a few matches, and four points are the least that span a volume
 _FEW_IMAGES = 2 * FEWEST_PARTICLES  # particle images in a camera; about half usually lie beside the volume
@@ -151,4 +152,20 @@ def with_flow(
     }
     report = verdict.with_checks(result.report, failed)
     report = replace(report, chosen=chosen, warnings=report.warnings + verdict.flow_remarks(flow, len(particles)))
-    return replace(result, flow=flow, report=report)
+    result = replace(result, flow=flow, report=report)
+    return _without_unmatched(result, flow, unmatched) if report.reliable and unmatched.any() else result
+
+
+def _without_unmatched(result: Result, flow: Grid, unmatched: np.ndarray) -> Result:
+    """The result with its flow's unmatched cells blanked, and without the particles of an (n,) mask.
+
+    Tracked particles stay, as several frames confirm their links.
+    """
+    blanked = cell_means(np.asarray(flow.unmatched, np.float32)) > 0
+    result = replace(result, flow=replace(flow, blanked=blanked if flow.blanked is None else blanked | flow.blanked))
+    if result.particles.ids is not None:
+        return result
+    report = result.report
+    if report.missed_share is not None:
+        report = replace(report, missed_share=1 - (1 - report.missed_share) * (1 - float(unmatched.mean())))
+    return replace(result, particles=result.particles[~unmatched], report=report)

@@ -243,7 +243,7 @@ def flow_remarks(flow: Grid, count: int) -> list[str]:
     if flow.unmatched is not None:
         remarks.append(
             f"In {max(flow.unmatched.mean(), 0.001):.1%} of the volume the particles could not be paired between the "
-            "exposures. Do not use the flow or the particles' velocities where 'unmatched' is 1."
+            "exposures, so the flow is not known where 'unmatched' is 1. A shorter time step would help."
         )
     some = np.s_[::3, ::3, ::3]
     fluid = True if flow.wall_distance is None else flow.wall_distance[some] >= 0

@@ -51,7 +51,7 @@ def fit_depths(depths: Sequence[float], labelled: Labelled) -> None:
     if np.linalg.norm(shifts, axis=1).max() > _MOST_SHIFT * np.median(np.diff(stated)):
         labelled.doubts.append(
             f"the planes do not fit their depths: {found}. Check the depths, the order of the photographs, and that "
-            "the plate did not slip."
+            "the plate did not slip and no camera changed its focus."
         )
         return
     labelled.markers = markers

@@ -31,7 +31,9 @@ def judge(target: Target, labelled: Labelled, fits: list[CameraFit], shapes: lis
     if target.depths:
         _check_parallax(fits)
         labelled.doubts += _oblong(fits)
-    labelled.doubts[:0] = _refocused(labelled, fits)
+    # A wrong depth changes the magnification too, and a changing one makes free poses seem oblong.
+    refocused = _refocused(labelled, fits)
+    labelled.doubts = labelled.doubts + refocused if target.depths else refocused + labelled.doubts
     if len(set(target.depths or ())) > 2 and not labelled.doubts:
         labelled.doubts += _misplaced(target, labelled, fits)
     for k, fit in enumerate(fits):

@@ -16,7 +16,7 @@ from jointpiv.reconstruction.pairs import PairSolver
 from jointpiv.recording.frames import Pairs
 from jointpiv.settings import Settings
 from jointpiv.tracking.active import MEMORY
-from jointpiv.tracking.lost_frames import long_steps, lost_frame_message, step_length
+from jointpiv.tracking.lost_frames import is_reversed, long_steps, lost_frame_message, step_length
 from jointpiv.tracking.segment import Segment, TrackedRun, segment_of
 from jointpiv.tracking.tracker import TrackedFrame, Tracker
 
@@ -73,14 +73,22 @@ def track_chunk(
 
 
 def _step_lengths(run: TrackedRun) -> dict[int, float]:
-    """The `step_length` of each pair that has one, in world units."""
+    """The `step_length` of each pair that has one, in world units. Its sign changes where the particles turn back."""
     lengths = {}
+    sign = 1
+    last_ids = np.empty(0, int)
+    last_steps = np.empty((0, 3))
     for pair, (one, other) in enumerate(itertools.pairwise(run.frames), run.first):
-        _, here, there = np.intersect1d(one.ids, other.ids, return_indices=True)
+        ids, here, there = np.intersect1d(one.ids, other.ids, return_indices=True)
         sure = one.detections.believed[here] & ~one.detections.decoys[here]
         points = one.detections.positions[here[sure]]
-        if length := step_length(points, other.detections.positions[there[sure]] - points):
-            lengths[pair] = length * run.units.voxel
+        steps = other.detections.positions[there[sure]] - points
+        if length := step_length(points, steps):
+            _, now, then = np.intersect1d(ids[sure], last_ids, return_indices=True)
+            sign *= -1 if is_reversed(points[now], steps[now], last_steps[then]) else 1
+            lengths[pair] = sign * length * run.units.voxel
+            last_ids = ids[sure]
+            last_steps = steps
     return lengths
 
 

@@ -30,23 +30,52 @@ def step_length(points: np.ndarray, displacements: np.ndarray) -> float | None:
     return float(np.sqrt(products.mean())) if is_clear else None
 
 
+def is_reversed(points: np.ndarray, displacements: np.ndarray, earlier: np.ndarray) -> bool:
+    """Whether most of the (n, 3) displacements run against the `earlier` ones of their nearest neighbours."""
+    if len(points) < _FEWEST:
+        return False
+    return bool(np.einsum("ni,ni->", displacements, earlier[nearest_rows(points, points, 2)[1][:, 1]]) < 0)
+
+
 def long_steps(lengths: Mapping[int, float]) -> dict[int, float]:
     """The steps that are too long for the flow around them, with the factor, from the known steps' `lengths`.
 
-    Those around must be steady on both sides, or on the one that there is. So a flow may start, stop or swing.
+    Their sign changes where the flow turns back. Near there, steps differ too much to be compared.
     """
     factors = {}
     for step, length in lengths.items():
-        around = {n - step: lengths[n] for n in range(step - _REACH, step + _REACH + 1) if n != step and n in lengths}
-        if not (shorter := [each for each in around.values() if each * LONG_STEP < length]):
-            continue
-        usual = float(np.median(shorter))
-        steady = [n for n, each in around.items() if usual / _STEADY < each < usual * _STEADY]
-        sides = {np.sign(n) for n in around}
-        beside = {np.sign(n) for n in steady if abs(n) <= 2}
-        if len(steady) >= max(2, len(around) / 2) and beside == sides:
-            factors[step] = length / usual
+        before, after = (
+            np.divide([lengths[step + side * n] for n in range(1, _REACH + 1) if step + side * n in lengths], length)
+            for side in (-1, 1)
+        )
+        if (before > 0).all() and (after > 0).all():
+            usual = _steady(np.r_[before, after]) or _interpolated(before, after)
+            if usual and LONG_STEP * usual < 1:
+                factors[step] = 1 / usual
     return factors
+
+
+def _interpolated(before: np.ndarray, after: np.ndarray) -> float | None:
+    """The mean of the two steps beside one, if a pair further out is like them too. So a flow may speed up or pulse.
+
+    The steps begin with the nearest, and are in units of that one.
+    """
+    count = min(len(before), len(after))
+    means = (before[:count] + after[:count]) / 2
+    confirmed = count < _REACH or any(means[0] / _STEADY < each < 1 / _STEADY for each in means[1:])
+    return float(means[0]) if count and confirmed else None
+
+
+def _steady(around: np.ndarray) -> float | None:
+    """The median of the steps `around` one, if they are alike. That serves at a series' ends, and beside another loss.
+
+    They are in units of that step. Of five or more, one may be as long as it is.
+    """
+    others = sorted(around)
+    if len(others) > _REACH + 1 and 1 / _STEADY < others[-1] < _STEADY:
+        others.pop()
+    usual = float(np.median(others)) if len(others) > 1 else 0.0
+    return usual if usual and usual / _STEADY < others[0] <= others[-1] < usual * _STEADY else None
 
 
 def lost_frame_message(factor: float) -> str:

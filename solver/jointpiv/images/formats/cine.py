@@ -16,8 +16,9 @@ _PACKED_BITS = {256: 10, 1024: 12}  # by the bitmap's field for compression
 _SHORTEST_ANNOTATION = 8  # bytes before each frame: their own number, and the frame's size
 _TIME_BLOCK = 1002  # the tag of the block that has each saved frame's time
 _TICKS = 2**32  # in a second
-# Bytes from the start of the set-up to its own length, to the frame rate that was set, and to the decimation.
-_SETUP_LENGTH, _FRAME_RATE, _DECIMATION = 142, 768, 1556
+_SETUP_LENGTH = 142  # bytes from the start of the set-up to its own length
+_FRAME_RATE = 768  # to the frame rate that was set
+_DECIMATION = 1556  # and to the step between the frames that were saved
 
 
 def recognises(path: Path, start: bytes) -> bool:
