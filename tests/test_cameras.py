@@ -92,7 +92,7 @@ def test_cross_validation_tells_a_pinhole_from_a_distorted_camera(seed):
     markers = target(np.linspace(-3, 3, 5))
     noise = np.random.default_rng(seed).normal(0, 0.1, (len(markers), 2))
     plain, bent = (fit_camera(markers, camera.project(markers) + noise, VOLUME) for camera in (PINHOLE, LENS))
-    assert (plain.model, bent.model) == ("pinhole", "soloff")
+    assert (plain.model, bent.model) == ("pinhole", "lens")
     assert plain.residual == pytest.approx(0.1 * np.sqrt(2), rel=0.1)
 
 

@@ -45,6 +45,7 @@ def test_the_thresholds_in_the_manual_are_the_codes():
         verdict.MOST_GHOSTS,
         verdict.MOST_UNEXPLAINED,
         verdict.MANY_MISSED,
+        verdict.MANY_MISSED,
         verdict.MOST_SCATTER,
         verdict.MOST_STRAYS,
         verdict.MOST_STRAYS,

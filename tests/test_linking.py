@@ -5,6 +5,7 @@ import pytest
 
 from jointpiv import Report, Volume
 from jointpiv.flow.field import Flow
+from jointpiv.reconstruction.verdict import GhostCount
 from jointpiv.tracking.active import ActiveTracks
 from jointpiv.tracking.detections import Detections
 from jointpiv.tracking.persistence import PersistentTracks
@@ -76,7 +77,8 @@ def persistent(lives, points=STARTS):
     for frame in range(10):
         ids = np.flatnonzero([frame in life[0] for life in lives])
         significances, decoys = (np.array([life[k] for life in lives])[ids] for k in (1, 2))
-        frames.append(TrackedFrame(detected(points[ids], significances, decoys), ids, Report(1.0, {}), [], "", 1, 0.0))
+        found = detected(points[ids], significances, decoys)
+        frames.append(TrackedFrame(found, ids, Report(1.0, {}), [], "", GhostCount(1, 1.0, 0.0), 0.0))
     return PersistentTracks(frames, None)
 
 

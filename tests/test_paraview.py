@@ -353,7 +353,7 @@ def test_the_doctor_names_each_fault_and_its_remedy(user, tmp_path, monkeypatch)
     assert "problem" not in user.jointpiv("doctor").stdout
     (tmp_path / "vtkmodules").mkdir()
     monkeypatch.setitem(user.environment, "PYTHONPATH", str(tmp_path))
-    library = next(user.home.glob(".local/**/site/numba"))
+    library = next(user.home.glob(".local/**/compiler/numba"))
     settings = next(user.home.glob(".config/ParaView/*.ini"))
     hidden = {path.rename(path.with_name(f"hidden-{path.name}")): path for path in (library, settings)}
     done = user.run("venv/bin/jointpiv", "doctor", "--paraview", user.programs)

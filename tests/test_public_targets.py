@@ -23,7 +23,7 @@ def target_file(folder, keys, cameras):
 
 def matched(ours, theirs):
     """The world points of our markers and of theirs, for those of theirs that we found within 2 px in their plane."""
-    distances, rows = spatial.KDTree(ours[:, 2:] * [99, 1, 1]).query(theirs[:, 2:] * [99, 1, 1])
+    distances, rows = spatial.KDTree(ours[:, 2:]).query(theirs[:, 2:])
     return ours[rows[distances < 2], :3], theirs[distances < 2, :3]
 
 
@@ -41,12 +41,12 @@ def test_the_traversed_plate_gives_its_owners_markers(shared, tmp_path):
         theirs[:, 3:] = (1279, 1023) - theirs[:, 3:] if k == 3 else theirs[:, 3:]
         pairs.append(matched(each.markers, theirs))
         assert len(pairs[-1][0]) >= 0.97 * len(theirs)
-        assert each.residual <= owners
-        assert each.warnings == ()
-        assert np.abs(each.markers[:, :2]).max() == 65  # nothing of the reflection
+        assert each.residual <= owners / 2
+        assert ["Those positions are used" in text for text in each.warnings] == [True]
+        assert np.abs(each.markers[:, :2]).max() < 66  # nothing of the reflection
     ours, theirs = map(np.concatenate, zip(*pairs, strict=True))
     rotation, shift = rigid_move(ours, theirs)
-    assert np.mean(np.linalg.norm(ours @ rotation.T + shift - theirs, axis=1) < 0.1) >= 0.995
+    assert np.mean(np.linalg.norm(ours @ rotation.T + shift - theirs, axis=1) < 0.25) >= 0.995  # the plate strays 0.17
 
 
 def test_myptvs_block_gives_its_owners_markers_and_as_many_particles(shared, tmp_path, cli, bench, results_of):
@@ -88,9 +88,12 @@ def test_myptvs_block_gives_its_owners_markers_and_as_many_particles(shared, tmp
 def test_the_dark_dots_are_labelled_alike_and_each_plane_is_smooth(shared, tmp_path):
     cameras = [f'target_images = "{shared}/data/targets/dark-dots/*_cam{k}.png"' for k in (1, 2, 3)]
     fitted = calibrate(target_file(tmp_path, 'pattern = "dots"\nspacing = 1\ndepths = [0, 1, 2, 3]', cameras))
-    assert "do not fit their depths" in fitted[0].warnings[0]  # the true ones are not known, and not evenly spaced
+    assert "Those positions are used" in fitted[0].warnings[0]  # the true ones are not known, and not evenly spaced
+    assert max(each.residual for each in fitted) < 0.7
     for depth in range(4):
-        planes = [{tuple(row[:2]): row[3:] for row in each.markers if row[2] == depth} for each in fitted]
+        planes = [
+            {tuple(row[:2].round()): row[3:] for row in each.markers if round(row[2]) == depth} for each in fitted
+        ]
         for plane in planes:
             terms = monomials(np.c_[list(plane), np.zeros(len(plane))], exponents_of("1 X Y XX XY YY XXX XXY XYY YYY"))
             squares = np.linalg.lstsq(terms, list(plane.values()), rcond=None)[1]

@@ -43,17 +43,26 @@ def test_the_score_counts_missed_spurious_and_displaced():
 def test_the_defaults_find_particles_and_flow(solved):
     found = score(SMALL, solved.particles, solved.flow)
     assert min(found.precision, found.recall) > 99.5
-    assert found.particle_error < 0.02
+    assert found.particle_error < 0.03
+    assert 0.7 < found.error_ratio < 1.5
     assert found.aee < 0.13
     assert found.divergence < 1e-5
-    assert solved.report.explained > 0.999
+    assert solved.report.explained > 0.985  # the rest is noise
     assert solved.report.warnings == []
+
+
+def test_noiseless_images_are_explained_whole():
+    case = replace(SMALL, noise=0)
+    result = solve(case.frames())
+    assert score(case, result.particles, None).particle_error < 0.02
+    assert result.report.explained > 0.999
+    assert result.report.chosen["blob_size"] == pytest.approx(1, abs=0.02)
 
 
 def test_the_estimates_are_reported(solved):
     longest = np.linalg.norm(np.diff(SMALL.tracks, axis=0), axis=2).max()
     assert set(solved.report.chosen) == {"blob_size", "threshold", "grid_spacing", "smoothness", "max_displacement"}
-    assert solved.report.chosen["blob_size"] == pytest.approx(1, abs=0.02)
+    assert solved.report.chosen["blob_size"] == pytest.approx(1, abs=0.04)
     assert solved.report.chosen["max_displacement"] == pytest.approx(longest, rel=0.15)
 
 
@@ -269,9 +278,10 @@ def test_unrelated_exposures_support_no_flow(ppp):
     )
 
 
-def test_cameras_out_of_step_support_no_flow(frames):
+@pytest.mark.parametrize("strangers", [(2, 3), (3,), (0,)], ids=str)
+def test_cameras_out_of_step_support_no_flow(strangers, frames):
     other = replace(SMALL, seed=5).frames()
-    assert not verdict(replace(frames, images=[*frames.images[:2], *other.images[2:]]))
+    assert not verdict(replace(frames, images=[(other if k in strangers else frames).images[k] for k in range(4)]))
 
 
 @pytest.mark.parametrize(

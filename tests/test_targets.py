@@ -194,7 +194,7 @@ def test_wrong_depths_are_noticed(tmp_path):
         calibrate(path)
 
 
-@pytest.mark.parametrize("depths", [(-10, 0.7, 10), (-12, -6, -0.4, 6, 12)], ids=str)
+@pytest.mark.parametrize("depths", [(-10, 0.7, 10), (-12, -6, -1.5, 6, 12)], ids=str)
 def test_a_misstated_depth_is_fitted(depths, tmp_path):
     path = Scene(DOTS, depths).write(tmp_path, FRONT)
     edit(path, str(depths[len(depths) // 2]), "0")

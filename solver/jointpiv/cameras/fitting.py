@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jointpiv.cameras.camera import Camera
-from jointpiv.cameras.model_choice import choose, physical_models
+from jointpiv.cameras.model_choice import ROUNDING, choose, physical_models
 from jointpiv.cameras.pinhole import fit_pinhole
 from jointpiv.cameras.soloff import fit_soloff
 from jointpiv.compute.threads import serial_blas
@@ -51,6 +51,8 @@ def fit_camera(
     _check(world, image, model)
     region = volume or Volume(world.min(axis=0), world.max(axis=0))
     camera: Camera
+    if model == "auto" and rms_error(fit_pinhole(world, image), world, image) < ROUNDING:
+        model = "pinhole"
     if model == "auto":
         shape = image_shape or tuple(np.maximum(image.min(axis=0) + image.max(axis=0), np.ptp(image, axis=0))[::-1])
         camera, model = choose(physical_models(world, image, shape), world, image, region)[:2]

@@ -23,7 +23,7 @@ from jointpiv.volume import Volume
 
 _GAIN_NEEDED = 0.95  # of the simpler model's error; a smaller gain may be the plate's own flaws
 _ONLY_NOISE = 0.99  # of a model's error; a cubic that gains less leaves no lens or wall the gain that is needed
-_ROUNDING = 0.002  # pixels: what the digits of a marker table leave
+ROUNDING = 0.002  # pixels: what the digits of a marker table leave
 _PARTS = 4  # along each side of the markers, so that a fit keeps over 90 % of them
 _LEAST_LEFT = 0.02  # of what is known of a parameter; a part that holds all the rest is held out marker by marker
 _DEGREES = (3, 4, 5)  # of a correction; a cylinder's wall needs up to the fifth
@@ -63,11 +63,14 @@ def physical_models(points: np.ndarray, pixels: np.ndarray, shape: Sequence[int]
 
 
 def _leaves_only_noise(model: PhysicalModel, points: np.ndarray, pixels: np.ndarray) -> bool:
-    """Whether no smooth correction predicts held-out markers better. Too few markers to try one prove nothing."""
+    """Whether a cubic explains no more of its misses than it would of noise. Too few markers for one prove nothing."""
     misses = pixels - model.camera().project(points)
-    error = float(np.sqrt(np.square(misses).sum(axis=1).mean()))
-    corrected = next(_corrected(Choice(model.camera(), "", error, error), points, pixels, points[:1]), None)
-    return error < _ROUNDING or (corrected is not None and corrected.held_out > _ONLY_NOISE * error)
+    terms = monomials((points - points.mean(axis=0)) / np.ptp(points, axis=0), all_exponents(_DEGREES[0]))
+    if len(points) < _MARKERS_PER_TERM * terms.shape[1]:
+        return False
+    coefficients, _, rank, _ = np.linalg.lstsq(terms, misses, rcond=None)
+    left = np.square(misses - terms @ coefficients).sum() / (len(points) - rank)
+    return bool(left > _ONLY_NOISE**2 * np.square(misses).sum() / len(points))
 
 
 def behind_wall(lens: PhysicalModel, points: np.ndarray, pixels: np.ndarray, normals: np.ndarray) -> PhysicalModel:
@@ -94,7 +97,7 @@ def held_out_error(model: PhysicalModel, points: np.ndarray, pixels: np.ndarray)
 def _simplest(choices: list[Choice]) -> Choice:
     best = choices[0]
     for choice in choices[1:]:
-        if choice.expected < _GAIN_NEEDED * best.expected and best.held_out > _ROUNDING:
+        if choice.expected < _GAIN_NEEDED * best.expected and best.held_out > ROUNDING:
             best = choice
     return best
 

@@ -113,7 +113,7 @@ def _describe_result(problem: Problem, result: Result, findings: Findings) -> No
             findings.notes.append("the particles hardly move. Set 'stride' above 1.")
     findings.notes += report.warnings[0 if report.reliable else 1 :]
     if not report.reliable:
-        findings.faults += [*_disagreement(problem), report.warnings[0].removeprefix("The result is unreliable: ")]
+        findings.faults.append(report.warnings[0].removeprefix("The result is unreliable: "))
 
 
 def _disagreement(problem: Problem) -> list[str]:

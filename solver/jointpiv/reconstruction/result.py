@@ -20,6 +20,7 @@ from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.solution import Solution
 from jointpiv.reconstruction.wall_checks import trespassers
+from jointpiv.selfcal.agreement import CameraAgreement
 from jointpiv.selfcal.crop import crops_of
 from jointpiv.selfcal.refinement import calibration_variance, median_disparity
 from jointpiv.settings import Settings
@@ -74,6 +75,9 @@ def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessme
     )
     failed = verdict.check_rivals(images) + verdict.check_walls(trespassers(fit, tracers))
     failed += verdict.check_explained(unexplained, images, cause)
+    failed += verdict.check_agreement(
+        unexplained, lambda: CameraAgreement(fit.observations, problem.cropping.shifts).is_aligned
+    )
     if len(sample) >= _CROP_SAMPLE and not solution.correction.is_zero:
         points = problem.units.to_world(fit.particles.first_positions[sample[:: len(sample) // _CROP_SAMPLE]])
         failed += verdict.check_crops(crops_of(problem.cameras, problem.corrected_cameras(solution.correction), points))

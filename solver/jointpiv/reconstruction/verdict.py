@@ -5,6 +5,7 @@ A check returns a list with its message if it fails, and an empty one otherwise.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -153,6 +154,18 @@ def check_explained(unexplained_share: float, images: ParticleImages, cause: str
     message = f"The result is unreliable: {unexplained_share:.0%} of the particles in the images were not found."
     most = MANY_MISSED if images.density > DENSE else MOST_UNEXPLAINED
     return [f"{message} {cause}"] if unexplained_share > most else []
+
+
+def check_agreement(unexplained_share: float, is_aligned: Callable[[], bool]) -> list[str]:
+    """Fails if many particle images are unexplained, and a camera could be moved without fitting the others worse.
+
+    That camera then shows other particles, and lets through only those that meet one of them by chance.
+    """
+    message = (
+        "The result is unreliable: the cameras do not visibly agree about the particles. Check that each has its own "
+        "calibration, and that they are in step."
+    )
+    return [message] if unexplained_share > MANY_MISSED and not is_aligned() else []
 
 
 def check_coherence(scatter: float, particle_spacing: float) -> list[str]:

@@ -26,7 +26,11 @@ _FEWEST = 12  # markers of a photograph, and of those the ones whose pixels two 
 _MARKERS_PER_TERM = 3  # of the polynomial that takes pixels to the plate
 _WILD = 5.0  # median misses, which is six standard deviations
 _LEAST_SHIFT = 0.05  # pixels in the images; markers are no surer than that, so such planes stay as they were stated
-_MOST_SHIFT = 0.1  # of the step between planes; one that is further off is misnamed, and not just measured roughly
+# Of the step between planes. If only two can be taken as stated, they may be the wrong two, and the scale of Z errs by
+# up to half of the shift. If most are as stated, a plane need only be nearer to its own depth than to the next.
+_MOST_SHIFT = 0.1
+_MOST_CONFIRMED_SHIFT = 0.5
+_AS_STATED = 0.01  # of that step, and so of the scale of Z
 _PASSES = 3  # each leaves the square of the last one's relative error
 
 
@@ -48,7 +52,9 @@ def fit_depths(depths: Sequence[float], labelled: Labelled) -> None:
     seen = ", ".join(f"{each:.4g}" for each in np.round(stated + shifts[:, 2], 9)[planes] + 0.0)
     sideways = float(np.linalg.norm(shifts[:, :2], axis=1).max())
     found = f"the images show the plate at the depths [{seen}], and up to {sideways:.2g} to the side"
-    if np.linalg.norm(shifts, axis=1).max() > _MOST_SHIFT * np.median(np.diff(stated)):
+    off = np.linalg.norm(shifts, axis=1) / np.median(np.diff(stated))
+    is_confirmed = np.count_nonzero(off < _AS_STATED) > max(2, len(stated) / 2)
+    if off.max() > (_MOST_CONFIRMED_SHIFT if is_confirmed else _MOST_SHIFT):
         labelled.doubts.append(
             f"the planes do not fit their depths: {found}. Check the depths, the order of the photographs, and that "
             "the plate did not slip and no camera changed its focus."
@@ -133,9 +139,9 @@ def _integrated(depths: np.ndarray, bends: np.ndarray) -> np.ndarray:
 
 
 def _relative_to_most(depths: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """(n, 3) shifts, less the straight line through two of them that leaves the least, so that most planes stay."""
+    """(n, 3) shifts, less the straight line through two of them that leaves most planes where they were stated."""
     trials = [
         shifts - shifts[a] - np.outer((depths - depths[a]) / (depths[b] - depths[a]), shifts[b] - shifts[a])
         for a, b in itertools.combinations(range(len(depths)), 2)
     ]
-    return min(trials, key=lambda each: np.linalg.norm(each, axis=1).sum())
+    return min(trials, key=lambda each: np.sqrt(np.linalg.norm(each, axis=1)).sum())
