@@ -25,7 +25,7 @@ SLOWEST = (
     "public_data",
     "tracking",
     "campaign",
-    "clusters",
+    "launchers",
     "solve",
     "targets",
     "public_benchmark",
@@ -36,8 +36,13 @@ SLOWEST = (
 )
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The slowest files come first, so that both processes end together."""
+    """A test's fixtures say what it needs. The slowest files come first, so that both processes end together."""
+    for item in items:
+        for fixture, marker in (("shared", "data"), ("user", "paraview")):
+            if fixture in item.fixturenames:
+                item.add_marker(marker)
     ranks = {f"test_{name}": rank for rank, name in enumerate(SLOWEST)}
     items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 

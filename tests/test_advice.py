@@ -25,12 +25,14 @@ def test_sparse_images_that_fail_are_not_called_crowded():
     assert "thinly" not in message
 
 
+@pytest.mark.slow
 def test_faint_particles_call_for_more_light():
     faint, enough = (told(replace(SMALL, laboratory=Laboratory(electrons=count)).frames()) for count in (45.0, 120.0))
     assert "more light" in faint
     assert enough == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("electrons", "overexposed"), [(1000.0, False), (9000.0, True)])
 def test_overexposure_is_named_by_check_and_by_a_solve(electrons, overexposed, cli, tmp_path):
     case = replace(SMALL, ppp=0.02, laboratory=Laboratory(electrons=electrons))

@@ -159,6 +159,7 @@ def fitted(case, **settings):
     return result, score(case, result.particles, result.flow, MIDDLE)
 
 
+@pytest.mark.slow
 def test_the_viscosity_gives_what_a_single_frame_cannot_show():
     (single, alone), (quick, unknown), (result, known) = (
         fitted(THIN, assimilation="off"),
@@ -178,6 +179,7 @@ def test_the_viscosity_gives_what_a_single_frame_cannot_show():
     assert result.report.warnings == quick.report.warnings == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("flow", "factor"), [("simulated", 10), ("simulated-forced", 1)])
 def test_a_wrong_viscosity_or_a_missing_force_does_no_harm(flow, factor):
     case = replace(THIN, flow=flow) if flow != THIN.flow else THIN
@@ -202,6 +204,7 @@ def test_a_viscosity_that_cannot_be_used_is_remarked_on(case, settings, cause):
     assert cause in flows[0].report.warnings[0]
 
 
+@pytest.mark.slow
 def test_tiles_join_without_loss(monkeypatch):
     case = replace(THIN, size=(520, 160, 192), ppp=0.007)
     whole = fitted(case)[1]
@@ -212,6 +215,7 @@ def test_tiles_join_without_loss(monkeypatch):
     assert result.report.held_out_errors[1] < 0.9 * result.report.held_out_errors[0]
 
 
+@pytest.mark.slow
 def test_calm_fluid_beside_turbulence_keeps_its_accuracy(monkeypatch):
     def in_a_slab(self, rng, amplitudes, rms):
         values = self._values(everywhere(self, rng, amplitudes * np.sqrt(self._squares), 1.5 * rms))
@@ -232,6 +236,7 @@ def test_calm_fluid_beside_turbulence_keeps_its_accuracy(monkeypatch):
     assert ratios.max() < 1.2
 
 
+@pytest.mark.slow
 def test_a_declared_wall_counts(monkeypatch):
     """Turbulence that is its own mirror image in the face y_min slides along it. The volume is a thin sheet."""
 

@@ -97,6 +97,7 @@ def test_each_camera_of_one_table_loses_only_its_own_unseen_markers(tmp_path):
     assert [len(read_calibration(path, k).markers) for k in (0, 1)] == [64 - 9, 64 - 15]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("header", ["X Y Z x y", ""])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_few_wild_markers_are_dropped_and_named(header, seed, tmp_path):

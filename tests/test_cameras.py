@@ -87,6 +87,7 @@ def target(depths):
     return np.array([(x, y, z) for x in np.linspace(-3.6, 3.6, 12) for y in np.linspace(-2.8, 2.8, 10) for z in depths])
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999))
 def test_cross_validation_tells_a_pinhole_from_a_distorted_camera(seed):
     markers = target(np.linspace(-3, 3, 5))

@@ -33,11 +33,13 @@ def long_run(tmp_path_factory):
     return experiment, folder / "whole"
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_same_tracks_as_one(long_run, tmp_path):
     subprocess.run([*mpiexec(2), *RUN, long_run[0], "-o", tmp_path], check=True, timeout=200)
     assert differing(tmp_path, long_run[1]) == []
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_same_pairs_as_one(long_run, cli, tmp_path):
     words = (long_run[0], "--pairs", "0:3", "--tracking", "off", "--format", "csv", "-o")
     subprocess.run([*mpiexec(2), *RUN, *words, tmp_path / "two"], check=True, timeout=200)
@@ -46,6 +48,7 @@ def test_two_ranks_give_the_same_pairs_as_one(long_run, cli, tmp_path):
     assert differing(tmp_path / "one", tmp_path / "two") == []
 
 
+@pytest.mark.slow
 def test_bad_input_ends_all_ranks_with_one_message(tmp_path):
     done = subprocess.run([*mpiexec(2), *RUN, tmp_path / "none.toml"], capture_output=True, text=True, timeout=100)
     assert done.returncode == 1
@@ -64,6 +67,7 @@ def test_tracks_are_joined_across_chunks(long_run):
     assert min(link_shares(case, tracks, 17)) > 99
 
 
+@pytest.mark.slow
 def test_paraview_starts_near_a_late_time_step_and_agrees_with_the_run(long_run, monkeypatch, messages):
     tracked = []
     track = series.track_chunk
@@ -85,6 +89,7 @@ def test_paraview_starts_near_a_late_time_step_and_agrees_with_the_run(long_run,
     assert (len(tracked), messages()) == (2, "")
 
 
+@pytest.mark.slow
 def test_a_killed_run_leaves_whole_files_and_resumes(long_run, cli, tmp_path):
     with subprocess.Popen([*RUN, long_run[0], "-o", tmp_path]) as process:
         while not (tmp_path / "flow_0005.vti").exists() and process.poll() is None:
@@ -101,6 +106,7 @@ def test_a_killed_run_leaves_whole_files_and_resumes(long_run, cli, tmp_path):
     assert differing(tmp_path, long_run[1]) == []
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_run_with_one_message_and_it_resumes(long_run, cli, tmp_path, monkeypatch):
     writes = iter(range(30))
 
@@ -126,6 +132,7 @@ def test_results_of_other_settings_are_set_aside_whole(long_run, cli, tmp_path):
     assert sorted(path.name for path in folder.glob("flow_*")) == ["flow_0000.vti", "flow_0001.vti"]
 
 
+@pytest.mark.slow
 def test_an_unreadable_frame_costs_only_its_pairs_until_it_is_mended(cli, tmp_path):
     experiment = replace(LONG, exposures=10).write(tmp_path)
     out = tmp_path / "out"
@@ -163,6 +170,7 @@ def in_chromium(page, *flags):
     return subprocess.run(words, capture_output=True, text=True, check=True, timeout=100).stdout
 
 
+@pytest.mark.slow
 def test_the_report_stands_alone_and_keeps_users_text_as_text(cli, experiment, tmp_path):
     name = "<img src=x> & co.txt"
     (experiment.parent / "markers_cam2.txt").rename(experiment.parent / name)

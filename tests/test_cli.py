@@ -41,6 +41,7 @@ def listed(path):
     return {float(each.get("timestep")): each.get("file") for each in ElementTree.parse(path).iter("DataSet")}
 
 
+@pytest.mark.slow
 def test_pairs_share_a_grid_and_a_series_and_a_bad_one_is_skipped(cli, tmp_path):
     case = replace(SMALL, exposures=5)
     experiment = case.write(tmp_path / "series")
@@ -62,6 +63,7 @@ def test_flags_win_over_the_experiment_file(cli, experiment, tmp_path):
     assert "threshold 0.6 (given), grid_spacing 0.8 (given)" in said
 
 
+@pytest.mark.slow
 def test_the_paper_flag_solves_with_the_papers_terms_unless_another_flag_says_otherwise(cli, written, solved, tmp_path):
     assert cli("run", written, "-o", tmp_path, "--paper", "--sparsity", "l1")[0] == 0
     particles, flow = read_result(tmp_path)
@@ -73,6 +75,7 @@ def test_the_paper_flag_solves_with_the_papers_terms_unless_another_flag_says_ot
     assert {terms[2] for terms in expected.report.energy_terms} == {0}  # a rigid tie has no coupling term
 
 
+@pytest.mark.slow
 def test_verbose_logs_each_round_and_changes_no_file(cli, written, tmp_path):
     _, _, log = cli("run", written, "-o", tmp_path / "loud", "-v")
     assert cli("run", written, "-o", tmp_path / "quiet", "-q")[2] == ""
@@ -93,6 +96,7 @@ def test_an_unreliable_result_is_written_but_fails(cli, doubtful, tmp_path):
     assert (tmp_path / "out" / "flow_0000.vti").exists()
 
 
+@pytest.mark.slow
 def test_self_calibrated_cameras_are_saved_for_reuse(cli, experiment, tmp_path):
     path = experiment.parent / "markers_cam2.txt"
     np.savetxt(path, np.loadtxt(path, skiprows=1) + np.array([0, 0, 0, 3, -4]))
@@ -160,6 +164,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["run", "check"])
 @pytest.mark.parametrize("cause", FAULTS)
 def test_bad_input_gets_one_clear_message(command, cause, cli, experiment, tmp_path):
@@ -172,6 +177,7 @@ def test_bad_input_gets_one_clear_message(command, cause, cli, experiment, tmp_p
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_check_passes_a_good_experiment_and_fails_cameras_out_of_step(cli, experiment):
     assert cli("check", experiment)[1].endswith("This experiment should work.\n")
     for n, image in enumerate(replace(SMALL, seed=7).images(3)):
@@ -204,6 +210,7 @@ def test_grid_fits_a_users_own_table(cli, tmp_path):
     assert score(SMALL, Particles(SMALL.tracks[0]), read_grid(tmp_path / "flow_0000.vti")).aee < 0.13
 
 
+@pytest.mark.slow
 def test_the_benchmark_writes_tables_and_plots(cli, tmp_path):
     assert cli("benchmark", "--size", "tiny", "--table", "sparsity", "--table", "kernels", "-o", tmp_path)[0] == 0
     rows = [line.split(" | ") for line in (tmp_path / "benchmark.md").read_text().splitlines() if "| log" in line]

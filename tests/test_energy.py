@@ -232,6 +232,7 @@ def test_the_flows_block_lowers_the_sum_where_the_particles_alone_cannot(problem
     assert max(totals[2:]) < 1.01 * min(totals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [Settings(), Settings(sparsity="l1"), Settings(tie="rigid")], ids=str)
 def test_each_round_of_a_solve_lowers_the_sum(settings):
     report = solve(replace(SMALL, ppp=0.15, noise=0.01).frames(), settings).report

@@ -16,6 +16,7 @@ from jointpiv.synthetic.scoring import score
 from support import SMALL
 
 
+@pytest.mark.slow
 def test_a_new_psf_explains_its_own_images_better_than_the_gaussian(monkeypatch):
     case = replace(SMALL, ppp=0.02)
     psf = MoffatPsf(np.ones((1, 2)))

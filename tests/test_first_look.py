@@ -40,6 +40,7 @@ def test_the_reader_shows_the_rig_and_the_images_and_tells_what_it_has(written, 
     assert lines.count("residual 0.000 px") == 4
 
 
+@pytest.mark.slow
 def test_the_verdict_follows_the_result(written, doubtful, messages):
     solve = after(reader := reader_of(written), filters.JointPIVSolve, GridSpacing=0.8)
     solve.Update()

@@ -18,6 +18,8 @@ from jointpiv.synthetic.walls import sphere_surface
 from jointpiv_paraview import filters
 from support import after, read_vtk, reader_of
 
+pytestmark = pytest.mark.slow
+
 GOOD = Case(size=(192, 160, 160), laboratory=Laboratory(), seed=5)
 SPHERE = replace(GOOD, flow="sphere", declared=True)
 

@@ -190,6 +190,7 @@ def spoilt_by(fault, ids, frames, positions, rng):
         positions[some] = positions[some] * fault[0] + fault[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault",
     ["reused ids", "swapped links", (0, 0), (0, -999), ((1, 1, 0), (0, 0, 1e9)), (1, (0.7, -0.5, 0.4))],
@@ -214,6 +215,7 @@ def test_wrong_links_are_cut_and_right_ones_are_kept(fault, tmp_path):
     assert score(case, result.particles, result.flow, 16).aee < 0.1
 
 
+@pytest.mark.slow
 def test_no_link_of_a_turbulent_flow_is_cut():
     tracks = true_tracks(THIN)
     starts, ends = links_of(tracks.ids, frames := np.rint(tracks.times / THIN.dt))
@@ -275,6 +277,7 @@ def assimilated(tmp_path_factory):
     return words, folder / "out"
 
 
+@pytest.mark.slow
 def test_one_rank_that_is_interrupted_resumes_to_the_files_of_two(assimilated, cli, tmp_path, monkeypatch):
     words, expected = assimilated
     begun = []

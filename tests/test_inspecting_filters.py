@@ -95,6 +95,7 @@ def test_cleaning_shows_the_particles_and_changes_no_result(series_file):
     assert np.array_equal(points_of(first), points_of(second))
 
 
+@pytest.mark.slow
 def test_self_calibration_mends_a_moved_camera_for_later_filters(experiment):
     shift_markers(experiment, 2, slice(None), [3, -4])
     mended = after(reader_of(experiment), filters.JointPIVSelfCalibration)

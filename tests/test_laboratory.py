@@ -37,6 +37,7 @@ FLAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", FLAWS.values(), ids=FLAWS)
 def test_flawed_images(flaw):
     frames = NOISY.frames()
@@ -106,6 +107,7 @@ def test_uncertainties_are_of_the_size_of_the_errors():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0.8, 3, 10])
 def test_self_calibration(error):
     frames = NOISY.frames()

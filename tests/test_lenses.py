@@ -24,6 +24,7 @@ def test_the_generators_pattern_is_airys():
     assert pattern[len(pattern) // 2, -len(angles) :] == pytest.approx((2 * special.j1(angles) / angles) ** 2, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "recall"),
     [
@@ -52,6 +53,7 @@ def test_real_particle_images_are_found_with_an_honest_uncertainty(changes, reca
     assert result.report.ghost_share < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ppp", "seed"), [(0.2, 2), (0.25, 1)])
 def test_learning_the_form_in_small_dense_images_does_not_warp_the_world(ppp, seed):
     case = Case(ppp=ppp, size=(80, 80, 50), sigma=1.13, noise=0.004, interval=0.5, seed=seed)
@@ -93,6 +95,7 @@ def jet(size, rng):
     return lambda points: 2 * (1 - np.tanh((np.hypot(points[:, 1:2], points[:, 2:]) - 25) / 8)) * [1, 0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flow", "interval"),
     [("jet", 1.0), ("turbulence", 0.12), ("turbulence", 0.03)],
@@ -114,6 +117,7 @@ def test_the_static_background_takes_dirt_out(tmp_path):
     assert np.mean(background[always > 400] > 350) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shake", [0.0, 0.7, 3.0])
 def test_tracks_last_through_shaking_cameras(shake, tmp_path):
     case = replace(SERIES, exposures=8, laboratory=Laboratory(shake=shake, defocus=0.4))
@@ -134,6 +138,7 @@ def test_the_unexplained_share_counts_particle_images_that_only_one_camera_has(f
     )
 
 
+@pytest.mark.slow
 def test_a_run_learns_the_optics_once_and_no_pair_depends_on_another(tmp_path):
     case = replace(SMALL, exposures=4, laboratory=Laboratory(astigmatism=0.25, defocus=0.3))
     recording = jointpiv.open_recording(case.write(tmp_path))

@@ -76,6 +76,7 @@ def test_ghosts_are_thinned_for_as_long_as_the_energy_falls(gain, thinning, obse
     assert (monitor.thinning, monitor.trusted) == (thinning, not thinning)
 
 
+@pytest.mark.slow
 def test_crowded_images_are_solved_and_explained():
     case = Case(ppp=0.7, size=(224, 160, 352), seed=3)
     result = jointpiv.solve(case.frames())
@@ -128,6 +129,7 @@ def test_one_loop_serves_pairs_tracking_and_the_report(calls, tmp_path):
     assert [{call[1] for call in seen} for seen in users] == [{each} for each in schedules]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("exposures", "tracking", "pairs"), [(2, "auto", 1), (4, "off", 3), (4, "auto", 1)])
 def test_a_run_cleans_each_pair_once_and_checks_the_view_once(exposures, tracking, pairs, calls, tmp_path):
     experiment = replace(SMALL, exposures=exposures, seed=40 + exposures + pairs).write(tmp_path)

@@ -20,7 +20,8 @@ from vtkmodules.vtkCommonDataModel import vtkImageData
 
 from camera_files import write_cine, write_mraw
 from jointpiv import Grid
-from jointpiv.cli.demo import BODY
+from jointpiv.cli.demo import BODY, BODY_FILE, DEMO, SERIES_FILE
+from jointpiv.cli.demo import SERIES as DEMO_SERIES
 from jointpiv.export.tables import write_tecplot
 from jointpiv.export.vtk.arrays import add_array
 from jointpiv.export.vtk.files import write_collection, write_dataset
@@ -101,6 +102,7 @@ def moved(user, demo):
     return Path(shutil.copytree(demo[1], user.home / "else where"))
 
 
+@pytest.mark.slow
 def test_a_state_of_the_first_release_gives_the_clis_numbers(user, demo, moved):
     state = user.home / "released.pvsm"
     state.write_bytes(gzip.decompress((ROOT / "tests" / "stored" / "chain-0.1.pvsm.gz").read_bytes()))
@@ -108,6 +110,15 @@ def test_a_state_of_the_first_release_gives_the_clis_numbers(user, demo, moved):
     assert errors == ""
     assert str(moved) in said
     assert_same_numbers(user.home / "state", demo[1])
+
+
+@pytest.fixture(scope="module")
+def thinned(tmp_path_factory):
+    """The demo's recordings in another place, with fewer particles, so that each state solves them soon."""
+    folder = tmp_path_factory.mktemp("else where")
+    for case, name in ((DEMO, Path("experiment.toml")), (DEMO_SERIES, SERIES_FILE), (BODY, BODY_FILE)):
+        replace(case, ppp=0.015).write((folder / name).parent, name.name)
+    return folder
 
 
 STATES = {
@@ -119,13 +130,14 @@ STATES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STATES)
-def test_each_state_opens_on_moved_data(name, user, moved):
+def test_each_state_opens_on_moved_data(name, user, thinned):
     state = ROOT / "state_files" / f"{name}.pvsm"
-    said, errors = user.pvbatch(SCRIPTS / "open_state.py", state, moved)
+    said, errors = user.pvbatch(SCRIPTS / "open_state.py", state, thinned)
     facts = json.loads(said)
     assert errors == ""
-    assert facts["file"].startswith(str(moved))
+    assert facts["file"].startswith(str(thinned))
     assert STATES[name] in facts["sizes"]
     assert min(facts["sizes"].values()) > 20, facts
     assert list(facts["innermost"].values()) == pytest.approx([BODY.radius] * 2 * (name == "body"), rel=0.1)
@@ -141,18 +153,20 @@ def earlier_states():
     return [path for content, path in by_content.items() if content not in current]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", earlier_states(), ids=lambda path: f"{path.parents[1].name}-{path.name}")
-def test_each_released_state_opens(stored, user, moved):
+def test_each_released_state_opens(stored, user, thinned):
     name = stored.name.removesuffix(".pvsm.gz")
     state = user.home / f"released-{name}.pvsm"
     state.write_bytes(gzip.decompress(stored.read_bytes()))
-    said, errors = user.pvbatch(SCRIPTS / "open_state.py", state, moved)
+    said, errors = user.pvbatch(SCRIPTS / "open_state.py", state, thinned)
     sizes = json.loads(said)["sizes"]
     assert errors == ""
     assert STATES[name] in sizes
     assert min(sizes.values()) > 20, sizes
 
 
+@pytest.mark.slow
 def test_a_trace_runs_by_itself(user, written):
     script, errors = user.pvbatch(SCRIPTS / "record_trace.py", written)
     first = (user.home / "traced.vti").rename(user.home / "first.vti")
@@ -229,6 +243,7 @@ def test_another_programs_tracks_give_a_flow_and_its_pressure(user, tmp_path):
     assert image.GetFieldData().GetArray("held_out_errors")
 
 
+@pytest.mark.slow
 @with_mpi
 def test_the_campaign_script_gives_the_same_files_on_two_ranks(user, tmp_path, monkeypatch):
     monkeypatch.delitem(user.environment, "NUMBA_NUM_THREADS", raising=False)  # so that one rank has all threads
@@ -273,23 +288,27 @@ def in_parallel(user, written, series_results):
     return assert_as_serial
 
 
+@pytest.mark.slow
 def test_a_pvserver_gives_the_serial_results_to_a_client_that_sees_no_file(user, in_parallel, tmp_path):
     with user.pvserver() as port:
         in_parallel("pvpython", port=[port], cwd=tmp_path)
 
 
+@pytest.mark.slow
 @with_mpi
 def test_a_pvserver_of_two_ranks_does_too(user, in_parallel, tmp_path):
     with user.pvserver(ranks=2) as port:
         in_parallel("pvpython", port=[port], cwd=tmp_path)
 
 
+@pytest.mark.slow
 @with_mpi
 @pytest.mark.parametrize("flags", [(), ("--symmetric",)], ids=["root", "symmetric"])
 def test_pvbatch_on_two_ranks_gives_the_serial_results(flags, user, in_parallel):
     in_parallel("pvbatch", *flags, ranks=2)
 
 
+@pytest.mark.slow
 @with_mpi
 def test_the_example_script_runs_on_two_ranks(user, written, solved):
     assert user.pvbatch(ROOT / "plugin" / "examples" / "chain.py", written, "pieces", ranks=2)[1] == ""
@@ -304,6 +323,7 @@ def alarm_share(picture):
     return np.mean((abs(red - 175) < 15) & (green < 30) & (blue < 30))
 
 
+@pytest.mark.slow
 def test_a_doubt_shows_in_pictures_and_in_states_and_a_sound_result_raises_no_alarm(user, written, doubtful):
     (old := user.home / "old.pvsm").write_bytes(gzip.decompress((RELEASES[0] / "states/chain.pvsm.gz").read_bytes()))
     said, errors = user.pvbatch(SCRIPTS / "show_verdicts.py", doubtful, written, old)
@@ -340,6 +360,7 @@ def test_python_starts_in_an_ascii_locale_and_another_version_is_left_alone(user
     assert said == ("[True]\n", "")
 
 
+@pytest.mark.slow
 def test_only_a_held_escape_key_aborts(user):
     code = (
         "import subprocess; from jointpiv_paraview import aborting; aborting.is_offered = lambda: True\n"
@@ -433,6 +454,7 @@ def installation_restored(user, tmp_path):
     assert "problem" not in user.jointpiv("doctor").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("installation_restored")
 def test_installing_can_be_undone(user):
     user.jointpiv("install-paraview", "--remove")

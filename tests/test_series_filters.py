@@ -15,6 +15,7 @@ def at(algorithm, pair, port=0):
     return algorithm.GetOutputDataObject(port)
 
 
+@pytest.mark.slow
 def test_the_filters_give_the_commands_numbers_and_track_once(series_file, series_results, monkeypatch, messages):
     chunks = []
     track = series.track_chunk
@@ -39,6 +40,7 @@ def test_the_filters_give_the_commands_numbers_and_track_once(series_file, serie
     assert (len(chunks), messages()) == (1, "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tracking", ["auto", "off"])
 def test_pressure_comes_from_tracks_or_from_neighbouring_steps(tracking, series_file):
     solve = after(reader_of(series_file), filters.JointPIVSolve, Tracking=tracking)
@@ -61,6 +63,7 @@ def test_two_exposures_are_told_what_they_lack(written, messages):
         assert messages().count(cause) == 1
 
 
+@pytest.mark.slow
 def test_an_abort_upstream_gives_no_statistics_of_half_the_steps(series_file):
     solve = after(reader_of(series_file), filters.JointPIVSolve)
     statistics = after(solve, filters.JointPIVStatistics, 1)

@@ -20,6 +20,7 @@ def pairs(tmp_path_factory):
     return replace(SERIES, size=(96, 80, 80), exposures=6).write(tmp_path_factory.mktemp("pairs"))
 
 
+@pytest.mark.slow
 def test_any_number_of_threads_gives_the_same_files_and_words(pairs, cli, tmp_path):
     said = {}
     for threads in (1, 2, 20):

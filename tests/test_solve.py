@@ -51,6 +51,7 @@ def test_the_defaults_find_particles_and_flow(solved):
     assert solved.report.warnings == []
 
 
+@pytest.mark.slow
 def test_noiseless_images_are_explained_whole():
     case = replace(SMALL, noise=0)
     result = solve(case.frames())
@@ -82,6 +83,7 @@ def test_max_displacement_limits_the_proposals(frames):
     assert longest(Settings(max_displacement=1.5 * VOXEL)) <= 1.501 * VOXEL < longest(Settings()) / 1.2
 
 
+@pytest.mark.slow
 def test_max_displacement_finds_a_motion_beyond_the_usual_search(monkeypatch):
     monkeypatch.setitem(FLOWS, "stream", lambda size, rng: lambda points: np.tile([0, 0, 110.0], (len(points), 1)))
     case = Case(ppp=0.02, size=(400, 300, 1000), flow="stream", sensor=(1100, 900))
@@ -91,6 +93,7 @@ def test_max_displacement_finds_a_motion_beyond_the_usual_search(monkeypatch):
     assert np.median(result.particles.velocities, axis=0) * case.dt / VOXEL == pytest.approx([0, 0, 110], abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "aee"),
     [
@@ -120,6 +123,7 @@ def test_other_rigs_flows_and_particle_images(changes, aee):
     assert found.aee < 1.1 * score(case, truth, jointpiv.flow_from_particles(truth, case.volume)).aee
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "aee"),
     [
@@ -190,6 +194,7 @@ def test_extreme_smoothness_stays_finite(smoothness, frames):
     assert np.isfinite(solve(frames, Settings(smoothness=smoothness)).flow.values).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [{"ppp": 0.15, "size": (256, 192, 200)}, {"ppp": 0.04, "size": (112, 96, 96), "flow": "sphere", "declared": True}],
@@ -262,6 +267,7 @@ def verdict(frames):
         return False
 
 
+@pytest.mark.slow
 def test_too_dense_a_seeding_is_called_unreliable():
     case = Case(ppp=0.6, sigma=1.6, size=(192, 128, 352))
     result = solve(case.frames(), Settings(max_rounds=20))
@@ -270,6 +276,7 @@ def test_too_dense_a_seeding_is_called_unreliable():
     assert "crowded" in result.report.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ppp", [0.01, 0.1])
 def test_unrelated_exposures_support_no_flow(ppp):
     first, second = (replace(MEDIUM, ppp=ppp, seed=seed).frames() for seed in (0, 1))
@@ -278,6 +285,7 @@ def test_unrelated_exposures_support_no_flow(ppp):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strangers", [(2, 3), (3,), (0,)], ids=str)
 def test_cameras_out_of_step_support_no_flow(strangers, frames):
     other = replace(SMALL, seed=5).frames()

@@ -95,6 +95,7 @@ def test_an_experiment_warns_of_a_volume_beyond_the_markers_and_refuses_other_se
     assert camera.project([0, 0, 0]) == pytest.approx(SMALL.views[2][0].project([0, 0, 0]) - [0, 20], abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -199,6 +200,7 @@ def test_the_reader_shows_each_position_of_the_target(target, messages):
     assert messages() == ""
 
 
+@pytest.mark.slow
 def test_copies_of_one_photograph_give_no_cameras(target, tmp_path, cli):
     for path in target.parent.glob("target/cam?_[12].png"):
         shutil.copy(path.with_name(f"{path.name[:5]}0.png"), path)

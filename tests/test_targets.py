@@ -15,6 +15,8 @@ from jointpiv.synthetic.photographs import Scene
 from jointpiv.synthetic.plates import Plate
 from support import edit
 
+pytestmark = pytest.mark.slow
+
 DEPTHS = (-10, 0, 10)
 DOTS = Plate(spacing=4.0)
 ENDLESS = replace(DOTS, marks="none", counts=(41, 41))

@@ -82,6 +82,7 @@ NAMES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES.values(), ids=NAMES)
 def test_names_give_the_order_of_time(name, experiment):
     recording = open_recording(stored(experiment, range(5), name))
@@ -107,6 +108,7 @@ DOUBLE = {
 STRADDLED = (0, 1, 5, 6, 10, 11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DOUBLE.values(), ids=DOUBLE)
 def test_double_frames_by_their_names_and_one_lost_exposure(name, cli, experiment):
     assert shown(open_recording(stored(experiment, STRADDLED, name))) == [(0, 1), (5, 6), (10, 11)]
@@ -179,6 +181,7 @@ def test_four_pulses_make_three_pairs_with_their_own_intervals(experiment):
     assert (particles.velocities * truth).sum() / np.square(truth).sum() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_tracks_keep_their_times_across_a_gap_in_the_shell_and_in_paraview(cli, experiment, tmp_path, messages):
     moments = (0, 1, 2, 5, 6, 7)
     code, _, errors = cli("run", stored(experiment, moments, by_moment=True), "-o", tmp_path / "out", "-q")
@@ -332,6 +335,7 @@ def in_mraw(path, film, count):
 FILMS = {"h5": in_hdf5, "mraw": in_mraw, "cine": lambda path, film, count: write_cine(path, film, 16, count)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", FILMS)
 def test_a_long_film_opens_by_one_frame(suffix, experiment, monkeypatch):
     def write(folder, k):

@@ -47,6 +47,7 @@ def test_the_generators_particles_enter_and_leave():
     assert lit[-1].sum() == pytest.approx(lit[0].sum(), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("flow", "ppp"), [("ethier-steinman", 0.1), ("vortices", 0.2)])
 def test_tracks_beat_pairs_and_give_the_pressure(flow, ppp, tmp_path):
     case = TimeSeries(ppp=ppp, size=(256, 192, 256), flow=flow, exposures=16, seed=4)
@@ -93,6 +94,7 @@ def test_a_brief_track_keeps_an_acceleration_like_its_neighbours_and_loses_a_wil
     assert np.array_equal(mended[300:], true[300:])
 
 
+@pytest.mark.slow
 def test_the_command_writes_tracks_whose_ids_are_the_particles(series_results):
     lines = read_vtk(series_results / "tracks.vtp")
     cloud = read_vtk(series_results / "particles_0005.vtp")
@@ -107,6 +109,7 @@ def test_the_command_writes_tracks_whose_ids_are_the_particles(series_results):
     assert np.array_equal(points_of(lines)[now][mine], points_of(cloud)[theirs])
 
 
+@pytest.mark.slow
 def test_a_result_does_not_depend_on_the_order_of_asking(series_file, series_results):
     series = jointpiv.Series(jointpiv.open_recording(series_file))
     for pair in (7, 2):
@@ -114,6 +117,7 @@ def test_a_result_does_not_depend_on_the_order_of_asking(series_file, series_res
         assert np.array_equal(series[pair].flow.values.swapaxes(0, 2).reshape(-1, 3), point_array(written))
 
 
+@pytest.mark.slow
 def test_tracks_are_not_joined_across_a_cut_in_the_recording(tmp_path):
     case = replace(SERIES, exposures=10)
     experiment = case.write(tmp_path)
@@ -164,6 +168,7 @@ def test_chunks_cover_the_pairs_once(start, count, longest):
     assert 2 <= min(map(len, chunks)) <= max(map(len, chunks)) <= longest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.0, 0.03])
 def test_a_black_frame_costs_only_its_own_pairs(noise):
     case = replace(SERIES, size=(96, 80, 80), exposures=7, noise=noise)

@@ -64,6 +64,7 @@ with ranks.sharing_threads(), ranks.dealt(["only task"]) as own:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "flags", "cores"),
     [(1, (), CORES), (2, (), CORES), (1, ("--bind-to", "hwthread"), 1), (2, ("--bind-to", "hwthread"), 2)],
@@ -77,6 +78,7 @@ def test_a_rank_gets_the_idle_cores_unless_it_was_bound_on_purpose(ranks, flags,
     assert threads == cores - cores % ranks
 
 
+@pytest.mark.slow
 def test_a_short_series_is_shared_by_all_ranks_and_gives_the_serial_files(serial, tmp_path):
     words = [*mpiexec(2), "--tag-output", *RUN, serial[0], "-o", tmp_path]
     said = subprocess.check_output(words, text=True, stderr=subprocess.DEVNULL, timeout=200)
@@ -85,6 +87,7 @@ def test_a_short_series_is_shared_by_all_ranks_and_gives_the_serial_files(serial
     assert differing(tmp_path, serial[1]) == []
 
 
+@pytest.mark.slow
 def test_shorter_chunks_are_advised_where_machines_would_idle_and_give_a_like_flow(serial, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(Ranks, "hosts", 4)
     advice = cli("run", serial[0], "-o", tmp_path / "whole", "-q")[2]
@@ -154,6 +157,7 @@ def slurm(tmp_path_factory):
         yield run
 
 
+@pytest.mark.slow
 def test_the_job_script_gives_the_files_of_a_serial_run(slurm, serial, tmp_path):
     (spy := tmp_path / "jointpiv").write_text(
         f'#!/bin/sh\n"{sys.executable}" -m jointpiv "$@"\necho $? >"{tmp_path}/exit-$OMPI_COMM_WORLD_RANK"\n'
@@ -171,6 +175,7 @@ def test_the_job_script_gives_the_files_of_a_serial_run(slurm, serial, tmp_path)
     assert differing(tmp_path / "out", serial[1]) == []
 
 
+@pytest.mark.slow
 def test_under_plain_srun_one_task_does_the_work_and_the_other_says_why_not(slurm, serial, tmp_path):
     done = slurm("srun", "--ntasks=2", *RUN, serial[0], "-o", tmp_path, "-q")
     assert done.returncode == 1
