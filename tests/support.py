@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import shutil
 import socket
 from dataclasses import replace
@@ -44,6 +45,17 @@ def true_tracks(case):
     ids, frames = np.nonzero(np.isfinite(case.tracks[..., 0]).T)
     positions = case.tracks[frames, ids] + np.random.default_rng(0).normal(0, 0.02 * VOXEL, (len(ids), 3))
     return Tracks(ids, frames * case.dt, positions, 0 * positions, 0 * positions, case.dt)
+
+
+def documented(case):
+    """The numbers in that row of the manual's benchmark whose first cell begins with `case`, by their columns."""
+    text = (Path(__file__).parents[1] / "docs" / "benchmark.md").read_text("utf-8")
+    for table in re.findall(r"(?m)(?:^\|.*\n)+", text):
+        header, _, *rows = (line.strip("| ").split(" | ") for line in table.splitlines())
+        for row in (row for row in rows if row[0].startswith(case)):
+            cells = zip(header, row, strict=True)
+            return {name: float(cell.replace(",", "")) for name, cell in cells if re.fullmatch(r"[\d.,]+", cell)}
+    raise KeyError(case)
 
 
 def uniform_residual(observations, rms):

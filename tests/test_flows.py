@@ -80,7 +80,10 @@ def test_a_boundary_layer_meets_its_wall_and_gives_its_shear_stress():
     assert scores.divergence < 1e-5
     assert not result.flow.values[:, 0].any()
     assert result.flow.spacing[1] < 0.6 * result.flow.spacing[0]
-    assert np.linalg.norm(loads.shear_stresses - truth, axis=1).mean() < 0.06 * np.linalg.norm(truth)
+    errors = np.linalg.norm(loads.shear_stresses - truth, axis=1)
+    assert errors.mean() < 0.06 * np.linalg.norm(truth)
+    assert loads.reliable
+    assert np.linalg.norm(errors) < 1.5 * np.linalg.norm(loads.uncertainties)
 
 
 def test_a_declared_body_is_empty_and_its_shadows_are_not():
@@ -89,8 +92,8 @@ def test_a_declared_body_is_empty_and_its_shadows_are_not():
     surface = sphere_surface(SPHERE.radius)[0]
     through = np.einsum("ni,ni->n", flow.at(surface), surface) / SPHERE.radius * DT / VOXEL
     assert scores.precision > 99
-    assert scores.recall > 97
-    assert scores.aee < 0.1
+    assert scores.recall > 98
+    assert scores.aee < 0.07
     assert np.linalg.norm(result.particles.positions, axis=1).min() > 0.998 * SPHERE.radius
     assert np.abs(through).mean() < 0.1
     assert np.abs(divergence(flow.values, flow.spacing)[~flow.blanked]).max() * DT < 1e-4
@@ -117,7 +120,7 @@ def test_good_images_win_over_the_smooth_flow_in_a_closed_cell():
 def test_two_cameras_do_for_sparse_seeding_and_say_when_it_is_too_dense(cli, tmp_path):
     two = replace(GOOD, cameras=2, rig="line", size=(256, 192, 256))
     scores = solved_and_scored(replace(two, ppp=0.01))[1]
-    assert min(scores.precision, scores.recall) > 96
+    assert min(scores.precision, scores.recall) > 97
     dense = replace(two, ppp=0.05, size=(256, 64, 256))
     result = jointpiv.solve(dense.frames())
     assert score(dense, result.particles, None).precision < 95

@@ -49,8 +49,8 @@ def test_real_particle_images_are_found_with_an_honest_uncertainty(changes, reca
     assert found.precision > 99
     assert found.recall > recall
     assert found.aee < 0.27
-    assert 0.7 < found.error_ratio < 1.5
-    assert result.report.ghost_share < 0.01
+    assert 0.9 < found.error_ratio < (1.6 if "specks" in changes else 1.35)  # dirt pulls the few particles behind it
+    assert max(result.report.ghost_share, result.report.missed_share) < 0.01
 
 
 @pytest.mark.slow

@@ -238,8 +238,8 @@ def test_another_programs_tracks_give_a_flow_and_its_pressure(user, tmp_path):
     assert errors == ""
     assert facts["times"] == facts["clock"] == pytest.approx(DT * np.arange(case.exposures))
     assert [name == "JointPIVTrackReader" for name in facts["readers"]] == [False, True, True]
-    assert np.abs(point_array(image) - case.velocity(nodes, 5)).mean() * DT / VOXEL < 0.2
-    assert np.corrcoef(point_array(image, "pressure"), case.pressure(nodes, 5))[0, 1] > 0.9
+    assert np.abs(point_array(image) - case.velocity(nodes, 5)).mean() * DT / VOXEL < 0.135
+    assert np.corrcoef(point_array(image, "pressure"), case.pressure(nodes, 5))[0, 1] > 0.98
     assert image.GetFieldData().GetArray("held_out_errors")
 
 

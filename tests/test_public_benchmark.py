@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+from support import documented, read_vtk
+
 
 @pytest.fixture
 def scored(bench, cli, tmp_path):
@@ -17,12 +19,20 @@ def scored(bench, cli, tmp_path):
     return run
 
 
-def test_an_ordinary_laboratory_of_the_independent_benchmark(scored):
-    scores = scored("hardships.py", "ordinary")
-    assert scores["precision"] >= 98
-    assert scores["clear_recall"] >= 96
-    assert scores["aee"] <= 0.23
-    assert all(0.7 <= scores[f"sure_{third}"] <= 1.4 for third in (1, 2, 3))
+@pytest.mark.parametrize(
+    ("case", "row"),
+    [("ordinary", "an ordinary laboratory"), ("jet", "a fast jet"), ("two --ppp 0.01", "two cameras, 0.01 p")],
+)
+def test_the_manuals_figures_of_the_independent_benchmark_hold_on_another_seed(case, row, scored, tmp_path):
+    scores = scored("hardships.py", case)
+    stated = documented(row)
+    missed = read_vtk(tmp_path / "out" / "particles_0000.vtp").GetFieldData().GetArray("missed_share").GetValue(0)
+    assert 100 - scores["precision"] < 0.3 + 2.5 * (100 - stated["precision %"])
+    assert 100 - scores["clear_recall"] < 0.3 + 2.5 * (100 - stated["of the clear ones %"])
+    assert scores["aee"] < 1.25 * stated["AEE"]
+    assert (100 - scores["clear_recall"]) / 2 - 1 < 100 * missed < 2 * (100 - scores["recall"]) + 1
+    assert all(0.6 <= scores[f"flow_sure_{third}"] <= 1.4 for third in (1, 2, 3))
+    assert case != "ordinary" or all(0.7 <= scores[f"sure_{third}"] <= 1.4 for third in (1, 2, 3))
 
 
 @pytest.mark.parametrize(
@@ -38,14 +48,6 @@ def test_the_independent_benchmark(case, share, aee, scored):
     assert min(scores["precision"], scores["recall"]) >= share
     assert scores["aee"] <= aee
     assert scores["divergence"] <= 0.001
-
-
-@pytest.mark.parametrize(("case", "share", "aee"), [("jet", 99, 0.18), ("two --ppp 0.01", 97, 0.4)])
-def test_a_jet_and_two_cameras_of_the_independent_benchmark(case, share, aee, scored):
-    scores = scored("hardships.py", case)
-    assert min(scores["precision"], scores["recall"]) >= share
-    assert scores["aee"] <= aee
-    assert all(0.6 <= scores[f"flow_sure_{third}"] <= 1.6 for third in (1, 2, 3))
 
 
 def test_a_thinly_seeded_series_of_the_independent_benchmark(scored):

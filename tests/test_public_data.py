@@ -12,7 +12,7 @@ from scipy import spatial
 from jointpiv import InputError, Recording, Series, open_recording, read_calibration, read_tracks, solve
 from jointpiv.export.vtk.files import read_flow
 from jointpiv.recording.formats import read_experiment
-from support import read_result, read_vtk
+from support import documented, read_result, read_vtk
 
 
 @pytest.mark.parametrize("folder", ["myptv", "openlpt", "openptv-cavity", "convection-cell-markers"])
@@ -118,18 +118,19 @@ def test_openlpts_own_config_runs(shared):
 
 
 @pytest.mark.parametrize(
-    ("recording", "pixel", "confirmed", "share"),
+    ("recording", "pixel", "row", "spread"),
     [
-        ("pyptv-vessel", "0.136", 2800, 85),
-        ("openptv-cavity", "0.094", 500, 25),
-        ("myptv/experiment.toml", "0.0885", 110, 80),
+        ("pyptv-vessel", "0.136", "PyPTV's vessel", 0.04),
+        ("openptv-cavity", "0.094", "OpenPTV's cavity", 0.2),
+        ("myptv/experiment.toml", "0.0885", "MyPTV's example", 0.2),
     ],
 )
-def test_other_images_confirm_the_particles_of_real_recordings(recording, pixel, confirmed, share, results_of, bench):
+def test_other_images_confirm_the_particles_of_real_recordings(recording, pixel, row, spread, results_of, bench):
+    """The `spread` is twice that by which round-off moves the figures."""
     folder = results_of(recording)
     judged = json.loads(bench("confirm.py", folder, pixel))
-    assert judged["confirmed"] >= confirmed
-    assert judged["share"] >= share
+    assert judged["confirmed"] >= (1 - spread) * documented(row)["confirmed"]
+    assert judged["share"] >= (1 - 0.75 * spread) * documented(row)["share %"]
     assert judged["miss"] == pytest.approx(2 * judged["stated"], rel=0.35)
     particles, first = read_result(folder, 0)
     _, second = read_result(folder, 2)

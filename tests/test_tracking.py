@@ -56,7 +56,7 @@ def test_tracks_beat_pairs_and_give_the_pressure(flow, ppp, tmp_path):
     alone = score(case, jointpiv.solve(recording[10]).particles, None, 10)
     assert min(link_shares(case, series.tracks(), 9)) >= 99
     lasting = np.flatnonzero(np.isfinite(case.tracks[:3, :, 0]).all(axis=0))
-    assert np.isin(lasting, true_names(case, series[0].particles.positions, 0)).mean() > 0.98
+    assert np.isin(lasting, true_names(case, series[0].particles.positions, 0)).mean() > 0.995
     assert score(case, series[0].particles, None).particle_error < 0.6 * alone.particle_error
     for pair in (9, 12):
         result = series[pair]

@@ -40,6 +40,14 @@ def test_clear_images_miss_next_to_nothing_and_the_files_say_so(solved, series_r
         assert 0 <= stated(read_vtk(series_results / name), "missed_share") < 0.05
 
 
+def test_particles_that_are_lit_beside_the_volume_are_not_missed():
+    case = replace(SMALL, ppp=0.025)
+    inner = jointpiv.Volume(case.volume.min + 0.5, case.volume.max - 0.5)
+    result = jointpiv.solve(replace(case.frames(), volume=inner))
+    assert len(result.particles) > 0.98 * inner.contains(case.tracks[0]).sum()
+    assert result.report.missed_share < 0.05
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("ppp", [0.3, 0.45, 0.7])
 def test_crowded_images_give_right_particles_or_an_unreliable_result(ppp):

@@ -15,10 +15,13 @@ from jointpiv.energy.observations import Observations
 from jointpiv.images.flags import MASKED, SATURATED
 from jointpiv.images.peaks import find_peaks
 from jointpiv.particles.clusters import Clusters
+from jointpiv.particles.ray_march import candidates_by_peak, with_masks_marked
 
 _CLEAR = 6.0  # noise deviations, which chance passes once in 10^9 pixels
 _FAINTEST = 0.1  # of a typical peak; fainter peaks may be a bright particle's diffraction rings
 _EXPLAINED = 1 / 3  # of a peak, that must be drawn: brightness differs that much between cameras, and places a little
+_NEGLIGIBLE = 0.002  # share of the particle images; it is not worth asking where so few belong
+_RIM = 32.0  # voxels around the domain that may be lit, as the domain follows the light only to about that
 _TILE = 16  # pixels; one without any particle image does not count as seeded
 
 
@@ -65,26 +68,45 @@ class ParticleImages(NamedTuple):
         return _share([self.observations.flags[k][pixels] == SATURATED for k, pixels in enumerate(self.pixels)])
 
     def unexplained_shares(self, fit: Fit, tracers: Clusters) -> tuple[float, float]:
-        """The share of them where the fit's `tracers` draw too little, and the same without the specks.
+        """The share of them where the fit's `tracers` draw too little, and the same without specks and outsiders.
 
         What ghosts explain is unexplained. A speck, of dirt or a reflection, is left over in the second exposure too.
         """
         observations = self.observations
+        residual = np.empty_like(observations.images[: observations.cameras])
 
         def of_camera(k: int) -> tuple[np.ndarray, np.ndarray]:
             left = []
             for view in range(k, len(observations.images), observations.cameras):
-                drawn = np.zeros_like(observations.images[view])
+                rest = observations.images[view].copy()
                 images = (fit.data.centres[view, tracers.brightest], fit.data.parameters[view, tracers.brightest])
-                fit.observations.psf.subtract(drawn, *images, -tracers.particles.intensities)
-                left.append(observations.images[view][self.pixels[k]] - drawn[self.pixels[k]])
+                fit.observations.psf.subtract(rest, *images, tracers.particles.intensities)
+                left.append(rest[self.pixels[k]])
+                if view == k:
+                    residual[k] = rest
             peaks = observations.images[k][self.pixels[k]]
             unexplained = left[0] > (1 - _EXPLAINED) * peaks
             is_speck = left[-1] > _EXPLAINED * peaks if len(left) > 1 else np.zeros(len(peaks), bool)
             return unexplained, unexplained & ~is_speck
 
         unexplained, moving = zip(*thread_map(of_camera, range(len(self.pixels))), strict=True)
+        if _share(moving) > _NEGLIGIBLE:
+            marked = with_masks_marked(residual, observations.flags[: observations.cameras])
+            for k, own in enumerate(moving):
+                own[own] = ~self._lie_beside(marked, fit.observations.rig, k, own)
         return _share(unexplained), _share(moving)
+
+    def _lie_beside(self, residual: np.ndarray, cameras: rig.Rig, k: int, chosen: np.ndarray) -> np.ndarray:
+        """For some of camera k's peaks: whether the other cameras' `residual` shows them only outside the volume."""
+        observations = self.observations
+        rows, columns = (each[chosen] for each in self.pixels[k])
+        peaks = np.c_[columns, rows, residual[k, rows, columns]].astype(np.float32)
+        floor = max(_CLEAR / 2 * float(observations.noise.max()), _FAINTEST)
+        inside, around = (
+            candidates_by_peak(residual, cameras, k, peaks, floor, box, 1)[:, 0, 6]
+            for box in (observations.volume, observations.domain.grown(_RIM))
+        )
+        return inside < _EXPLAINED * around
 
 
 def _share(flags: Sequence[np.ndarray]) -> float:

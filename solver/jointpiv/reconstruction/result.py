@@ -31,6 +31,7 @@ FEWEST_PARTICLES = 5  # chance alone gives a few matches, and four points are th
 _FEW_IMAGES = 2 * FEWEST_PARTICLES  # particle images in a camera; about half usually lie beside the volume
 _DISPARITY_SAMPLE = 2000  # particles; their median is good to 2 %
 _CROP_SAMPLE = 100  # particles; with fewer, self-calibration finds no more than shifts
+_AGREEMENT_SAMPLE = 100  # particles; fewer may not show that cameras agree, among many that a mask hides from some
 FASTEST = 0.999  # quantile of the particles' speeds, so that a wrong link is not taken for the largest motion
 
 
@@ -75,9 +76,10 @@ def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessme
     )
     failed = verdict.check_rivals(images) + verdict.check_walls(trespassers(fit, tracers))
     failed += verdict.check_explained(unexplained, images, cause)
-    failed += verdict.check_agreement(
-        unexplained, lambda: CameraAgreement(fit.observations, problem.cropping.shifts).is_aligned
-    )
+    if len(sample) >= _AGREEMENT_SAMPLE:
+        failed += verdict.check_agreement(
+            unexplained, lambda: CameraAgreement(fit.observations, problem.cropping.shifts).is_aligned
+        )
     if len(sample) >= _CROP_SAMPLE and not solution.correction.is_zero:
         points = problem.units.to_world(fit.particles.first_positions[sample[:: len(sample) // _CROP_SAMPLE]])
         failed += verdict.check_crops(crops_of(problem.cameras, problem.corrected_cameras(solution.correction), points))
