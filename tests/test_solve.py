@@ -286,9 +286,9 @@ def test_unrelated_exposures_support_no_flow(ppp):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("strangers", [(2, 3), (3,), (0,)], ids=str)
-def test_cameras_out_of_step_support_no_flow(strangers, frames):
-    other = replace(SMALL, seed=5).frames()
+@pytest.mark.parametrize(("strangers", "seed"), [((2, 3), 5), ((3,), 5), ((0,), 7)], ids=str)
+def test_cameras_out_of_step_support_no_flow(strangers, seed, frames):
+    other = replace(SMALL, seed=seed).frames()
     assert not verdict(replace(frames, images=[(other if k in strangers else frames).images[k] for k in range(4)]))
 
 

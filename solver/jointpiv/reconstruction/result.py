@@ -20,7 +20,7 @@ from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.solution import Solution
 from jointpiv.reconstruction.wall_checks import trespassers
-from jointpiv.selfcal.agreement import CameraAgreement
+from jointpiv.selfcal.agreement import has_odd_camera
 from jointpiv.selfcal.crop import crops_of
 from jointpiv.selfcal.refinement import calibration_variance, median_disparity
 from jointpiv.settings import Settings
@@ -31,7 +31,6 @@ FEWEST_PARTICLES = 5  # chance alone gives a few matches, and four points are th
 _FEW_IMAGES = 2 * FEWEST_PARTICLES  # particle images in a camera; about half usually lie beside the volume
 _DISPARITY_SAMPLE = 2000  # particles; their median is good to 2 %
 _CROP_SAMPLE = 100  # particles; with fewer, self-calibration finds no more than shifts
-_AGREEMENT_SAMPLE = 100  # particles; fewer may not show that cameras agree, among many that a mask hides from some
 FASTEST = 0.999  # quantile of the particles' speeds, so that a wrong link is not taken for the largest motion
 
 
@@ -76,10 +75,7 @@ def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessme
     )
     failed = verdict.check_rivals(images) + verdict.check_walls(trespassers(fit, tracers))
     failed += verdict.check_explained(unexplained, images, cause)
-    if len(sample) >= _AGREEMENT_SAMPLE:
-        failed += verdict.check_agreement(
-            unexplained, lambda: CameraAgreement(fit.observations, problem.cropping.shifts).is_aligned
-        )
+    failed += verdict.check_agreement(unexplained, lambda: has_odd_camera(fit.observations, problem.cropping.shifts))
     if len(sample) >= _CROP_SAMPLE and not solution.correction.is_zero:
         points = problem.units.to_world(fit.particles.first_positions[sample[:: len(sample) // _CROP_SAMPLE]])
         failed += verdict.check_crops(crops_of(problem.cameras, problem.corrected_cameras(solution.correction), points))

@@ -156,7 +156,7 @@ def check_explained(unexplained_share: float, images: ParticleImages, cause: str
     return [f"{message} {cause}"] if unexplained_share > most else []
 
 
-def check_agreement(unexplained_share: float, is_aligned: Callable[[], bool]) -> list[str]:
+def check_agreement(unexplained_share: float, has_odd_camera: Callable[[], bool]) -> list[str]:
     """Fails if many particle images are unexplained, and a camera could be moved without fitting the others worse.
 
     That camera then shows other particles, and lets through only those that meet one of them by chance.
@@ -165,7 +165,7 @@ def check_agreement(unexplained_share: float, is_aligned: Callable[[], bool]) ->
         "The result is unreliable: the cameras do not visibly agree about the particles. Check that each has its own "
         "calibration, and that they are in step."
     )
-    return [message] if unexplained_share > MANY_MISSED and not is_aligned() else []
+    return [message] if unexplained_share > MANY_MISSED and has_odd_camera() else []
 
 
 def check_coherence(scatter: float, particle_spacing: float) -> list[str]:

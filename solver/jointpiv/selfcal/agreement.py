@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -27,35 +27,43 @@ _LARGEST_DIFFERENCE = 0.5  # of a typical peak, so that a few bright particles d
 
 
 class CameraAgreement:
-    """Scores a rig by how bright the other cameras are, at best, along the lines of sight of the first one's peaks.
+    """Scores a rig by how bright the other cameras are, at best, along the lines of sight of the `lead` one's peaks.
 
     `shifts` (cameras, 2) is what cropping added to each camera's pixels.
     """
 
-    def __init__(self, observations: Observations, shifts: np.ndarray) -> None:
+    def __init__(self, observations: Observations, shifts: np.ndarray, lead: int = 0) -> None:
         first = observations.at_exposure(0)
         self._rig = first.rig
         self._domain = first.domain
         self._sigma = first.psf.sigma
         self._shifts = shifts
+        self._lead = lead
         self._marked = with_masks_marked(first.images, first.flags)
         self._floor = max(_FLOOR, _NOISE_FLOOR * float(observations.noise.max()))
-        peaks = find_peaks(first.images[0], _BRIGHT_PEAK * self._floor)
+        peaks = find_peaks(first.images[lead], _BRIGHT_PEAK * self._floor)
         self._peaks = np.ascontiguousarray(peaks[:: 1 + len(peaks) // _MOST_PEAKS])
         self.own_scores = self.scores(self._rig)
 
     @cached_property
     def is_aligned(self) -> bool:
         """Whether moving any one camera by a particle image's width, in any direction, is clearly worse."""
-        for camera, step in itertools.product(range(len(self._shifts)), ((1, 1), (1, -1), (-1, 1), (-1, -1))):
-            offsets = np.zeros(self._shifts.shape)
-            offsets[camera] = _DECOY * self._sigma * np.array(step)
-            moved = shifted(self._rig, offsets)
+        for moved in (each for camera in range(len(self._shifts)) for each in self._decoys(camera)):
             if significance(self.own_scores[::_GLANCE] - self.scores(moved, _GLANCE)) > BEYOND_DOUBT:
                 continue
             if significance(self.own_scores - self.scores(moved)) < _SIGNIFICANT:
                 return False
         return True
+
+    @property
+    def shows_odd_camera(self) -> bool:
+        """Whether one camera could be moved at no clear cost, while another is beyond doubt in its place.
+
+        Where few particles are in view of all, no camera may be seen to agree. That alone proves nothing.
+        """
+        decoys = map(self._decoys, range(len(self._shifts)))
+        losses = [significance(self.own_scores - np.mean(list(map(self.scores, each)), axis=0)) for each in decoys]
+        return min(losses) < _SIGNIFICANT and max(losses) > BEYOND_DOUBT
 
     @cached_property
     def better_order(self) -> list[int] | None:
@@ -88,7 +96,19 @@ class CameraAgreement:
     def scores(self, rig: Rig, stride: int = 1) -> np.ndarray:
         """(peaks / stride,) under any rig. `own_scores` are those under the observations' own."""
         peaks = np.ascontiguousarray(self._peaks[::stride])
-        return candidates_by_peak(self._marked, rig, 0, peaks, self._floor, self._domain, 1)[:, 0, 6]
+        return candidates_by_peak(self._marked, rig, self._lead, peaks, self._floor, self._domain, 1)[:, 0, 6]
+
+    def _decoys(self, camera: int) -> Iterator[Rig]:
+        """The rig with one camera moved by a particle image's width, in each of four directions."""
+        for step in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
+            offsets = np.zeros(self._shifts.shape)
+            offsets[camera] = _DECOY * self._sigma * np.array(step)
+            yield shifted(self._rig, offsets)
+
+
+def has_odd_camera(observations: Observations, shifts: np.ndarray) -> bool:
+    """Whether one camera shows other particles than the rest. Two lead in turn, as its own peaks tell little."""
+    return any(CameraAgreement(observations, shifts, lead).shows_odd_camera for lead in (0, 1))
 
 
 def _other_orders(count: int) -> list[list[int]]:
