@@ -61,6 +61,7 @@ def reference() -> str:
         "## Experiment keys",
         _keys("key", native.TOP_KEYS),
         _keys("under `[volume]`", native.VOLUME_KEYS),
+        _keys("under `[frame]`", native.FRAME_KEYS),
         _keys("under `[[camera]]`", native.CAMERA_KEYS),
         _keys("under `[target]`", TARGET_KEYS),
         _keys("under `[[wall]]`", native.WALL_KEYS),

@@ -26,6 +26,7 @@ from jointpiv_paraview.filters import JointPIVReader
 
 SMALL = Case(ppp=0.05, size=(144, 112, 128), noise=0.01, seed=1)
 SERIES = TimeSeries(ppp=0.05, size=(144, 112, 96), flow="vortices", exposures=13, seed=3)
+TINY = Case(ppp=0.02, size=(96, 80, 80), noise=0.01, seed=4, exposures=8)
 THIN = TimeSeries(ppp=0.006, size=(256, 192, 224), flow="simulated", exposures=16, seed=2)
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/interface.json"))
 
@@ -118,7 +119,9 @@ def after(source, kind, port=0, **properties):
 
 
 def contents(folder):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    """Without the lock's file, which holds nothing."""
+    files = (path for path in folder.rglob("*") if path.is_file() and path.parts[-2:] != (".jointpiv", "lock"))
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
 def read_vtk(path):
@@ -156,6 +159,11 @@ def edit(path, old, new):
     text = path.read_text()
     assert old in text
     path.write_text(text.replace(old, new, 1))
+
+
+def prepend(experiment, keys):
+    experiment.write_text(f"{keys}\n{experiment.read_text()}")
+    return experiment
 
 
 def for_each_camera(experiment, keys):

@@ -1,6 +1,5 @@
 """Long runs: MPI ranks, kills, full disks, bad frames, and the report."""
 
-import errno
 import html
 import os
 import re
@@ -15,13 +14,14 @@ import numpy as np
 import pytest
 
 import jointpiv
+from interruptions import full_disk
 from jointpiv.recording import sequence
 from jointpiv.synthetic.scoring import link_shares
 from jointpiv.tracking import series
 from jointpiv_paraview.filters import JointPIVSolve
 from support import SERIES, after, contents, differing, edit, mpiexec, point_array, points_of, read_vtk, reader_of
 
-LONG = replace(SERIES, size=(96, 80, 80), exposures=37)  # two chunks
+LONG = replace(SERIES, size=(96, 80, 80), exposures=37)  # two chunks, of 32 pairs and of 4
 RUN = (sys.executable, "-m", "jointpiv", "run", "-q")
 
 
@@ -60,11 +60,11 @@ def test_tracks_are_joined_across_chunks(long_run):
     lines = read_vtk(long_run[1] / "tracks.vtp")
     ids = point_array(lines, "id")
     times = point_array(lines, "time")
-    seam = np.abs(times / LONG.dt - 18) < 1.5
+    seam = np.abs(times / LONG.dt - 32) < 1.5
     tracks = jointpiv.Tracks(ids[seam], times[seam], points_of(lines)[seam], None, None, LONG.dt)
-    case = replace(LONG, exposures=20)
-    vars(case)["tracks"] = LONG.tracks[:20]
-    assert min(link_shares(case, tracks, 17)) > 99
+    case = replace(LONG, exposures=34)
+    vars(case)["tracks"] = LONG.tracks[:34]
+    assert min(link_shares(case, tracks, 31)) > 99
 
 
 @pytest.mark.slow
@@ -73,19 +73,19 @@ def test_paraview_starts_near_a_late_time_step_and_agrees_with_the_run(long_run,
     track = series.track_chunk
     monkeypatch.setattr(series, "track_chunk", lambda *given: tracked.append(given[1]) or track(*given))
     solve = after(reader_of(long_run[0]), JointPIVSolve)
-    cloud, flow = (read_vtk(long_run[1] / name) for name in ("particles_0020.vtp", "flow_0020.vti"))
+    cloud, flow = (read_vtk(long_run[1] / name) for name in ("particles_0034.vtp", "flow_0034.vti"))
 
     def ids_at(pair):
         solve.UpdateTimeStep(pair * LONG.dt)
         return point_array(solve.GetOutputDataObject(0), "id").copy()
 
-    late = ids_at(20)
-    assert tracked == [range(18, 36)]
+    late = ids_at(34)
+    assert tracked == [range(32, 36)]
     assert np.array_equal(points_of(solve.GetOutputDataObject(0)), points_of(cloud))
     assert np.array_equal(point_array(solve.GetOutputDataObject(1)), point_array(flow))
-    assert np.isin(ids_at(21), late).mean() > 0.8
+    assert np.isin(ids_at(35), late).mean() > 0.8
     assert not np.isin(ids_at(0), late).any()
-    assert np.array_equal(ids_at(20), point_array(cloud, "id"))
+    assert np.array_equal(ids_at(34), point_array(cloud, "id"))
     assert (len(tracked), messages()) == (2, "")
 
 
@@ -107,15 +107,8 @@ def test_a_killed_run_leaves_whole_files_and_resumes(long_run, cli, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_full_disk_stops_the_run_with_one_message_and_it_resumes(long_run, cli, tmp_path, monkeypatch):
-    writes = iter(range(30))
-
-    def sync(_):
-        if next(writes, None) is None:
-            raise OSError(errno.ENOSPC, "No space left on device")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "fsync", sync)
+def test_a_full_disk_stops_the_run_with_one_message_and_it_resumes(long_run, cli, tmp_path):
+    with full_disk(after=30):
         code, _, complaint = cli("run", long_run[0], "-o", tmp_path, "-q")
     assert (code, complaint.count("No space left"), len(complaint.splitlines())) == (1, 1, 1)
     assert not list(tmp_path.rglob("*.part"))

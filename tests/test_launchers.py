@@ -19,9 +19,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jointpiv
-from jointpiv.campaign.launcher import sole_task
 from jointpiv.campaign.ranks import Ranks, thread_share
-from support import SERIES, differing, free_port, mpiexec, read_result
+from jointpiv.files.ledger import Ledger
+from support import SERIES, contents, differing, free_port, mpiexec, read_result
 
 ROOT = Path(__file__).resolve().parents[1]
 SHORT = replace(SERIES, size=(96, 80, 80), exposures=10)
@@ -98,15 +98,15 @@ def test_shorter_chunks_are_advised_where_machines_would_idle_and_give_a_like_fl
     assert 0 < np.abs(cut - whole).mean() < 0.05 * np.abs(whole).mean()
 
 
-def test_a_second_task_of_plain_srun_stops_unless_it_has_other_work(written, cli, tmp_path, monkeypatch):
+def test_a_second_task_of_plain_srun_stops_unless_it_has_another_folder(written, cli, tmp_path, monkeypatch):
     for name, value in PLAIN_SRUN.items():
         monkeypatch.setenv(name, value)
-    with sole_task(tmp_path / "same", range(1)):
+    with Ledger(tmp_path / "same").locked():
         monkeypatch.setenv("SLURM_PROCID", "1")
         code, _, complaint = cli("run", written, "-o", tmp_path / "same", "-q")
-        assert (code, complaint.count("MPI does not join"), len(complaint.splitlines())) == (1, 1, 1)
+        assert (code, complaint.count("use mpiexec"), len(complaint.splitlines())) == (1, 1, 1)
         assert cli("run", written, "-o", tmp_path / "other", "-q")[::2] == (0, "")
-    assert list((tmp_path / "same").iterdir()) == []
+    assert contents(tmp_path / "same") == {}
     monkeypatch.setenv("SLURM_PROCID", "0")
     assert "each works by itself" in cli("run", written, "-o", tmp_path / "other", "-q")[2]
     monkeypatch.setenv("SLURM_PTY_PORT", "1")

@@ -7,13 +7,12 @@ import pytest
 from scipy import special
 
 import jointpiv
-from jointpiv.progress import Progress
-from jointpiv.reconstruction.pairs import PairSolver
 from jointpiv.synthetic.case import VOXEL, Case, render
 from jointpiv.synthetic.flows import FLOWS
 from jointpiv.synthetic.laboratory import Laboratory
 from jointpiv.synthetic.scoring import link_shares, score, true_names
-from support import SERIES, SMALL
+from jointpiv_paraview.filters import JointPIVSolve
+from support import SERIES, SMALL, after, points_of, read_vtk, reader_of
 
 CASE = Case(ppp=0.04, size=(224, 176, 256), seed=7)
 
@@ -142,8 +141,14 @@ def test_the_unexplained_share_counts_particle_images_that_only_one_camera_has(f
 def test_a_run_learns_the_optics_once_and_no_pair_depends_on_another(tmp_path):
     case = replace(SMALL, exposures=4, laboratory=Laboratory(astigmatism=0.25, defocus=0.3))
     recording = jointpiv.open_recording(case.write(tmp_path))
-    in_order, alone = (PairSolver(recording, jointpiv.Settings(), 0) for _ in range(2))
-    results = [in_order.solve(pair, Progress()) for pair in range(3)]
-    assert np.array_equal(alone.solve(2, Progress()).particles.positions, results[2].particles.positions)
-    assert results[2].report.energies[1] < 0.7 * jointpiv.solve(recording[2]).report.energies[1]
+    results = [jointpiv.solve(frames) for frames in recording]
+    alone = jointpiv.solve(jointpiv.open_recording(recording.path)[2])
+    assert np.array_equal(alone.particles.positions, results[2].particles.positions)
+    assert (
+        results[2].report.energies[1] < 0.7 * jointpiv.solve(replace(recording[2], reference=None)).report.energies[1]
+    )
+    jointpiv.run(recording, tmp_path / "out", pairs=slice(2, 3))
+    (solve := after(reader_of(recording.path), JointPIVSolve, Tracking="off")).UpdateTimeStep(recording.times[2])
+    for cloud in (read_vtk(tmp_path / "out" / "particles_0002.vtp"), solve.GetOutputDataObject(0)):
+        assert np.array_equal(points_of(cloud), alone.particles.positions)
     assert score(case, results[2].particles, None, 2).position_error < 0.1

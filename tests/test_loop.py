@@ -10,7 +10,6 @@ from jointpiv import Report, Settings, Volume, pipeline
 from jointpiv.analysis import explanation
 from jointpiv.cameras import coverage
 from jointpiv.energy.state import ParticleState
-from jointpiv.export import folder
 from jointpiv.export.vtk import recording as vtk_recording
 from jointpiv.reconstruction import joint, preparation, problem, schedule, verdict
 from jointpiv.reconstruction.convergence import ConvergenceMonitor
@@ -181,20 +180,3 @@ def test_moved_cameras_need_one_problem_and_one_test_of_agreement(frames, calls,
     assert report.disparity[0] > 1
     assert not report.reliable  # so it also looked for swapped cameras a second time
     assert (len(problems), len(agreements)) == (1, 1)
-
-
-def test_the_time_series_files_cost_linear_work_and_are_whole_after_an_interruption(calls, tmp_path):
-    rewrites = calls(folder, "write_collection")
-    series = folder.SeriesFiles(tmp_path, range(2000))
-
-    def interrupted():
-        with series.kept_on_interruption():
-            for pair in range(1000):
-                folder.result_path(tmp_path, "flow", pair).touch()
-                series.add()
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        interrupted()
-    assert sum(len(files) for _, files in rewrites) < 15 * 1000
-    assert (tmp_path / "flow.pvd").read_text().count("<DataSet") == 1000

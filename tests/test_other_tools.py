@@ -12,6 +12,7 @@ from vtkmodules.vtkIOGeometry import vtkTecplotReader
 
 from jointpiv import InputError, Particles, open_recording, read_calibration
 from jointpiv.export.tables import write_tecplot
+from jointpiv.export.vtk.datasets import particles_to_vtk
 from ptv_files import VIEW, openptv_folder, pyptv_parameters
 from support import SMALL, edit, points_of
 
@@ -123,7 +124,7 @@ def test_myptvs_first_image_and_mask_are_used(experiment):
 @pytest.mark.parametrize("count", [1, 2, 50])
 def test_vtk_reads_the_particles_of_a_tecplot_file(count, tmp_path):
     positions = np.random.default_rng(0).uniform(1, 2, (count, 3))
-    write_tecplot(tmp_path / "a.dat", Particles(positions, -positions), 0.0)
+    write_tecplot(tmp_path / "a.dat", particles_to_vtk(Particles(positions, -positions)), 0.0)
     (reader := vtkTecplotReader()).SetFileName(str(tmp_path / "a.dat"))
     reader.Update()
     assert points_of(reader.GetOutput().GetBlock(0))[:count] == pytest.approx(positions, rel=1e-5)
@@ -131,7 +132,9 @@ def test_vtk_reads_the_particles_of_a_tecplot_file(count, tmp_path):
 
 def test_tecplot_files_hold_only_numbers(tmp_path):
     accelerations = np.array([[1.0, 2, 3], [np.nan] * 3])
-    write_tecplot(tmp_path / "a.dat", Particles(np.eye(2, 3), np.ones((2, 3)), accelerations=accelerations), 0.0)
+    write_tecplot(
+        tmp_path / "a.dat", particles_to_vtk(Particles(np.eye(2, 3), np.ones((2, 3)), accelerations=accelerations)), 0.0
+    )
     assert '"az", "known"' in (tmp_path / "a.dat").read_text()
     assert np.loadtxt(tmp_path / "a.dat", skiprows=3)[:, -4:].tolist() == [[1, 2, 3, 1], [0, 0, 0, 0]]
 

@@ -16,9 +16,10 @@ from scipy import ndimage
 import jointpiv
 from camera_files import write_cine, write_mraw
 from jointpiv import InputError, open_recording
-from jointpiv.campaign.manifest import Manifest
+from jointpiv.campaign.job import PairDigests
+from jointpiv.files.digests import Digests
 from jointpiv.progress import Progress
-from jointpiv.reconstruction.pairs import PairSolver
+from jointpiv.reconstruction.pairs import solve_pair
 from jointpiv.recording import sequence
 from jointpiv.recording.changes import Bands
 from jointpiv.recording.numbering import numbers_of, steps_of
@@ -252,14 +253,20 @@ def test_faults_that_only_the_motion_shows_cost_their_own_pairs(moments, causes,
 )
 def test_a_camera_out_of_step_is_named(own, cause, experiment):
     stored(experiment, (0, 4, 8), **own)
+    recording = open_recording(experiment)
     with pytest.raises(InputError, match=cause):
-        PairSolver(open_recording(experiment), jointpiv.Settings(), 0).solve(0, Progress())
+        solve_pair(recording[0], jointpiv.Settings(), Progress(), recording)
 
 
 def test_a_run_does_not_resume_past_a_key_that_mends_it(experiment, tmp_path):
-    before = Manifest.of(tmp_path, open_recording(stored(experiment, range(5))), jointpiv.Settings()).text
+    def keys():
+        digests = PairDigests(open_recording(experiment), Digests(tmp_path))
+        return [digests.of(range(pair, pair + 1)) for pair in range(3)]
+
+    stored(experiment, range(5))
+    before = keys()
     for_each_camera(experiment, "lost_before = [3]")
-    assert Manifest.of(tmp_path, open_recording(experiment), jointpiv.Settings()).text != before
+    assert [old == new for old, new in zip(before, keys(), strict=True)] == [True, True, False]
 
 
 def test_the_keys_that_a_message_advises_bring_a_camera_into_step(experiment):

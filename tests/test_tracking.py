@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import jointpiv
 from jointpiv.synthetic.scoring import link_shares, pressure_correlation, score, true_names
 from jointpiv.synthetic.time_series import TimeSeries
-from jointpiv.tracking.chunks import chunks_of
+from jointpiv.tracking.chunks import chunks_of, with_overlap
 from jointpiv.tracking.kinks import is_kinked, towards_neighbours
 from jointpiv.tracking.smoothing import smooth
 from support import SERIES, point_array, points_of, read_vtk
@@ -165,7 +165,9 @@ def test_smoothing_removes_noise_and_fills_gaps():
 def test_chunks_cover_the_pairs_once(start, count, longest):
     chunks = chunks_of(range(start, start + count), longest)
     assert [pair for each in chunks for pair in each] == list(range(start, start + count))
-    assert 2 <= min(map(len, chunks)) <= max(map(len, chunks)) <= longest
+    assert max(map(len, chunks)) <= longest
+    assert chunks[:-1] == chunks_of(range(start, start + count + 99), longest)[: len(chunks) - 1]
+    assert all(len(with_overlap(each, range(start, start + count))) >= min(count, 12) for each in chunks)
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ class Algorithm(Executive):
 
     `estimates` names the arrays in its outputs' field data that the Properties panel shows, after any `facts`. If its
     last output is VERDICT, that is filled for it. One that `makes_time_steps` has `GetTimestepValues`. A reader
-    `opens` a kind of file, with some endings or names.
+    `opens` a kind of file, with some endings or names. One that `is_live` has `GetNeedsUpdate`, which the GUI polls.
     """
 
     label: ClassVar[str]
@@ -36,6 +36,7 @@ class Algorithm(Executive):
     chooses_vectors: ClassVar[bool] = False
     can_be_aborted: ClassVar[bool] = True
     makes_time_steps: ClassVar[bool] = False
+    is_live: ClassVar[bool] = False
     opens: ClassVar[tuple[str, str, str]]
     GetTimestepValues: Callable[..., list[float] | None]
 

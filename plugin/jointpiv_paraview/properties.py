@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from jointpiv.settings import UNITS, Settings
+from jointpiv.world_units import FLUIDS
 
 UNSET = "default"  # a menu's first entry: what the experiment file says, or else jointpiv's own choice
 AUTOMATIC = "automatic"
@@ -58,6 +59,20 @@ class Port:
     field_components: int | None = None
     shown_as: str | None = None
     is_text: bool = False
+
+
+OTHER_FLUID = "other"
+FLUID = Property(
+    "Fluid",
+    OTHER_FLUID,
+    "water or air, at 20 degrees Celsius, takes the place of the numbers. The experiment must give its units for that.",
+    (OTHER_FLUID, *FLUIDS),
+)
+
+
+def fluid_or(values: dict[str, Any], name: str) -> Any:
+    """The name of the fluid that a filter's `values` choose, or else the number of that `name`."""
+    return values[name] if values[FLUID.name] == OTHER_FLUID else values[FLUID.name]
 
 
 def setting_properties(*names: str) -> tuple[Property, ...]:

@@ -14,6 +14,7 @@ from jointpiv_paraview.properties import AUTOMATIC, UNSET, VECTORS_HELP, Port, P
 from jointpiv_paraview.ranks import Ranks
 
 _MENU = "Joint&PIV"  # & marks the key for the menu; it also keeps ParaView 6 from putting a space there
+_POLL = "1000"  # milliseconds
 _UNFOLD = "ChangeSettings"
 _VECTOR_TAGS = {
     bool: "IntVectorProperty",
@@ -51,6 +52,7 @@ def _text(elements: list[Element]) -> str:
 
 def _hints(algorithm: type[Algorithm]) -> list[Element]:
     hints = [Element("ShowInMenu", category=_MENU)] if algorithm.inputs else []
+    hints += [Element("LiveSource", interval=_POLL)] if algorithm.is_live else []
     for n, port in enumerate(algorithm.outputs):
         if port.shown_as:
             hints.append(Element("RepresentationType", view="RenderView", type=port.shown_as, port=str(n)))

@@ -35,23 +35,25 @@ if TYPE_CHECKING:
     from jointpiv.outputs import Grid, Loads, Particles, Report, Result, Tracks
     from jointpiv.recording.frames import Frames
     from jointpiv.recording.recording import Recording
+    from jointpiv.results import ResultsFolder, open_results
     from jointpiv.settings import Settings
     from jointpiv.volume import Volume
     from jointpiv.walls.wall import Wall
+    from jointpiv.world_units import WorldUnits
 
 __all__ = [
     "Calibration", "Camera", "Cancelled", "Frames", "Grid", "InputError", "JointPivError", "Loads", "Particles",
-    "PinholeCamera", "PolynomialCamera", "ReconstructionError", "Recording", "Report", "Result", "Series", "Settings",
-    "TrackFlows", "Tracks", "Volume", "Wall", "calibrate", "fit_camera", "flow_from_particles", "open_recording",
-    "pressure", "project_divergence_free", "propose", "read_calibration", "read_surface", "read_tracks", "run",
-    "save_camera", "solve", "wall_loads",
+    "PinholeCamera", "PolynomialCamera", "ReconstructionError", "Recording", "Report", "Result", "ResultsFolder",
+    "Series", "Settings", "TrackFlows", "Tracks", "Volume", "Wall", "WorldUnits", "calibrate", "fit_camera",
+    "flow_from_particles", "open_recording", "open_results", "pressure", "project_divergence_free", "propose",
+    "read_calibration", "read_surface", "read_tracks", "run", "save_camera", "solve", "wall_loads",
 ]  # fmt: skip
 
 # Lightest first: a name is taken from the first module that has it.
 _MODULES = (
-    "errors", "settings", "volume", "cameras.camera", "cameras.pinhole", "cameras.polynomial", "outputs",
+    "errors", "settings", "world_units", "volume", "cameras.camera", "cameras.pinhole", "cameras.polynomial", "outputs",
     "cameras.fitting", "cameras.formats", "cameras.formats.saved", "recording.frames", "recording.recording",
-    "opening", "api", "export.vtk.files", "importing", "campaign.running", "campaign.calibrating",
+    "opening", "api", "export.vtk.files", "importing", "results", "campaign.running", "campaign.calibrating",
 )  # fmt: skip
 
 

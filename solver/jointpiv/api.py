@@ -18,9 +18,10 @@ from jointpiv.errors import InputError
 from jointpiv.files.atomic import folder_of
 from jointpiv.flow.from_points import flow_through
 from jointpiv.flow.projection import project_field
-from jointpiv.outputs import Grid, Loads, Particles, Report, Result, Tracks, same_grid
+from jointpiv.outputs import Grid, Loads, Particles, Report, Result, Tracks, same_grid, with_units
 from jointpiv.progress import ProgressCallback
 from jointpiv.reconstruction.joint import solve_jointly
+from jointpiv.reconstruction.pairs import solve_pair
 from jointpiv.reconstruction.preparation import prepare_problem
 from jointpiv.reconstruction.start import first_proposals
 from jointpiv.reconstruction.visibility import with_unseen_blanked
@@ -30,6 +31,7 @@ from jointpiv.settings import Settings
 from jointpiv.stage import stage
 from jointpiv.tracking.series import Tracking, wants_tracks
 from jointpiv.volume import Volume
+from jointpiv.world_units import DENSITY, VISCOSITY
 
 METHODS = {
     "joint": solve_jointly,
@@ -48,7 +50,8 @@ def propose(frames: Frames, settings: Settings | None = None, *, progress: Progr
     """Candidate particles with a first velocity. Most are ghosts; `solve` starts from them and removes those."""
     settings = settings or Settings()
     with stage(frames.source, progress) as report:
-        return first_proposals(prepare_problem(frames, settings, report.part(0, 0.3)), settings, report.part(0.3, 1))
+        problem = prepare_problem(frames, settings, report.part(0, 0.3))
+        return replace(first_proposals(problem, settings, report.part(0.3, 1)), units=frames.units)
 
 
 def solve(
@@ -61,15 +64,18 @@ def solve(
     """Particles and flow from two exposures, or particles alone from one.
 
     `start` takes the place of the first proposals. `progress(share, message)` may return False to cancel.
-    This is one pair by itself; `Series` follows the particles through a time-resolved recording.
+    This is one pair by itself; `Series` follows the particles through a time-resolved recording. A later pair of a
+    recording starts from the optics of its first, as in a run, so that one is solved once too.
     """
     settings = settings or Settings()
     if start is not None:
         _check(start, needs_velocities=False)
     with stage(frames.source, progress) as report:
+        if settings.method == "joint" and start is None:
+            return solve_pair(frames, settings, report)
         problem = prepare_problem(frames, settings, report.part(0, 0.05))
         result = METHODS[settings.method](frames, problem, settings, start, report.part(0.05, 1))
-        return result if settings.method == "joint" else with_unseen_blanked(result, frames)
+        return with_units(result if settings.method == "joint" else with_unseen_blanked(result, frames), frames.units)
 
 
 class Series:
@@ -125,7 +131,8 @@ def flow_from_particles(
     """The smooth, divergence-free flow through any points with velocities, over `volume` or else their bounds."""
     _check(particles, needs_velocities=True)
     with stage("", progress) as report:
-        return replace(flow_through(particles, volume, settings or Settings(), report), reliable=particles.reliable)
+        flow = flow_through(particles, volume, settings or Settings(), report)
+    return replace(flow, reliable=particles.reliable, units=particles.units)
 
 
 def project_divergence_free(flow: Grid) -> Grid:
@@ -140,13 +147,18 @@ def project_divergence_free(flow: Grid) -> Grid:
 
 
 def pressure(
-    flow: Grid, density: float = 1.0, viscosity: float = 0.0, *, neighbours: Mapping[float, Grid] | None = None
-) -> Grid:
+    flow: Grid, density: float | str = 1.0, viscosity: float | str = 0.0, *,
+    neighbours: Mapping[float, Grid] | None = None,
+) -> Grid:  # fmt: skip
     """The pressure on the flow's grid, with a mean of zero. `viscosity` is the dynamic one.
 
+    If the flow's units are known, both may be "water", "air", or a text with a unit, such as "998 kg/m^3".
     A flow from tracks has its own acceleration. For any other, `neighbours` gives the flow at one or two
     nearby times, by how much later each is: {-dt: before, dt: after}.
     """
+    units = flow.units.weighed(density, viscosity)
+    density = units.value(density, DENSITY)
+    viscosity = units.value(viscosity, VISCOSITY)
     if not (0 < density < math.inf and 0 <= viscosity < math.inf):
         raise InputError(
             f"the density is {density} and the viscosity {viscosity}. Give a density above 0, and a viscosity from 0."
@@ -165,14 +177,16 @@ def pressure(
     else:
         raise InputError(NO_ACCELERATION)
     found = pressure_of(flows[times.index(0.0)], acceleration, density, viscosity)
-    return replace(found, reliable=all(each.reliable for each in flows))
+    return replace(found, reliable=all(each.reliable for each in flows), units=units)
 
 
-def wall_loads(flow: Grid, viscosity: float, pressure: Grid | None = None) -> list[Loads]:
+def wall_loads(flow: Grid, viscosity: float | str, pressure: Grid | None = None) -> list[Loads]:
     """The shear stress on each of the flow's walls; with its `pressure`, also that and the force.
 
-    `viscosity` is the dynamic one.
+    `viscosity` is the dynamic one, in any form that `pressure` takes.
     """
+    units = flow.units.weighed(viscosity) if pressure is None or pressure.units.mass else flow.units
+    viscosity = units.value(viscosity, VISCOSITY)
     if not 0 < viscosity < math.inf:
         raise InputError(f"the viscosity is {viscosity}. Give the fluid's dynamic viscosity, above 0.")
     flow = replace(flow, values=_checked_field(flow)[0])
@@ -180,7 +194,7 @@ def wall_loads(flow: Grid, viscosity: float, pressure: Grid | None = None) -> li
         raise InputError(NO_WALLS)
     if pressure is not None and not (same_grid(flow, pressure) and np.ndim(pressure.values) == 3):
         raise InputError("the pressure is not one number at each point of the flow's grid. Give what pressure returns.")
-    return [loads_on(wall, flow, viscosity, pressure) for wall in flow.walls]
+    return [replace(loads_on(wall, flow, viscosity, pressure), units=units) for wall in flow.walls]
 
 
 def _checked_field(flow: Grid) -> tuple[np.ndarray, np.ndarray]:

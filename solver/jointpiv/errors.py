@@ -13,6 +13,10 @@ class InputError(JointPivError, ValueError):
     """A file, array or setting cannot be used. The message names it, the cause and the remedy."""
 
 
+class NoImagesError(InputError):
+    """A pattern matches no file. A run that follows a recording waits for one."""
+
+
 class ReconstructionError(JointPivError):
     """The input is well formed, but its images do not support particles or a flow."""
 

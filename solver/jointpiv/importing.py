@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from jointpiv.errors import InputError
 from jointpiv.export.vtk.files import POINT_SUFFIXES, read_track_points
 from jointpiv.files.atomic import folder_of
-from jointpiv.outputs import Result, Tracks
+from jointpiv.outputs import Result, Tracks, with_units
 from jointpiv.progress import ProgressCallback
 from jointpiv.settings import Settings
 from jointpiv.stage import stage
@@ -55,6 +55,7 @@ class TrackFlows:
             rows = source.stored(folder / "rows", report)
             self._flows = ImportedFlows(rows, settings or Settings(), volume, walls, folder)
         self._name = source.name
+        self._units = source.units
         self.times: list[float] = rows.times.tolist()
 
     def __len__(self) -> int:
@@ -66,4 +67,4 @@ class TrackFlows:
     def result(self, frame: int, *, progress: ProgressCallback | None = None) -> Result:
         """The smoothed particles, and the flow with its acceleration. Quickest when taken in order."""
         with stage(self._name, progress) as report:
-            return self._flows.result(range(len(self))[frame], report)
+            return with_units(self._flows.result(range(len(self))[frame], report), self._units)

@@ -14,7 +14,11 @@ from jointpiv.walls.wall import Wall
 
 def open_recording(path: str | Path) -> Recording:
     """Open an experiment file, an OpenPTV or PyPTV folder, OpenLPT's config.txt or MyPTV's params_file.yml."""
-    experiment = read_experiment(Path(path))
+    return recording_of(read_experiment(Path(path)))
+
+
+def recording_of(experiment: Experiment) -> Recording:
+    """The recording of an experiment that has been read."""
     with error_context(experiment.path):
         walls = [_wall(each) for each in experiment.walls]
     return Recording(_calibrated(experiment), walls)

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from jointpiv.cameras.camera import Camera
 from jointpiv.walls.wall import Wall
+from jointpiv.world_units import NO_UNITS, WorldUnits
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Particles:
     ids            (n,) of tracked particles: each keeps its own over time
     accelerations  (n, 3) of tracked particles
     reliable       False if the images do not support them
+    units          the names of the world's units, if they are known
     """
 
     positions: np.ndarray
@@ -36,6 +38,7 @@ class Particles:
     ids: np.ndarray | None = None
     accelerations: np.ndarray | None = None
     reliable: bool = True
+    units: WorldUnits = NO_UNITS
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -47,7 +50,8 @@ class Particles:
 
 def arrays_of(particles: Particles) -> dict[str, np.ndarray]:
     """The arrays that the particles have, by their names."""
-    return {name: array for name, array in vars(particles).items() if array is not None and name != "reliable"}
+    own = vars(particles).items()
+    return {name: array for name, array in own if array is not None and name not in ("reliable", "units")}
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class Tracks:
     positions, velocities, accelerations  (n, 3), smoothed along the track
     dt                                    the time between frames
     reliable                              (n,) False in the frames whose result is unreliable; None if none is
+    units                                 the names of the world's units, if they are known
     """
 
     ids: np.ndarray
@@ -67,6 +72,7 @@ class Tracks:
     accelerations: np.ndarray
     dt: float
     reliable: np.ndarray | None = None
+    units: WorldUnits = NO_UNITS
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -95,6 +101,7 @@ class Grid:
     wall_distance  (nx, ny, nz) to the nearest of them, negative in the solid
     wall_gaps      by each wall's name, how far from it the nearest particles lie
     reliable       False if the images do not support it, or what it was derived from
+    units          the names of the world's units, if they are known
     """
 
     values: np.ndarray
@@ -111,6 +118,7 @@ class Grid:
     wall_distance: np.ndarray | None = None
     wall_gaps: Mapping[str, float] = field(default_factory=dict)
     reliable: bool = True
+    units: WorldUnits = NO_UNITS
 
     def at(self, points: ArrayLike) -> np.ndarray:
         """Trilinear values at (n, 3) points, as ParaView would probe them."""
@@ -131,6 +139,7 @@ class Loads:
     viscous_force        (3,) the integral of the shear stress
     pressure_force       (3,) likewise, or None. Unless the wall is a whole body, it depends on the pressure's zero.
     doubt                why they are unreliable, if they are
+    units                the names of the world's units, if they are known
     """
 
     name: str
@@ -142,6 +151,7 @@ class Loads:
     viscous_force: np.ndarray
     pressure_force: np.ndarray | None
     doubt: str = ""
+    units: WorldUnits = NO_UNITS
 
     @property
     def reliable(self) -> bool:
@@ -207,6 +217,12 @@ class Result:
         for name in ("particles", "flow", "tomogram"):
             if (part := getattr(self, name)) is not None and part.reliable != self.report.reliable:
                 object.__setattr__(self, name, replace(part, reliable=self.report.reliable))
+
+
+def with_units(result: Result, units: WorldUnits) -> Result:
+    """The same result, whose parts name these units."""
+    parts = {name: getattr(result, name) for name in ("particles", "flow", "tomogram")}
+    return replace(result, **{name: replace(part, units=units) for name, part in parts.items() if part is not None})
 
 
 def same_grid(first: Grid, second: Grid) -> bool:

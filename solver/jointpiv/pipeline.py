@@ -5,26 +5,23 @@ With `api.py` and `export/vtk/`, this is all of the solver that the plugin may i
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 from jointpiv.analysis import explanation
 from jointpiv.analysis.explanation import Explanation
 from jointpiv.analysis.pressure import neighbouring
 from jointpiv.analysis.statistics import Statistics
-from jointpiv.api import Series
 from jointpiv.baselines.tomographic import tomogram_grid
+from jointpiv.caching import CachedSeries, CachedTrackFlows, cached_stage
 from jointpiv.compute.cores import allowed_cores, running_on, unbound_cores
 from jointpiv.compute.threads import given_threads
 from jointpiv.flow.from_points import grid_around
-from jointpiv.flow.grid import GridSpec
 from jointpiv.images.cleaning import CleanImages
-from jointpiv.importing import TrackFlows
 from jointpiv.outputs import Particles
 from jointpiv.progress import ProgressCallback
 from jointpiv.reconstruction.problem import flow_grid_of
 from jointpiv.recording.formats import is_target_file, read_target
-from jointpiv.recording.frames import Frames
+from jointpiv.recording.frames import Frames, ReferencePair
 from jointpiv.recording.survey import clean_frames
 from jointpiv.recording.timeline import is_time_resolved
 from jointpiv.settings import Settings
@@ -33,27 +30,10 @@ from jointpiv.targets.calibrating import calibrate_target
 from jointpiv.tracking.series import wants_tracks
 
 __all__ = [
-    "Statistics", "calibrate_target", "clean", "explain", "flow_grid_of", "grid_around", "grid_of_track_flows",
-    "ids_start", "is_target_file", "is_time_resolved", "neighbouring", "on_all_cores", "read_target",
-    "series_on_demand", "tomogram_grid", "wants_tracks",
+    "CachedSeries", "CachedTrackFlows", "ReferencePair", "Statistics", "cached_stage", "calibrate_target", "clean",
+    "explain", "flow_grid_of", "grid_around", "is_target_file", "is_time_resolved", "neighbouring", "on_all_cores",
+    "read_target", "tomogram_grid", "wants_tracks",
 ]  # fmt: skip
-
-
-def grid_of_track_flows(flows: TrackFlows) -> GridSpec:
-    """The one that all its flows have."""
-    return flows._flows.grid
-
-
-def series_on_demand(recording: Sequence[Frames], settings: Settings) -> Series:
-    """One that tracks only the chunks that are asked for. See `Tracking` on its ids."""
-    series = Series(recording, settings)
-    series._tracking.skips_ahead = True
-    return series
-
-
-def ids_start(series: Series, pair: int) -> int:
-    """A number that changes when the ids at a pair do."""
-    return series._tracking.ids_start(pair)
 
 
 def on_all_cores() -> AbstractContextManager[None]:

@@ -8,7 +8,7 @@ from typing import Any
 from paraview.modules.vtkRemotingServerManager import vtkSMPropertyHelper
 from paraview.modules.vtkRemotingViews import vtkSMParaViewPipelineControllerWithRendering
 
-from jointpiv_paraview.client import looks, window
+from jointpiv_paraview.client import legends, looks, window
 from jointpiv_paraview.client.proxies import is_ours, outputs_behind, port_named, registered
 
 
@@ -56,6 +56,7 @@ class Displays:
         """No sooner: the GUI resets the camera only for a lone display, and a state is not solved while it loads."""
         for display in _newly_visible(view, self._judged):
             _show_verdicts(display, view)
+        legends.name_units(view)
 
     def _meet_proxies(self, manager: Any) -> list[tuple[Any, Any, int]]:
         """Watch the new ones. Returns each new display of our outputs, with its source and port."""

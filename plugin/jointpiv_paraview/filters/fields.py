@@ -10,7 +10,7 @@ import jointpiv
 from jointpiv_paraview.algorithm import Algorithm
 from jointpiv_paraview.cache import Cache
 from jointpiv_paraview.executive import Announcement
-from jointpiv_paraview.properties import Port, Property, setting_properties
+from jointpiv_paraview.properties import FLUID, Port, Property, fluid_or, setting_properties
 from jointpiv_paraview.upstream import Upstream, step_at
 
 _FIELD = Port("Input", "vtkImageData", "An image with a vector array on its points or cells.")
@@ -82,6 +82,7 @@ class JointPIVPressure(Algorithm):
     inputs = (_FIELD,)
     outputs = (Port("Pressure", "vtkImageData", "The same image, with the array pressure."),)
     properties = (
+        FLUID,
         Property("Density", 1.0, "The fluid's density.", unit="mass per cubic world unit", least=None),
         Property("Viscosity", 0.0, "The dynamic viscosity.", unit="mass per world unit and time unit"),
     )
@@ -100,9 +101,8 @@ class JointPIVPressure(Algorithm):
                 for other in neighbouring(upstream.times, step):
                     if (image := upstream.at(other)) is not None:
                         neighbours[other - upstream.times[step]] = VectorField(image, *self.vectors()).grid()
-        pressure = jointpiv.pressure(
-            field.grid(), self.values["Density"], self.values["Viscosity"], neighbours=neighbours
-        )
+        fluid = fluid_or(self.values, "Density"), fluid_or(self.values, "Viscosity")
+        pressure = jointpiv.pressure(field.grid(), *fluid, neighbours=neighbours)
         if not pressure.reliable:
             self.messages.warn("the pressure is unreliable, as a flow is that it comes from.")
         return [field.with_pressure(pressure)]
@@ -116,6 +116,7 @@ class JointPIVLoads(Algorithm):
     inputs = (Port("Input", "vtkImageData", "A flow that was solved with walls.", field_components=3),)
     outputs = (Port("Loads", "vtkPolyData", "The walls, with the cell arrays wall_shear_stress and pressure."),)
     properties = (
+        FLUID,
         Property("Viscosity", 1.0, "The dynamic viscosity.", unit="mass per world unit and time unit", least=None),
     )
     estimates = ("force", "pressure_force", "viscous_force")
@@ -125,7 +126,7 @@ class JointPIVLoads(Algorithm):
         from jointpiv.export.vtk.vector_field import VectorField
 
         field = VectorField(inputs[0], "velocity")
-        loads = jointpiv.wall_loads(field.grid(), self.values["Viscosity"], field.pressure())
+        loads = jointpiv.wall_loads(field.grid(), fluid_or(self.values, "Viscosity"), field.pressure())
         for doubt in {each.doubt: None for each in loads if each.doubt}:
             self.messages.warn(doubt)
         return [loads_to_vtk(loads)]

@@ -81,13 +81,13 @@ class JointPIVFlowFromTracks(Algorithm):
 
     def layout(self, source: Any) -> Any:
         from jointpiv.export.vtk.datasets import tracks_from_vtk
-        from jointpiv.pipeline import grid_of_track_flows
+        from jointpiv.pipeline import CachedTrackFlows
 
         settings = self.settings(jointpiv.Settings())
         if self._opened[0] != (key := (Upstream(self).version, settings)):
             self._opened = None, None
-            self._opened = key, jointpiv.TrackFlows(tracks_from_vtk(source), settings)
-        return grid_of_track_flows(self._opened[1])
+            self._opened = key, CachedTrackFlows(tracks_from_vtk(source), settings)
+        return self._opened[1].grid
 
     def announce(self) -> Announcement:
         if self._opened[0] != (Upstream(self).version, self.guarded(lambda: self.settings(jointpiv.Settings()))):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -24,7 +25,7 @@ _TRACKED: weakref.WeakValueDictionary[object, _Tracked] = weakref.WeakValueDicti
 @dataclass
 class _Tracked:
     steps: TimeSteps
-    series: jointpiv.Series
+    series: Any
 
 
 class OnRecording(Algorithm):
@@ -36,6 +37,7 @@ class OnRecording(Algorithm):
         super().__init__()
         self.cache = Cache()
         self._tracked: _Tracked | None = None
+        self._reference: tuple[object, Any] = (None, None)
 
     def unpacked(self, recording: Any) -> tuple[jointpiv.Frames, jointpiv.Settings]:
         from jointpiv.export.vtk.recording import frames_from_vtk
@@ -60,6 +62,22 @@ class OnRecording(Algorithm):
             source = source.further() or source
         return source
 
+    def solved(
+        self, frames: jointpiv.Frames, settings: jointpiv.Settings, start: jointpiv.Particles | None = None
+    ) -> jointpiv.Result:
+        """What `jointpiv.solve` gives for this pair of the input's recording, from the user's cache if it is there."""
+        from jointpiv.pipeline import ReferencePair, cached_stage
+
+        upstream = self.source()
+        if settings.method == "joint" and start is None and len(upstream.times) > 1:
+            if self._reference[0] != upstream.version:
+                reference = None
+                with upstream.visiting(), suppress(jointpiv.InputError):  # each pair then learns its own optics
+                    reference = ReferencePair(TimeSteps(upstream)[0])
+                self._reference = upstream.version, reference
+            frames = replace(frames, reference=self._reference[1])
+        return cached_stage(jointpiv.solve, frames, settings, self.report_progress, start=start)
+
     def is_series(self, recording: Any, frames: jointpiv.Frames) -> bool:
         """Whether each time step starts with the last one's second images."""
         from jointpiv.export.vtk.recording import has_gaps
@@ -67,13 +85,13 @@ class OnRecording(Algorithm):
 
         return is_time_resolved(self.source().times, frames.dt, frames.double_frame, has_gaps(recording))
 
-    def series(self, upstream: Upstream, settings: jointpiv.Settings) -> jointpiv.Series:
+    def series(self, upstream: Upstream, settings: jointpiv.Settings) -> Any:
         """It reads the recording through this filter, which is the one at work."""
-        from jointpiv.pipeline import series_on_demand
+        from jointpiv.pipeline import CachedSeries
 
         key = upstream.version, replace(settings, tracking="auto")
         steps = TimeSteps(upstream)
-        self._tracked = _TRACKED.get(key) or _Tracked(steps, series_on_demand(steps, settings))
+        self._tracked = _TRACKED.get(key) or _Tracked(steps, CachedSeries(steps, settings))
         self._tracked.steps.upstream = upstream
         _TRACKED[key] = self._tracked
         return self._tracked.series

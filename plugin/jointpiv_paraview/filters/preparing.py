@@ -97,7 +97,8 @@ class JointPIVSelfCalibration(OnRecording):
             if not 0 <= pair < len(steps := TimeSteps(upstream)):
                 raise jointpiv.InputError(f"there is no pair {pair}. Give one from 0 to {len(steps) - 1}.")
             with upstream.visiting():
-                result = jointpiv.solve(steps[pair], settings, progress=self.report_progress)
+                frames = steps[pair]
+            result = self.solved(frames, settings)
             if not result.report.reliable:
                 raise jointpiv.ReconstructionError(
                     f"pair {pair} cannot correct the cameras. {result.report.warnings[0]}"

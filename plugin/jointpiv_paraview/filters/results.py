@@ -11,7 +11,7 @@ from jointpiv_paraview.algorithm import Algorithm
 from jointpiv_paraview.cache import Cache
 from jointpiv_paraview.filters.reader import opened_file
 from jointpiv_paraview.filters.solving import ESTIMATES, particle_count
-from jointpiv_paraview.properties import Port, Property
+from jointpiv_paraview.properties import FLUID, Port, Property, fluid_or
 from jointpiv_paraview.upstream import step_at
 from jointpiv_paraview.verdict import VERDICT
 
@@ -23,6 +23,7 @@ class JointPIVResults(Algorithm):
     opens = ("jointpiv results", "jointpiv", "run.json")
     can_be_aborted = False
     makes_time_steps = True
+    is_live = True
     outputs = (
         Port("Particles", "vtkPolyData", "The particles."),
         Port("Flow", "vtkImageData", "The flow."),
@@ -32,6 +33,7 @@ class JointPIVResults(Algorithm):
     )
     properties = (
         Property("FileName", "", "The folder, or a file in it such as results.jointpiv or run.json.", is_file=True),
+        FLUID,
         Property(
             "Density",
             0.0,
@@ -53,6 +55,7 @@ class JointPIVResults(Algorithm):
         self._cache = Cache()
         self._pressures: dict[float, str] = {}
         self._time = 0.0
+        self._stamp: object = None
 
     def CanReadFile(self, name: str) -> int:
         """Other programs write a run.json too."""
@@ -60,6 +63,19 @@ class JointPIVResults(Algorithm):
 
     def GetTimestepValues(self) -> list[float] | None:
         return (results := self._results()) and list(results.times)
+
+    def GetNeedsUpdate(self) -> int:
+        """Whether a run has added to the folder. The GUI asks each second, but only a server's first rank."""
+        from jointpiv.export.stored_results import stamp_of
+
+        if self.ranks.size > 1 or self._stamp in (None, ""):
+            return 0
+        stamp = stamp_of(Path(self.values["FileName"]))
+        if stamp is None or stamp == self._stamp:
+            return 0
+        self._stamp = stamp
+        self.Modified()
+        return 1
 
     def layout(self, source: Any) -> Any:
         return (results := self._results()) and results.layout()
@@ -82,20 +98,25 @@ class JointPIVResults(Algorithm):
 
     def _results(self) -> Any:
         """Opened again whenever the filter has changed, as by Reload Files. None if that fails."""
-        from jointpiv.export.stored_results import StoredResults
+        from jointpiv.export.stored_results import StoredResults, stamp_of
 
         name = self.values["FileName"]
         if self._opened[0] != self.GetMTime():
+            self._stamp = name and (stamp_of(Path(name)) or ())
             self._opened = self.GetMTime(), self.guarded(lambda: StoredResults(opened_file(name))) if name else None
         return self._opened[1]
 
     def _pressure(self, results: Any, time: float) -> Any:
-        density = self.values["Density"]
-        viscosity = self.values["Viscosity"]
+        density = fluid_or(self.values, "Density")
+        viscosity = fluid_or(self.values, "Viscosity")
         self._pressures[time] = "as 'jointpiv pressure' has stored it"
         if not (density or viscosity) and (image := results.stored_pressure(time)) is not None:
             return image
         image = self.guarded(lambda: results.derived_pressure(time, density or 1.0, viscosity))
-        used = f"for a density of {density or 1:g} and a viscosity of {viscosity:g}"
+        used = (
+            f"for {density}"
+            if isinstance(density, str)
+            else f"for a density of {density or 1:g} and a viscosity of {viscosity:g}"
+        )
         self._pressures[time] = "none, as it needs a series of flows" if image is None else used
         return image

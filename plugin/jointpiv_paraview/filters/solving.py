@@ -42,8 +42,9 @@ class JointPIVProposals(OnRecording):
 
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
         from jointpiv.export.vtk.datasets import particles_to_vtk
+        from jointpiv.pipeline import cached_stage
 
-        return [particles_to_vtk(jointpiv.propose(frames, settings, progress=self.report_progress))]
+        return [particles_to_vtk(cached_stage(jointpiv.propose, frames, settings, self.report_progress))]
 
 
 class _Solving(OnRecording):
@@ -65,7 +66,7 @@ class _Solving(OnRecording):
         from jointpiv.export.vtk.datasets import particles_from_vtk
 
         start = next((particles_from_vtk(each) for each in inputs[1:] if each is not None), None)
-        return self.converted(jointpiv.solve(frames, settings, start=start, progress=self.report_progress))
+        return self.converted(self.solved(frames, settings, start))
 
     def converted(self, result: jointpiv.Result) -> Sequence[Any]:
         from jointpiv.export.vtk.datasets import grid_to_vtk, particles_to_vtk
@@ -90,12 +91,14 @@ class JointPIVSolve(_Solving):
     properties = setting_properties()
 
     def execute(self, inputs: list[Any], time: float | None) -> Sequence[Any]:
-        from jointpiv.pipeline import ids_start, wants_tracks
+        from jointpiv.pipeline import wants_tracks
 
         frames, settings = self.unpacked(inputs[0])
         upstream = self.source()
         if inputs[1] is not None or not (wants_tracks(settings) and self.is_series(inputs[0], frames)):
-            return self.cached(frames, settings, inputs)
+            # The first pair gives the optics, so a result also depends on what the pipeline does to that.
+            key = settings, upstream.version if len(upstream.times) > 1 else None
+            return self.cache.get_or_compute(inputs, key, lambda: self.compute(frames, settings, inputs))
         pair = step_at(upstream.times, time)
         series = self.series(upstream, settings)
 
@@ -103,7 +106,7 @@ class JointPIVSolve(_Solving):
             with upstream.visiting():
                 return self.converted(series.result(pair, progress=self.report_progress))
 
-        return self.cache.get_or_compute([], (upstream.version, settings, pair, ids_start(series, pair)), tracked)
+        return self.cache.get_or_compute([], (upstream.version, settings, pair, series.ids_start(pair)), tracked)
 
 
 class JointPIVComparison(_Solving):
@@ -145,7 +148,6 @@ class JointPIVTracks(OnRecording):
         from jointpiv.api import NOT_RESOLVED
         from jointpiv.export.vtk.captions import add_verdict
         from jointpiv.export.vtk.datasets import tracks_to_vtk
-        from jointpiv.pipeline import ids_start
 
         frames, settings = self.unpacked(inputs[0])
         upstream = self.source()
@@ -162,7 +164,7 @@ class JointPIVTracks(OnRecording):
                 reports = list(series.reports(start, stop).values())
             return self.judged([add_verdict(tracks_to_vtk(tracks), reports)])
 
-        return self.cache.get_or_compute([], (upstream.version, settings, start, stop, ids_start(series, start)), lines)
+        return self.cache.get_or_compute([], (upstream.version, settings, start, stop, series.ids_start(start)), lines)
 
 
 class JointPIVTomography(OnRecording):
@@ -181,5 +183,5 @@ class JointPIVTomography(OnRecording):
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
         from jointpiv.export.vtk.datasets import grid_to_vtk
 
-        result = jointpiv.solve(frames.exposure(0), replace(settings, method="mart"), progress=self.report_progress)
+        result = self.solved(frames.exposure(0), replace(settings, method="mart"))
         return [result.tomogram and grid_to_vtk(result.tomogram, result.report)]

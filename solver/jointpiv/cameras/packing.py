@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-import jointpiv.cameras.corrected
+import jointpiv.cameras.axes
 import jointpiv.cameras.formats
 import jointpiv.cameras.framing  # noqa: F401 (these define the remaining models)
 from jointpiv.cameras.camera import Camera
+from jointpiv.cameras.corrected import CorrectedCamera
 from jointpiv.errors import InputError
 
 
@@ -37,3 +39,12 @@ def unpack(packed: dict[str, Any]) -> Camera:
         {name: unpack(part) if isinstance(part, dict) else np.array(part) for name, part in packed["parts"].items()}
     )
     return camera
+
+
+def with_packed_corrections(given: Sequence[Camera], corrections: Sequence[Sequence[dict[str, Any]]]) -> list[Camera]:
+    """The cameras, each with its own packed corrections added in their order."""
+    cameras = list(given)
+    for k, own in enumerate(corrections):
+        for correction in own:
+            cameras[k] = CorrectedCamera(cameras[k], unpack(correction))
+    return cameras

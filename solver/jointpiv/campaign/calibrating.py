@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,15 +15,17 @@ from jointpiv.cameras.formats.saved import save_where_seen
 from jointpiv.campaign.report.target_page import target_page
 from jointpiv.compute.threads import serial_blas
 from jointpiv.errors import InputError, ReconstructionError
-from jointpiv.export.folder import camera_paths
-from jointpiv.files.atomic import check_writable, write_text
+from jointpiv.export.folder import REPORT, SETUP, camera_paths
+from jointpiv.files.atomic import write_text
+from jointpiv.files.ledger import Ledger
 from jointpiv.progress import ProgressCallback
 from jointpiv.recording.formats import read_target
 from jointpiv.recording.target import Target
 from jointpiv.targets import cache
 from jointpiv.targets.calibrating import TargetCalibration, calibrate_target
 
-REPORT = "report.html"
+_log = logging.getLogger(__name__)
+
 _MARK = ".jointpiv-calibration"
 _WORST_COPY = 0.02  # pixels by which a saved camera may differ from the fitted one at the markers
 
@@ -39,15 +44,24 @@ def calibrate(
     return [replace(each, warnings=tuple(result.remarks)) for each in result.calibrations]
 
 
-def calibrate_into(target: Target, folder: Path | None, progress: ProgressCallback | None) -> TargetCalibration:
-    """The whole result, which is also written if there is a `folder`."""
-    if folder is not None:
-        _check_free(target, folder)
+def calibrate_into(
+    target: Target, folder: Path | None, progress: ProgressCallback | None, notice: Callable[[str], None] = _log.warning
+) -> TargetCalibration:
+    """The whole result, which is also written if there is a `folder`. `notice` is told of files that are set aside."""
+    if folder is None:
+        return _calibrated(target, progress)
+    ledger = Ledger(folder, filter(None, (view.hints_path for view in target.views)), notice)
+    _check_free(target, ledger)
+    with ledger.locked():
+        result = _calibrated(target, progress)
+        with serial_blas():
+            ledger.publish("calibration", "", partial(_write, target, result))
+    return result
+
+
+def _calibrated(target: Target, progress: ProgressCallback | None) -> TargetCalibration:
     result = calibrate_target(target, progress)
     cache.keep(target, result)
-    if folder is not None:
-        with serial_blas():
-            _write(target, result, folder)
     return result
 
 
@@ -55,13 +69,12 @@ def _marker_paths(folder: Path, count: int) -> list[Path]:
     return [folder / f"markers_{k}.txt" for k in range(1, count + 1)]
 
 
-def _check_free(target: Target, folder: Path) -> None:
-    """Only an earlier calibration's files are replaced, and none that is an input."""
-    check_writable(folder)
-    inputs = {view.hints_path.resolve() for view in target.views if view.hints_path}
-    ours = (folder / _MARK).exists() and not (folder / "run.json").exists()
+def _check_free(target: Target, ledger: Ledger) -> None:
+    """An experiment may name the cameras in a folder. So only an earlier calibration's give way, and no input."""
+    folder = ledger.folder
+    ours = (folder / _MARK).exists() and not (folder / SETUP).exists()
     for path in (*_marker_paths(folder, len(target.views)), *camera_paths(folder, len(target.views)), folder / REPORT):
-        if path.exists() and (not ours or path.resolve() in inputs):
+        if path.exists() and (not ours or path.resolve() in ledger.inputs):
             raise InputError(f"{path}: the file exists, and would be replaced. Give another folder with -o.")
 
 

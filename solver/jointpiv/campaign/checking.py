@@ -9,8 +9,7 @@ import numpy as np
 from jointpiv.errors import InputError, ReconstructionError
 from jointpiv.outputs import Result
 from jointpiv.progress import Progress, ProgressCallback
-from jointpiv.reconstruction.joint import solve_and_learn
-from jointpiv.reconstruction.pairs import PairSolver
+from jointpiv.reconstruction.pairs import prepare_pair, solve_pair
 from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.result import FASTEST
@@ -60,35 +59,34 @@ def check_recording(recording: Recording, callback: ProgressCallback | None = No
 
 def _check_pairs(recording: Recording, frames: Frames, findings: Findings, progress: Progress) -> None:
     settings = recording.settings
-    solver = PairSolver(recording, settings, 0)
     compares = recording.time_resolved and frames.check_timing and 1 not in recording.gaps and not findings.faults
     first = progress.part(0, 0.5 if compares else 1)
-    problem = solver.prepared(0, frames, None, first.part(0, 0.1))
-    _describe_images(problem, findings)
+    problem = prepare_pair(frames, settings, first.part(0, 0.1), recording)
+    _describe_images(problem, frames, findings)
     try:
-        result, optics = solve_and_learn(frames, problem, settings, None, first.part(0.1, 1))
+        result = solve_pair(frames, settings, first.part(0.1, 1), recording, problem=problem)
     except ReconstructionError as error:
-        findings.faults += [*_disagreement(problem), str(error)]
+        findings.faults += [*_disagreement(problem), str(error).removeprefix(f"{recording.path}: ")]
         return
     _describe_result(problem, result, findings)
     if compares and result.report.reliable:
         second = recording[1]
         try:
-            problem = solver.prepared(1, second, optics, progress.part(0.5, 0.55))
-            following = solve_and_learn(second, problem, settings, None, progress.part(0.55, 1))[0]
+            following = solve_pair(second, settings, progress.part(0.5, 1), recording, 1)
         except (InputError, ReconstructionError) as error:
-            findings.faults.append(f"pair 1: {error} {_DOUBLE_FRAMES}")
+            findings.faults.append(f"pair 1: {str(error).removeprefix(f'{recording.path}: ')} {_DOUBLE_FRAMES}")
         else:
             findings.faults += _uneven_steps(result, following)
 
 
-def _describe_images(problem: Problem, findings: Findings) -> None:
+def _describe_images(problem: Problem, frames: Frames, findings: Findings) -> None:
     observations = problem.observations
     binning = problem.cropping.binning
     findings.facts += [
         f"  images: about {problem.particle_images:,.0f} distinct particle images of "
         f"{observations.psf.sigma * binning:.2f} px, noise {observations.noise.max():.1%} of a peak",
-        f"  grid: {' x '.join(map(str, problem.grid.shape))} points, {problem.grid.spacing.max():.3g} apart",
+        f"  grid: {' x '.join(map(str, problem.grid.shape))} points, "
+        f"{problem.grid.spacing.max():.3g}{frames.units.after('grid_spacing')} apart",
     ]
     if not problem.correction.is_zero:
         moved = binning * np.linalg.norm(problem.correction.at(observations.volume.centre[None]), axis=2).max()

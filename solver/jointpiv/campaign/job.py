@@ -1,16 +1,24 @@
-"""What a run was asked to do."""
+"""What a run was asked to do, and the keys by which its folder knows the results."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 
-from jointpiv.campaign.manifest import Manifest
+import numpy as np
+
+from jointpiv.compute.digest import digest_arrays
 from jointpiv.errors import InputError
 from jointpiv.export.folder import FORMATS
-from jointpiv.files.atomic import check_writable
-from jointpiv.recording.recording import Recording
+from jointpiv.files.digests import Digests, digest
+from jointpiv.images.formats import embedded_mask, is_self_contained
+from jointpiv.recording.recording import Recording, declarations, sources_of
+from jointpiv.recording.sequence import ImageRef
 from jointpiv.settings import Settings
+from jointpiv.walls.wall import wall_facts
+
+_PIXEL_DIGITS = 3  # of a camera's projections; a fit on another processor differs far less, and no result shows more
 
 
 class Job:
@@ -23,7 +31,6 @@ class Job:
         self.folder = folder
         self.settings = settings
         self.formats = formats
-        self.selection = pairs
         self.pairs = range(len(recording))[pairs]
         if not self.pairs:
             raise InputError(
@@ -35,5 +42,40 @@ class Job:
             )
         if unknown := set(formats) - set(FORMATS):
             raise InputError(f"there is no format {min(unknown)!r}. Choose from: {', '.join(FORMATS)}.")
-        check_writable(folder)
-        self.manifest = Manifest.of(folder, recording, settings)
+
+    @functools.cached_property
+    def setup(self) -> str:
+        """A digest of all that every pair depends on, besides the settings."""
+        recording = self.recording
+        points = recording.volume.lattice(4)
+        cameras = [(each.camera.project(points).round(_PIXEL_DIGITS) + 0).tolist() for each in recording.calibrations]
+        return digest([repr(recording.volume), cameras, declarations(recording), wall_facts(recording.walls)])
+
+
+class PairDigests:
+    """What a recording's pairs show, by their pixels. So names, dates and file formats do not count."""
+
+    def __init__(self, recording: Recording, digests: Digests) -> None:
+        self._recording = recording
+        self._digests = digests
+        self._of_image = functools.cache(self._read)
+        self._of_pair = functools.cache(self._combined)
+        self.of = functools.cache(self._of_range)
+
+    def _of_range(self, pairs: range) -> str:
+        return digest(list(map(self._of_pair, pairs)))
+
+    def _combined(self, pair: int) -> str:
+        images, masks, dt = sources_of(self._recording, pair)
+        return digest([dt, pair in self._recording.gaps, [each and self._of_image(each) for each in (*images, *masks)]])
+
+    def _read(self, image: ImageRef) -> str:
+        def compute() -> tuple[str, bool]:
+            try:
+                pixels: np.ndarray = image.read()
+                found = digest_arrays(pixels, embedded_mask(image.path, image.page))
+            except InputError:  # it is reported when its pair is solved
+                return "", False
+            return digest(found.hex()), is_self_contained(image.path)
+
+        return self._digests.of_part(image.path, image[1:], compute)

@@ -1,7 +1,8 @@
-"""What a run tells while it works. This listener hears nothing but progress; the command line's prints."""
+"""What a run tells while it works. This listener passes on progress and logs notices; the command line's prints."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -9,9 +10,11 @@ from jointpiv.errors import JointPivError
 from jointpiv.outputs import Result
 from jointpiv.progress import ProgressCallback
 
+_log = logging.getLogger(__name__)
+
 
 class Listener:
-    """Passes progress on to a callback, and ignores the rest."""
+    """Passes progress on to a callback, logs notices as warnings, and ignores the rest."""
 
     def __init__(self, progress: ProgressCallback | None = None) -> None:
         self._progress = progress
@@ -27,6 +30,7 @@ class Listener:
 
     def notice(self, line: str) -> None:
         """Something that must not go unseen."""
+        _log.warning("jointpiv: %s", line)
 
     def solved(self, pair: int, result: Result) -> None:
         pass

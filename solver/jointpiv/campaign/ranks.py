@@ -89,6 +89,12 @@ class Ranks:
             raise first
         return [each for _, each in gathered]
 
+    def each(self, work: Callable[[], Item]) -> Item:
+        """This rank's own outcome, which is not sent to the others. If one fails all do."""
+        own: list[Item] = []
+        self.together(lambda: own.append(work()))
+        return own[0]
+
     def leading(self, work: Callable[[], Item]) -> Item:
         """The first rank does the work, and all get its outcome."""
         outcomes: list[Any] = self.together(lambda: None if self.rank else work())

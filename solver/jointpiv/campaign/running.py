@@ -1,31 +1,32 @@
-"""Solving a recording's pairs, as tracks or each by itself, and writing them."""
+"""Solving a recording's pairs into a folder, as tracks or each by itself."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from jointpiv.api import solve
-from jointpiv.campaign.cameras import hold_cameras, publish_cameras
-from jointpiv.campaign.finalise import brief_records, finalise
-from jointpiv.campaign.job import Job
-from jointpiv.campaign.launcher import sole_task
+from jointpiv.campaign import summaries
+from jointpiv.campaign.job import Job, PairDigests
 from jointpiv.campaign.listener import Listener
-from jointpiv.campaign.manifest import Record, digest
 from jointpiv.campaign.ranks import Ranks
+from jointpiv.campaign.runner import Outcomes, Record, Runner
 from jointpiv.campaign.side_by_side import Solve, solved_in_order
 from jointpiv.compute.threads import serial_blas, thread_count
-from jointpiv.errors import Cancelled, InputError, JointPivError, ReconstructionError
-from jointpiv.export.folder import FORMATS, SeriesFiles, write_result
+from jointpiv.errors import InputError, JointPivError, ReconstructionError
+from jointpiv.export.folder import OPENER, REPORT
+from jointpiv.files.digests import digest
+from jointpiv.files.ledger import Facts, Ledger
 from jointpiv.images.cleaning import CleanImages
 from jointpiv.outputs import Report, Result
 from jointpiv.progress import ProgressCallback
-from jointpiv.reconstruction.pairs import PairSolver
+from jointpiv.reconstruction.pairs import solve_pair
 from jointpiv.recording.frames import Frames
-from jointpiv.recording.recording import Recording
+from jointpiv.recording.recording import Recording, seeding_of, with_seeding
 from jointpiv.recording.survey import clean_frames
 from jointpiv.settings import SHORTEST_CHUNK, Settings
 from jointpiv.stage import stage
@@ -52,95 +53,118 @@ def run(
     Under mpiexec every rank must call it. `formats` may name "csv" and "tecplot".
     """
     job = Job(recording, Path(folder), settings or recording.settings, pairs, formats)
-    ranks = Ranks.launched()
+    return run_job(job, Ranks.launched(), Listener(progress))
+
+
+def run_job(job: Job, ranks: Ranks, listener: Listener, ledger: Ledger | None = None) -> Outcomes:
+    """The outcomes of the job's own pairs. The folder's `ledger` may be given, if its lock is held already."""
     for remark in ranks.remarks:
-        _log.warning("jointpiv: %s", remark)
-    return Run(job, ranks, Listener(progress)).complete()
+        listener.notice(remark)
+    if len(set(ranks.together(lambda: (job.folder.resolve(), job.pairs, job.settings, job.setup)))) > 1:
+        ranks = Ranks()  # each rank has a job of its own
+    ledger = ledger or Ledger(job.folder, job.recording.calibration_files, listener.notice)
+    outcomes = _Run(job, ledger, ranks, listener).complete()
+    return {pair: outcome for pair, outcome in outcomes.items() if pair in job.pairs}
 
 
-class Run:
-    """One rank's share of a job, told to a listener."""
+class _Plan(NamedTuple):
+    """The pairs that are tracked as one `series`, if any are; and the `seeding` that the folder's grid follows from."""
 
-    def __init__(self, job: Job, ranks: Ranks, listener: Listener) -> None:
+    series: range | None
+    seeding: float | None
+    any_solved: bool
+
+
+class _Run(Runner[_Plan]):
+    """A result's facts have its `seeding`, its cameras' `corrections`, and its `chunk` if it was tracked.
+
+    That is four numbers: the series' first pair, the start and the stop of the chunk, and the stop of its overlap.
+    """
+
+    def __init__(self, job: Job, ledger: Ledger, ranks: Ranks, listener: Listener) -> None:
+        super().__init__(ledger, ranks, listener, job.settings, job.setup, job.recording.units, job.formats)
         self.job = job
-        self.ranks = ranks
-        self.listener = listener
         self.recording = job.recording
-        self.pairs = job.pairs
-        self.manifest = job.manifest
-        self._wanted = [pair for pair in job.pairs if pair not in job.recording.gaps]
-        self._failures: dict[int, JointPivError] = {}
+        self._images = PairDigests(job.recording, ledger.digests)
+        self._plan = _Plan(None, None, False)
         self._any_solved = False
-        self._series_files = SeriesFiles(job.folder, job.recording.times)
-        self._holds_cameras = False
-        self._stamps: dict[int, str] = {}  # of the pairs that were read ahead, from before that
 
-    def complete(self) -> dict[int, Report | JointPivError]:
-        """Solve and write what is still missing. Returns what `run` does."""
-        for remark in self.ranks.remarks:
-            self.listener.notice(remark)
-        with sole_task(self.job.folder, self.pairs):
-            return self._complete()
+    @property
+    def times(self) -> Sequence[float]:
+        return self.recording.times
 
-    def _complete(self) -> dict[int, Report | JointPivError]:
-        with self.ranks.sharing_threads(), self._series_files.kept_on_interruption():
-            jobs = self.ranks.together(lambda: (self.job.folder.resolve(), self.pairs, self.manifest.text))
-            if len(set(jobs)) > 1:  # each rank has a job of its own
-                self.ranks = Ranks()
-            ranks = self.ranks
-            tracked, todo = ranks.leading(self._plan)
-            self._any_solved = len(todo) < len(self._wanted)
-            tracking = Tracking(self.recording, self.job.settings, self.pairs, self._chunk_folder) if tracked else None
-            if tracking:
-                self._follow(tracking, todo)
-            else:
-                with ranks.dealt(todo) as own:
-                    ranks.together(lambda: self._solve_each(own))
-            failures = {pair: error for each in ranks.together(lambda: self._failures) for pair, error in each.items()}
-            ranks.leading(self._save_cameras)
-        if len(failures) < len(self._wanted):
-            ranks.leading(lambda: finalise(self.job, tracking, failures, self.listener))
-        outcomes: dict[int, Report | JointPivError] = {
-            pair: record.report for pair, record in brief_records(self.job).items()
-        }
-        return dict(sorted({**outcomes, **failures}.items()))
+    def key_of(self, number: int, facts: Facts) -> str | None:
+        """A tracked pair's ids depend on all earlier frames of its series."""
+        chunk = facts["chunk"]
+        pairs = range(chunk[0], chunk[3]) if chunk else range(number, number + 1)
+        return digest([self.setup, chunk, self._images.of(pairs)]) if pairs.stop <= len(self.recording) else None
 
-    def _plan(self) -> tuple[bool, list[int]]:
-        """Whether to track, and the pairs that are still to do."""
+    def plan(self, current: dict[int, Record]) -> tuple[list[int], _Plan]:
+        """A series that overlaps one in the folder is joined with that, so that its tracks run through."""
         for warning in self.recording.warnings:
             self.listener.notice(f"{self.recording.path}: {warning}")
-        if earlier := self.manifest.claim():
-            self.listener.notice(f"the folder held results of other settings or images. They are now in {earlier}.")
-        pairs = self.pairs
-        suffixes = {FORMATS[name] for name in self.job.formats}
-        found = {
-            pair: record.series
-            for pair in self._wanted
-            if (record := self.manifest.record(pair)) and suffixes <= {Path(name).suffix for name in record.files}
+        pairs = self.job.pairs
+        is_tracked = wants_tracks(self.settings) and self.recording.time_resolved and len(pairs) > 1 and pairs.step == 1
+        for series in _series_in(current) if is_tracked else ():
+            if series.start < pairs.stop and pairs.start < series.stop:
+                pairs = range(min(pairs.start, series.start), max(pairs.stop, series.stop))
+        chunks = self._chunks(pairs) if is_tracked else {pair: each.facts["chunk"] for pair, each in current.items()}
+        wanted = [pair for pair in pairs if pair not in self.recording.gaps]
+        todo = [pair for pair in wanted if pair not in current or current[pair].facts["chunk"] != chunks[pair]]
+        if kept := len(wanted) - len(todo):
+            self.listener.say(f"{kept} of {len(wanted)} pairs were solved before, and are kept.")
+        seeding = next(iter(current.values())).facts["seeding"] if current else seeding_of(self.recording)
+        return todo, _Plan(pairs if is_tracked else None, seeding, bool(current))
+
+    def solve(self, todo: list[int], plan: _Plan) -> None:
+        self._plan = plan
+        self._any_solved = plan.any_solved
+        self.recording = with_seeding(self.recording, plan.seeding)
+        if plan.series:
+            self._follow(self._tracking(plan.series), todo)
+        else:
+            with self.ranks.dealt(todo) as own:
+                self.ranks.together(lambda: self._solve_each(own))
+
+    def skip(self, number: int, error: JointPivError) -> None:
+        causes = list(map(str, (*self.failures.values(), error)))
+        if not self._any_solved and causes == causes[:1] * _ALIKE_FAILURES:
+            raise type(error)(f"the run stops, as its first {_ALIKE_FAILURES} pairs failed alike: {error}")
+        super().skip(number, error)
+
+    def summarise(self, records: dict[int, Record]) -> list[Path]:
+        own = self._plan.series
+        others = [each for each in _series_in(records) if not (own and each.start in own)]
+        trackings = [self._tracking(each) for each in filter(None, (own, *others))]
+        summaries.write_cameras(self.ledger, self.recording, records, self.listener)
+        for tracking in trackings:
+            summaries.write_tracks(self.ledger, tracking, records, self.listener)
+        summaries.write_statistics(self.ledger, records, self.listener)
+        summaries.write_report(self.ledger, self.job, records, self.failures)
+        self.listener.say(f"Open {self.folder / OPENER} in ParaView, and {self.folder / REPORT} in a browser.")
+        return [each.stored(number).folder for each in trackings for number in range(len(each.chunks))]
+
+    def _chunks(self, series: range) -> dict[int, list[int]]:
+        """The fact `chunk` of each pair of a series."""
+        return {
+            pair: [series.start, core.start, core.stop, with_overlap(core, series).stop]
+            for core in chunks_of(series, self.settings.chunk_length)
+            for pair in core
         }
-        tracked = (
-            wants_tracks(self.job.settings) and self.recording.time_resolved and len(pairs) > 1 and pairs.step == 1
-        )
-        spans = {each and range(int(each[0]), int(each[1])) for each in found.values()}
-        if len(found) == len(self._wanted) and len(spans) == 1 and len(spans.pop() or ()) > len(pairs):
-            tracked = False  # a longer run has tracked them all
-        wanted = self._series_keys() if tracked else found
-        todo = [pair for pair in self._wanted if pair not in found or found[pair] != wanted[pair]]
-        if kept := len(self._wanted) - len(todo):
-            self.listener.say(f"{kept} of {len(self._wanted)} pairs were solved before, and are kept.")
-        return tracked, todo
 
-    def _chunk_folder(self, core: range, padded: range) -> Path:
-        return self.manifest.private / f"chunk_{core.start}_{core.stop}_{self.manifest.stamp(padded)}"
+    def _tracking(self, series: range) -> Tracking:
+        def folder(core: range, padded: range) -> Path:
+            key = digest([self.setup, padded.start, self._images.of(padded), self._plan.seeding])
+            return self.ledger.private / f"chunk_{core.start}_{core.stop}_{key}"
 
-    def _series_keys(self) -> dict[int, list[int | str] | None]:
-        """What each pair's record says if it belongs to this series."""
-        keys: dict[int, list[int | str] | None] = {}
-        chain = ""
-        for core in chunks_of(self.pairs, self.job.settings.chunk_length):
-            chain = digest([chain, self._chunk_folder(core, with_overlap(core, self.pairs)).name])
-            keys |= {pair: [self.pairs.start, self.pairs.stop, chain] for pair in core}
-        return keys
+        return Tracking(self.recording, self.settings, series, folder)
+
+    def _keyed(self, pair: int, result: Result, chunk: list[int] | None) -> tuple[Result, str, Facts]:
+        """The images' digests were taken before they were solved, so one that has changed since is noticed later."""
+        self._any_solved = True
+        corrections = summaries.packed_corrections(self.recording, result)
+        facts = {"chunk": chunk, "seeding": self._plan.seeding, "corrections": corrections}
+        return result, str(self.key_of(pair, facts)), facts
 
     def _follow(self, tracking: Tracking, todo: list[int]) -> None:
         """In waves of up to one chunk per rank: ids pass from each chunk to the next, so all track before any writes.
@@ -148,7 +172,7 @@ class Run:
         Where chunks are fewer than ranks, a team has each. Its first rank tracks, and all share the flows.
         """
         ranks = self.ranks
-        keys = self._series_keys()
+        chunks = self._chunks(tracking.pairs)
         numbers = range(len(tracking.chunks))
 
         def wanted(number: int) -> list[int]:
@@ -159,19 +183,19 @@ class Run:
                 for number in own:
                     self._track(tracking, number, bool(wanted(number)) and len(ranks.team(len(wave))[1]) > 1)
 
-        def result(pair: int) -> Result:
+        def result(pair: int) -> tuple[Result, str, Facts]:
             with self.listener.working(f"pair {pair}") as callback, stage("", callback) as progress:
-                return tracking.result(pair, progress)
+                return self._keyed(pair, tracking.result(pair, progress), chunks[pair])
 
         def write(wave: range) -> None:
             task, team = ranks.team(len(wave))
             pairs = wanted(wave[task])
             for pair in (pair for n, pair in enumerate(pairs) if team[n * len(team) // len(pairs)] == ranks.rank):
-                self._write(pair, result, keys[pair])
+                self.write(pair, partial(result, pair))
 
         self._any_solved |= ranks.rank > 0  # only the run's own first pairs can stop it
         if not ranks.rank and todo:
-            self._advise_on_chunks(len(numbers))
+            self._advise_on_chunks(tracking)
         for start in numbers[:: ranks.size]:
             for task in (track, write):
                 ranks.together(partial(task, numbers[start : start + ranks.size]))
@@ -182,28 +206,26 @@ class Run:
             return
         core = tracking.chunks[number]
         with self.listener.working(f"pairs {core[0]} to {core[-1]}") as callback, stage("", callback) as progress:
-            self.manifest.open()
             tracking.track([number], progress.part(0, 0.8 if for_a_team else 1))
             if for_a_team:
                 with suppress(InputError, ReconstructionError):  # it is reported when a pair's flow is fitted
                     tracking.assimilate(number, progress.part(0.8, 1))
 
-    def _advise_on_chunks(self, chunks: int) -> None:
+    def _advise_on_chunks(self, tracking: Tracking) -> None:
         """Cores can be lent only within a machine."""
         hosts = self.ranks.hosts
-        length = max(-(-len(self.pairs) // hosts), SHORTEST_CHUNK)
-        if (shorter := len(chunks_of(self.pairs, length))) > chunks:
+        length = max(-(-len(tracking.pairs) // hosts), SHORTEST_CHUNK)
+        if (shorter := len(chunks_of(tracking.pairs, length))) > len(tracking.chunks):
             self.listener.notice(
-                f"this short series is tracked on {chunks} of the {hosts} machines. With --chunk-length {length} it "
-                f"would be on {shorter}, with slightly other results."
+                f"this short series is tracked on {len(tracking.chunks)} of the {hosts} machines. With --chunk-length "
+                f"{length} it would be on {shorter}, with slightly other results."
             )
 
     def _solve_each(self, pairs: Sequence[int]) -> None:
-        settings = self.job.settings
-        solver = PairSolver(self.recording, settings, self._wanted[0])
+        settings = self.settings
 
         def read(pair: int) -> Solve:
-            self._stamps[pair] = self.manifest.stamp([pair])
+            self._images.of(range(pair, pair + 1))
             with serial_blas():
                 frames = self.recording[pair]
                 with suppress(InputError):  # the solve tells it
@@ -216,43 +238,21 @@ class Run:
             if settings.method != "joint":
                 return solve(frames, settings, progress=callback)
             with stage("", callback) as progress:
-                return solver.solve(pair, progress, frames)
+                return solve_pair(frames, settings, progress, self.recording, pair)
 
-        def result(pair: int) -> Result:
+        def result(pair: int) -> tuple[Result, str, Facts]:
             with self.listener.working(f"pair {pair}") as callback:
-                return next(solves)(callback)
+                return self._keyed(pair, next(solves)(callback), None)
 
         threads = 1 if _log.isEnabledFor(logging.INFO) else thread_count()  # a log of several at once is unreadable
         with solved_in_order(pairs, read, threads, self.ranks.on_this_host) as solves:
             for pair in pairs:
-                self._write(pair, result)
+                self.write(pair, partial(result, pair))
 
-    def _write(self, pair: int, solved: Callable[[int], Result], series: list[int | str] | None = None) -> None:
-        inputs = self.manifest.stamp([pair])
-        try:
-            result = solved(pair)
-        except Cancelled:
-            raise
-        except JointPivError as error:
-            self._skip(pair, error)
-            return
-        self._any_solved = True
-        self.manifest.open()
-        self.manifest.forget(pair)
-        files = write_result(self.job.folder, pair, self.recording.times[pair], result, self.job.formats)
-        self._holds_cameras = self._holds_cameras or hold_cameras(self.job, pair, result)
-        inputs = self._stamps.pop(pair, inputs)
-        self.manifest.enter(pair, Record(inputs, series, files, len(result.particles), result.report))
-        self._series_files.add()
-        self.listener.solved(pair, result)
 
-    def _skip(self, pair: int, error: JointPivError) -> None:
-        self._failures[pair] = error
-        causes = list(map(str, self._failures.values()))
-        if not self._any_solved and causes == causes[:1] * _ALIKE_FAILURES:
-            raise type(error)(f"the run stops, as its first {_ALIKE_FAILURES} pairs failed alike: {error}")
-        self.listener.skipped(pair, error)
-
-    def _save_cameras(self) -> None:
-        if folder := publish_cameras(self.job):
-            self.listener.say(f"The self-calibrated cameras are in {folder}. Give them as 'calibration' to reuse them.")
+def _series_in(records: dict[int, Record]) -> list[range]:
+    """The pairs of each series that was tracked, as far as these results show it."""
+    stops: dict[int, int] = {}
+    for start, *_, stop in filter(None, (each.facts["chunk"] for each in records.values())):
+        stops[start] = max(stop, stops.get(start, 0))
+    return [range(start, stop) for start, stop in sorted(stops.items())]

@@ -5,9 +5,10 @@ from __future__ import annotations
 import argparse
 import sys
 
-from jointpiv.campaign.calibrating import REPORT, calibrate_into
-from jointpiv.cli.main import UNRELIABLE
+from jointpiv.campaign.calibrating import calibrate_into
+from jointpiv.cli.main import UNRELIABLE, warn
 from jointpiv.cli.progress_bar import progress_bar
+from jointpiv.export.folder import REPORT
 from jointpiv.export.summary import describe_calibration
 from jointpiv.recording.formats import read_target
 from jointpiv.recording.target import Target
@@ -19,7 +20,7 @@ def main(arguments: argparse.Namespace) -> int:
     """Write the markers, the cameras and the report. Returns the exit code."""
     target = read_target(arguments.target)
     with progress_bar("calibrating", arguments.quiet, first_run=False) as progress:
-        result = calibrate_into(target, arguments.output, progress)
+        result = calibrate_into(target, arguments.output, progress, warn)
     if not arguments.quiet:
         print(*_describe(target, result), sep="\n")
         print(f"Look at {arguments.output / REPORT}. An experiment's 'calibration' can be cameras/camera_K.json there.")

@@ -9,10 +9,12 @@ from pathlib import Path
 
 from jointpiv.campaign.job import Job
 from jointpiv.campaign.ranks import Ranks
+from jointpiv.campaign.running import run_job
 from jointpiv.cli.main import FAILED
-from jointpiv.cli.run import run_aloud
+from jointpiv.cli.printer import Printer
 from jointpiv.errors import InputError, JointPivError
 from jointpiv.export.folder import result_path
+from jointpiv.export.summary import describe_recording
 from jointpiv.export.vtk.files import read_flow, read_points
 from jointpiv.files.atomic import check_writable, write_text
 from jointpiv.opening import open_recording
@@ -44,7 +46,10 @@ def main(arguments: argparse.Namespace) -> int:
     results = folder / "result"
     shutil.rmtree(results, ignore_errors=True)
     recording = open_recording(write_demo(folder))
-    status = run_aloud(Job(recording, results, recording.settings, slice(None)), Ranks())
+    printer = Printer(recording.settings, quiet=False)
+    printer.say("\n".join(describe_recording(recording)))
+    outcomes = run_job(Job(recording, results, recording.settings, slice(None)), Ranks(), printer)
+    status = printer.exit_code(outcomes, results)
     error = score(DEMO, read_points(result_path(results, "particles", 0)), read_flow(result_path(results, "flow", 0)))
     print(
         f"Against the truth ({DEMO.tracks.shape[1]:,} particles in a vortex ring): precision {error.precision:.2f} %, "

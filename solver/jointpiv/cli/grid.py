@@ -9,7 +9,7 @@ from jointpiv.api import flow_from_particles
 from jointpiv.cli.main import UNRELIABLE, overrides, warn
 from jointpiv.cli.progress_bar import progress_bar
 from jointpiv.errors import InputError, error_context
-from jointpiv.export.folder import write_data
+from jointpiv.export.folder import write_flow
 from jointpiv.export.tables import read_particle_table
 from jointpiv.export.vtk.files import POINT_SUFFIXES, read_points
 from jointpiv.files.atomic import check_writable
@@ -28,7 +28,7 @@ def main(arguments: argparse.Namespace) -> int:
     volume = Volume(arguments.volume[:3], arguments.volume[3:]) if arguments.volume else None
     with error_context(source), progress_bar(source.name) as progress:
         flow = flow_from_particles(particles, volume, replace(Settings(), **overrides(arguments)), progress=progress)
-    write_data(target, flow)
+    write_flow(target, flow)
     print(f"{target}: {' x '.join(map(str, flow.values.shape[:3]))} grid points from {len(particles):,} particles")
     if not flow.reliable:
         warn(f"{target} is unreliable, as the particles are that it comes from.")

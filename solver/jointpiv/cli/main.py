@@ -18,12 +18,15 @@ from jointpiv.cli.log import logging_to_stderr
 from jointpiv.errors import JointPivError
 from jointpiv.limits import MOST_THREADS
 from jointpiv.settings import Settings
+from jointpiv.world_units import KINEMATIC_VISCOSITY, NO_UNITS, WorldUnits, number_or_text
 
 # Exit codes; 2 is argparse's.
 FAILED = 1
 UNRELIABLE = 3
 INTERRUPTED = 130
 _FLOW_SETTINGS = ("grid_spacing", "smoothness", "divergence", "prior")
+_DENSITY = "water, air, a number with its unit such as '998 kg/m^3', or a plain mass per cubic world unit"
+_VISCOSITY = "the dynamic one: water, air, a number with its unit such as '1 mPa s', or a plain one in world units"
 
 
 def command() -> int:
@@ -75,9 +78,14 @@ def warn(message: str) -> None:
     print(f"jointpiv: warning: {message}", file=sys.stderr)
 
 
-def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The settings that were given as flags."""
-    return {each.name: value for each in fields(Settings) if (value := getattr(arguments, each.name, None)) is not None}
+def overrides(arguments: argparse.Namespace, units: WorldUnits = NO_UNITS) -> dict[str, Any]:
+    """The settings that were given as flags, in these units."""
+    given = {
+        each.name: value for each in fields(Settings) if (value := getattr(arguments, each.name, None)) is not None
+    }
+    if "kinematic_viscosity" in given:
+        given["kinematic_viscosity"] = units.value(given["kinematic_viscosity"], KINEMATIC_VISCOSITY)
+    return given
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -97,6 +105,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_results(run)
     run.add_argument(
         "--pairs", type=_slice, default=slice(None), help="which pairs, as a Python slice such as 0:10 or ::5"
+    )
+    run.add_argument("--watch", action="store_true", help="go on solving new images while the cameras store them")
+    run.add_argument(
+        "--stop-after", type=float, metavar="SECONDS", help="end --watch once no image has come for so long"
     )
     run.add_argument(
         "--paper", action="store_true", help="use the terms of Lasinger et al.: L0, |grad u|^2 and a rigid tie"
@@ -139,6 +151,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_results(assimilate)
     assimilate.add_argument("--dt", type=float, help="the time between frames (default: the file's, or else 1)")
+    assimilate.add_argument("--length-unit", default="", help="that of the tracks' positions, such as mm")
+    assimilate.add_argument("--time-unit", default="", help="that of --dt or of the tracks' times, such as s")
     assimilate.add_argument(
         "--wall", action="append", default=[], help="a face such as y_min, or a body's surface file; may be repeated"
     )
@@ -155,13 +169,22 @@ def build_parser() -> argparse.ArgumentParser:
 
     pressure = subcommand("pressure", "Add the pressure to the results of a time-resolved recording.")
     pressure.add_argument("results", type=Path, help="a folder that 'jointpiv run' wrote")
-    pressure.add_argument("--density", type=float, default=1.0, help="mass per cubic world unit (default: 1)")
-    pressure.add_argument("--viscosity", type=float, default=0.0, help="the dynamic one (default: 0)")
+    pressure.add_argument("--density", type=number_or_text, default=1.0, help=f"{_DENSITY} (default: 1)")
+    pressure.add_argument("--viscosity", type=number_or_text, default=0.0, help=f"{_VISCOSITY} (default: 0)")
 
     loads = subcommand("loads", "Add the shear stress on the walls to results; for a series, also pressure and force.")
     loads.add_argument("results", type=Path, help="a folder that 'jointpiv run' wrote, of an experiment with walls")
-    loads.add_argument("--viscosity", type=float, required=True, help="the dynamic one")
-    loads.add_argument("--density", type=float, help="mass per cubic world unit; the pressure needs it")
+    loads.add_argument("--viscosity", type=number_or_text, required=True, help=_VISCOSITY)
+    loads.add_argument("--density", type=number_or_text, help=f"{_DENSITY}; the pressure needs it")
+
+    export = subcommand("export", "Convert a folder of results to netCDF, CSV or Tecplot files. Nothing is solved.")
+    export.add_argument("results", type=Path, help="a folder that 'jointpiv run' or 'jointpiv assimilate' wrote")
+    export.add_argument(
+        "--format", action="append", required=True, type=str.lower, choices=("netcdf", "csv", "tecplot"),
+        help="may be repeated",
+    )  # fmt: skip
+    export.add_argument("-o", "--output", type=Path, help="the folder to write to (default: that of the results)")
+    export.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
     demo = subcommand("demo", "Make a small experiment of a vortex ring, solve it, score it and draw it.")
     demo.add_argument(
@@ -226,7 +249,7 @@ def _add_settings(parser: argparse.ArgumentParser, names: Sequence[str]) -> None
         kind, placeholder = (str.lower, None) if choices else (setting.metadata["kind"], "N")
         group.add_argument(
             f"--{setting.name.replace('_', '-')}",
-            type=kind,
+            type=number_or_text if setting.name == "kinematic_viscosity" else kind,
             choices=choices,
             metavar=placeholder,
             help=setting.metadata["help"],

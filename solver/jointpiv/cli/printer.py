@@ -5,13 +5,15 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from jointpiv.campaign.listener import Listener
-from jointpiv.cli.main import complain
+from jointpiv.campaign.runner import Outcomes
+from jointpiv.cli.main import FAILED, UNRELIABLE, complain
 from jointpiv.cli.progress_bar import progress_bar
 from jointpiv.errors import JointPivError
 from jointpiv.export.summary import describe_result
-from jointpiv.outputs import Result
+from jointpiv.outputs import Report, Result
 from jointpiv.progress import ProgressCallback
 from jointpiv.settings import Settings
 
@@ -21,10 +23,10 @@ class Printer(Listener):
 
     def __init__(self, settings: Settings, quiet: bool, step: str = "pair") -> None:
         self._step = step
-        self._settings = settings
+        self.settings = settings
         self._quiet = quiet
         self._said = set[str]()
-        self.doubtful = 0
+        self._doubtful = 0
 
     @contextmanager
     def working(self, task: str) -> Iterator[ProgressCallback]:
@@ -36,11 +38,12 @@ class Printer(Listener):
             print(line, flush=True)
 
     def notice(self, line: str) -> None:
-        print(f"jointpiv: warning: {line}", file=sys.stderr)
+        if self._is_news(line):
+            print(f"jointpiv: warning: {line}", file=sys.stderr)
 
     def solved(self, pair: int, result: Result) -> None:
-        self.say(f"{self._step} {pair}: " + "\n".join(describe_result(result, self._settings)))
-        self.doubtful += not result.report.reliable
+        self.say(f"{self._step} {pair}: " + "\n".join(describe_result(result, self.settings)))
+        self._doubtful += not result.report.reliable
         for warning in result.report.warnings:
             if self._is_news(warning) or not result.report.reliable:
                 self.notice(f"{self._step} {pair}: {warning}")
@@ -50,6 +53,14 @@ class Printer(Listener):
             f"{self._step} {pair} was skipped"
             + (f": {error}" if self._is_news(str(error)) else ", for the same cause.")
         )
+
+    def exit_code(self, outcomes: Outcomes, folder: Path, tells: bool = True) -> int:
+        """That of a finished run. It `tells` of unreliable results that were not solved now, or not by this rank."""
+        reports = [each for each in outcomes.values() if isinstance(each, Report)]
+        doubtful = sum(not each.reliable for each in reports)
+        if doubtful > self._doubtful and tells:
+            self.notice(f"{doubtful} of the {self._step}s in {folder} are unreliable. Their warnings say why.")
+        return FAILED if len(reports) < len(outcomes) else UNRELIABLE if doubtful else 0
 
     def _is_news(self, message: str) -> bool:
         known = message in self._said

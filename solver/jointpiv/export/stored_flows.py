@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jointpiv import api
 from jointpiv.analysis.pressure import neighbouring
-from jointpiv.errors import error_context
+from jointpiv.errors import InputError, error_context
 from jointpiv.export.vtk.files import read_collection, read_image_data
 from jointpiv.export.vtk.vector_field import VectorField
 from jointpiv.outputs import Grid
@@ -19,6 +19,8 @@ class StoredFlows:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.names = read_collection(folder / "flow.pvd")
+        if not self.names:
+            raise InputError(f"{folder / 'flow.pvd'}: it lists no flow. Run 'jointpiv run' again.")
         self.field = functools.lru_cache(3)(lambda time: VectorField(read_image_data(folder / self.names[time])))
 
     def has_pressure(self, time: float) -> bool:
@@ -26,7 +28,7 @@ class StoredFlows:
         field = self.field(time)
         return field.grid().acceleration is not None or (len(self.names) > 1 and not field.is_double_frame())
 
-    def pressure(self, time: float, density: float, viscosity: float) -> Grid:
+    def pressure(self, time: float, density: float | str, viscosity: float | str) -> Grid:
         """As `jointpiv.pressure` gives it."""
         field = self.field(time)
         times = list(self.names)

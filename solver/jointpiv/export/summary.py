@@ -8,6 +8,7 @@ from jointpiv.cameras.fitting import Calibration
 from jointpiv.outputs import Result
 from jointpiv.recording.recording import Recording
 from jointpiv.settings import Settings
+from jointpiv.world_units import WorldUnits
 
 _UNITS = {"blob_size": " px"}
 _NOTICEABLE = 0.02  # pixels; a smaller gain does not show in two decimals
@@ -23,10 +24,11 @@ def describe_recording(recording: Recording) -> list[str]:
 def describe_contents(recording: Recording) -> list[str]:
     """Short lines on its cameras, frames and volume, and on each calibration."""
     frames = f"{len(recording) + 1:,} in a series" if recording.time_resolved else _pairs(recording)
+    sides = " x ".join(f"{side:.4g}" for side in recording.volume.size)
     return [
         f"cameras: {len(recording.calibrations)}",
-        f"frames: {frames}, dt {recording.dt:g}",
-        f"volume: {' x '.join(f'{side:.4g}' for side in recording.volume.size)} world units",
+        f"frames: {frames}, dt {recording.dt:g}{recording.units.after('time')}",
+        f"volume: {sides} {recording.units.length or 'world units'}",
         *describe_cameras(recording.calibrations),
     ]
 
@@ -40,7 +42,8 @@ def describe_cameras(calibrations: Sequence[Calibration]) -> list[str]:
 
 def describe_extent(recording: Recording) -> str:
     """Such as "4 cameras, 9 pairs, dt 0.004"."""
-    return f"{len(recording.calibrations)} cameras, {_pairs(recording)}, dt {recording.dt:g}"
+    step = f"dt {recording.dt:g}{recording.units.after('time')}"
+    return f"{len(recording.calibrations)} cameras, {_pairs(recording)}, {step}"
 
 
 def _pairs(recording: Recording) -> str:
@@ -55,8 +58,9 @@ def describe_calibration(calibration: Calibration) -> str:
 def describe_result(result: Result, settings: Settings) -> list[str]:
     """Lines on the particles, the settings that were given or chosen, and the disparity."""
     report = result.report
+    units = result.particles.units
     chosen = (
-        f"{name} {value:.3g}{_UNITS.get(name, '')}{' (given)' * bool(getattr(settings, name))}"
+        f"{name} {value:.3g}{_UNITS.get(name, units.after(name))}{' (given)' * bool(getattr(settings, name))}"
         for name, value in report.chosen.items()
     )
     explained = f", {report.explained:.1%} of the image energy explained" if result.cameras else ""
@@ -67,7 +71,7 @@ def describe_result(result: Result, settings: Settings) -> list[str]:
     if report.ghost_share is not None and report.missed_share is not None:
         lines.append(f"  {describe_estimates(report.ghost_share, report.missed_share)}")
     if report.held_out_errors is not None:
-        lines.append(f"  {describe_held_out(*report.held_out_errors)}")
+        lines.append(f"  {describe_held_out(*report.held_out_errors, units)}")
     if report.disparity is not None:
         before, after = report.disparity
         change = (
@@ -79,11 +83,12 @@ def describe_result(result: Result, settings: Settings) -> list[str]:
     return lines
 
 
-def describe_held_out(alone: float, given: float) -> str:
+def describe_held_out(alone: float, given: float, units: WorldUnits) -> str:
     """A sentence on a report's held-out errors, without its full stop."""
+    by_itself = f"by {alone:.3g}{units.after('velocity')} from each frame alone"
     if given < alone:
-        return f"Held-out tracks' velocities are missed by {given:.3g}, and by {alone:.3g} from each frame alone"
-    return f"Held-out tracks' velocities are missed by {alone:.3g} from each frame alone, and other frames do not help"
+        return f"Held-out tracks' velocities are missed by {given:.3g}{units.after('velocity')}, and {by_itself}"
+    return f"Held-out tracks' velocities are missed {by_itself}, and other frames do not help"
 
 
 def describe_estimates(ghost_share: float, missed_share: float) -> str:

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jointpiv.errors import InputError, error_context
+from jointpiv.export.columns import Column, columns_of, is_grid
 from jointpiv.files.atomic import replacing
 from jointpiv.files.table import AXES, check_one_unit, is_placeholder, parse_table
 from jointpiv.files.text import read_text
-from jointpiv.outputs import Grid, Particles, Tracks
-from jointpiv.walls.cells import shown_nodes
+from jointpiv.outputs import Particles
+from jointpiv.world_units import WorldUnits
 
 _FEWEST_IN_ZONE = 2  # rows; ParaView's reader shows no zone of one, and hangs on one of none
 _ROWS_AT_ONCE = 20_000
-_DIGITS = {"id": "%d", **dict.fromkeys(("time", "x", "y", "z"), "%.10g")}
+_DIGITS = {"id": "%d", **dict.fromkeys(("time", "x", "y", "z"), "%.12g")}
+_OF_FLOAT32 = "%.9g"  # the digits that give it back exactly
 
 # The plain names of the columns that hold a velocity.
 _COMPONENTS = [
@@ -25,64 +28,33 @@ _COMPONENTS = [
 ]
 
 
-def columns_of(data: Particles | Grid | Tracks) -> dict[str, np.ndarray]:
-    """Named (n,) columns. A grid's rows run fastest along x, as Tecplot wants them."""
-    arrays: dict[str, np.ndarray | None]
-    if isinstance(data, Tracks):
-        arrays = {"id": data.ids, "time": data.times, "x y z": data.positions, "u v w": data.velocities}
-        arrays["ax ay az"] = data.accelerations
-    elif isinstance(data, Particles):
-        arrays = {"x y z": data.positions, "u v w": data.velocities, "intensity": data.intensities}
-        arrays |= {"uncertainty": data.uncertainties, "support": data.support, "id": data.ids}
-        arrays["ax ay az"] = data.accelerations
-    else:
-        arrays = {"x y z": data.origin + data.spacing * np.indices(data.values.shape[2::-1]).reshape(3, -1).T[:, ::-1]}
-        on_nodes = {"u v w": data.values, "support": data.support, "ax ay az": data.acceleration}
-        on_nodes |= {"uncertainty": data.uncertainty, "unmatched": data.unmatched}
-        on_nodes["blanked"] = None if data.blanked is None else ~shown_nodes(data.blanked)
-        for names, values in on_nodes.items():
-            arrays[names] = None if values is None else values.swapaxes(0, 2).reshape(-1, *values.shape[3:])
-    if data.reliable is not None and not np.all(data.reliable):
-        arrays["reliable"] = np.broadcast_to(data.reliable, len(np.asarray(arrays["x y z"])))
-    return {
-        name: column
-        for names, values in arrays.items()
-        if values is not None
-        for name, column in zip(names.split(), values.T if values.ndim == 2 else [values], strict=True)
-    }
+def write_csv(path: Path, dataset: Any, time: float = 0.0) -> None:
+    """A header, and one row for each point of a VTK data set. The format has no place for the `time`."""
+    _write_csv(path, columns_of(dataset))
 
 
-def write_csv(path: Path, data: Particles | Grid | Tracks, time: float = 0.0) -> None:
-    """A header, and one row for each point. The format has no place for the `time`."""
-    columns = columns_of(data)
-    _write_rows(path, ",".join(columns), columns, ",")
-
-
-def write_tecplot(path: Path, data: Particles | Grid, time: float) -> None:
+def write_tecplot(path: Path, dataset: Any, time: float) -> None:
     """One ASCII zone at this `time`. The format has no word for NaN, so an unknown value is 0, with "known" 0."""
-    columns = columns_of(data)
-    if isinstance(data, Particles) and len(data) < _FEWEST_IN_ZONE:
-        lacking = np.full(_FEWEST_IN_ZONE - len(data), np.nan)
-        columns = {name: np.r_[values, lacking] for name, values in columns.items()}
-    known = np.all([np.isfinite(values) for values in columns.values()], axis=0)
+    columns = columns_of(dataset)
+    names = [_headed(name.upper() if len(name) == 1 else name, column) for name, column in columns.items()]
+    values = {name: column.values for name, column in columns.items()}
+    if (lacking := _FEWEST_IN_ZONE - dataset.GetNumberOfPoints()) > 0:
+        values = {name: np.r_[each, np.full(lacking, np.nan)] for name, each in values.items()}
+    known = np.all([np.isfinite(each) for each in values.values()], axis=0)
     if not known.all():
-        columns = {name: np.nan_to_num(values, posinf=0, neginf=0) for name, values in columns.items()} | {
-            "known": known
-        }
-    shape = (1, len(known), 1) if isinstance(data, Particles) else data.values.shape[:3]  # VTK reads no zone along I
+        values = {name: np.nan_to_num(each, posinf=0, neginf=0) for name, each in values.items()} | {"known": known}
+        names.append("known")
+    shape = dataset.GetDimensions() if is_grid(dataset) else (1, len(known), 1)  # VTK reads no zone along I
     size = "I={}, J={}, K={}".format(*shape)
-    names = ", ".join(f'"{name.upper() if len(name) == 1 else name}"' for name in columns)
-    kind = "particles" if isinstance(data, Particles) else "flow"
-    _write_rows(
-        path,
-        f'TITLE = "jointpiv"\nVARIABLES = {names}\nZONE T="{kind}", {size}, DATAPACKING=POINT, '
-        f"SOLUTIONTIME={time:.12g}",
-        columns,
-        " ",
-    )
+    variables = ", ".join(f'"{name}"' for name in names)
+    kind = "flow" if is_grid(dataset) else "particles"
+    zone = f'ZONE T="{kind}", {size}, DATAPACKING=POINT, SOLUTIONTIME={time:.12g}'
+    _write_rows(path, f'TITLE = "jointpiv"\nVARIABLES = {variables}\n{zone}', values, " ")
 
 
-def write_forces(path: Path, forces: Sequence[tuple[float, int, np.ndarray | None, np.ndarray, bool]]) -> None:
+def write_forces(
+    path: Path, forces: Sequence[tuple[float, int, np.ndarray | None, np.ndarray, bool]], units: WorldUnits
+) -> None:
     """CSV, from each row's time, wall number, (3,) forces by pressure and by shear, and whether those are reliable.
 
     An unknown force is nan.
@@ -91,17 +63,24 @@ def write_forces(path: Path, forces: Sequence[tuple[float, int, np.ndarray | Non
     for time, wall, by_pressure, by_shear, reliable in forces:
         known = np.full(3, np.nan) if by_pressure is None else by_pressure
         rows.append(np.r_[time, wall, known + by_shear, known, by_shear, reliable])
-    names = [
-        "time",
-        "wall",
-        *(f"{kind}f{axis}" for kind in ("", "pressure_", "viscous_") for axis in "xyz"),
-        "reliable",
-    ]
-    _write_rows(path, ",".join(names), dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True)), ",")
+    components = (f"{kind}f{axis}" for kind in ("", "pressure_", "viscous_") for axis in "xyz")
+    arrays = {"time": "time", "wall": "wall", **dict.fromkeys(components, "force"), "reliable": "reliable"}
+    columns = zip(arrays.items(), np.reshape(rows, (-1, len(arrays))).T, strict=True)
+    _write_csv(path, {name: Column(values, units.of(array), array) for (name, array), values in columns})
+
+
+def _headed(name: str, column: Column) -> str:
+    """Such as "u [mm/s]"."""
+    return f"{name} [{column.unit}]" if column.unit else name
+
+
+def _write_csv(path: Path, columns: dict[str, Column]) -> None:
+    header = ",".join(_headed(*each) for each in columns.items())
+    _write_rows(path, header, {name: column.values for name, column in columns.items()}, ",")
 
 
 def _write_rows(path: Path, header: str, columns: dict[str, np.ndarray], separator: str) -> None:
-    row = separator.join(_DIGITS.get(name, "%.7g") for name in columns) + "\n"
+    row = separator.join(_DIGITS.get(name, _OF_FLOAT32) for name in columns) + "\n"
     with replacing(path) as draft, open(draft, "w", encoding="ascii") as file:
         file.write(header + "\n")
         for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):

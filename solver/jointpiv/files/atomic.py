@@ -34,14 +34,6 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.unlink()
 
 
-def remove_stale_drafts(folder: Path) -> None:
-    """What a killed process left, of files that have been written since."""
-    for draft in folder.rglob(".*.????????.part"):
-        with suppress(OSError):
-            if draft.stat().st_mtime < draft.with_name(draft.name[1:].rsplit(".", 2)[0]).stat().st_mtime:
-                draft.unlink()
-
-
 def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text, whole or not at all."""
     with replacing(path) as draft:

@@ -12,7 +12,8 @@ from pathlib import Path
 
 from jointpiv.errors import JointPivError
 
-_SHELL_ONLY = ("vtk", "matplotlib", "mpi4py")  # ParaView brings its own VTK and MPI
+# ParaView brings its own VTK and MPI, and reads results by itself.
+_SHELL_ONLY = ("vtk", "matplotlib", "mpi4py", "h5netcdf", "pandas", "xarray")
 _COMPILER = ("numba", "llvmlite")  # ParaView uses neither, so ours may stand before older ones of the system
 _OLDEST_NUMBA = (0, 59)  # as pyproject.toml asks
 OPTIONAL = {"lvpyio": "DaVis's files", "av": "AVI and MP4 films"}  # ParaView gets those that the shell has

@@ -63,6 +63,8 @@ def draft_experiment(
         else "dt = 1.0  # CHECK: the time between two exposures; 1 gives velocities per frame",
         'sequence = "double-frame"  # CHECK: the motion suggests separate pairs' if alternates
         else '# sequence = "double-frame"  # if the images are separate pairs, and not one time series',
+        '# length_unit = "mm"  # the calibration\'s; with both units, the results name theirs',
+        '# time_unit = "s"  # that of dt',
         "# stride = 2  # to use every second image", "",
         f"[volume]  # in the calibration's units. {how}", f"min = {corners[0]}", f"max = {corners[1]}",
     ]  # fmt: skip

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jointpiv.cameras.axes import Axes
 from jointpiv.cameras.fitting import Calibration
 from jointpiv.cameras.framing import Framing
 from jointpiv.settings import Settings
 from jointpiv.volume import Volume
+from jointpiv.world_units import NO_UNITS, WorldUnits
 
 if TYPE_CHECKING:
     from jointpiv.recording.target import Target
@@ -54,7 +56,8 @@ class Experiment:
     """docs/reference.md explains each field that is a key.
 
     `parameters` is the file that completes OpenPTV's calibrations, and `warnings` and `notes` are what reading it gave
-    cause for. There is a `target` if its photographs stand in for the cameras' calibration files.
+    cause for. There is a `target` if its photographs stand in for the cameras' calibration files. The `axes` are
+    those of [frame], before the cameras have shown which way z points.
     """
 
     path: Path
@@ -72,6 +75,8 @@ class Experiment:
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
     target: Target | None = None
+    units: WorldUnits = NO_UNITS
+    axes: Axes | None = None
 
 
 def range_warnings(first: int, last: int, first_found: int, last_found: int) -> list[str]:

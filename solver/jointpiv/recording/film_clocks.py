@@ -13,9 +13,10 @@ import numpy as np
 from jointpiv.errors import InputError
 from jointpiv.images.formats import film_clock
 from jointpiv.recording.numbering import whole_steps
+from jointpiv.world_units import TIMES
 
 _MOST_PARTS = 100  # of one film; more files are separate exposures
-_TIME_UNITS = (1, 1e3, 1e6)  # in a second: dt may be in seconds, milliseconds or microseconds
+_USUAL_UNITS = ("s", "ms", "us")  # of a dt
 _SAME_STEP = 0.01  # a clock is surer than this, and a dt of three digits is as close
 
 OVERRULE = "If the films' headers are wrong, set check_timing = false."
@@ -51,10 +52,10 @@ def film_timing(paths: Sequence[Path]) -> FilmTiming | None:
     return FilmTiming(np.r_[0, np.cumsum(steps)], numbering, timed[1] if parts[0].is_real else None)
 
 
-def check_periods(periods: Sequence[float | None], dt: float) -> None:
+def check_periods(periods: Sequence[float | None], dt: float, unit: str = "") -> None:
     """Raise an InputError if the cameras' periods in seconds contradict each other, or the `dt` of their series.
 
-    A `dt` of 1 asks for velocities per frame.
+    If its `unit` is not named, it may be any usual one, and a `dt` of 1 asks for velocities per frame.
     """
     known = {k: period for k, period in enumerate(periods, 1) if period}
     if not known:
@@ -65,8 +66,10 @@ def check_periods(periods: Sequence[float | None], dt: float) -> None:
             f"the films differ in their frames a second: {listing}. Give films of one frame rate. {OVERRULE}"
         )
     period = float(np.median(list(known.values())))
-    if dt != 1 and not any(abs(dt / (unit * period) - 1) < _SAME_STEP for unit in _TIME_UNITS):
+    seconds = [TIMES[each] for each in ([unit] if unit else _USUAL_UNITS)]
+    if (unit or dt != 1) and not any(abs(dt * each / period - 1) < _SAME_STEP for each in seconds):
+        right = period / seconds[0]
         raise InputError(
-            f"dt is {dt:g}, but the films have {1 / period:.6g} frames a second. Set dt = {period:.6g} or, if the "
+            f"dt is {dt:g}, but the films have {1 / period:.6g} frames a second. Set dt = {right:.6g} or, if the "
             f'light was pulsed in pairs, sequence = "double-frame". {OVERRULE}'
         )

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Protocol
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jointpiv.cameras.camera import Camera
 from jointpiv.errors import InputError, error_context
 from jointpiv.volume import Volume
 from jointpiv.walls.wall import Wall, check_walls
+from jointpiv.world_units import NO_UNITS, WorldUnits
 
 _SMALLEST_SIDE = 16  # pixels: two drawn particle images side by side
 
@@ -31,6 +32,8 @@ class Frames:
     double_frame whether the next pair of the recording does not continue this one
     walls        those that bound the fluid
     check_timing whether to refuse cameras that seem out of step
+    units        the names of the world's units, which the results then carry
+    reference    the first pair of their recording, from which a solve takes its first guess of the optics
     """
 
     images: Sequence[np.ndarray]
@@ -45,6 +48,8 @@ class Frames:
     double_frame: bool = False
     walls: Sequence[Wall] = ()
     check_timing: bool = True
+    units: WorldUnits = NO_UNITS
+    reference: ReferencePair | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         with error_context(self.source):
@@ -77,6 +82,14 @@ class Frames:
                     f"camera {k + 1}'s {name} has shape {np.shape(extra)}, but its images have "
                     f"{self.images[k].shape[1:]}. Give a {name} of the images' size."
                 )
+
+
+@dataclass(frozen=True)
+class ReferencePair:
+    """The `frames` of a recording's first pair, and the `optics` that they have taught under each of some settings."""
+
+    frames: Frames
+    optics: dict[Any, Any] = field(default_factory=dict)
 
 
 class Pairs(Protocol):

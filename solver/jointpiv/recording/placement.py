@@ -111,16 +111,21 @@ def crop_warnings(views: Sequence[View], volume: Volume) -> list[str]:
     raise InputError(message)
 
 
-def handedness_notes(views: Sequence[View], volume: Volume) -> list[str]:
-    """A note if all cameras show the world mirrored. One alone that does merely looks through a mirror."""
+def are_mirrored(views: Sequence[View], volume: Volume) -> bool:
+    """Whether all cameras show the world mirrored. One alone that does merely looks through a mirror."""
     as_given = [view for view in views if np.linalg.det(view.framing.matrix(view.pixels.shape)[:, :2]) > 0]
     mirrored = [is_mirrored(view.calibration.camera, volume) for view in as_given]
+    return False not in mirrored and 2 * mirrored.count(True) > len(views)
+
+
+def handedness_notes(views: Sequence[View], volume: Volume) -> list[str]:
+    """A note if the world's axes are left-handed as the cameras see them."""
     note = (
         "the world's axes are left-handed, unless all cameras look through a mirror. The results are in those axes, "
-        "so the vorticity has the opposite sign. If instead the calibrations count rows from the bottom, give each "
-        "camera flip_y = true."
+        "so the vorticity has the opposite sign; a [frame] gives right-handed ones. If instead the calibrations count "
+        "rows from the bottom, give each camera flip_y = true."
     )
-    return [note] * (False not in mirrored and 2 * mirrored.count(True) > len(views))
+    return [note] * are_mirrored(views, volume)
 
 
 def _as_calibrated(view: View) -> np.ndarray:

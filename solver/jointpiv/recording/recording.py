@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jointpiv import limits
+from jointpiv.cameras.axes import Axes
 from jointpiv.cameras.coverage import footprint, seen_share
 from jointpiv.cameras.formats import calibration_in
 from jointpiv.cameras.formats.file import CalibrationFile
@@ -22,13 +24,14 @@ from jointpiv.images.cleaning import CleanImages
 from jointpiv.recording import placement, survey
 from jointpiv.recording.experiment import Experiment
 from jointpiv.recording.footage import Footage
-from jointpiv.recording.frames import Frames
+from jointpiv.recording.frames import Frames, ReferencePair
 from jointpiv.recording.listing import Listing, list_images
 from jointpiv.recording.masks import Masks, layer_of
 from jointpiv.recording.resting import backgrounds_of
 from jointpiv.recording.sequence import ImageRef, first_readable
 from jointpiv.recording.timeline import Timeline
 from jointpiv.recording.timing_messages import timing_message
+from jointpiv.volume import Volume
 from jointpiv.walls.wall import Wall, check_walls
 
 _PAIRS_TO_TRY = 5  # a damaged image spoils two pairs; if five fail, the cause is not one image
@@ -43,6 +46,7 @@ class Recording:
     times         the time of each pair's first exposure
     gaps          the numbers of the pairs that stand for frames that were lost for good; they cannot be read
     settings      the overrides that the experiment file gives
+    units         the names of the world's units, as far as it gives them
     walls         those that it declares
     warnings      on what was left out or assumed in opening it
     notes         what is no fault, but matters in reading its results
@@ -53,6 +57,7 @@ class Recording:
         self.path = experiment.path
         self.volume = experiment.volume
         self.settings = experiment.settings
+        self.units = experiment.units
         self.calibration_files = [files.calibration for files in experiment.cameras]
         self._experiment = experiment
         self._read_ahead: dict[int, Frames] = {}
@@ -64,7 +69,7 @@ class Recording:
         self.dt = self._timeline.pairs[0].dt
         self.times = [pair.time for pair in self._timeline.pairs]
         self.gaps = self._timeline.gaps
-        views = [self._view(k) for k in range(len(listings))]
+        views, self._axes = self._views()
         self.calibrations = [view.calibration for view in views]
         self.warnings = [*experiment.warnings, *self._timeline.warnings]
         self.notes = list(experiment.notes)
@@ -89,8 +94,9 @@ class Recording:
     def __getitem__(self, pair: int) -> Frames:
         with _READING:
             particle_count = self.particle_count
+            reference = self._reference
             frames = self._read_ahead.pop(pair, None) or self._frames(range(len(self))[pair])
-        return replace(frames, particle_count=particle_count)
+        return replace(frames, particle_count=particle_count, reference=reference)
 
     @cached_property
     def particle_count(self) -> float | None:
@@ -102,16 +108,6 @@ class Recording:
     def time_resolved(self) -> bool:
         """Whether there are several pairs, each of which starts with the last one's second image."""
         return self._timeline.series and len(self) > 1
-
-    def files_of(self, pair: int) -> list[Path]:
-        """The images, masks, backgrounds and bodies that a pair is read from."""
-        numbers = self._timeline.pairs[pair].images
-        images = [own.images[n].path for own in self._footage for n in numbers]
-        extras: list[Path] = []
-        for own, masks, files in zip(self._footage, self._masks, self._experiment.cameras, strict=True):
-            extras += dict.fromkeys(mask.path for n in numbers if (mask := masks.file_of(own.positions[n])))
-            extras += [files.background] if files.background else []
-        return images + extras + [each.surface for each in self._experiment.walls if each.surface]
 
     def check_files(self) -> None:
         """Look for missing or cut-off images without reading them all."""
@@ -125,15 +121,26 @@ class Recording:
             place = sharing.index(camera), len(sharing)
             return list_images(cameras[camera], self._experiment.sequence, place, self._experiment.check_timing)
 
-    def _view(self, camera: int) -> placement.View:
+    def _views(self) -> tuple[list[placement.View], Axes | None]:
+        """Each camera's, in the axes of any [frame]; and those axes, with z as the cameras see it."""
+        cameras = range(len(self._experiment.cameras))
+        if (axes := self._experiment.axes) is None:
+            return [self._view(k, self.volume) for k in cameras], None
+        box = axes.box_around(self.volume, either_z=True)
+        views = [self._view(k, box) for k in cameras]
+        if (markers := views[0].calibration.markers) is not None:  # a polynomial may mean nothing far from them
+            box = Volume(markers[:, :3].min(axis=0), markers[:, :3].max(axis=0))
+        axes = axes.mirrored() if placement.are_mirrored(views, box) else axes
+        views = [self._view(k, axes.box_around(self.volume)) for k in cameras]
+        return [each._replace(calibration=axes.applied_to(each.calibration)) for each in views], axes
+
+    def _view(self, camera: int, volume: Volume) -> placement.View:
         files = self._experiment.cameras[camera]
         images = self._timeline.images[camera]
         pixels = first_readable(images, ImageRef.read)
         shape = None if files.framing.changes_size else (pixels.shape[0], pixels.shape[1])
         text = read_text(files.calibration)
-        file = CalibrationFile(
-            files.calibration, text, camera, self.volume, shape, files.model, self._experiment.parameters
-        )
+        file = CalibrationFile(files.calibration, text, camera, volume, shape, files.model, self._experiment.parameters)
         if files.fitted:
             with error_context(f"{self.path}: camera {camera + 1}'s calibration from 'target_images'"):
                 file.check_sensor(*files.fitted[1])
@@ -159,6 +166,15 @@ class Recording:
                 return cleaned
         return None
 
+    @cached_property
+    def _reference(self) -> ReferencePair | None:
+        if len(self) == 1:
+            return None
+        with suppress(InputError):  # it is reported when that pair is solved
+            first = replace(self._read_ahead.get(0) or self._frames(0), particle_count=self.particle_count)
+            return ReferencePair(first)
+        return None
+
     def _frames(self, pair: int) -> Frames:
         numbers, _, dt = self._timeline.pairs[pair]
         if lacking := self._timeline.lacking.get(pair):
@@ -180,6 +196,7 @@ class Recording:
             double_frame=not self._timeline.series,
             walls=self.walls,
             check_timing=self._experiment.check_timing,
+            units=self.units,
         )
         with error_context(self.path):
             self._refuse_unlit(frames, numbers)
@@ -228,11 +245,43 @@ def numbers_apart(recording: object) -> set[int]:
     return recording._timeline.numbers_apart if isinstance(recording, Recording) else set()
 
 
+class PairSources(NamedTuple):
+    """All that one pair is read from, camera after camera: its `images`, its `masks` and backgrounds, and its `dt`."""
+
+    images: list[ImageRef]
+    masks: list[ImageRef | None]
+    dt: float
+
+
+def sources_of(recording: Recording, pair: int) -> PairSources:
+    """Where a pair comes from. Nothing is read."""
+    numbers, _, dt = recording._timeline.pairs[pair]
+    masks: list[ImageRef | None] = []
+    for own, mask, files in zip(recording._footage, recording._masks, recording._experiment.cameras, strict=True):
+        masks += [mask.file_of(own.positions[n]) for n in numbers]
+        masks.append(files.background and ImageRef(files.background, region=files.region))
+    return PairSources([own.images[n] for own in recording._footage for n in numbers], masks, dt)
+
+
 def declarations(recording: Recording) -> list[object]:
-    """As JSON values, the keys that decide what a recording's files mean. The files themselves do not show them."""
+    """As JSON values, the keys that decide what a recording's images mean, and that their pixels do not show."""
     experiment = recording._experiment
-    cameras = [
-        [each.pages, each.dataset, each.region, each.invert_mask, each.lost_before, each.extra_images]
-        for each in experiment.cameras
-    ]
-    return [experiment.pulse_intervals, experiment.pair_interval, experiment.check_timing, cameras]
+    return [recording._timeline.series, experiment.check_timing, [each.invert_mask for each in experiment.cameras]]
+
+
+def axes_of(recording: Recording) -> Axes | None:
+    """The axes of its [frame], in those of its calibration files."""
+    return recording._axes
+
+
+def seeding_of(recording: Recording) -> float | None:
+    """The number of particles that its grid follows from, also if it has one pair alone."""
+    cleaned = None if recording.particle_count else recording._first_cleaned
+    return survey.count_particles(cleaned) if cleaned else recording.particle_count
+
+
+def with_seeding(recording: Recording, particle_count: float | None) -> Recording:
+    """The same recording, with the grid of so many particles. Pairs that are added to a run keep the run's grid."""
+    same = copy.copy(recording)
+    same.particle_count = particle_count
+    return same

@@ -46,7 +46,7 @@ class Timeline:
         self.series = self._exposures == 1
         self.marked = all(each.marked for each in listings)
         if self.series:
-            check_periods([each.period for each in listings], experiment.dt)
+            check_periods([each.period for each in listings], experiment.dt, experiment.units.time)
         own, self.numbers_apart, self.warnings = _aligned(listings)
         self._moments = functools.reduce(np.intersect1d, own)
         rows = [np.searchsorted(moments, self._moments) for moments in own]

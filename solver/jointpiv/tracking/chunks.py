@@ -12,9 +12,9 @@ import numpy as np
 
 from jointpiv.errors import InputError, ReconstructionError, error_context
 from jointpiv.progress import Progress
-from jointpiv.reconstruction.pairs import PairSolver
+from jointpiv.reconstruction.pairs import prepare_pair
 from jointpiv.recording.frames import Pairs
-from jointpiv.settings import Settings
+from jointpiv.settings import SHORTEST_CHUNK, Settings
 from jointpiv.tracking.active import MEMORY
 from jointpiv.tracking.lost_frames import is_reversed, long_steps, lost_frame_message, step_length
 from jointpiv.tracking.segment import Segment, TrackedRun, segment_of
@@ -39,25 +39,28 @@ class Failure(NamedTuple):
 
 
 def chunks_of(pairs: range, longest: int) -> list[range]:
-    """The pairs, cut into even chunks. These depend on nothing else, so the number of processes changes no result."""
-    count = -(-len(pairs) // longest)
-    return [pairs[len(pairs) * n // count : len(pairs) * (n + 1) // count] for n in range(count)]
+    """The pairs in chunks of this length, and the rest. No cut moves if pairs are added, or with the processes."""
+    return [pairs[start : start + longest] for start in range(0, len(pairs), longest)]
 
 
 def with_overlap(chunk: range, pairs: range) -> range:
-    """The pairs that are tracked for a chunk: its own, and those of `pairs` just before and after."""
-    return range(max(chunk.start - _OVERLAP, pairs.start), min(chunk.stop + _OVERLAP, pairs.stop))
+    """The pairs that are tracked for a chunk: its own, and those of `pairs` just before and after.
+
+    A short last chunk reaches further back, so that it has as many frames as the shortest that may be asked for.
+    """
+    stop = min(chunk.stop + _OVERLAP, pairs.stop)
+    return range(max(min(chunk.start - _OVERLAP, stop - SHORTEST_CHUNK - 2 * _OVERLAP), pairs.start), stop)
 
 
 def track_chunk(
-    recording: Pairs, core: range, padded: range, settings: Settings, teacher: PairSolver, progress: Progress
+    recording: Pairs, core: range, padded: range, settings: Settings, progress: Progress
 ) -> Iterator[Segment | Failure]:
     """Track the `padded` pairs, and yield each of the `core` ones in a segment or as a failure.
 
-    Where the tracks are lost, a pair is solved afresh and begins a new segment. It starts from the `teacher`'s optics.
+    Where the tracks are lost, a pair is solved afresh and begins a new segment.
     A pair in which the particles show that a frame was lost is a failure, and no track goes across it.
     """
-    outcomes = list(_runs(recording, core, padded, settings, teacher, progress))
+    outcomes = list(_runs(recording, core, padded, settings, progress))
     yield from (each for each in outcomes if isinstance(each, Failure))
     runs = [each for each in outcomes if isinstance(each, TrackedRun)]
     lost = long_steps({pair: length for run in runs if run.check_timing for pair, length in _step_lengths(run).items()})
@@ -93,7 +96,7 @@ def _step_lengths(run: TrackedRun) -> dict[int, float]:
 
 
 def _runs(
-    recording: Pairs, core: range, padded: range, settings: Settings, teacher: PairSolver, progress: Progress
+    recording: Pairs, core: range, padded: range, settings: Settings, progress: Progress
 ) -> Iterator[TrackedRun | Failure]:
     """The frames through which the tracks were followed, and the core's failures."""
     pair = padded.start
@@ -103,9 +106,8 @@ def _runs(
         part = progress.part((pair - padded.start) / work, (pair - padded.start + _OPENING_COST) / work)
         try:
             opening = recording[pair]
-            optics = teacher.optics_for(pair, part)
             with error_context(opening.source):
-                problem = teacher.prepared(pair, opening, optics, part.part(0, 0.05))
+                problem = prepare_pair(opening, settings, part.part(0, 0.05), recording, pair)
                 tracker = Tracker(opening, problem, settings, part.part(0.05, 1))
         except (InputError, ReconstructionError) as error:
             if pair in core:

@@ -13,12 +13,13 @@ from jointpiv import limits
 from jointpiv.compute.neighbours import mutually_nearest
 from jointpiv.energy.observations import SKIN
 from jointpiv.flow.grid import GridSpec
-from jointpiv.outputs import Particles, Report, Result, Tracks, arrays_of
+from jointpiv.outputs import Particles, Report, Result, Tracks, arrays_of, with_units
 from jointpiv.progress import Progress
-from jointpiv.reconstruction.pairs import PairSolver
+from jointpiv.reconstruction.pairs import WithReference
 from jointpiv.reconstruction.problem import flow_grid_of
 from jointpiv.reconstruction.visibility import with_unseen_blanked
 from jointpiv.recording.frames import Frames, Pairs
+from jointpiv.recording.recording import Recording
 from jointpiv.settings import Settings
 from jointpiv.tracking.chunks import chunks_of, track_chunk, with_overlap
 from jointpiv.tracking.flow_fit import SegmentFlows
@@ -71,15 +72,23 @@ class Tracking:
         self.pairs = pairs
         self.chunks = chunks_of(pairs, settings.chunk_length)
         self.skips_ahead = False
-        self._stored = [StoredChunk(folder(each, with_overlap(each, pairs))) for each in self.chunks]
-        self._teacher = PairSolver(recording, settings, pairs.start)
+        self._pairs_to_track = recording if isinstance(recording, Recording) else WithReference(recording)
+        self._folder = folder
+        self._opened: dict[int, StoredChunk] = {}
         self._latest: tuple[int, JoinedSegment | None] = 0, None
         self._flows: tuple[Path, SegmentFlows] | None = None
         self._common: tuple[Frames, GridSpec] | None = None
 
+    def stored(self, number: int) -> StoredChunk:
+        """Where a chunk is kept, or will be. Naming its folder may take a look at all its images."""
+        if number not in self._opened:
+            core = self.chunks[number]
+            self._opened[number] = StoredChunk(self._folder(core, with_overlap(core, self.pairs)))
+        return self._opened[number]
+
     def missing(self, numbers: Sequence[int]) -> list[int]:
         """Those of these chunks that are not stored yet."""
-        return [number for number in numbers if not self._stored[number].exists()]
+        return [number for number in numbers if not self.stored(number).exists()]
 
     def track(self, numbers: Sequence[int], progress: Progress) -> None:
         """Track and store those of these chunks that are missing."""
@@ -87,29 +96,33 @@ class Tracking:
         for n, number in enumerate(missing):
             core = self.chunks[number]
             part = progress.part(n / len(missing), (n + 1) / len(missing))
-            self._stored[number].write(
-                track_chunk(self.recording, core, with_overlap(core, self.pairs), self.settings, self._teacher, part)
-            )
+            padded = with_overlap(core, self.pairs)
+            self.stored(number).write(track_chunk(self._pairs_to_track, core, padded, self.settings, part))
 
     def assimilate(self, number: int, progress: Progress) -> None:
         """Store the fits of all frames of a tracked chunk."""
-        segments = self._stored[number].segments()
+        segments = self.stored(number).segments()
         for n, segment in enumerate(segments):
             self._flows_of(segment).assimilate(progress.part(n / len(segments), (n + 1) / len(segments)))
 
+    def chunk_of(self, pair: int) -> int:
+        """The number of the chunk that a pair belongs to."""
+        return self.pairs.index(pair) // self.settings.chunk_length
+
     def ids_start(self, pair: int) -> int:
         """The chunk from which the ids at a pair are counted, as things are now."""
-        missing = self.missing(range(self._chunk_of(pair))) if self.skips_ahead else []
+        earlier = range(self.chunk_of(pair)) if self.skips_ahead else ()
+        missing = [number for number in earlier if number not in self._opened or self.missing([number])]
         return missing[-1] + 1 if missing else 0
 
     def result(self, pair: int, progress: Progress) -> Result:
         """One pair's particles and flow. Raises what kept the pair from being solved, if anything did."""
-        number = self._chunk_of(pair)
+        number = self.chunk_of(pair)
         needed = range(self.ids_start(pair), number + 1)
         tracked = 0.5 if self.missing(needed) else 0.0
         self.track(needed, progress.part(0, tracked))
-        if not any(pair in each.pairs for each in self._stored[number].segments()):
-            raise self._stored[number].failure(pair)
+        if not any(pair in each.pairs for each in self.stored(number).segments()):
+            raise self.stored(number).failure(pair)
         joined = next(self._joined(range(pair, pair + 1)))
         segment = joined.segment
         frames = self._frames_and_grid()[0]
@@ -117,11 +130,11 @@ class Tracking:
         result = Result(self._inside(joined, pair), None, segment.report(pair), cameras)
         result = self._flows_of(segment).added_to(result, pair, progress.part(tracked, 1))
         has_masks = any(mask is not None for mask in frames.masks or ())  # each frame may have its own
-        return with_unseen_blanked(result, self.recording[pair] if has_masks else frames)
+        return with_units(with_unseen_blanked(result, self.recording[pair] if has_masks else frames), frames.units)
 
     def tracks(self, pairs: range, progress: Progress) -> Tracks:
         """The tracks through the frames of some consecutive pairs."""
-        self.track(range(self.ids_start(pairs[0]), self._chunk_of(pairs[-1]) + 1), progress)
+        self.track(range(self.ids_start(pairs[0]), self.chunk_of(pairs[-1]) + 1), progress)
         seen: dict[int, Particles] = {}
         for joined in self._joined(pairs):
             for frame in range(
@@ -132,14 +145,15 @@ class Tracking:
             rows = sum(map(len, seen.values()))
             limits.refuse_above(rows, limits.MOST_TRACK_POINTS, "track points", "Choose fewer pairs at a time.")
         if not seen:
-            raise self._stored[self._chunk_of(pairs[0])].failure(pairs[0])
-        dt = self._frames_and_grid()[0].dt
-        return as_tracks({self._time_of(frame, dt): particles for frame, particles in seen.items()}, dt)
+            raise self.stored(self.chunk_of(pairs[0])).failure(pairs[0])
+        frames = self._frames_and_grid()[0]
+        tracks = as_tracks({self._time_of(frame, frames.dt): each for frame, each in seen.items()}, frames.dt)
+        return replace(tracks, units=frames.units)
 
     def reports(self, pairs: range, progress: Progress) -> dict[int, Report]:
         """The reports of those of some consecutive pairs that could be solved."""
-        self.track(numbers := range(self._chunk_of(pairs[0]), self._chunk_of(pairs[-1]) + 1), progress)
-        segments = (segment for number in numbers for segment in self._stored[number].segments())
+        self.track(numbers := range(self.chunk_of(pairs[0]), self.chunk_of(pairs[-1]) + 1), progress)
+        segments = (segment for number in numbers for segment in self.stored(number).segments())
         return {pair: segment.report(pair) for segment in segments for pair in segment.pairs if pair in pairs}
 
     def _flows_of(self, segment: StoredSegment) -> SegmentFlows:
@@ -156,17 +170,14 @@ class Tracking:
             return frame * dt
         return float(times[frame] if frame < len(times) else times[-1] + dt)
 
-    def _chunk_of(self, pair: int) -> int:
-        return next(number for number, chunk in enumerate(self.chunks) if pair in chunk)
-
     def _joined(self, pairs: range) -> Iterator[JoinedSegment]:
         """The segments that hold some of these pairs. Ids are carried on from the latest that was asked for."""
         first = self.ids_start(pairs[0])
         counted_from, latest = self._latest
         if counted_from != first or (latest and latest.segment.pairs.start > pairs.start):
             latest = None
-        begun = self._chunk_of(latest.segment.pairs.start) if latest else first
-        for stored in self._stored[begun : self._chunk_of(pairs[-1]) + 1]:
+        begun = self.chunk_of(latest.segment.pairs.start) if latest else first
+        for stored in map(self.stored, range(begun, self.chunk_of(pairs[-1]) + 1)):
             for segment in (each for each in stored.segments() if each.pairs.start < pairs.stop):
                 if latest is None or segment.pairs.start > latest.segment.pairs.start:
                     # Runs over different pairs of one recording never use the same id.
@@ -178,7 +189,8 @@ class Tracking:
     def _frames_and_grid(self) -> tuple[Frames, GridSpec]:
         """Of the first pair that has been solved. All pairs have its cameras, time step and grid."""
         if self._common is None:
-            first = next(segment for each in self._stored if each.exists() for segment in each.segments())
+            chunks = (self._opened[number] for number in sorted(self._opened))
+            first = next(segment for each in chunks if each.exists() for segment in each.segments())
             frames = self.recording[first.pairs.start]
             grid = flow_grid_of(frames, self.settings)
             assert grid is not None

@@ -12,8 +12,7 @@ import numpy as np
 
 from jointpiv import errors
 from jointpiv.cameras.camera import Camera
-from jointpiv.cameras.corrected import CorrectedCamera
-from jointpiv.cameras.packing import pack, unpack
+from jointpiv.cameras.packing import pack, with_packed_corrections
 from jointpiv.files.atomic import replacing, write_text
 from jointpiv.outputs import Particles, Report, arrays_of, report_from_json
 from jointpiv.tracking.chunks import Failure
@@ -48,11 +47,7 @@ class StoredSegment:
 
     def cameras(self, pair: int, given: Sequence[Camera]) -> list[Camera]:
         """The recording's cameras, as self-calibration had corrected them at one pair."""
-        cameras = list(given)
-        for k, corrections in enumerate(self._json(f"corrections_{pair}")):
-            for correction in corrections:
-                cameras[k] = CorrectedCamera(cameras[k], unpack(correction))
-        return cameras
+        return with_packed_corrections(given, self._json(f"corrections_{pair}"))
 
     def _json(self, name: str) -> Any:
         with np.load(self.path) as arrays:
@@ -63,7 +58,7 @@ class StoredChunk:
     """One chunk's folder. It is whole once its index is there."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self.folder = folder
         self._index = folder / "index.json"
 
     def exists(self) -> bool:
@@ -84,7 +79,7 @@ class StoredChunk:
     def segments(self) -> list[StoredSegment]:
         """The segments, in the order of time."""
         listed = json.loads(self._index.read_text("utf-8"))["segments"]
-        return [StoredSegment(self._folder / f"{each['pairs'][0]}.npz", each) for each in listed]
+        return [StoredSegment(self.folder / f"{each['pairs'][0]}.npz", each) for each in listed]
 
     def failure(self, pair: int) -> errors.JointPivError:
         """The error of a pair that is in no segment."""
@@ -98,7 +93,7 @@ class StoredChunk:
         for pair, (report, cameras) in enumerate(zip(segment.reports, segment.corrections, strict=True), segment.first):
             arrays[f"report_{pair}"] = _as_bytes(asdict(report))
             arrays[f"corrections_{pair}"] = _as_bytes([list(map(pack, corrections)) for corrections in cameras])
-        with replacing(self._folder / f"{segment.first}.npz") as draft, open(draft, "wb") as file:
+        with replacing(self.folder / f"{segment.first}.npz") as draft, open(draft, "wb") as file:
             np.savez(file, **arrays)
         return {
             "pairs": [segment.first, segment.first + len(segment.reports)],

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jointpiv.compute.digest import digest_arrays
 from jointpiv.errors import InputError, suggestion
 from jointpiv.volume import Volume
 from jointpiv.walls.surface import Surface
@@ -51,6 +52,12 @@ class Wall:
 def name_of(wall: Wall) -> str:
     """What messages and tables call a wall."""
     return str(wall.face) if wall.surface is None else wall.surface.name
+
+
+def wall_facts(walls: Sequence[Wall]) -> list[object]:
+    """JSON values that differ if the walls do."""
+    shapes = [wall.surface and digest_arrays(wall.surface.vertices, wall.surface.triangles).hex() for wall in walls]
+    return [(name_of(wall), wall.slip, wall.velocity, shape) for wall, shape in zip(walls, shapes, strict=True)]
 
 
 def axis_and_side(wall: Wall) -> tuple[int, int]:

@@ -132,10 +132,11 @@ def flow_slice(flow: Grid) -> tuple[str, str]:
     low = flow.origin
     high = flow.origin + sizes
     level = flow.origin[normal] + middle * flow.spacing[normal]
+    unit = flow.units.after("position")
     caption = (
-        f"The plane {'xyz'[normal]} = {round(level, 9) + 0:.4g}. "
-        f"{'xyz'[a]} runs right from {low[a]:.4g} to {high[a]:.4g}, and "
-        f"{'xyz'[b]} up from {low[b]:.4g} to {high[b]:.4g}. {'' if shown.all() else 'Grey has no particles. '}"
-        f"Speed: {colour_bar(0, fastest, SPEEDS)}"
+        f"The plane {'xyz'[normal]} = {round(level, 9) + 0:.4g}{unit}. "
+        f"{'xyz'[a]} runs right from {low[a]:.4g} to {high[a]:.4g}{unit}, and "
+        f"{'xyz'[b]} up from {low[b]:.4g} to {high[b]:.4g}{unit}. {'' if shown.all() else 'Grey has no particles. '}"
+        f"Speed: {colour_bar(0, fastest, SPEEDS)}{flow.units.after('speed')}"
     )
     return picture, caption

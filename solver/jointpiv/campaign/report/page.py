@@ -13,19 +13,21 @@ import numpy as np
 
 from jointpiv import __version__
 from jointpiv.analysis.explanation import explain
-from jointpiv.cameras.formats import read_calibration
+from jointpiv.cameras.packing import with_packed_corrections
 from jointpiv.campaign.job import Job
-from jointpiv.campaign.manifest import Record
 from jointpiv.campaign.report import figures, markup
+from jointpiv.campaign.runner import Record
 from jointpiv.energy.total import Energy
 from jointpiv.errors import JointPivError
-from jointpiv.export.folder import camera_paths, result_path
+from jointpiv.export.folder import result_path
 from jointpiv.export.summary import describe_estimates, describe_held_out
-from jointpiv.export.vtk.files import read_flow, read_points, vtk_version
+from jointpiv.export.vtk.arrays import get_array
+from jointpiv.export.vtk.files import read_field_data, read_flow, read_points, vtk_version
 from jointpiv.files.text import read_text
 from jointpiv.outputs import Report
 from jointpiv.progress import Progress
 from jointpiv.settings import UNITS
+from jointpiv.world_units import WorldUnits
 
 _CROP = 200  # pixels
 
@@ -33,16 +35,16 @@ _CROP = 200  # pixels
 def report_page(job: Job, records: dict[int, Record], failures: dict[int, JointPivError]) -> str:
     """One pair is shown closely: the first unreliable one, or else the first."""
     pair = min(records, key=lambda pair: (records[pair].report.reliable, pair))
-    report = (job.manifest.record(pair) or records[pair]).report
+    report = records[pair].report
     sections = {
         "Warnings": _warnings(job.recording.warnings + job.recording.notes, records, failures),
         "Calibration": _calibration(job, report),
-        f"An image beside its residual, from pair {pair}": _images(job, pair),
-        "Convergence": _convergence(pair, report, records),
+        f"An image beside its residual, from pair {pair}": _images(job, pair, records[pair]),
+        "Convergence": _convergence(job, pair, records),
         f"The flow of pair {pair}": _flow(job, pair),
-        "To repeat this run": _repeating(job, report),
+        "To repeat this run": _repeating(job, report, sorted({*records, *failures})),
     }
-    return markup.document(job.recording.path, _verdict(records, failures), sections)
+    return markup.document(job.recording.path, _verdict(records, failures, job.recording.units), sections)
 
 
 def _listing(pairs: list[int]) -> str:
@@ -53,11 +55,11 @@ def _listing(pairs: list[int]) -> str:
     )
 
 
-def _verdict(records: dict[int, Record], failures: dict[int, JointPivError]) -> str:
+def _verdict(records: dict[int, Record], failures: dict[int, JointPivError], units: WorldUnits) -> str:
     doubtful = sum(not each.report.reliable for each in records.values())
     count = len(records)
     particles, explained = np.median([(each.count, each.report.explained) for each in records.values()], axis=0)
-    how = "as tracks" if any(each.series for each in records.values()) else "each by itself"
+    how = "as tracks" if any(each.facts["chunk"] for each in records.values()) else "each by itself"
     text = f"{count:,} pairs were solved, {how}. A typical one has" if count > 1 else "One pair was solved. It has"
     text += f" {particles:,.0f} particles, which explain {explained:.1%} of the images' energy."
     shares = [(each.report.ghost_share, each.report.missed_share) for each in records.values()]
@@ -65,7 +67,8 @@ def _verdict(records: dict[int, Record], failures: dict[int, JointPivError]) -> 
         ghosts, missed = np.median(np.array(measured), axis=0)
         text += f" {describe_estimates(ghosts, missed)}."
     if judged := [errors for each in records.values() if (errors := each.report.held_out_errors)]:
-        text += f" {describe_held_out(*np.mean(judged, axis=0))}."
+        alone, given = np.mean(judged, axis=0)
+        text += f" {describe_held_out(alone, given, units)}."
     text += f" <b>Unreliable: {doubtful}.</b>" * bool(doubtful) + f" <b>Skipped: {len(failures)}.</b>" * bool(failures)
     return f'<p class="{"poor" if doubtful or failures else "good"}">{text}</p>'
 
@@ -107,14 +110,11 @@ def _calibration(job: Job, report: Report) -> str:
     return "\n".join(parts)
 
 
-def _images(job: Job, pair: int) -> str:
+def _images(job: Job, pair: int, record: Record) -> str:
     try:
         frames = job.recording[pair]
         particles = read_points(result_path(job.folder, "particles", pair))
-        saved = camera_paths(job.folder, len(frames.cameras))
-        corrected = None
-        if all(path.exists() for path in saved):  # self-calibration is slow, and has been done
-            corrected = [read_calibration(path).camera for path in saved]
+        corrected = with_packed_corrections(frames.cameras, record.facts["corrections"])
         cameras = explain(frames, particles, job.settings, Progress(), corrected)
     except JointPivError as error:
         return f"<p>They cannot be shown. {escape(str(error))}</p>"
@@ -141,12 +141,13 @@ def _images(job: Job, pair: int) -> str:
     )
 
 
-def _convergence(pair: int, report: Report, records: dict[int, Record]) -> str:
+def _convergence(job: Job, pair: int, records: dict[int, Record]) -> str:
     charts = []
-    if report.energy_terms:
-        terms = dict(zip(Energy._fields, np.transpose(report.energy_terms), strict=True))
+    stored = read_field_data(result_path(job.folder, "particles", pair))
+    if (history := get_array(stored.GetFieldData(), "energy_terms")) is not None:
+        terms = dict(zip(Energy._fields, history.T, strict=True))
         curves = {"total": sum(terms.values()), **{name: values for name, values in terms.items() if values.any()}}
-        chart = figures.line_chart(range(1, len(report.energy_terms) + 1), curves, "iteration", "energy", True)
+        chart = figures.line_chart(range(1, len(history) + 1), curves, "iteration", "energy", True)
         caption = (
             f"Pair {pair}: the energy and its terms, over its value with no particles. It should fall within each "
             "round, and level off. Between rounds it may jump, as particles are added and the weights change. "
@@ -165,20 +166,21 @@ def _flow(job: Job, pair: int) -> str:
     return markup.row(figures.flow_slice(read_flow(path)), kind="wide") if path.exists() else ""
 
 
-def _repeating(job: Job, report: Report) -> str:
+def _repeating(job: Job, report: Report, pairs: list[int]) -> str:
+    """The command selects all `pairs` of the folder, and perhaps some between them."""
     recording = job.recording
     given = asdict(job.settings)
     words = ["jointpiv", "run", str(recording.path.absolute())]
-    if job.pairs != range(len(recording)):
-        bounds = (job.selection.start, job.selection.stop, job.selection.step)
-        words.append("--pairs=" + ":".join("" if each is None else str(each) for each in bounds).removesuffix(":"))
+    step = int(np.gcd.reduce(np.diff(pairs))) if pairs[1:] else 1
+    if set(range(len(recording))) - recording.gaps != set(pairs):
+        words.append(f"--pairs={pairs[0]}:{pairs[-1] + 1}" + f":{step}" * (step > 1))
     own = asdict(recording.settings)
     words += [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value not in (own[name], None)]
     words += [f"--format={name}" for name in job.formats]
     settings = [
-        (name, value, UNITS.get(name, ""), "")
+        (name, value, recording.units.of(name) or UNITS.get(name, ""), "")
         if value is not None
-        else (name, f"{report.chosen[name]:.4g}", UNITS[name], "estimated")
+        else (name, f"{report.chosen[name]:.4g}", recording.units.of(name) or UNITS[name], "estimated")
         for name, value in given.items()
         if value is not None or name in report.chosen
     ]

@@ -11,6 +11,10 @@ from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 from vtkmodules.vtkCommonCore import VTK_ID_TYPE, vtkPoints, vtkStringArray
 from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkCompositeDataSet, vtkDataSetAttributes, vtkMultiBlockDataSet
 
+from jointpiv.world_units import WorldUnits
+
+_BASE_UNITS = ("length", "time", "mass")
+
 
 def add_array(container: Any, name: str, values: np.ndarray) -> None:
     """Copy (n,) or (n, components) values into point, cell or field data."""
@@ -74,6 +78,26 @@ def is_reliable(dataset: Any) -> bool:
     return reliable is None or bool(reliable.all())
 
 
+def add_units(dataset: Any, units: WorldUnits) -> Any:
+    """The data set, with the known ones of the field data `length_unit`, `time_unit` and `mass_unit`, and no others."""
+    for name in _BASE_UNITS:
+        dataset.GetFieldData().RemoveArray(f"{name}_unit")
+        if symbol := getattr(units, name):
+            add_text(dataset.GetFieldData(), f"{name}_unit", [symbol])
+    return dataset
+
+
+def get_units(dataset: Any) -> WorldUnits:
+    """What `add_units` has added."""
+    return WorldUnits(*("".join(get_text(dataset.GetFieldData(), f"{name}_unit")[:1]) for name in _BASE_UNITS))
+
+
+def get_text(container: Any, name: str) -> list[str]:
+    """The lines of a string array. There are none if it is missing."""
+    array = container.GetAbstractArray(name)
+    return [array.GetValue(n) for n in range(array.GetNumberOfValues())] if isinstance(array, vtkStringArray) else []
+
+
 def add_json(container: Any, name: str, value: Any) -> None:
     """Add a value as one string of JSON."""
     add_text(container, name, [json.dumps(value)])
@@ -81,8 +105,7 @@ def add_json(container: Any, name: str, value: Any) -> None:
 
 def get_json(container: Any, name: str) -> Any:
     """The value that `add_json` added, or None."""
-    array = container.GetAbstractArray(name)
-    return json.loads(array.GetValue(0)) if isinstance(array, vtkStringArray) and array.GetNumberOfValues() else None
+    return next(map(json.loads, get_text(container, name)), None)
 
 
 def vector_name(container: Any, wanted: str | None) -> str | None:
@@ -104,6 +127,11 @@ def add_points(data: Any, positions: np.ndarray) -> None:
     points = vtkPoints()
     points.SetData(numpy_to_vtk(np.ascontiguousarray(positions, float), deep=True))
     data.SetPoints(points)
+
+
+def get_points(data: Any) -> np.ndarray:
+    """A view of a data set's (n, 3) points, of which there may be none."""
+    return vtk_to_numpy(data.GetPoints().GetData()) if data.GetNumberOfPoints() else np.empty((0, 3))
 
 
 def cells(bounds: np.ndarray, points: np.ndarray | None = None) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from vtkmodules.vtkCommonDataModel import vtkTable
 
-from jointpiv.export.vtk.arrays import add_array, add_text, get_array
+from jointpiv.export.vtk.arrays import add_array, add_text, get_array, get_text, get_units
 from jointpiv.outputs import Report
 
 _WIDTH = 72  # letters, which fit a view of 600 pixels
@@ -22,7 +22,7 @@ _UNITS = {
     "noise": "of a typical peak",
     "peaks": "particle images",
     "disparity": "px before, after",
-    "held_out_errors": "world units per time unit, alone and together",
+    "held_out_errors": "world units per time unit",
     **dict.fromkeys(("blob_size", "residual"), "px"),
     **dict.fromkeys(("grid_spacing", "smoothness", "max_displacement"), "world units"),
     **dict.fromkeys(("force", "pressure_force", "viscous_force"), "mass x world units per time unit squared"),
@@ -48,8 +48,7 @@ def verdict_of(outputs: Sequence[Any]) -> tuple[bool, list[str]]:
     """
     for fields in (each.GetFieldData() for each in outputs if each is not None):
         if (reliable := get_array(fields, "reliable")) is not None:
-            texts = fields.GetAbstractArray("warnings")
-            return bool(reliable.all()), [texts.GetValue(n) for n in range(texts.GetNumberOfValues() if texts else 0)]
+            return bool(reliable.all()), get_text(fields, "warnings")
     return True, []
 
 
@@ -57,8 +56,11 @@ def estimates_of(outputs: Sequence[Any], names: Sequence[str], given: Collection
     """A line on each of these field arrays that an output has, with its unit. The `given` ones were not estimated."""
     fields = [each.GetFieldData() for each in outputs if each is not None]
     found = {name: values for name in names for each in fields if (values := get_array(each, name)) is not None}
+    units = get_units(next(each for each in outputs if each is not None))
     return [
-        f"{name}: {', '.join(f'{value:.4g}' for value in values.ravel())} {_UNITS[name]}{' (given)' * (name in given)}"
+        f"{name}: {', '.join(f'{value:.4g}' for value in values.ravel())} {units.of(name) or _UNITS[name]}"
+        + ", alone and together" * (name == "held_out_errors")
+        + " (given)" * (name in given)
         for name, values in found.items()
     ]
 

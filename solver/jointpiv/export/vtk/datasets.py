@@ -16,10 +16,12 @@ from jointpiv.export.vtk.arrays import (
     add_json,
     add_points,
     add_text,
+    add_units,
     blank,
     cells,
     flattened,
     get_array,
+    get_units,
     id_array,
     is_reliable,
     lengths,
@@ -54,7 +56,7 @@ def particles_to_vtk(particles: Particles, report: Report | None = None) -> Any:
             add_array(cloud.GetPointData(), name, values)
     cloud.GetPointData().SetActiveVectors("velocity")
     cloud.GetPointData().SetActiveScalars("intensity")
-    return _with_report(cloud, report, particles.reliable)
+    return _with_report(add_units(cloud, particles.units), report, particles.reliable)
 
 
 def particles_from_vtk(dataset: Any, velocity: str | None = None) -> Particles:
@@ -64,9 +66,8 @@ def particles_from_vtk(dataset: Any, velocity: str | None = None) -> Particles:
     intensities = get_array(dataset.GetPointData(), "intensity")
     name = vector_name(dataset.GetPointData(), velocity)
     velocities = None if name is None else get_array(dataset.GetPointData(), name)
-    return Particles(
-        vtk_to_numpy(dataset.GetPoints().GetData()), velocities, intensities, reliable=is_reliable(dataset)
-    )
+    positions = vtk_to_numpy(dataset.GetPoints().GetData())
+    return Particles(positions, velocities, intensities, reliable=is_reliable(dataset), units=get_units(dataset))
 
 
 def grid_to_vtk(grid: Grid, report: Report | None = None) -> Any:
@@ -92,7 +93,7 @@ def grid_to_vtk(grid: Grid, report: Report | None = None) -> Any:
     add_walls(image.GetFieldData(), grid.walls)
     if grid.wall_gaps:
         add_json(image.GetFieldData(), "wall_gaps", grid.wall_gaps)
-    return _with_report(image, report, grid.reliable)
+    return _with_report(add_units(image, grid.units), report, grid.reliable)
 
 
 def tracks_to_vtk(tracks: Tracks) -> Any:
@@ -115,7 +116,7 @@ def tracks_to_vtk(tracks: Tracks) -> Any:
     add_array(lines.GetCellData(), "length", np.diff(bounds).astype(np.int32))
     lines.GetPointData().SetActiveVectors("velocity")
     lines.GetPointData().SetActiveScalars("speed")
-    return lines
+    return add_units(lines, tracks.units)
 
 
 def tracks_from_vtk(dataset: Any) -> Tracks:
@@ -129,9 +130,8 @@ def tracks_from_vtk(dataset: Any) -> Tracks:
             "Open them with JointPIV Track Reader, or name the arrays so."
         )
     unknown = np.broadcast_to(np.nan, (len(ids), 3))
-    return Tracks(
-        ids, times, vtk_to_numpy(dataset.GetPoints().GetData()), unknown, unknown, np.nan, get_array(data, "reliable")
-    )
+    positions = vtk_to_numpy(dataset.GetPoints().GetData())
+    return Tracks(ids, times, positions, unknown, unknown, np.nan, get_array(data, "reliable"), get_units(dataset))
 
 
 def loads_to_vtk(loads: Sequence[Loads]) -> Any:
@@ -153,7 +153,7 @@ def loads_to_vtk(loads: Sequence[Loads]) -> Any:
         mark_unreliable(surface, doubts)
     surface.GetCellData().SetActiveVectors("wall_shear_stress")
     surface.GetCellData().SetActiveScalars("pressure")
-    return surface
+    return add_units(surface, loads[0].units)
 
 
 def statistics_to_vtk(statistics: Statistics, like: VectorField | None = None) -> Any:

@@ -108,6 +108,27 @@ def read_poly_data(path: Path) -> Any:
     return _read(path, vtkXMLPolyDataReader(), may_be_empty=True)
 
 
+def read_dataset(path: Path) -> Any:
+    """The data of a .vti or .vtp file."""
+    return read_image_data(path) if path.suffix == ".vti" else read_poly_data(path)
+
+
+def read_field_data(path: Path) -> Any:
+    """The same without its point arrays, which is quick."""
+    reader = vtkXMLImageDataReader() if path.suffix == ".vti" else vtkXMLPolyDataReader()
+    reader.GetPointDataArraySelection().SetUnknownArraySetting(0)
+    return _read(path, reader, may_be_empty=True)
+
+
+def point_array_names(path: Path) -> list[str]:
+    """Those of a .vti file, from its header alone. A damaged file has none."""
+    reader = vtkXMLImageDataReader()
+    _catch_errors(reader)
+    reader.SetFileName(str(path))
+    reader.UpdateInformation()
+    return [reader.GetPointArrayName(n) for n in range(reader.GetNumberOfPointArrays())]
+
+
 def read_flow(path: Path) -> Grid:
     """Its velocity and support."""
     reader = vtkXMLImageDataReader()

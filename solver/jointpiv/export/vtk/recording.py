@@ -12,7 +12,7 @@ from vtkmodules.vtkCommonDataModel import vtkCompositeDataSet, vtkImageData, vtk
 from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.packing import pack, unpack
 from jointpiv.errors import InputError
-from jointpiv.export.vtk.arrays import add_array, add_json, get_array, get_json
+from jointpiv.export.vtk.arrays import add_array, add_json, add_units, get_array, get_json, get_units
 from jointpiv.export.vtk.surfaces import add_walls, get_walls
 from jointpiv.images.cleaning import CleanImages
 from jointpiv.images.flags import MASKED
@@ -78,7 +78,7 @@ def frames_to_vtk(
         },
     )
     add_walls(blocks.GetFieldData(), frames.walls)
-    return blocks
+    return add_units(blocks, frames.units)
 
 
 def frames_from_vtk(blocks: Any) -> tuple[Frames, Settings]:
@@ -102,6 +102,7 @@ def frames_from_vtk(blocks: Any) -> tuple[Frames, Settings]:
         backgrounds=[layer(image, "background") for image in images],
         masks=[layer(image, "mask") for image in images],
         walls=get_walls(blocks.GetFieldData()),
+        units=get_units(blocks),
         **experiment["facts"],
     )
     return frames, Settings(**experiment["settings"])

@@ -13,11 +13,13 @@ from jointpiv.analysis.pressure import NO_ACCELERATION
 from jointpiv.errors import InputError
 from jointpiv.export.vtk.arrays import (
     add_array,
+    add_units,
     blank,
     blanked_cells,
     flattened,
     get_array,
     get_json,
+    get_units,
     is_reliable,
     lengths,
     mark_unreliable,
@@ -60,7 +62,7 @@ class VectorField:
         grid = Grid(
             values(self.name, (3,)), np.array(self.image.GetOrigin()), np.array(self.image.GetSpacing()),
             values("support", ()), acceleration=values("acceleration" if self.name == "velocity" else None, (3,)),
-            reliable=self.is_reliable(),
+            reliable=self.is_reliable(), units=get_units(self.image),
         )  # fmt: skip
         if self.on_cells:
             return grid
@@ -98,7 +100,7 @@ class VectorField:
         image = self.image_of({"pressure": pressure.values}, with_own)
         if not pressure.reliable:
             mark_unreliable(image)
-        return image
+        return add_units(image, pressure.units)
 
     def replaced(self, grid: Grid) -> Any:
         """A shallow copy of the image, with this array replaced and active."""
@@ -122,6 +124,7 @@ class VectorField:
         (image.ShallowCopy if with_own else image.CopyStructure)(self.image)
         if not with_own:
             blank(image, blanked_cells(self.image))
+            add_units(image, get_units(self.image))
         for name, values in reversed(list(arrays.items())):
             add_array(container := self._container(image), name, flattened(values))
             if values.shape[3:] in ((), (3,)):

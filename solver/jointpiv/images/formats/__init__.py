@@ -73,6 +73,11 @@ def film_clock(path: Path) -> FilmClock | None:
         return decoder.clock(path) if hasattr(decoder, "clock") else None
 
 
+def is_self_contained(path: Path) -> bool:
+    """Whether a file's images cannot change unless it does. Some formats keep pixels or headers in further files."""
+    return image_format(path) not in (mraw, hdf5) and path.suffix.lower() != ".set"
+
+
 def is_white_zero(path: Path) -> bool:
     """Whether the file stores white as 0, so that `read_image` has inverted its values."""
     with _decoding(path) as decoder:

@@ -19,25 +19,41 @@ TARGET_NAME = "target.toml"
 
 def read_experiment(path: Path) -> Experiment:
     """From a file, or from a folder that holds one under its usual name."""
-    if path.is_dir():
-        found = [file for name in USUAL_NAMES if (file := find_file(path, name)).is_file()]
-        saved = [each for each in parameters_in(path) if each.suffix.lower() == ".yaml"]
-        if saved and not find_file(path, USUAL_NAMES[0]).is_file():
-            if len(saved) > 1:
-                raise InputError(
-                    f"{path}: the folder holds several of PyPTV's parameter files: "
-                    f"{', '.join(each.name for each in saved)}. Give the one that you mean."
-                )
-            found = saved
-        if not found:
-            raise InputError(
-                f"{path}: the folder holds none of {', '.join(USUAL_NAMES)} and parameters_*.yaml. "
-                "Draft one with 'jointpiv init'."
-            )
-        path = found[0]
+    path = _file_in(path, USUAL_NAMES)
     text = read_text(path)
     with error_context(path):
-        return next((each for each in _FORMATS if each.recognises(path, text)), native).read(path, text)
+        other = next((each for each in _FORMATS if each.recognises(path, text)), None)
+        return other.read(path, text) if other else native.read(path, text, _read_other_tools)
+
+
+def _read_other_tools(path: Path) -> Experiment:
+    path = _file_in(path, USUAL_NAMES[1:])
+    text = read_text(path)
+    with error_context(path):
+        for each in (each for each in _FORMATS if each.recognises(path, text)):
+            return each.read(path, text)
+        raise InputError("it is no experiment of OpenPTV, PyPTV, OpenLPT or MyPTV. Give one of those as 'based_on'.")
+
+
+def _file_in(path: Path, names: tuple[str, ...]) -> Path:
+    """A folder's file under the first of these names, or PyPTV's unless it has our own. A file stays as it is."""
+    if not path.is_dir():
+        return path
+    found = [file for name in names if (file := find_file(path, name)).is_file()]
+    saved = [each for each in parameters_in(path) if each.suffix.lower() == ".yaml"]
+    if saved and find_file(path, USUAL_NAMES[0]) not in found:
+        if len(saved) > 1:
+            raise InputError(
+                f"{path}: the folder holds several of PyPTV's parameter files: "
+                f"{', '.join(each.name for each in saved)}. Give the one that you mean."
+            )
+        found = saved
+    if not found:
+        raise InputError(
+            f"{path}: the folder holds none of {', '.join(names)} and parameters_*.yaml. "
+            "Draft one with 'jointpiv init'."
+        )
+    return found[0]
 
 
 def read_target(path: Path) -> Target:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Collection
-from dataclasses import fields
+from collections.abc import Callable, Collection
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from jointpiv.cameras.axes import Axes
 from jointpiv.cameras.fitting import MODELS
 from jointpiv.cameras.framing import Framing
 from jointpiv.errors import InputError, error_context, suggestion
@@ -20,6 +21,7 @@ from jointpiv.recording.target import Target
 from jointpiv.settings import Settings
 from jointpiv.volume import Volume
 from jointpiv.walls.wall import FACES
+from jointpiv.world_units import KINEMATIC_VISCOSITY, LENGTHS, TIMES, WorldUnits
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -29,6 +31,10 @@ else:
 VERSION = 1
 TOP_KEYS = {
     "dt": "The time between consecutive images, or within a double frame. Required.",
+    "length_unit": f"The unit of the calibration's lengths: {', '.join(f'`{each}`' for each in LENGTHS)}.",
+    "time_unit": f"The unit of `dt`: {', '.join(f'`{each}`' for each in TIMES)}.",
+    "based_on": "Another tool's experiment, which gives the cameras, the images and the volume. Beside it may stand "
+    "`dt`, the units, `kinematic_viscosity`, `check_timing`, and the tables `frame`, `volume`, `wall` and `settings`.",
     "sequence": "`time-resolved`: pair N is images N and N + 1. `double-frame`: images 2N and 2N + 1. `stacked`: each "
     "image holds two exposures, one above the other. `four-pulse`: images 4N to 4N + 3 make three pairs. The default, "
     "`auto`, takes files that are named A and B, and files of two pages, for double frames.",
@@ -40,16 +46,24 @@ TOP_KEYS = {
     "pair_interval": "The time from one double frame, or one set of four pulses, to the next, for the time "
     "axis. The default is 1 or, if four pulses take that long, twice their time.",
     "kinematic_viscosity": "The fluid's, in world units squared per time unit: about 1 for water, in mm and s. "
+    'If both units are given, it may be "water", "air", or a number with its unit, such as "1e-6 m^2/s". '
     "With it, a series is fitted thoroughly under the Navier-Stokes equations. It is also a setting.",
     "version": f"Of this file format. It is {VERSION}.",
     "volume": "A table. Required. Give the lit region: particles lit outside it are modelled up to half its thinnest "
     "side or 100 pixels away, and not reported.",
+    "frame": "A table that gives the axes of the volume, the walls and all results.",
     "camera": "One table per camera. Required.",
     "target": "A table that describes a calibration target, whose photographs then stand in for `calibration`.",
     "wall": "One table per wall or body.",
     "settings": "A table of overrides.",
 }
 VOLUME_KEYS = {"min": "The lowest corner, as [x, y, z]. Required.", "max": "The highest corner. Required."}
+FRAME_KEYS = {
+    "origin": "Where the new axes meet, as [x, y, z] in the calibration's coordinates. The default is [0, 0, 0].",
+    "x_axis": "The direction of the new x, in those coordinates and of any length. The default is [1, 0, 0].",
+    "y_axis": "The direction of the new y, which is made perpendicular to that. The default is [0, 1, 0].",
+}
+_OF_OWN_CAMERAS = ("camera", "target", "sequence", "pulse_intervals", "stride", "pair_interval")
 CAMERA_KEYS = {
     "images": "A pattern, or a list of them. Matches are taken in the order of their numbers, and a file's pages in "
     "turn. Required.",
@@ -86,6 +100,7 @@ SETTING_KEYS = tuple(setting.name for setting in fields(Settings))
 _HOMES: dict[str, Collection[str]] = {
     "at the top of the file": TOP_KEYS,
     "under [volume]": VOLUME_KEYS,
+    "under [frame]": FRAME_KEYS,
     "under [[camera]]": CAMERA_KEYS,
     "under [target]": TARGET_KEYS,
     "under [[wall]]": WALL_KEYS,
@@ -93,9 +108,11 @@ _HOMES: dict[str, Collection[str]] = {
 }
 
 
-def read(path: Path, text: str) -> Experiment:
-    """The experiment that a TOML file describes. Unknown keys are refused."""
+def read(path: Path, text: str, read_other: Callable[[Path], Experiment]) -> Experiment:
+    """The experiment that a TOML file describes. `read_other` reads any other tool's. Unknown keys are refused."""
     tree = _parsed(text)
+    if "based_on" in (top := _table(tree, "the file", TOP_KEYS)):
+        return _based_on(path, top, read_other)
     if is_target_alone(text):
         raise InputError(
             "it describes a calibration target, and no recording. Run 'jointpiv calibrate' on it, or add dt, a "
@@ -124,10 +141,33 @@ def read(path: Path, text: str) -> Experiment:
         int(stride),
         values.positive(top, "pair_interval"),
         _settings(top),
-        [_wall(each, f"wall {k}", path.parent) for k, each in enumerate(_tables(top, "wall", WALL_KEYS), 1)],
+        _walls(top, path.parent),
         pulses,
         values.switch(top, "check_timing") is not False,
         target=_standing_in(path, top, cameras),
+        units=_units(top),
+        axes=_axes(top),
+    )
+
+
+def _based_on(path: Path, top: dict[str, Any], read_other: Callable[[Path], Experiment]) -> Experiment:
+    """Another tool's experiment, with what that tool cannot say."""
+    for key in (key for key in _OF_OWN_CAMERAS if key in top):
+        raise InputError(f"'{key}' cannot stand beside 'based_on', as the other tool's files give that. Leave one out.")
+    for given, needed in (("time_unit", "dt"), ("frame", "volume")):
+        if given in top and needed not in top:
+            raise InputError(f"with '{given}', the other tool's {needed} no longer holds. Give '{needed}' too.")
+    other = read_other(find_file(path.parent, values.file_name("based_on", top["based_on"])))
+    return replace(
+        other,
+        path=path,
+        volume=_volume(top) if "volume" in top else other.volume,
+        dt=values.positive(top, "dt") or other.dt,
+        settings=_settings(top),
+        walls=_walls(top, path.parent),
+        check_timing=values.switch(top, "check_timing") is not False,
+        units=_units(top),
+        axes=_axes(top),
     )
 
 
@@ -159,6 +199,22 @@ def _volume(top: dict[str, Any]) -> Volume:
     return Volume(volume["min"], volume["max"])
 
 
+def _units(top: dict[str, Any]) -> WorldUnits:
+    return WorldUnits(top.get("length_unit", ""), top.get("time_unit", ""))
+
+
+def _axes(top: dict[str, Any]) -> Axes | None:
+    if "frame" not in top:
+        return None
+    table = _table(top["frame"], "[frame]", FRAME_KEYS)
+    defaults = zip(FRAME_KEYS, ([0, 0, 0], [1, 0, 0], [0, 1, 0]), strict=True)
+    return Axes.of(*(values.numbers(table, key, 3, str(default)) or default for key, default in defaults))
+
+
+def _walls(top: dict[str, Any], folder: Path) -> list[WallFiles]:
+    return [_wall(each, f"wall {k}", folder) for k, each in enumerate(_tables(top, "wall", WALL_KEYS), 1)]
+
+
 def _tables(top: dict[str, Any], key: str, known: Collection[str]) -> list[dict[str, Any]]:
     if not isinstance(top.get(key, []), list):
         raise InputError(f"each {key} needs a table of its own. Head each with [[{key}]], in double brackets.")
@@ -168,7 +224,10 @@ def _tables(top: dict[str, Any], key: str, known: Collection[str]) -> list[dict[
 def _target(path: Path, top: dict[str, Any]) -> Target:
     values.require(top, "the file", ("target", "camera"))
     table = _table(top["target"], "[target]", TARGET_KEYS, required=("pattern",))
-    return read_target(path, table, _tables(top, "camera", CAMERA_KEYS), _volume(top) if "volume" in top else None)
+    volume = _volume(top) if "volume" in top else None
+    if volume and (axes := _axes(top)):
+        volume = axes.box_around(volume, either_z=True)
+    return read_target(path, table, _tables(top, "camera", CAMERA_KEYS), volume)
 
 
 def _standing_in(path: Path, top: dict[str, Any], cameras: list[dict[str, Any]]) -> Target | None:
@@ -185,6 +244,8 @@ def _standing_in(path: Path, top: dict[str, Any], cameras: list[dict[str, Any]])
 def _settings(top: dict[str, Any]) -> Settings:
     """The viscosity is a fact of the experiment, so it may stand at the top."""
     table = _table(top.get("settings", {}), "[settings]", SETTING_KEYS)
+    for own in (own for own in (top, table) if "kinematic_viscosity" in own):
+        own["kinematic_viscosity"] = _units(top).value(own["kinematic_viscosity"], KINEMATIC_VISCOSITY)
     viscosity = values.positive(top, "kinematic_viscosity")
     if viscosity and table.setdefault("kinematic_viscosity", viscosity) != viscosity:
         raise InputError("kinematic_viscosity is given twice, with different values. Leave one out.")

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from jointpiv.errors import InputError, suggestion
+from jointpiv.errors import InputError, NoImagesError, suggestion
 from jointpiv.recording.matching import find_images
 
 
@@ -99,7 +99,7 @@ def images(table: dict[str, Any], key: str, name: str, folder: Path) -> list[Pat
     for pattern in table[key] if isinstance(table[key], list) and table[key] else [table[key]]:
         matches = find_images(folder, file_name(f"{name}'s {key}", pattern))
         if not matches:
-            raise InputError(
+            raise NoImagesError(
                 f"no file matches {name}'s {key} '{pattern}'. Give a pattern such as \"cam1/*.tif\", "
                 "relative to this file."
             )

@@ -6,6 +6,7 @@ import math
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from jointpiv.tracking.imported.rows import Rows, whole_numbers
 from jointpiv.tracking.imported.smoothing import smoothed_frames
 from jointpiv.tracking.imported.store import StoredRows, store_rows
 from jointpiv.tracking.series import as_tracks, with_accelerations
+from jointpiv.world_units import NO_UNITS
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -31,6 +33,9 @@ class TrackSource:
         if dt is not None and not 0 < dt < math.inf:
             raise InputError(f"dt is {dt}. Give the time between frames, above 0.")
         self.dt = dt
+        self.units = given.units if isinstance(given, Tracks) else NO_UNITS
+        if dt is not None:  # it may be in another unit than their times
+            self.units = replace(self.units, time="")
         self.files = [read_from] if read_from else []
         self.name = str(read_from or "")
         self._tracks = given if isinstance(given, Tracks) else None
@@ -56,7 +61,7 @@ class TrackSource:
                 seen |= {float(rows.times[n]): with_accelerations(by_frame[n]) for n in core if len(by_frame[n])}
         if not seen:
             raise InputError("no id is in two frames that follow each other. Give tracks, and not loose particles.")
-        return as_tracks(seen, rows.dt, LONGEST_GAP)
+        return replace(as_tracks(seen, rows.dt, LONGEST_GAP), units=self.units)
 
     def _blocks(self) -> Iterator[Rows]:
         if (tracks := self._tracks) is None:

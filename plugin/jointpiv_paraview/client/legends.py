@@ -1,0 +1,57 @@
+"""Units in the titles of a view's legends. A title that the user has written stays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from paraview.modules.vtkRemotingServerManager import vtkSMPropertyHelper
+
+from jointpiv.world_units import WorldUnits
+from jointpiv_paraview.client.looks import displays_in
+from jointpiv_paraview.client.proxies import is_ours, outputs_behind, set_properties
+
+_ARRAY_NAME = 4  # its place among the elements of ColorArrayName
+_UNCERTAIN = {"Particles": "position", "Loads": "wall_shear_stress"}  # by output; any other's is the velocity
+_given: dict[int, str] = {}  # by legend, the title that was set here; its unit is taken back if it no longer holds
+
+
+def name_units(view: Any) -> None:
+    """Give each legend the unit of what it colours, if all of that has one and the same."""
+    shown = [each for each in displays_in(view) if each.GetProperty("LookupTable") and _value(each, "Visibility")]
+    for legend in (each for each in shown if each.IsA("vtkSMScalarBarWidgetRepresentationProxy")):
+        coloured = [each for each in shown if each.GetProperty("ColorArrayName") and _table(each) is _table(legend)]
+        found = {(name, _unit(each, name)) for each in coloured if (name := _array(each))}
+        title = vtkSMPropertyHelper(legend, "Title").GetAsString() or ""
+        if names := [name for name, _ in found if title in (name, _given.get(legend.GetGlobalID()))]:
+            unit = found.pop()[1] if len(found) == 1 else ""
+            wanted = f"{names[0]} [{unit}]" if unit else names[0]
+            if title != wanted:
+                set_properties(legend, Title=wanted)
+                _given[legend.GetGlobalID()] = wanted
+
+
+def _unit(display: Any, array: str) -> str:
+    """By the field data of the nearest output of ours that a display comes from."""
+    for source, port in (each for each in outputs_behind(display) if is_ours(each[0])):
+        like = _UNCERTAIN.get(source.GetOutputPortName(port), "velocity") if array == "uncertainty" else array
+        return WorldUnits(*_symbols(source.GetDataInformation(port).GetFieldDataInformation())).of(like)
+    return ""
+
+
+def _symbols(fields: Any) -> Iterator[str]:
+    for name in ("length_unit", "time_unit", "mass_unit"):
+        array = fields.GetArrayInformation(name)
+        yield array.GetStringValue(0) if array and array.GetNumberOfStringValues() else ""
+
+
+def _value(proxy: Any, name: str) -> int:
+    return int(vtkSMPropertyHelper(proxy, name, True).GetAsInt())
+
+
+def _table(display: Any) -> Any:
+    return vtkSMPropertyHelper(display, "LookupTable").GetAsProxy()
+
+
+def _array(display: Any) -> str:
+    return str(vtkSMPropertyHelper(display, "ColorArrayName").GetAsString(_ARRAY_NAME) or "")
