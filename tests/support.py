@@ -26,7 +26,7 @@ from jointpiv_paraview.filters import JointPIVReader
 
 SMALL = Case(ppp=0.05, size=(144, 112, 128), noise=0.01, seed=1)
 SERIES = TimeSeries(ppp=0.05, size=(144, 112, 96), flow="vortices", exposures=13, seed=3)
-TINY = Case(ppp=0.02, size=(96, 80, 80), noise=0.01, seed=4, exposures=8)
+TINY = Case(ppp=0.045, size=(96, 80, 80), noise=0.01, seed=4, exposures=8)
 THIN = TimeSeries(ppp=0.006, size=(256, 192, 224), flow="simulated", exposures=16, seed=2)
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("stored/*/interface.json"))
 

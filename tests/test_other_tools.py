@@ -10,9 +10,9 @@ import pytest
 import tifffile
 from vtkmodules.vtkIOGeometry import vtkTecplotReader
 
-from jointpiv import InputError, Particles, open_recording, read_calibration
+from jointpiv import Grid, InputError, Particles, WorldUnits, open_recording, read_calibration
 from jointpiv.export.tables import write_tecplot
-from jointpiv.export.vtk.datasets import particles_to_vtk
+from jointpiv.export.vtk.datasets import grid_to_vtk, particles_to_vtk
 from ptv_files import VIEW, openptv_folder, pyptv_parameters
 from support import SMALL, edit, points_of
 
@@ -29,6 +29,28 @@ def test_openptvs_splitter_gives_each_camera_its_quarter_clockwise(tmp_path):
     edit(tmp_path / "parameters/ptv.par", "40\n24", "80\n48")
     with pytest.raises(InputError, match="not four views of 80 x 48"):
         open_recording(tmp_path)
+
+
+def test_another_tools_experiment_gets_a_dt_units_and_a_frame(tmp_path):
+    theirs = open_recording(openptv_folder(tmp_path))
+    (path := tmp_path / "experiment.toml").write_text('based_on = "."\nlength_unit = "mm"\ntime_unit = "ms"\n')
+    with pytest.raises(InputError, match="Give 'dt' too"):
+        open_recording(tmp_path)
+    path.write_text(path.read_text() + "dt = 2.5\n")
+    ours = open_recording(tmp_path)
+    assert (described(ours), ours[0].dt, ours[0].units.of("velocity")) == (described(theirs), 2.5, "mm/ms")
+    low, high = (
+        -theirs.volume.max * [1, 1, 0] + theirs.volume.min * [0, 0, 1],
+        -theirs.volume.min * [1, 1, 0] + theirs.volume.max * [0, 0, 1],
+    )
+    frame = f"[frame]\nx_axis = [-1, 0, 0]\ny_axis = [0, -1, 0]\n[volume]\nmin = {low.tolist()}\nmax = {high.tolist()}"
+    path.write_text(path.read_text() + frame)
+    points = theirs.volume.lattice(2)
+    for new, old in zip(open_recording(path).calibrations, theirs.calibrations, strict=True):
+        assert new.camera.project(points * [-1, -1, 1]) == pytest.approx(old.camera.project(points))
+    edit(path, '"."', '"experiment.toml"')
+    with pytest.raises(InputError, match="no experiment of OpenPTV"):
+        open_recording(path)
 
 
 def test_openptvs_axis_meets_the_middle_of_the_image(tmp_path):
@@ -128,6 +150,14 @@ def test_vtk_reads_the_particles_of_a_tecplot_file(count, tmp_path):
     (reader := vtkTecplotReader()).SetFileName(str(tmp_path / "a.dat"))
     reader.Update()
     assert points_of(reader.GetOutput().GetBlock(0))[:count] == pytest.approx(positions, rel=1e-5)
+
+
+def test_vtk_reads_a_tecplot_file_whose_columns_have_units(tmp_path):
+    flow = Grid(np.ones((2, 3, 4, 3)), np.array([1.0, 2, 3]), np.ones(3), units=WorldUnits("mm", "s"))
+    write_tecplot(tmp_path / "a.dat", grid_to_vtk(flow), 0.0)
+    (reader := vtkTecplotReader()).SetFileName(str(tmp_path / "a.dat"))
+    reader.Update()
+    assert reader.GetOutput().GetBlock(0).GetBounds() == (1, 2, 2, 4, 3, 6)
 
 
 def test_tecplot_files_hold_only_numbers(tmp_path):

@@ -22,7 +22,7 @@ from camera_files import write_cine, write_mraw
 from jointpiv import Grid
 from jointpiv.cli.demo import BODY, BODY_FILE, DEMO, SERIES_FILE
 from jointpiv.cli.demo import SERIES as DEMO_SERIES
-from jointpiv.export.tables import write_tecplot
+from jointpiv.export.folder import write_flow
 from jointpiv.export.vtk.arrays import add_array
 from jointpiv.export.vtk.files import write_collection, write_dataset
 from jointpiv.paraview_setup.installation import hook_line
@@ -229,7 +229,7 @@ def test_another_tools_series_gives_pressure_and_statistics(user, tmp_path):
 
 def test_another_programs_tracks_give_a_flow_and_its_pressure(user, tmp_path):
     case = replace(FEW, flow="simulated", ppp=0.02)
-    write_tecplot(tmp_path / "flow.dat", Grid(np.ones((2, 2, 2, 3)), np.zeros(3), np.ones(3)), 0)
+    write_flow(tmp_path / "flow.dat", Grid(np.ones((2, 2, 2, 3)), np.zeros(3), np.ones(3)))
     files = (tmp_path / "flow.dat", davis(tmp_path), myptv(tmp_path))
     said, errors = user.pvbatch(SCRIPTS / "imported_tracks.py", proptv(tmp_path, case), DT, case.viscosity, *files)
     facts = json.loads(said)

@@ -18,7 +18,7 @@ from jointpiv.tracking import series
 from jointpiv_paraview.filters import JointPIVResults, JointPIVSolve, JointPIVTracks
 from support import SERIES, TINY, after, contents, differing, edit, point_array, points_of, prepend, read_vtk, reader_of
 
-SHORT = replace(SERIES, ppp=0.02, size=(96, 80, 80), exposures=6)
+SHORT = replace(SERIES, size=(96, 80, 80), exposures=6)
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,7 @@ def test_nothing_is_solved_for_fewer_pairs_for_tables_for_units_or_for_images_th
     assert cli(*RUN, "--pairs", "0:2", "--format", "tecplot")[::2] == (0, "")
     assert solves == []
     assert samples(pairs) == 4
-    assert '"U [mm/s]"' in (table := (pairs / "out" / "flow_0003.dat").read_text())
+    assert '"U[mm/s]"' in (table := (pairs / "out" / "flow_0003.dat").read_text())
     assert "SOLUTIONTIME=1.5" in table
     assert jointpiv.open_results("out").statistics.uu.units == "mm^2/s^2"
 

@@ -86,7 +86,7 @@ def test_units_reach_every_file_and_message(series_file, series_results, tmp_pat
     prepend(experiment, 'length_unit = "mm"\ntime_unit = "s"')
     assert "dt 0.004 s" in cli("run", experiment, "-o", out, "--format", "csv")[1]
     assert "in kPa" in cli("pressure", out, "--density", "water")[1]
-    assert point_array(read_vtk(out / "pressure_0003.vti"), "pressure") == pytest.approx(plain, abs=1e-4 * plain.std())
+    assert point_array(read_vtk(out / "pressure_0003.vti"), "pressure") == pytest.approx(plain, abs=1e-4 * float(plain.std()))
     for path in out.glob("*.vt?"):
         fields = read_vtk(path).GetFieldData()
         assert [fields.GetAbstractArray(f"{name}_unit").GetValue(0) for name in ("length", "time")] == ["mm", "s"]
@@ -111,12 +111,12 @@ def test_the_viscosity_of_an_experiment_may_be_named(experiment):
     assert jointpiv.open_recording(experiment).settings.kinematic_viscosity == pytest.approx(0.01, rel=0.01)
 
 
-@given(seeds)
-def test_a_camera_in_other_axes_has_the_slopes_of_its_projection(seed):
+@given(seed=seeds)
+def test_a_camera_in_other_axes_has_the_slopes_of_its_projection(frames, seed):
     rng = np.random.default_rng(seed)
     turn = Rotation.from_rotvec(rng.normal(size=3)).as_matrix()
     axes = Axes.of(rng.normal(size=3), 3 * turn[0], turn[1] + 0.05 * turn[0])
-    camera = CameraInAxes(base := SMALL.views[0], axes)
+    camera = CameraInAxes(base := frames.cameras[0], axes)
     points = rng.normal(size=(4, 3))
     assert axes.directions == pytest.approx(turn)
     assert camera.jacobian(points) == pytest.approx(jointpiv.Camera.jacobian(camera, points), abs=1e-4)
@@ -152,9 +152,9 @@ def test_a_frame_gives_the_true_flow_in_right_handed_axes(handedness, experiment
         assert np.std(ours - true) < 0.1 * np.std(true)
 
 
-def test_self_calibrated_cameras_can_be_given_back_beside_the_frame(experiment, cli, tmp_path):
+def test_self_calibrated_cameras_can_be_given_back_beside_the_frame(experiment, cli, frames):
     markers = np.loadtxt(path := experiment.parent / "markers_cam2.txt", skiprows=1)
-    np.savetxt(path, np.c_[markers[:, :3], moved_in_image(SMALL.views[1], 0, 2).project(markers[:, :3])])
+    np.savetxt(path, np.c_[markers[:, :3], moved_in_image(frames.cameras[1], 0, 2).project(markers[:, :3])])
     in_a_far_calibration(experiment, 1)
     assert cli("run", experiment, "-o", experiment.parent / "out")[0] == 0
     for k in range(1, 5):

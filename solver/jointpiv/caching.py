@@ -1,6 +1,6 @@
 """ParaView's solves, kept in the user's cache, so that a saved state reopens without solving again.
 
-Each is known by the content of all that it was made from, and by jointpiv's own code.
+Each is known by the content of all that it was made from, and by the code that made it.
 """
 
 from __future__ import annotations
@@ -13,9 +13,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+import scipy
+
 from jointpiv.api import Series
 from jointpiv.cameras.packing import pack
 from jointpiv.compute.digest import digest_arrays
+from jointpiv.compute.jit import cache_folder
 from jointpiv.errors import InputError
 from jointpiv.files.atomic import folder_of, replacing
 from jointpiv.files.cache import CacheItem, trim_cache
@@ -125,7 +129,9 @@ def _item(key: object) -> CacheItem:
 
 @functools.cache
 def _code() -> str:
-    return digest([file_digest(path) for path in sorted(Path(__file__).parent.rglob("*.py"))])
+    """The kernels' folder is named by the compiler and the processor."""
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return digest([np.__version__, scipy.__version__, cache_folder().name, list(map(file_digest, sources))])
 
 
 def _digest_of(frames: Frames) -> str:

@@ -86,7 +86,7 @@ def _table(parts: Iterable[dict[str, Column]], remedy: str) -> pandas.DataFrame:
     import pandas
 
     tables = []
-    units = {}
+    units: dict[str, str] = {}
     rows = 0
     for columns in parts:
         tables.append(pandas.DataFrame({name: column.values for name, column in columns.items()}))

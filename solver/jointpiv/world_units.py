@@ -126,9 +126,6 @@ class WorldUnits:
         return float(LENGTHS[self.length] ** dimension.length * TIMES[self.time] ** dimension.time)
 
 
-NO_UNITS = WorldUnits()
-
-
 def number_or_text(text: str) -> float | str:
     """A plain number as such, and anything else as it is."""
     try:
@@ -177,3 +174,6 @@ def _registry() -> Any:
     import pint  # it takes half a second to load, and is seldom needed
 
     return pint.UnitRegistry()
+
+
+NO_UNITS = WorldUnits()

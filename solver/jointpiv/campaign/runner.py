@@ -41,9 +41,9 @@ _GROWTH = 1.1  # of the results between rewrites of the .pvd files, so that all 
 
 
 class Record(NamedTuple):
-    """What the ledger knows of one result. The report lacks its iterations, and `facts` are the solver's own."""
+    """What the ledger knows of one result. `particles` is their number, and the report lacks its iterations."""
 
-    count: int
+    particles: int
     report: Report
     facts: Facts
 
@@ -117,8 +117,7 @@ class Runner(ABC, Generic[Plan]):
             failures = ranks.together(lambda: self.failures)
             self.failures = {number: error for each in failures for number, error in each.items()}
             records = ranks.leading(self._conclude)
-            tables = ranks.leading(self._tables)
-            ranks.together(lambda: [export_table(self.ledger, *each) for each in tables[ranks.rank :: ranks.size]])
+            ranks.together(partial(self._export, ranks.leading(self._tables)[ranks.rank :: ranks.size]))
         outcomes: Outcomes = {number: record.report for number, record in records.items()}
         return dict(sorted((outcomes | self.failures).items()))
 
@@ -240,6 +239,10 @@ class Runner(ABC, Generic[Plan]):
             for path in sources
             if path.resolve() not in self.ledger.inputs and (name == "csv" or not path.name.startswith("tracks"))
         ]
+
+    def _export(self, tables: list[tuple[Path, float, str]]) -> None:
+        for source, time, name in tables:
+            export_table(self.ledger, source, time, name)
 
 
 def _has_table(path: Path) -> bool:

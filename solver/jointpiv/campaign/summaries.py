@@ -72,7 +72,7 @@ def write_tracks(ledger: Ledger, tracking: Tracking, records: dict[int, Record],
         write_dataset(tracks_path(draft, part.start), tracks_to_vtk(tracks))
         return {"count": len(tracks.bounds) - 1}
 
-    length = max(1, _POINTS_PER_FILE // max(1, *(each.count for each in records.values())))
+    length = max(1, _POINTS_PER_FILE // max(1, *(each.particles for each in records.values())))
     parts = [tracking.pairs[start : start + length] for start in range(0, len(tracking.pairs), length)]
     names = {tracks_path(ledger.folder, part.start).stem: part for part in parts}
     for name in (tracks_path(ledger.folder, pair).stem for pair in tracking.pairs):

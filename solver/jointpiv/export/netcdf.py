@@ -16,7 +16,6 @@ from jointpiv.export.variables import SPACE, FlowSeries, Variable, grid_variable
 from jointpiv.files.atomic import replacing
 
 _ROWS_IN_CHUNK = 2**14  # of a table that grows: large enough to read quickly, and little to waste in a small file
-_AXES = {"x": "X", "y": "Y", "z": "Z"}
 _NO_ID = -1  # of a particle that was not tracked, among others that were
 
 
@@ -79,12 +78,11 @@ def _add(file: Any, name: str, variable: Variable, **options: Any) -> Any:
 
 
 def _add_whole(file: Any, variables: Mapping[str, Variable]) -> None:
+    """No coordinate gets the attribute `axis`, by which ParaView would take it for a longitude or a latitude."""
     for name in (name for name in ("time", *SPACE) if name in variables):
         file.dimensions[name] = len(variables[name].values)
     for name, variable in variables.items():
         _add(file, name, variable)[...] = variable.values
-        if name in _AXES:
-            _describe(file[name], axis=_AXES[name])
 
 
 def _append(file: Any, dimension: str, columns: Mapping[str, Column]) -> None:

@@ -36,7 +36,8 @@ def write_csv(path: Path, dataset: Any, time: float = 0.0) -> None:
 def write_tecplot(path: Path, dataset: Any, time: float) -> None:
     """One ASCII zone at this `time`. The format has no word for NaN, so an unknown value is 0, with "known" 0."""
     columns = columns_of(dataset)
-    names = [_headed(name.upper() if len(name) == 1 else name, column) for name, column in columns.items()]
+    # ParaView knows a coordinate only if no space follows its letter.
+    names = [_headed(name.upper() if len(name) == 1 else name, column, "") for name, column in columns.items()]
     values = {name: column.values for name, column in columns.items()}
     if (lacking := _FEWEST_IN_ZONE - dataset.GetNumberOfPoints()) > 0:
         values = {name: np.r_[each, np.full(lacking, np.nan)] for name, each in values.items()}
@@ -69,9 +70,9 @@ def write_forces(
     _write_csv(path, {name: Column(values, units.of(array), array) for (name, array), values in columns})
 
 
-def _headed(name: str, column: Column) -> str:
+def _headed(name: str, column: Column, gap: str = " ") -> str:
     """Such as "u [mm/s]"."""
-    return f"{name} [{column.unit}]" if column.unit else name
+    return f"{name}{gap}[{column.unit}]" if column.unit else name
 
 
 def _write_csv(path: Path, columns: dict[str, Column]) -> None:

@@ -60,7 +60,6 @@ class Ledger:
         self._entries = self.private / "entries"
         self._drafts = self.private / "drafts"
         self._moves = self.private / "moves.json"
-        self._earlier: Path | None = None
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -77,8 +76,8 @@ class Ledger:
         try:
             if not was_held:
                 self._recover()
-            self._earlier = None
             yield
+            self._moves.unlink(missing_ok=True)
         finally:
             self._lock.release()
 
@@ -155,17 +154,17 @@ class Ledger:
             return
         moved = [*sorted(files, key=_is_index, reverse=True), *(self._entries / f"{name}.json" for name in entries)]
         names = list(dict.fromkeys(path.relative_to(self.folder).as_posix() for path in moved))
-        if not (earlier := self._earlier) or any(os.path.lexists(earlier / name) for name in names):
+        earlier = self._planned_moves()[0]
+        if not earlier or any(os.path.lexists(earlier / name) for name in names):
             folders = (self.folder / f"earlier-{n}" for n in itertools.count(1))
             earlier = next(each for each in folders if not os.path.lexists(each))
-            self._earlier = earlier
         write_text(self._moves, json.dumps([earlier.name, names]))
         self._finish_moves()
         self._notice(f"the folder held {what}. They are now in {earlier}.")
 
     def work_folders(self) -> list[Path]:
         """All else in the hidden folder: what commands keep there in order to resume."""
-        own = (self._entries, self._drafts, Path(self._lock.lock_file))
+        own = (self._entries, self._drafts, self._moves, Path(self._lock.lock_file))
         return [path for path in sorted(self.private.iterdir()) if path.name not in {each.name for each in own}]
 
     def _move_into_place(self, name: str, entry: Entry) -> None:
@@ -193,18 +192,24 @@ class Ledger:
         for path in itertools.filterfalse(self._is_input, (self.folder / file for file in ours)):
             path.unlink()
 
-    def _finish_moves(self) -> None:
+    def _planned_moves(self) -> tuple[Path | None, list[str]]:
+        """The folder earlier-N of this command, or of the unfinished one that it goes on with; and what is to move."""
+        if not self._moves.exists():
+            return None, []
         target, names = json.loads(self._moves.read_text("utf-8"))
-        for name in filter(_stays_within, names):
-            if os.path.lexists(self.folder / name):
-                (new := self.folder / Path(target).name / name).parent.mkdir(parents=True, exist_ok=True)
-                (self.folder / name).rename(new)
-        self._moves.unlink()
+        return self.folder / Path(target).name, list(filter(_stays_within, names))
+
+    def _finish_moves(self) -> None:
+        earlier, names = self._planned_moves()
+        if earlier and names:
+            for name in (name for name in names if os.path.lexists(self.folder / name)):
+                (earlier / name).parent.mkdir(parents=True, exist_ok=True)
+                (self.folder / name).rename(earlier / name)
+            write_text(self._moves, json.dumps([earlier.name, []]))
 
     def _recover(self) -> None:
         """Finish what a killed command had decided on, and drop what it had only begun."""
-        if self._moves.exists():
-            self._finish_moves()
+        self._finish_moves()
         for draft in sorted(self._drafts.glob("*")):
             if entry := _read(draft / _ENTRY):
                 self._move_into_place(draft.name, entry)

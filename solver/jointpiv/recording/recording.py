@@ -259,7 +259,7 @@ def sources_of(recording: Recording, pair: int) -> PairSources:
     masks: list[ImageRef | None] = []
     for own, mask, files in zip(recording._footage, recording._masks, recording._experiment.cameras, strict=True):
         masks += [mask.file_of(own.positions[n]) for n in numbers]
-        masks.append(files.background and ImageRef(files.background, region=files.region))
+        masks.append(ImageRef(files.background, region=files.region) if files.background else None)
     return PairSources([own.images[n] for own in recording._footage for n in numbers], masks, dt)
 
 

@@ -58,7 +58,7 @@ def _listing(pairs: list[int]) -> str:
 def _verdict(records: dict[int, Record], failures: dict[int, JointPivError], units: WorldUnits) -> str:
     doubtful = sum(not each.report.reliable for each in records.values())
     count = len(records)
-    particles, explained = np.median([(each.count, each.report.explained) for each in records.values()], axis=0)
+    particles, explained = np.median([(each.particles, each.report.explained) for each in records.values()], axis=0)
     how = "as tracks" if any(each.facts["chunk"] for each in records.values()) else "each by itself"
     text = f"{count:,} pairs were solved, {how}. A typical one has" if count > 1 else "One pair was solved. It has"
     text += f" {particles:,.0f} particles, which explain {explained:.1%} of the images' energy."
@@ -154,7 +154,7 @@ def _convergence(job: Job, pair: int, records: dict[int, Record]) -> str:
         )
         charts.append((chart, caption + figures.legend(curves)))
     if len(records) > 1:
-        counts = [each.count for each in records.values()]
+        counts = [each.particles for each in records.values()]
         charts.append(
             (figures.line_chart(list(records), {"total": counts}, "pair", "particles"), "The particles of each pair.")
         )
