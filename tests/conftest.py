@@ -1,4 +1,5 @@
 import functools
+import os
 import shutil
 import subprocess
 import sys
@@ -18,6 +19,9 @@ from support import SERIES, SMALL, fitted
 
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# Importing netCDF4 would lend its own compression filters to h5py, which users' h5py does not have.
+os.environ.setdefault("HDF5_PLUGIN_PATH", str(Path(__file__).parent / "stored"))
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 SLOWEST = (

@@ -9,7 +9,7 @@ from pathlib import Path
 from jointpiv.campaign.listener import Listener
 from jointpiv.campaign.ranks import Ranks
 from jointpiv.campaign.runner import Record, Runner
-from jointpiv.errors import InputError, error_context
+from jointpiv.errors import InputError, JointPivError, error_context
 from jointpiv.export.folder import OPENER
 from jointpiv.files.digests import digest
 from jointpiv.files.ledger import Facts, Ledger
@@ -69,6 +69,12 @@ class AssimilationRun(Runner[None]):
                     self.write(frame, partial(self._fitted, frame))
 
         self.ranks.together(share)
+
+    def skip(self, number: int, error: JointPivError) -> None:
+        """A frame with too few tracks is skipped. A fault in the tracks themselves stops the run."""
+        if isinstance(error, InputError):
+            raise error
+        super().skip(number, error)
 
     def summarise(self, records: dict[int, Record]) -> list[Path]:
         self.listener.say(f"Open {self.folder / OPENER} in ParaView.")

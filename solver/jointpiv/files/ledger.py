@@ -16,7 +16,7 @@ import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -105,7 +105,7 @@ class Ledger:
             for path in filter(self._is_input, (self.folder / each for each in files)):
                 raise InputError(f"{path}: a result would replace this input. Choose another folder, or rename it.")
             entry = Entry(key, files, sources or {}, facts)
-            write_text(draft / _ENTRY, json.dumps(asdict(entry)))
+            write_text(draft / _ENTRY, json.dumps(vars(entry)))
         except BaseException as error:
             shutil.rmtree(draft, ignore_errors=True)
             if isinstance(error, InputError):  # users know a file by its final place

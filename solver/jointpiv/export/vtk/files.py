@@ -30,6 +30,7 @@ from jointpiv.files.text import read_bytes
 from jointpiv.outputs import Grid, Particles, Tracks
 from jointpiv.walls.surface import Surface
 
+_TAIL = 1024  # bytes: the last tag, and any blank lines or comment after it
 POINT_SUFFIXES = {".vtp": vtkXMLPolyDataReader, ".vtu": vtkXMLUnstructuredGridReader}
 _SURFACE_SUFFIXES = {
     ".stl": (vtkSTLReader, tidy_stl),
@@ -147,11 +148,18 @@ def _read(path: Path, reader: Any, copy: Path | None = None, may_be_empty: bool 
     read_bytes(path, 0)
     failures = _catch_errors(reader)
     reader.SetFileName(str(copy or path))
-    if is_readable := copy or reader.CanReadFile(str(path)):
+    if is_readable := copy or (_is_closed(path) and reader.CanReadFile(str(path))):
         reader.Update()
     if failures or not (is_readable and (may_be_empty or reader.GetOutput().GetNumberOfPoints())):
         raise InputError(f"{path}: it holds no points, or is cut off or damaged. Save it again.")
     return reader.GetOutput()
+
+
+def _is_closed(path: Path) -> bool:
+    """Whether an XML file has its last tag. Of one that is cut off, VTK's parser would print an error of its own."""
+    with open(path, "rb") as file:
+        file.seek(max(path.stat().st_size - _TAIL, 0))
+        return b"</VTKFile>" in file.read()
 
 
 def _catch_errors(algorithm: Any) -> list[str]:
