@@ -31,7 +31,7 @@ from jointpiv.synthetic.case import DT, VOXEL
 from jointpiv.synthetic.scoring import true_names
 from paraview_user import User
 from ptv_files import openptv_folder, pyptv_parameters
-from support import RELEASES, SERIES, contents, edit, point_array, points_of, read_result, read_vtk
+from support import RELEASES, SERIES, contents, edit, point_array, points_of, prepend, read_result, read_vtk
 from track_files import FEW, davis, myptv, proptv
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -164,6 +164,15 @@ def test_each_released_state_opens(stored, user, thinned):
     assert errors == ""
     assert STATES[name] in sizes
     assert min(sizes.values()) > 20, sizes
+
+
+def test_a_state_reopens_without_a_solve_and_its_legends_have_units(user, experiment):
+    prepend(experiment, 'length_unit = "mm"\ntime_unit = "s"')
+    first, again = (user.pvbatch(SCRIPTS / "reopen_state.py", *words) for words in ([experiment], []))
+    facts = json.loads(again[0])
+    assert first == (again[0], "") == again
+    assert facts["shown"] == [pytest.approx(800, rel=0.1), ["speed [mm/s]"]]
+    assert facts["recoloured"] == ["uncertainty [mm]", "|u|"]
 
 
 @pytest.mark.slow

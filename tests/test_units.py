@@ -86,7 +86,9 @@ def test_units_reach_every_file_and_message(series_file, series_results, tmp_pat
     prepend(experiment, 'length_unit = "mm"\ntime_unit = "s"')
     assert "dt 0.004 s" in cli("run", experiment, "-o", out, "--format", "csv")[1]
     assert "in kPa" in cli("pressure", out, "--density", "water")[1]
-    assert point_array(read_vtk(out / "pressure_0003.vti"), "pressure") == pytest.approx(plain, abs=1e-4 * float(plain.std()))
+    assert point_array(read_vtk(out / "pressure_0003.vti"), "pressure") == pytest.approx(
+        plain, abs=1e-4 * float(plain.std())
+    )
     for path in out.glob("*.vt?"):
         fields = read_vtk(path).GetFieldData()
         assert [fields.GetAbstractArray(f"{name}_unit").GetValue(0) for name in ("length", "time")] == ["mm", "s"]

@@ -115,8 +115,10 @@ def _make_way(display: Any, view: Any) -> None:
 
 
 def _refresh(source: Any, _: str) -> None:
-    """ParaView itself reads `Estimated` only when a filter is selected."""
+    """ParaView itself reads `Estimated` only when a filter is selected, and never a live source's new time steps."""
     source.UpdatePropertyInformation()
+    if source.GetHints() and source.GetHints().FindNestedElementByName("LiveSource"):
+        source.InvokeEvent("UpdateInformationEvent")
     for consumer in map(source.GetConsumerProxy, range(source.GetNumberOfConsumers())):
         if consumer and consumer.GetXMLName() == looks.TEXT:
             looks.colour_verdict(consumer, source)

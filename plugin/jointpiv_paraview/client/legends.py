@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ from jointpiv_paraview.client.looks import displays_in
 from jointpiv_paraview.client.proxies import is_ours, outputs_behind, set_properties
 
 _ARRAY_NAME = 4  # its place among the elements of ColorArrayName
+_MAY_RESCALE = re.compile("Transform|Calculator|Programmable|Scale")  # filters that change values, and keep the names
 _UNCERTAIN = {"Particles": "position", "Loads": "wall_shear_stress"}  # by output; any other's is the velocity
 _given: dict[int, str] = {}  # by legend, the title that was set here; its unit is taken back if it no longer holds
 
@@ -23,17 +25,23 @@ def name_units(view: Any) -> None:
         coloured = [each for each in shown if each.GetProperty("ColorArrayName") and _table(each) is _table(legend)]
         found = {(name, _unit(each, name)) for each in coloured if (name := _array(each))}
         title = vtkSMPropertyHelper(legend, "Title").GetAsString() or ""
-        if names := [name for name, _ in found if title in (name, _given.get(legend.GetGlobalID()))]:
-            unit = found.pop()[1] if len(found) == 1 else ""
-            wanted = f"{names[0]} [{unit}]" if unit else names[0]
-            if title != wanted:
+        units = {unit for _, unit in found}
+        unit = units.pop() if len(units) == 1 else ""
+        # A state keeps a title, and may be loaded on results that have other units.
+        is_ours_to_change = unit or title == _given.get(legend.GetGlobalID())
+        for name in (name for name, _ in found if re.fullmatch(rf"{re.escape(name)}( \[[^][]*\])?", title)):
+            if is_ours_to_change and title != (wanted := f"{name} [{unit}]" if unit else name):
                 set_properties(legend, Title=wanted)
                 _given[legend.GetGlobalID()] = wanted
 
 
 def _unit(display: Any, array: str) -> str:
     """By the field data of the nearest output of ours that a display comes from."""
-    for source, port in (each for each in outputs_behind(display) if is_ours(each[0])):
+    for source, port in outputs_behind(display):
+        if _MAY_RESCALE.search(source.GetXMLName()):
+            break
+        if not is_ours(source):
+            continue
         like = _UNCERTAIN.get(source.GetOutputPortName(port), "velocity") if array == "uncertainty" else array
         return WorldUnits(*_symbols(source.GetDataInformation(port).GetFieldDataInformation())).of(like)
     return ""
