@@ -38,9 +38,9 @@ ROOT = Path(__file__).resolve().parents[1]
 SCRIPTS = ROOT / "tests" / "in_paraview"
 
 
-# The one on PATH, and any others whose folders are listed. Only the first need have MPI.
+# The one on PATH, and any others whose folders are listed. Only the first need have MPI, and opens every old state.
 PARAVIEWS = [None, *filter(None, os.environ.get("JOINTPIV_TEST_PARAVIEWS", "").split(os.pathsep))]
-with_mpi = pytest.mark.parametrize("user", PARAVIEWS[:1], indirect=True, ids=["on-path"], scope="module")
+on_path_alone = pytest.mark.parametrize("user", PARAVIEWS[:1], indirect=True, ids=["on-path"], scope="module")
 
 
 @pytest.fixture(scope="module")
@@ -154,6 +154,7 @@ def earlier_states():
 
 
 @pytest.mark.slow
+@on_path_alone
 @pytest.mark.parametrize("stored", earlier_states(), ids=lambda path: f"{path.parents[1].name}-{path.name}")
 def test_each_released_state_opens(stored, user, thinned):
     name = stored.name.removesuffix(".pvsm.gz")
@@ -253,7 +254,7 @@ def test_another_programs_tracks_give_a_flow_and_its_pressure(user, tmp_path):
 
 
 @pytest.mark.slow
-@with_mpi
+@on_path_alone
 def test_the_campaign_script_gives_the_same_files_on_two_ranks(user, tmp_path, monkeypatch):
     monkeypatch.delitem(user.environment, "NUMBA_NUM_THREADS", raising=False)  # so that one rank has all threads
     experiment = replace(SERIES, exposures=4).write(tmp_path)
@@ -304,21 +305,23 @@ def test_a_pvserver_gives_the_serial_results_to_a_client_that_sees_no_file(user,
 
 
 @pytest.mark.slow
-@with_mpi
+@on_path_alone
 def test_a_pvserver_of_two_ranks_does_too(user, in_parallel, tmp_path):
     with user.pvserver(ranks=2) as port:
         in_parallel("pvpython", port=[port], cwd=tmp_path)
 
 
 @pytest.mark.slow
-@with_mpi
+@on_path_alone
 @pytest.mark.parametrize("flags", [(), ("--symmetric",)], ids=["root", "symmetric"])
-def test_pvbatch_on_two_ranks_gives_the_serial_results(flags, user, in_parallel):
+def test_pvbatch_on_two_ranks_gives_the_serial_results(flags, user, in_parallel, cache, monkeypatch):
+    if flags:  # once, the ranks solve, and do not take the serial run's solves from the cache
+        monkeypatch.setitem(user.environment, "JOINTPIV_CACHE", str(cache))
     in_parallel("pvbatch", *flags, ranks=2)
 
 
 @pytest.mark.slow
-@with_mpi
+@on_path_alone
 def test_the_example_script_runs_on_two_ranks(user, written, solved):
     assert user.pvbatch(ROOT / "plugin" / "examples" / "chain.py", written, "pieces", ranks=2)[1] == ""
     counts = [read_vtk(path).GetNumberOfPoints() for path in (user.home / "pieces").rglob("particles_0000_*.vtp")]

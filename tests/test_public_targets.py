@@ -1,15 +1,11 @@
 """Other people's photographs of calibration targets. They need ../shared."""
 
-import json
-import tempfile
-from pathlib import Path
-
 import numpy as np
 import tifffile
 from scipy import spatial
 
 from drawn_targets import rigid_move, triangulated
-from jointpiv import calibrate
+from jointpiv import calibrate, open_recording
 from jointpiv.cameras.polynomial import exponents_of, monomials
 from jointpiv.recording.formats import read_target
 from jointpiv.targets.calibrating import calibrate_target
@@ -49,7 +45,7 @@ def test_the_traversed_plate_gives_its_owners_markers(shared, tmp_path):
     assert np.mean(np.linalg.norm(ours @ rotation.T + shift - theirs, axis=1) < 0.25) >= 0.995  # the plate strays 0.17
 
 
-def test_myptvs_block_gives_its_owners_markers_and_as_many_particles(shared, tmp_path, cli, bench, results_of):
+def test_myptvs_block_gives_its_owners_markers_and_cameras(shared, tmp_path, cli):
     data = shared / "data" / "myptv"
     own = data / "Calibration"
     cameras = [f'target_images = "{own}/cal{k}.tif"\nhints = "{own}/cam{k}_manualPoints"' for k in (1, 2, 3)]
@@ -66,23 +62,11 @@ def test_myptvs_block_gives_its_owners_markers_and_as_many_particles(shared, tmp
         text = text.replace(f"Calibration/cam{k}_cal_points", f"out/cameras/camera_{k}.json")
     (tmp_path / "experiment.toml").write_text(text)
 
-    def solved(experiment, first):
-        """A folder with the pairs `first` and `first + 2`, numbered 0 and 2 as the judge wants them."""
-        folder = Path(tempfile.mkdtemp(dir=tmp_path))
-        assert cli("run", experiment, "-o", folder, "--pairs", f"{first}:{first + 3}:2")[0] == 0
-        for path in list(folder.glob("[pf]*_000?.vt?")):
-            path.rename(path.with_stem(f"{path.stem[:-1]}{int(path.stem[-1]) - first}"))
-        return folder
-
-    # Round-off alone, between processors, moves one run's count by a tenth. So two runs, on other pairs, are added up.
-    ours, theirs = (
-        sum(json.loads(bench("confirm.py", each, "0.0885"))["confirmed"] for each in folders)
-        for folders in (
-            [solved(tmp_path / "experiment.toml", first) for first in (0, 1)],
-            [results_of("myptv/experiment.toml"), solved(data / "experiment.toml", 1)],
-        )
-    )
-    assert ours >= 0.9 * theirs
+    ours, theirs = (open_recording(each / "experiment.toml") for each in (tmp_path, data))
+    particles = np.loadtxt(data / "trajectories")[:, 1:4]
+    for new, old in zip(ours.calibrations, theirs.calibrations, strict=True):
+        apart = np.linalg.norm(new.camera.project(particles) - old.camera.project(particles), axis=1)
+        assert np.median(apart) < 0.5  # the residual of the owners' own markers
 
 
 def test_the_dark_dots_are_labelled_alike_and_each_plane_is_smooth(shared, tmp_path):

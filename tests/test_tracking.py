@@ -53,7 +53,7 @@ def test_tracks_beat_pairs_and_give_the_pressure(flow, ppp, tmp_path):
     case = TimeSeries(ppp=ppp, size=(256, 192, 256), flow=flow, exposures=16, seed=4)
     recording = jointpiv.open_recording(case.write(tmp_path))
     series = jointpiv.Series(recording)
-    alone = score(case, jointpiv.solve(recording[10]).particles, None, 10)
+    alone = score(case, jointpiv.solve(replace(recording[10], reference=None)).particles, None, 10)
     assert min(link_shares(case, series.tracks(), 9)) >= 99
     lasting = np.flatnonzero(np.isfinite(case.tracks[:3, :, 0]).all(axis=0))
     assert np.isin(lasting, true_names(case, series[0].particles.positions, 0)).mean() > 0.995
