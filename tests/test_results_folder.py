@@ -151,6 +151,22 @@ def test_what_was_derived_from_a_trial_does_not_outlive_it(tracked, originals, c
     ]
 
 
+def test_no_pressure_or_export_outlives_what_it_was_made_from(tracked, cli):
+    def left():
+        return sorted(path.name for pattern in ("*.nc", "pressure*3.*") for path in tracked.glob(f"out/{pattern}"))
+
+    shutil.rmtree(tracked / "out")
+    export = ("export", "out", "--format", "netcdf", "--format", "csv")
+    for words in ((*RUN, "--tracking", "off", "--pairs", "0:4"), ("pressure", "out"), export):
+        assert cli(*words)[0] == 0
+    assert left() == ["flow.nc", "particles.nc", "pressure_0003.csv", "pressure_0003.vti", "statistics.nc"]
+    assert cli("pressure", "out", "--density", 2)[0] == 0
+    assert left() == ["particles.nc", "pressure_0003.vti", "statistics.nc"]
+    assert cli(*RUN, "--tracking", "off")[0] == 0
+    assert left() == []
+    assert (tracked / "out" / "flow_0003.csv").exists()
+
+
 def test_a_part_of_a_tracked_series_changes_nothing(tracked, cli, solves):
     assert cli(*RUN)[0] == 0
     before = contents(tracked / "out")

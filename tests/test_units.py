@@ -72,7 +72,9 @@ def test_only_known_units_are_named():
     assert [WorldUnits("mm").of(name) for name in ("position", "velocity")] == ["mm", ""]
     assert [MM.weighed("water", 0).label(each) for each in (STRESS, FORCE)] == ["kPa", "mN"]
     assert WorldUnits("cm", "s").weighed("air").label(STRESS) == "kg/cm/s^2"
-    assert MM.weighed("water", 1e-6).label(STRESS) == ""
+    assert MM.weighed(1e-6, 1e-6).label(STRESS) == ""
+    with pytest.raises(InputError, match="the other is a plain number"):
+        MM.weighed(1.0, "water")
     with pytest.raises(InputError, match="length_unit and time_unit"):
         WorldUnits("mm").value("water", DENSITY)
 

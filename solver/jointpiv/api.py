@@ -185,7 +185,7 @@ def wall_loads(flow: Grid, viscosity: float | str, pressure: Grid | None = None)
 
     `viscosity` is the dynamic one, in any form that `pressure` takes.
     """
-    units = flow.units.weighed(viscosity) if pressure is None or pressure.units.mass else flow.units
+    units = flow.units.weighed(viscosity, None if pressure is None else pressure.units.mass or 1.0)
     viscosity = units.value(viscosity, VISCOSITY)
     if not 0 < viscosity < math.inf:
         raise InputError(f"the viscosity is {viscosity}. Give the fluid's dynamic viscosity, above 0.")

@@ -99,9 +99,17 @@ class WorldUnits:
         return f" {self.of(name)}".rstrip()
 
     def weighed(self, *properties: float | str | None) -> WorldUnits:
-        """The units of what follows from a fluid's density and viscosity. A bare number has no known unit of mass."""
-        given = [each for each in properties if each]
-        return replace(self, mass="kg" if given and all(isinstance(each, str) for each in given) else "")
+        """The units of what follows from a fluid's density and viscosity. A plain number has no known unit of mass.
+
+        Raises InputError if only one of them has its unit, as the other may then be in any.
+        """
+        have_units = {isinstance(each, str) for each in properties if each}
+        if len(have_units) > 1:
+            raise InputError(
+                "of the density and the viscosity, one has its unit and the other is a plain number, so they may not "
+                "fit together. Give both as water or air or with their units, or both as plain numbers."
+            )
+        return replace(self, mass="kg" if True in have_units else "")
 
     def value(self, given: float | str, dimension: Dimension) -> float:
         """A density or a viscosity in these units, from "water", "air", or a text with its unit. A number stays."""

@@ -13,7 +13,7 @@ from jointpiv.export.stored_flows import StoredFlows
 from jointpiv.export.tables import write_forces
 from jointpiv.export.vtk.datasets import loads_to_vtk
 from jointpiv.export.vtk.files import write_collection, write_dataset
-from jointpiv.files.ledger import Facts, Ledger
+from jointpiv.files.ledger import OUTDATED, Facts, Ledger
 
 Notice = Callable[[str], None]
 
@@ -73,6 +73,13 @@ def _derive(
     ledger = Ledger(folder, notice=notice)
     with ledger.locked():
         flows = StoredFlows(folder)
-        sources = [folder / file for file in flows.names.values()]
-        parameters = [__version__, fluid, list(flows.names)]
-        return ledger.derive(name, parameters, sources, lambda draft: write(flows, draft)).facts
+
+        def replace(draft: Path) -> Facts:
+            facts = write(flows, draft)
+            entries = ledger.entries()
+            ledger.set_aside(ledger.derived_from(entries[name].files if name in entries else (), entries), (), OUTDATED)
+            return facts
+
+        # With the list among its sources, the set is known to be stale once pairs have been added.
+        sources = [folder / file for file in ("flow.pvd", *flows.names.values())]
+        return ledger.derive(name, [__version__, fluid], sources, replace).facts

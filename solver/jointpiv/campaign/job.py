@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -53,17 +53,21 @@ class Job:
 
 
 class PairDigests:
-    """What a recording's pairs show, by their pixels. So names, dates and file formats do not count."""
+    """What a recording's pairs show, by their pixels. So names, dates and file formats do not count.
+
+    `of(pairs)` is the one digest of a range of pairs.
+    """
 
     def __init__(self, recording: Recording, digests: Digests) -> None:
         self._recording = recording
         self._digests = digests
         self._of_image = functools.cache(self._read)
-        self._of_pair = functools.cache(self._combined)
-        self.of = functools.cache(self._of_range)
+        self.known: dict[int, str] = {}
+        self.of = functools.cache(lambda pairs: digest(list(self.of_each(pairs).values())))
 
-    def _of_range(self, pairs: range) -> str:
-        return digest(list(map(self._of_pair, pairs)))
+    def of_each(self, pairs: Iterable[int]) -> dict[int, str]:
+        """The digest of each of some pairs. Images are read only for those that are not `known`."""
+        return {pair: self.known.get(pair) or self.known.setdefault(pair, self._combined(pair)) for pair in pairs}
 
     def _combined(self, pair: int) -> str:
         images, masks, dt = sources_of(self._recording, pair)

@@ -7,6 +7,7 @@ summarises all that the folder holds, and all write the tables.
 from __future__ import annotations
 
 import json
+import re
 import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -26,7 +27,7 @@ from jointpiv.export.vtk.arrays import add_units
 from jointpiv.export.vtk.files import read_dataset, write_collection, write_dataset
 from jointpiv.files.atomic import write_text
 from jointpiv.files.digests import digest
-from jointpiv.files.ledger import Entry, Facts, Ledger
+from jointpiv.files.ledger import OUTDATED, Entry, Facts, Ledger
 from jointpiv.outputs import Report, Result, report_from_json
 from jointpiv.settings import Settings
 from jointpiv.world_units import WorldUnits
@@ -36,7 +37,7 @@ Outcomes = dict[int, Report | JointPivError]
 
 _RESULT = "result_"  # before the number, in a product's name
 _INDEXES = tuple(f"{kind}.pvd" for kind in KINDS)
-_SUMMARIES = ("tracks", "statistics", "cameras", "report")  # how the names begin of what every run makes again
+_SUMMARIES = re.compile(r"tracks(_\d+)?|statistics|cameras|report")  # the products that every run makes again
 _GROWTH = 1.1  # of the results between rewrites of the .pvd files, so that all rewrites cost about 11 last ones
 
 
@@ -134,7 +135,7 @@ class Runner(ABC, Generic[Plan]):
         def files(draft: Path) -> Facts:
             write_result(draft, number, result)
             report = asdict(replace(result.report, iterations=[], energy_terms=[]))
-            return {"count": len(result.particles), "report": report, "units": asdict(self._units), "own": facts}
+            return {"count": len(result.particles), "report": report, "labels": self._labels(number), "own": facts}
 
         self.ledger.publish(f"{_RESULT}{number:04d}", key, files)
         self._written += 1
@@ -155,11 +156,12 @@ class Runner(ABC, Generic[Plan]):
         results = numbered(self.ledger.entries())
         whole = {number: entry for number, entry in results.items() if self.ledger.is_whole(entry)}
         todo, plan = self.plan({number: _record(entry) for number, entry in whole.items()})
-        relabelled = [number for number, entry in whole.items() if entry.facts["units"] != asdict(self._units)]
+        relabelled = [number for number, entry in whole.items() if entry.facts["labels"] != self._labels(number)]
         changing = [result_path(self.folder, kind, number).name for number in (*todo, *relabelled) for kind in KINDS]
         self._retire_derived(changing)
         for number in relabelled:
-            self.ledger.publish(f"{_RESULT}{number:04d}", whole[number].key, partial(self._relabel, whole[number]))
+            entry = whole[number]
+            self.ledger.publish(f"{_RESULT}{number:04d}", entry.key, partial(self._relabel, number, entry))
         return todo, plan
 
     def _set_aside_stale(self) -> None:
@@ -194,16 +196,19 @@ class Runner(ABC, Generic[Plan]):
         derived = self.ledger.derived_from(files, entries)
         made = [path for path in result_files(self.folder) if _has_table(path)]
         tables = {table_name(path, each) for path in made for each in self._formats}
-        others = [name for name in derived if not (name.startswith(_SUMMARIES) or name in tables)]
-        self.ledger.set_aside(others, (), "files that were derived from results which now change")
+        others = [name for name in derived if not (_SUMMARIES.fullmatch(name) or name in tables)]
+        self.ledger.set_aside(others, (), OUTDATED)
         for name in reversed(derived):
             self.ledger.remove(name)
 
-    def _relabel(self, entry: Entry, draft: Path) -> Facts:
-        """Units only name numbers, so a result gets new ones without a solve."""
+    def _labels(self, number: int) -> Facts:
+        """What only names a result, and so can change without a solve."""
+        return {"units": asdict(self._units), "time": self.times[number]}
+
+    def _relabel(self, number: int, entry: Entry, draft: Path) -> Facts:
         for file in entry.files:
             write_dataset(draft / file, add_units(read_dataset(self.folder / file), self._units))
-        return entry.facts | {"units": asdict(self._units)}
+        return entry.facts | {"labels": self._labels(number)}
 
     def _conclude(self) -> dict[int, Record]:
         results = numbered(self.ledger.entries())
@@ -213,6 +218,8 @@ class Runner(ABC, Generic[Plan]):
         whole = (each for each in results.items() if each[0] not in self.failures and self.ledger.is_whole(each[1]))
         records = {number: _record(entry) for number, entry in whole}
         kept = self.summarise(records) if records else []
+        outdated = {name for name, entry in self.ledger.entries().items() if self.ledger.has_changed_sources(entry)}
+        self._set_aside(outdated, [], OUTDATED)
         for path in self.ledger.work_folders():
             if path.is_dir() and path not in kept:
                 shutil.rmtree(path)

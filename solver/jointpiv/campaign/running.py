@@ -178,6 +178,10 @@ class _Run(Runner[_Plan]):
         def wanted(number: int) -> list[int]:
             return sorted(set(todo).intersection(tracking.chunks[number]))
 
+        def look(wave: range) -> dict[int, str]:
+            own = wave[ranks.rank :: ranks.size]
+            return self._images.of_each(pair for n in own for pair in with_overlap(tracking.chunks[n], tracking.pairs))
+
         def track(wave: range) -> None:
             with ranks.dealt(wave) as own:
                 for number in own:
@@ -197,8 +201,11 @@ class _Run(Runner[_Plan]):
         if not ranks.rank and todo:
             self._advise_on_chunks(tracking)
         for start in numbers[:: ranks.size]:
+            wave = numbers[start : start + ranks.size]
+            for digests in ranks.together(partial(look, wave)):  # or each rank would read the images of all chunks
+                self._images.known |= digests
             for task in (track, write):
-                ranks.together(partial(task, numbers[start : start + ranks.size]))
+                ranks.together(partial(task, wave))
 
     def _track(self, tracking: Tracking, number: int, for_a_team: bool) -> None:
         """For a team it also makes the fit of all frames, which each of them would repeat."""

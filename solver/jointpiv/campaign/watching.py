@@ -21,6 +21,7 @@ from jointpiv.campaign.ranks import Ranks
 from jointpiv.campaign.runner import Outcomes, locked_by_first, numbered
 from jointpiv.campaign.running import run_job
 from jointpiv.errors import InputError, NoImagesError, ReconstructionError
+from jointpiv.files.digests import file_digest
 from jointpiv.files.ledger import Ledger
 from jointpiv.images.formats import count_pages, read_image
 from jointpiv.opening import recording_of
@@ -62,7 +63,7 @@ class _Arrivals:
             (old.images, old.second_images) == (new.images, new.second_images)
             for old, new in zip(experiment.cameras, cameras, strict=True)
         )
-        state = [is_all, *((path, self._seen[path][0]) for own in lists for path in own)]
+        state = [is_all, file_digest(experiment.path), *((path, self._seen[path][0]) for own in lists for path in own)]
         if state == self._given or not all(lists):
             return None
         self._given = state
@@ -105,14 +106,16 @@ def watch(
     failure: InputError | ReconstructionError | None = NoImagesError(f"{path}: no pair has come. Check the patterns.")
 
     def next_round() -> Experiment | None:
-        while True:
-            is_over = time.monotonic() - arrivals.last_change > max(stop_after, _QUIET)
-            before = arrivals.last_change
-            if (news := arrivals.news()) and _can_begin(*news, ledger):
-                return news[0]
-            if is_over and arrivals.last_change == before:
-                return None
-            time.sleep(_POLL)
+        with suppress(KeyboardInterrupt):  # between two rounds, that is the usual way to end
+            while True:
+                before = arrivals.last_change
+                is_over = time.monotonic() - before > max(stop_after, _QUIET)
+                if (news := arrivals.news()) and _can_begin(*news, ledger):
+                    return news[0]
+                if is_over and arrivals.last_change == before:
+                    break
+                time.sleep(_POLL)
+        return None
 
     ranks.leading(arrivals.news)  # a faulty experiment file is refused before the folder is made
     with locked_by_first(ledger, ranks):

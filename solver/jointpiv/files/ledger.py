@@ -27,6 +27,7 @@ from jointpiv.files.atomic import check_writable, write_text
 from jointpiv.files.digests import Digests, digest, file_digest
 
 PRIVATE = ".jointpiv"
+OUTDATED = "files that were derived from results which now change"
 _ENTRY = ".entry.json"  # in a folder of drafts
 
 Facts = dict[str, Any]
