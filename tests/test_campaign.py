@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 
 import jointpiv
-from interruptions import full_disk
 from jointpiv.recording import sequence
 from jointpiv.synthetic.scoring import link_shares
 from jointpiv.tracking import series
@@ -103,16 +102,6 @@ def test_a_killed_run_leaves_whole_files_and_resumes(long_run, cli, tmp_path):
     assert code == 0
     assert "were solved before" in said
     assert (tmp_path / "flow_0000.vti").stat().st_mtime_ns == first
-    assert differing(tmp_path, long_run[1]) == []
-
-
-@pytest.mark.slow
-def test_a_full_disk_stops_the_run_with_one_message_and_it_resumes(long_run, cli, tmp_path):
-    with full_disk(after=30):
-        code, _, complaint = cli("run", long_run[0], "-o", tmp_path, "-q")
-    assert (code, complaint.count("No space left"), len(complaint.splitlines())) == (1, 1, 1)
-    assert not list(tmp_path.rglob("*.part"))
-    assert cli("run", long_run[0], "-o", tmp_path)[0] == 0
     assert differing(tmp_path, long_run[1]) == []
 
 

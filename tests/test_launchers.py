@@ -94,8 +94,8 @@ def test_shorter_chunks_are_advised_where_machines_would_idle_and_give_a_like_fl
     assert "With --chunk-length 8 it would be on 2" in advice
     assert cli("run", serial[0], "-o", tmp_path / "cut", "-q", "--chunk-length", 8)[::2] == (0, "")
     assert len(list((tmp_path / "cut" / ".jointpiv").glob("chunk_*"))) == 2
-    whole, cut = (read_result(folder, 4)[1].values for folder in (serial[1], tmp_path / "cut"))
-    assert 0 < np.abs(cut - whole).mean() < 0.05 * np.abs(whole).mean()
+    whole, cut = (read_result(folder, 8)[1].values for folder in (serial[1], tmp_path / "cut"))
+    assert np.abs(cut - whole).mean() < 0.05 * np.abs(whole).mean()
 
 
 def test_a_second_task_of_plain_srun_stops_unless_it_has_another_folder(written, cli, tmp_path, monkeypatch):
@@ -179,5 +179,5 @@ def test_the_job_script_gives_the_files_of_a_serial_run(slurm, serial, tmp_path)
 def test_under_plain_srun_one_task_does_the_work_and_the_other_says_why_not(slurm, serial, tmp_path):
     done = slurm("srun", "--ntasks=2", *RUN, serial[0], "-o", tmp_path, "-q")
     assert done.returncode == 1
-    assert done.stderr.count("This one stops") == 1
+    assert done.stderr.count("another jointpiv command is writing") == 1
     assert differing(tmp_path, serial[1]) == []

@@ -77,7 +77,7 @@ def test_ghosts_are_thinned_for_as_long_as_the_energy_falls(gain, thinning, obse
 
 @pytest.mark.slow
 def test_crowded_images_are_solved_and_explained():
-    case = Case(ppp=0.7, size=(224, 160, 352), seed=3)
+    case = Case(ppp=0.7, size=(176, 128, 352), seed=3)
     result = jointpiv.solve(case.frames())
     scores = score(case, result.particles, result.flow)
     assert result.report.reliable

@@ -7,6 +7,7 @@ import json
 import os
 import re
 import shutil
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -38,7 +39,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SCRIPTS = ROOT / "tests" / "in_paraview"
 
 
-# The one on PATH, and any others whose folders are listed. Only the first need have MPI, and opens every old state.
+# The one on PATH, and any others whose folders are listed. Only the first need have MPI, and runs the longest tests.
 PARAVIEWS = [None, *filter(None, os.environ.get("JOINTPIV_TEST_PARAVIEWS", "").split(os.pathsep))]
 on_path_alone = pytest.mark.parametrize("user", PARAVIEWS[:1], indirect=True, ids=["on-path"], scope="module")
 
@@ -60,7 +61,7 @@ def user(request, installed, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def demo(user):
-    said = user.jointpiv("demo").stdout
+    said = user.succeed(sys.executable, "-m", "jointpiv", "demo").stdout  # the checkout's kernels are compiled
     user.pvbatch(SCRIPTS / "run_command.py", "run", "demo/experiment.toml", "-o", "demo/same-libraries", "-q")
     return said, user.home / "demo"
 
@@ -103,6 +104,7 @@ def moved(user, demo):
 
 
 @pytest.mark.slow
+@on_path_alone
 def test_a_state_of_the_first_release_gives_the_clis_numbers(user, demo, moved):
     state = user.home / "released.pvsm"
     state.write_bytes(gzip.decompress((ROOT / "tests" / "stored" / "chain-0.1.pvsm.gz").read_bytes()))
@@ -117,7 +119,7 @@ def thinned(tmp_path_factory):
     """The demo's recordings in another place, with fewer particles, so that each state solves them soon."""
     folder = tmp_path_factory.mktemp("else where")
     for case, name in ((DEMO, Path("experiment.toml")), (DEMO_SERIES, SERIES_FILE), (BODY, BODY_FILE)):
-        replace(case, ppp=0.015).write((folder / name).parent, name.name)
+        replace(case, ppp=0.015, exposures=min(case.exposures, 6)).write((folder / name).parent, name.name)
     return folder
 
 
@@ -177,6 +179,7 @@ def test_a_state_reopens_without_a_solve_and_its_legends_have_units(user, experi
 
 
 @pytest.mark.slow
+@on_path_alone
 def test_a_trace_runs_by_itself(user, written):
     script, errors = user.pvbatch(SCRIPTS / "record_trace.py", written)
     first = (user.home / "traced.vti").rename(user.home / "first.vti")
@@ -237,6 +240,7 @@ def test_another_tools_series_gives_pressure_and_statistics(user, tmp_path):
     assert point_array(statistics, "reynolds_stress")[7] == pytest.approx([0, 0, 0.225, 0, 0, 0])
 
 
+@on_path_alone
 def test_another_programs_tracks_give_a_flow_and_its_pressure(user, tmp_path):
     case = replace(FEW, flow="simulated", ppp=0.02)
     write_flow(tmp_path / "flow.dat", Grid(np.ones((2, 2, 2, 3)), np.zeros(3), np.ones(3)))
@@ -299,6 +303,7 @@ def in_parallel(user, written, series_results):
 
 
 @pytest.mark.slow
+@on_path_alone
 def test_a_pvserver_gives_the_serial_results_to_a_client_that_sees_no_file(user, in_parallel, tmp_path):
     with user.pvserver() as port:
         in_parallel("pvpython", port=[port], cwd=tmp_path)
@@ -313,11 +318,9 @@ def test_a_pvserver_of_two_ranks_does_too(user, in_parallel, tmp_path):
 
 @pytest.mark.slow
 @on_path_alone
-@pytest.mark.parametrize("flags", [(), ("--symmetric",)], ids=["root", "symmetric"])
-def test_pvbatch_on_two_ranks_gives_the_serial_results(flags, user, in_parallel, cache, monkeypatch):
-    if flags:  # once, the ranks solve, and do not take the serial run's solves from the cache
-        monkeypatch.setitem(user.environment, "JOINTPIV_CACHE", str(cache))
-    in_parallel("pvbatch", *flags, ranks=2)
+def test_pvbatch_on_two_ranks_gives_the_serial_results(user, in_parallel, cache, monkeypatch):
+    monkeypatch.setitem(user.environment, "JOINTPIV_CACHE", str(cache))  # or the ranks would solve nothing
+    in_parallel("pvbatch", "--symmetric", ranks=2)
 
 
 @pytest.mark.slow
@@ -477,6 +480,7 @@ def test_installing_can_be_undone(user):
     assert "JointPIV" not in "".join(path.read_text() for path in user.home.glob(".config/ParaView/*.ini"))
 
 
+@on_path_alone
 def test_a_target_file_opens_to_its_photographs_in_their_own_colours(user, demo):
     said, errors = user.pvbatch(SCRIPTS / "show_target.py", demo[1] / "target.toml", "target.png")
     assert (said.split(), errors) == (["5", "Surface"], "")

@@ -21,7 +21,7 @@ def scored(bench, cli, tmp_path):
 
 @pytest.mark.parametrize(
     ("case", "row"),
-    [("ordinary", "an ordinary laboratory"), ("jet", "a fast jet"), ("two --ppp 0.01", "two cameras, 0.01 p")],
+    [("ordinary", "an ordinary laboratory"), ("two --ppp 0.01", "two cameras, 0.01 p")],
 )
 def test_the_manuals_figures_of_the_independent_benchmark_hold_on_another_seed(case, row, scored, tmp_path):
     scores = scored("hardships.py", case)

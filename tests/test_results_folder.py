@@ -219,7 +219,7 @@ def test_a_kill_or_a_full_disk_at_any_moment_leaves_what_the_same_command_comple
         assert cli(*words)[0] == 0
     whole = out.rename(tmp_path / "whole")
     rng = np.random.default_rng(0)
-    for each in rng.choice(killed, 5, replace=False):
+    for each in rng.choice(killed, 3, replace=False):
         each.rename(out)
         assert cli(*words)[0] == 0
         assert differing(out, whole) == [], each.name

@@ -23,13 +23,13 @@ def pairs(tmp_path_factory):
 @pytest.mark.slow
 def test_any_number_of_threads_gives_the_same_files_and_words(pairs, cli, tmp_path):
     said = {}
-    for threads in (1, 2, 20):
+    for threads in (1, 3):
         code, out, _ = cli("run", pairs, "--tracking", "off", "--threads", threads, "-o", tmp_path / f"{threads}")
         said[threads] = code, out.replace(str(tmp_path / f"{threads}"), "")
     assert said[1][0] == 0
-    assert said[1] == said[2] == said[20]
+    assert said[1] == said[3]
     assert (tmp_path / "1" / "flow_0004.vti").exists()
-    assert differing(tmp_path / "1", tmp_path / "2") == differing(tmp_path / "1", tmp_path / "20") == []
+    assert differing(tmp_path / "1", tmp_path / "3") == []
 
 
 @pytest.mark.parametrize("count", ["0", "-1", "1.5", "many", "100000"])

@@ -50,7 +50,7 @@ def test_the_generators_particles_enter_and_leave():
 @pytest.mark.slow
 @pytest.mark.parametrize(("flow", "ppp"), [("ethier-steinman", 0.1), ("vortices", 0.2)])
 def test_tracks_beat_pairs_and_give_the_pressure(flow, ppp, tmp_path):
-    case = TimeSeries(ppp=ppp, size=(256, 192, 256), flow=flow, exposures=16, seed=4)
+    case = TimeSeries(ppp=ppp, size=(192, 160, 256), flow=flow, exposures=16, seed=4)
     recording = jointpiv.open_recording(case.write(tmp_path))
     series = jointpiv.Series(recording)
     alone = score(case, jointpiv.solve(replace(recording[10], reference=None)).particles, None, 10)

@@ -28,7 +28,10 @@ from jointpiv.importing import TrackFlows
 from jointpiv.outputs import Particles, Result, Tracks, arrays_of
 from jointpiv.progress import ProgressCallback
 from jointpiv.recording.frames import Frames
+from jointpiv.recording.target import Target
 from jointpiv.settings import Settings
+from jointpiv.targets.cache import target_digest
+from jointpiv.targets.calibrating import TargetCalibration, calibrate_target
 from jointpiv.tracking.series import Tracking
 from jointpiv.walls.wall import wall_facts
 
@@ -49,6 +52,11 @@ def cached_stage(
     reference = frames.reference and _digest_of(frames.reference.frames)
     key = [stage.__name__, _digest_of(frames), reference, asdict(settings), list(filter(None, particles.values()))]
     return _cached(key, lambda: stage(frames, settings, progress=progress, **given))
+
+
+def cached_calibration(target: Target, progress: ProgressCallback) -> TargetCalibration:
+    """What `calibrate_target` gives, from the cache if it has been asked before."""
+    return _cached([str(target.path), target_digest(target)], lambda: calibrate_target(target, progress))
 
 
 class CachedSeries(Series):

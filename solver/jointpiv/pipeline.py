@@ -12,7 +12,7 @@ from jointpiv.analysis.explanation import Explanation
 from jointpiv.analysis.pressure import neighbouring
 from jointpiv.analysis.statistics import Statistics
 from jointpiv.baselines.tomographic import tomogram_grid
-from jointpiv.caching import CachedSeries, CachedTrackFlows, cached_stage
+from jointpiv.caching import CachedSeries, CachedTrackFlows, cached_calibration, cached_stage
 from jointpiv.compute.cores import allowed_cores, running_on, unbound_cores
 from jointpiv.compute.threads import given_threads
 from jointpiv.flow.from_points import grid_around
@@ -26,11 +26,10 @@ from jointpiv.recording.survey import clean_frames
 from jointpiv.recording.timeline import is_time_resolved
 from jointpiv.settings import Settings
 from jointpiv.stage import stage
-from jointpiv.targets.calibrating import calibrate_target
 from jointpiv.tracking.series import wants_tracks
 
 __all__ = [
-    "CachedSeries", "CachedTrackFlows", "ReferencePair", "Statistics", "cached_stage", "calibrate_target", "clean",
+    "CachedSeries", "CachedTrackFlows", "ReferencePair", "Statistics", "cached_calibration", "cached_stage", "clean",
     "explain", "flow_grid_of", "grid_around", "is_target_file", "is_time_resolved", "neighbouring", "on_all_cores",
     "read_target", "tomogram_grid", "wants_tracks",
 ]  # fmt: skip

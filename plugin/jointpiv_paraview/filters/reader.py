@@ -83,12 +83,12 @@ class JointPIVReader(Algorithm):
         return self._opened[1]
 
     def _open(self, name: str) -> jointpiv.Recording | _Calibrated:
-        from jointpiv.pipeline import calibrate_target, is_target_file, read_target
+        from jointpiv.pipeline import cached_calibration, is_target_file, read_target
 
         if not is_target_file(opened_file(name)):
             return jointpiv.open_recording(name)
         target = read_target(Path(name))
-        result = calibrate_target(target, self.report_progress)
+        result = cached_calibration(target, self.report_progress)
         warnings = [each for each in result.remarks if each not in result.notes]
         return _Calibrated(target, result, range(len(target.views[0].photographs)), warnings, result.notes)
 

@@ -114,6 +114,7 @@ class Runner(ABC, Generic[Plan]):
             except BaseException:
                 with suppress(OSError, JointPivError):  # the first error is the one to tell
                     self._list_series()
+                    self._drop_setup_if_alone()
                 raise
             failures = ranks.together(lambda: self.failures)
             self.failures = {number: error for each in failures for number, error in each.items()}
@@ -223,7 +224,13 @@ class Runner(ABC, Generic[Plan]):
         for path in self.ledger.work_folders():
             if path.is_dir() and path not in kept:
                 shutil.rmtree(path)
+        self._drop_setup_if_alone()
         return records
+
+    def _drop_setup_if_alone(self) -> None:
+        """A command that has solved nothing leaves nothing."""
+        if not (self.ranks.rank or self.ledger.work_folders() or numbered(self.ledger.entries())):
+            self.ledger.remove("setup")
 
     def _list_series(self) -> None:
         """One .pvd file for each kind of result, and the file that opens them all. The first rank writes them."""

@@ -28,6 +28,7 @@ from jointpiv.files.digests import Digests, digest, file_digest
 
 PRIVATE = ".jointpiv"
 OUTDATED = "files that were derived from results which now change"
+_LOCK = "lock"
 _ENTRY = ".entry.json"  # in a folder of drafts
 
 Facts = dict[str, Any]
@@ -57,15 +58,19 @@ class Ledger:
         self.digests = Digests(folder)
         self.inputs = {path.resolve() for path in inputs}
         self._notice = notice
-        self._lock = FileLock(self.private / "lock", timeout=0)
+        self._lock = FileLock(self.private / _LOCK, timeout=0)
         self._entries = self.private / "entries"
         self._drafts = self.private / "drafts"
         self._moves = self.private / "moves.json"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """A context in which no other command writes to the folder. The system releases the lock after a kill."""
+        """A context in which no other command writes to the folder. The system releases the lock after a kill.
+
+        A folder that was made for it is removed again, if nothing was written.
+        """
         was_held = self._lock.is_locked
+        is_new = not self.folder.exists()
         self.private.mkdir(parents=True, exist_ok=True)
         try:
             self._lock.acquire()
@@ -80,6 +85,8 @@ class Ledger:
             yield
             self._moves.unlink(missing_ok=True)
         finally:
+            if is_new and not any(path.is_file() and path.name != _LOCK for path in self.folder.rglob("*")):
+                shutil.rmtree(self.folder, ignore_errors=True)
             self._lock.release()
 
     def entry(self, name: str) -> Entry | None:
@@ -165,8 +172,8 @@ class Ledger:
 
     def work_folders(self) -> list[Path]:
         """All else in the hidden folder: what commands keep there in order to resume."""
-        own = (self._entries, self._drafts, self._moves, Path(self._lock.lock_file))
-        return [path for path in sorted(self.private.iterdir()) if path.name not in {each.name for each in own}]
+        own = (self._entries, self._drafts, self._moves, self.private / _LOCK)
+        return [path for path in sorted(self.private.iterdir()) if path not in own]
 
     def _move_into_place(self, name: str, entry: Entry) -> None:
         """A lone file is replaced in one step. Of several, the old ones all go first, so old and new never mix."""

@@ -58,7 +58,11 @@ def keep(target: Target, result: TargetCalibration) -> None:
 
 
 def _path(target: Target) -> Path:
-    """Named by all that the result depends on, but not by where the files lie."""
+    return cache_folder() / "calibrations" / f"{target_digest(target)}.json"
+
+
+def target_digest(target: Target) -> str:
+    """A digest of all that the result depends on, but not of where the files lie."""
     images = [[each.images for each in view.photographs] for view in target.views]
     facts = [
         target.pattern, target.spacing, target.depths, target.step, target.thickness, repr(target.volume),
@@ -69,4 +73,4 @@ def _path(target: Target) -> Path:
     sources = [path for name in _SOURCES for path in sorted((Path(__file__).parents[1] / name).rglob("*.py"))]
     for path in (*sources, *dict.fromkeys(image.path for own in images for each in own for image in each)):
         digest.update(read_bytes(path))
-    return cache_folder() / "calibrations" / f"{digest.hexdigest()[:32]}.json"
+    return digest.hexdigest()[:32]

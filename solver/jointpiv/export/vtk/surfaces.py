@@ -24,6 +24,10 @@ from jointpiv.walls.wall import Wall
 class VtkSurface(Surface):
     """VTK's objects are made when they are first needed, as a pipeline passes a surface on far more often."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """VTK's objects cannot be pickled, and are made again."""
+        return {name: value for name, value in vars(self).items() if name not in ("_polygons", "_distance")}
+
     def distances(self, points: np.ndarray) -> np.ndarray:
         values = vtkDoubleArray()
         if len(points):
