@@ -184,3 +184,14 @@ def test_a_faulty_frame_or_unit_is_refused(keys, cause, experiment):
     edit(experiment, "[volume]", f"{keys}\n[volume]")
     with pytest.raises(InputError, match=cause):
         jointpiv.open_recording(experiment)
+
+
+@pytest.mark.parametrize(("speed", "size"), [("mm/s", 1), ("m/s", 1000)])
+def test_the_vorticity_from_a_table_is_per_second_whatever_its_units(speed, size, cli, tmp_path):
+    points = np.random.default_rng(0).uniform(-5, 5, (500, 3))
+    header = f"x [mm],y [mm],z [mm],u [{speed}],v [{speed}],w [{speed}]"
+    np.savetxt(tmp_path / "a.csv", np.c_[points, np.cross([0, 0, 3], points) / size], "%.8g", ",", header=header)
+    assert cli("grid", tmp_path / "a.csv", "-o", tmp_path / "a.vti")[0] == 0
+    flow = read_vtk(tmp_path / "a.vti")
+    assert np.median(point_array(flow, "vorticity")[:, 2]) == pytest.approx(6, rel=0.05)
+    assert flow.GetFieldData().HasArray("length_unit") == (size == 1)

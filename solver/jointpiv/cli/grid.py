@@ -24,10 +24,13 @@ def main(arguments: argparse.Namespace) -> int:
     if source.resolve() == target.resolve():
         raise InputError(f"{target}: the output would replace the input. Choose another name.")
     check_writable(target.parent)
-    particles = read_points(source) if source.suffix.lower() in POINT_SUFFIXES else read_particle_table(source)
+    is_table = source.suffix.lower() not in POINT_SUFFIXES
+    particles, scale = read_particle_table(source) if is_table else (read_points(source), 1.0)
     volume = Volume(arguments.volume[:3], arguments.volume[3:]) if arguments.volume else None
     with error_context(source), progress_bar(source.name) as progress:
         flow = flow_from_particles(particles, volume, replace(Settings(), **overrides(arguments)), progress=progress)
+    if flow.vorticity is not None and flow.q_criterion is not None:  # per second, also for mm and m/s
+        flow = replace(flow, vorticity=scale * flow.vorticity, q_criterion=scale**2 * flow.q_criterion)
     write_flow(target, flow)
     print(f"{target}: {' x '.join(map(str, flow.values.shape[:3]))} grid points from {len(particles):,} particles")
     if not flow.reliable:

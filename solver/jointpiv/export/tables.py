@@ -14,7 +14,7 @@ from jointpiv.files.atomic import replacing
 from jointpiv.files.table import AXES, check_one_unit, is_placeholder, parse_table
 from jointpiv.files.text import read_text
 from jointpiv.outputs import Particles
-from jointpiv.world_units import WorldUnits
+from jointpiv.world_units import LENGTHS, NO_UNITS, WorldUnits
 
 _FEWEST_IN_ZONE = 2  # rows; ParaView's reader shows no zone of one, and hangs on one of none
 _ROWS_AT_ONCE = 20_000
@@ -89,10 +89,11 @@ def _write_rows(path: Path, header: str, columns: dict[str, np.ndarray], separat
             file.write(row * len(block) % tuple(block.ravel().tolist()))
 
 
-def read_particle_table(path: Path) -> Particles:
+def read_particle_table(path: Path) -> tuple[Particles, float]:
     """Columns named x y z u v w in any order or case, or exactly those six without names.
 
-    Rows whose position is a placeholder, such as -999, are left out.
+    Rows whose position is a placeholder, such as -999, are left out. Also returns the velocities' unit of length, in
+    that of the positions: 1000 if the header has mm and m/s, and 1 if it does not say.
     """
     text = read_text(path)
     with error_context(path):
@@ -105,4 +106,8 @@ def read_particle_table(path: Path) -> Particles:
         values = table.columns([each.number for each in columns] or list(range(6)))
         (mark,) = table.named_columns(["reliable"])
     reliable = mark is None or bool(table.values[:, mark.number].all())
-    return Particles(values[:, :3], values[:, 3:], reliable=reliable)[~is_placeholder(values[:, :3])]
+    length, speed = (columns[n].unit if columns else "" for n in (0, 3))
+    per_second = next((each for each in LENGTHS if speed in (f"{each}s", f"{each}pers")), length)
+    units = WorldUnits(length, "s") if length in LENGTHS and speed == f"{length}s" else NO_UNITS
+    particles = Particles(values[:, :3], values[:, 3:], reliable=reliable, units=units)
+    return particles[~is_placeholder(values[:, :3])], LENGTHS[per_second] / LENGTHS[length] if length in LENGTHS else 1
