@@ -76,10 +76,12 @@ def exported(series_file, series_results, tmp_path_factory):
     return folder / "out"
 
 
+@pytest.mark.slow
 def test_what_is_exported_equals_the_vtk_files(exported):
     assert_exported_whole(exported, exported)
 
 
+@pytest.mark.slow
 def test_netcdf_files_keep_the_cf_conventions(exported):
     with netCDF4.Dataset(exported / "flow.nc") as flow, netCDF4.Dataset(exported / "tracks.nc") as tracks:
         assert [flow[name].units for name in ("time", "x", "u", "pressure")] == ["s", "mm", "mm/s", "kPa"]
@@ -98,6 +100,7 @@ def test_netcdf_files_keep_the_cf_conventions(exported):
     )
 
 
+@pytest.mark.slow
 def test_python_gets_the_same_with_units_and_verdicts(exported):
     results = jointpiv.open_results(exported)
     assert_whole(exported, results.flows, results.statistics, results.particles, results.tracks)
@@ -112,6 +115,7 @@ def test_python_gets_the_same_with_units_and_verdicts(exported):
         results.particles_of(range(11, 13))
 
 
+@pytest.mark.slow
 def test_flows_are_read_only_when_and_where_they_are_asked_for(exported, monkeypatch):
     flows = jointpiv.open_results(exported).flows
     whole = xr.load_dataset(exported / "flow.nc")

@@ -69,6 +69,7 @@ def samples(folder):
     return point_array(read_vtk(folder / "out" / "statistics.vti"), "samples").max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [2, 6])
 def test_only_added_pairs_are_solved_and_they_get_the_grid_of_the_rest(first, pairs, cli, solves):
     shutil.rmtree(pairs / "out")
@@ -109,6 +110,7 @@ def test_an_image_that_changes_behind_its_size_and_time_is_solved_again_alone(pa
     assert np.allclose(one.mean(axis=0), three.mean(axis=0), atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -127,6 +129,7 @@ def test_no_result_stays_after_a_key_has_changed_its_meaning(change, pairs, cli)
     assert all(aside[name] == old[name] for name in old if name.startswith(("flow", "particles", "statistics")))
 
 
+@pytest.mark.slow
 def test_no_file_of_the_users_is_destroyed_by_any_command(tracked, cli):
     commands = [(*RUN, "--format", "csv"), ("pressure", "out"), ("export", "out", "--format", "netcdf")]
     names = ["tracks.csv", "report.html", "run.json", "flow.pvd", "flow_0001.vti", "pressure_0002.vti", "flow.nc"]
@@ -140,6 +143,7 @@ def test_no_file_of_the_users_is_destroyed_by_any_command(tracked, cli):
         assert [name for name, text in mine.items() if now[name] == text] == ["notes.txt"]
 
 
+@pytest.mark.slow
 def test_what_was_derived_from_a_trial_does_not_outlive_it(tracked, originals, cli):
     shutil.rmtree(tracked / "out")
     assert cli(*RUN, "--pairs", "2:4", "--format", "csv")[0] == cli("pressure", "out")[0] == 0
@@ -151,6 +155,7 @@ def test_what_was_derived_from_a_trial_does_not_outlive_it(tracked, originals, c
     ]
 
 
+@pytest.mark.slow
 def test_no_pressure_or_export_outlives_what_it_was_made_from(tracked, cli):
     def left():
         return sorted(path.name for pattern in ("*.nc", "pressure*3.*") for path in tracked.glob(f"out/{pattern}"))
@@ -270,6 +275,7 @@ def test_a_watching_run_refuses_a_faulty_experiment_at_once(pairs, cli):
     assert (code, "unknown key 'colour'" in complaint, (pairs / "new").exists()) == (1, True, False)
 
 
+@pytest.mark.slow
 def test_a_new_pipeline_takes_a_pair_from_the_cache_until_an_image_changes(pairs, monkeypatch, messages):
     def shown():
         (solve := after(reader_of(pairs / "experiment.toml"), JointPIVSolve)).UpdateTimeStep(2.0)
@@ -287,6 +293,7 @@ def test_a_new_pipeline_takes_a_pair_from_the_cache_until_an_image_changes(pairs
     assert messages() == ""
 
 
+@pytest.mark.slow
 def test_a_new_pipeline_takes_tracks_from_the_cache_and_works_without_one(tracked, solves, monkeypatch, messages):
     def shown(kind):
         (source := after(reader_of(tracked / "experiment.toml"), kind)).UpdateTimeStep(2 * SHORT.dt)

@@ -79,6 +79,7 @@ def test_only_known_units_are_named():
         WorldUnits("mm").value("water", DENSITY)
 
 
+@pytest.mark.slow
 def test_units_reach_every_file_and_message(series_file, series_results, tmp_path, cli, messages):
     experiment = shutil.copytree(series_file.parent, tmp_path / "series") / series_file.name
     out = shutil.copytree(series_results, tmp_path / "out")
@@ -156,6 +157,7 @@ def test_a_frame_gives_the_true_flow_in_right_handed_axes(handedness, experiment
         assert np.std(ours - true) < 0.1 * np.std(true)
 
 
+@pytest.mark.slow
 def test_self_calibrated_cameras_can_be_given_back_beside_the_frame(experiment, cli, frames):
     markers = np.loadtxt(path := experiment.parent / "markers_cam2.txt", skiprows=1)
     np.savetxt(path, np.c_[markers[:, :3], moved_in_image(frames.cameras[1], 0, 2).project(markers[:, :3])])
