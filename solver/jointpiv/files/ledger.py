@@ -58,6 +58,7 @@ class Ledger:
         self.digests = Digests(folder)
         self.inputs = {path.resolve() for path in inputs}
         self._notice = notice
+        self._told = set[tuple[Path, str]]()
         self._lock = FileLock(self.private / _LOCK, timeout=0)
         self._entries = self.private / "entries"
         self._drafts = self.private / "drafts"
@@ -168,7 +169,9 @@ class Ledger:
             earlier = next(each for each in folders if not os.path.lexists(each))
         write_text(self._moves, json.dumps([earlier.name, names]))
         self._finish_moves()
-        self._notice(f"the folder held {what}. They are now in {earlier}.")
+        if (earlier, what) not in self._told:
+            self._told.add((earlier, what))
+            self._notice(f"the folder held {what}, such as {names[0]}. They are now in {earlier}.")
 
     def work_folders(self) -> list[Path]:
         """All else in the hidden folder: what commands keep there in order to resume."""
@@ -195,8 +198,7 @@ class Ledger:
         """Free these names. The files that the `entry` vouches for are deleted, and any others set aside."""
         ours = dict.fromkeys(file for file in files if entry and self._is_ours(file, entry))
         if others := [self.folder / file for file in files if file not in ours and os.path.lexists(self.folder / file)]:
-            listing = others[0].name + f" and {len(others) - 1} more" * (len(others) > 1)
-            self.set_aside((), others, f"files that this version did not write, or that were changed since ({listing})")
+            self.set_aside((), others, "files that this version did not write, or that were changed since")
         for path in itertools.filterfalse(self._is_input, (self.folder / file for file in ours)):
             path.unlink()
 
