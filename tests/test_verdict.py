@@ -7,11 +7,12 @@ import pytest
 
 import jointpiv
 from jointpiv.export.vtk.files import read_flow
+from jointpiv.reconstruction.completeness import unreported_light
 from jointpiv.synthetic.case import Case
 from jointpiv.synthetic.laboratory import Laboratory
 from jointpiv.synthetic.scoring import score
 from jointpiv_paraview import filters
-from support import SMALL, after, read_vtk, reader_of
+from support import SMALL, after, fitted, read_vtk, reader_of
 
 
 def stated(data, name):
@@ -32,6 +33,15 @@ def test_the_missed_share_is_near_the_true_one(case):
     missed = 1 - score(case, result.particles, None).recall / 100
     assert missed > 0.04
     assert missed / 2 < result.report.missed_share < 2 * missed
+
+
+def test_light_that_the_fit_gives_to_unreported_particles_counts_as_missed(observations, truth):
+    fit = fitted(observations, truth, 1)
+    inside = fit.particles[observations.volume.contains(fit.particles.first_positions)]
+    assert unreported_light(fit, inside) == pytest.approx(0, abs=1e-6)
+    assert unreported_light(fit, inside[np.arange(len(inside)) % 3 > 0]) == pytest.approx(1 / 3, abs=0.03)
+    least = float(np.median(inside.intensities))
+    assert unreported_light(fit, inside[inside.intensities > least], least) == pytest.approx(0, abs=1e-6)
 
 
 def test_clear_images_miss_next_to_nothing_and_the_files_say_so(solved, series_results):

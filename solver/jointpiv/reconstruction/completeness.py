@@ -20,6 +20,7 @@ from jointpiv.cameras import rig
 from jointpiv.compute.neighbours import nearest
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.descent import descend
+from jointpiv.energy.fit import Fit
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.seeding import occupied_spacing
@@ -46,6 +47,18 @@ def missed_share(solution: Solution, reported: ParticleState, sparsity: str) -> 
     recovered = nearest(probes.first_positions, _found(solution, probes, sparsity), _FOUND) >= 0
     chances = _recovery(np.log(probes.intensities), recovered, np.log(reported.intensities))
     return float(1 - 1 / np.mean(1 / np.maximum(chances, _LEAST_RECOVERED)))
+
+
+def unreported_light(fit: Fit, reported: ParticleState, least: float = 0.0) -> float:
+    """The share of the light in the volume that the fit gives to particles above `least` which are not reported.
+
+    Missed particles are on the whole no brighter than the found ones, so at least this share is missed. In overcrowded
+    images their light is shared out among ghosts. The residual is then clean, and a probe is found in it too easily.
+    """
+    particles = fit.particles
+    counted = fit.observations.volume.contains(particles.first_positions) & ~particles.decoys
+    light = particles.intensities[counted & (particles.intensities > least)].sum(dtype=float)
+    return float(1 - reported.intensities.sum(dtype=float) / max(light, 1e-30))
 
 
 def _probes(solution: Solution, reported: ParticleState) -> ParticleState:

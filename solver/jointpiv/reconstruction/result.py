@@ -14,7 +14,7 @@ from jointpiv.flow.sampling import FittedFlow, sample_flow
 from jointpiv.outputs import Grid, Particles, Report, Result
 from jointpiv.particles.selection import select
 from jointpiv.reconstruction import verdict
-from jointpiv.reconstruction.completeness import missed_share
+from jointpiv.reconstruction.completeness import missed_share, unreported_light
 from jointpiv.reconstruction.mismatches import refuse_swapped
 from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.problem import Problem
@@ -126,6 +126,7 @@ def particles_result(problem: Problem, solution: Solution, settings: Settings, d
     reported = replace(chosen.particles, intensities=chosen.particles.intensities * np.float32(chosen.typical))
     # A probe is recovered from a fresh residual, so it does not show a clear particle that the search has given up.
     missed = 1 - (1 - missed_share(solution, reported, settings.sparsity)) * (1 - overlooked)
+    missed = max(missed, unreported_light(fit, reported, (threshold or 0) * chosen.typical))
     report = verdict.with_missed(report, missed, cause)
     return Result(particles, None, report, problem.corrected_cameras(solution.correction))
 
