@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jointpiv
+from jointpiv.energy.observations import SKIN
 from jointpiv.export.vtk.files import read_flow
 from jointpiv.reconstruction.completeness import unreported_light
 from jointpiv.synthetic.case import Case
@@ -37,7 +38,7 @@ def test_the_missed_share_is_near_the_true_one(case):
 
 def test_light_that_the_fit_gives_to_unreported_particles_counts_as_missed(observations, truth):
     fit = fitted(observations, truth, 1)
-    inside = fit.particles[observations.volume.contains(fit.particles.first_positions)]
+    inside = fit.particles[observations.volume.grown(SKIN).contains(fit.particles.first_positions)]
     assert unreported_light(fit, inside) == pytest.approx(0, abs=1e-6)
     assert unreported_light(fit, inside[np.arange(len(inside)) % 3 > 0]) == pytest.approx(1 / 3, abs=0.03)
     least = float(np.median(inside.intensities))

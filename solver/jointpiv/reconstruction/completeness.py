@@ -21,7 +21,7 @@ from jointpiv.compute.neighbours import nearest
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.descent import descend
 from jointpiv.energy.fit import Fit
-from jointpiv.energy.observations import Observations
+from jointpiv.energy.observations import SKIN, Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.seeding import occupied_spacing
 from jointpiv.particles.clusters import find_clusters
@@ -56,7 +56,7 @@ def unreported_light(fit: Fit, reported: ParticleState, least: float = 0.0) -> f
     images their light is shared out among ghosts. The residual is then clean, and a probe is found in it too easily.
     """
     particles = fit.particles
-    counted = fit.observations.volume.contains(particles.first_positions) & ~particles.decoys
+    counted = fit.observations.volume.grown(SKIN).contains(particles.first_positions) & ~particles.decoys
     light = particles.intensities[counted & (particles.intensities > least)].sum(dtype=float)
     return float(1 - reported.intensities.sum(dtype=float) / max(light, 1e-30))
 

@@ -37,13 +37,15 @@ FASTEST = 0.999  # quantile of the particles' speeds, so that a wrong link is no
 class Assessment(NamedTuple):
     """A loop's `report` so far, the likely `cause` of any failure, and how its decoys count the `ghosts`.
 
-    `overlooked` is the share of the clear particle images that are unexplained, and are no specks.
+    `overlooked` is the share of the clear particle images that are unexplained, and are no specks. `is_crowded` says
+    whether the particle images overlap.
     """
 
     report: Report
     cause: str
     ghosts: verdict.GhostCount
     overlooked: float
+    is_crowded: bool
 
 
 def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessment:
@@ -79,7 +81,8 @@ def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessme
     if len(sample) >= _CROP_SAMPLE and not solution.correction.is_zero:
         points = problem.units.to_world(fit.particles.first_positions[sample[:: len(sample) // _CROP_SAMPLE]])
         failed += verdict.check_crops(crops_of(problem.cameras, problem.corrected_cameras(solution.correction), points))
-    return Assessment(verdict.with_checks(report, failed), cause, verdict.GhostCount.of(solution, images), overlooked)
+    ghosts = verdict.GhostCount.of(solution, images)
+    return Assessment(verdict.with_checks(report, failed), cause, ghosts, overlooked, images.density > verdict.DENSE)
 
 
 def particles_result(problem: Problem, solution: Solution, settings: Settings, double_frame: bool) -> Result:
@@ -93,7 +96,7 @@ def particles_result(problem: Problem, solution: Solution, settings: Settings, d
     stride = solution.decoy_stride or 1
     chosen = select(fit, solution.clusters.of_rows(solution.believed), stride, solution.scatter, threshold)
     count = len(chosen.rows)
-    report, cause, ghosts, overlooked = assess(problem, solution, settings)
+    report, cause, ghosts, overlooked, is_crowded = assess(problem, solution, settings)
     report = ghosts.judged(report, chosen.ghost_share, count, cause)
     if not report.reliable or count < FEWEST_PARTICLES:
         refuse_swapped(problem)
@@ -126,7 +129,8 @@ def particles_result(problem: Problem, solution: Solution, settings: Settings, d
     reported = replace(chosen.particles, intensities=chosen.particles.intensities * np.float32(chosen.typical))
     # A probe is recovered from a fresh residual, so it does not show a clear particle that the search has given up.
     missed = 1 - (1 - missed_share(solution, reported, settings.sparsity)) * (1 - overlooked)
-    missed = max(missed, unreported_light(fit, reported, (threshold or 0) * chosen.typical))
+    if is_crowded:  # elsewhere a missed particle leaves a peak of its own, and such light is that of outsiders
+        missed = max(missed, unreported_light(fit, reported, (threshold or 0) * chosen.typical))
     report = verdict.with_missed(report, missed, cause)
     return Result(particles, None, report, problem.corrected_cameras(solution.correction))
 

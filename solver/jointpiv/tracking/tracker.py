@@ -141,7 +141,7 @@ class Tracker:
 
     def _frame(self, solution: Solution, detections: Detections, ids: np.ndarray) -> TrackedFrame:
         problem = self._problem
-        report, cause, ghosts, _ = assess(problem, solution, self._settings)
+        report, cause, ghosts, *_ = assess(problem, solution, self._settings)
         corrections = list(map(corrections_to, problem.cameras, problem.corrected_cameras(self._correction)))
         variance = calibration_variance(solution.fit, solution.tracers.brightest)
         return TrackedFrame(detections, ids, report, corrections, cause, ghosts, variance)
