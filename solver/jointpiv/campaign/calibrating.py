@@ -72,7 +72,7 @@ def _marker_paths(folder: Path, count: int) -> list[Path]:
 def _check_free(target: Target, ledger: Ledger) -> None:
     """An experiment may name the cameras in a folder. So only an earlier calibration's give way, and no input."""
     folder = ledger.folder
-    ours = (folder / _MARK).exists() and not (folder / SETUP).exists()
+    ours = ((folder / _MARK).exists() or ledger.private.exists()) and not (folder / SETUP).exists()
     for path in (*_marker_paths(folder, len(target.views)), *camera_paths(folder, len(target.views)), folder / REPORT):
         if path.exists() and (not ours or path.resolve() in ledger.inputs):
             raise InputError(f"{path}: the file exists, and would be replaced. Give another folder with -o.")
