@@ -30,8 +30,9 @@ class Statistics:
         shape = flow.values.shape[:3]
         if not self.flows:
             unset = np.empty_like(flow.values)
-            self._grid = Grid(unset, flow.origin, flow.spacing, walls=flow.walls, wall_distance=flow.wall_distance)
-            self._grid = replace(self._grid, units=flow.units)
+            self._grid = Grid(
+                unset, flow.origin, flow.spacing, walls=flow.walls, wall_distance=flow.wall_distance, units=flow.units
+            )
             self._blanked = flow.blanked
             self._samples = np.zeros(np.prod(shape), np.int32)
             self._sums = np.zeros((len(self._samples), _COLUMNS))

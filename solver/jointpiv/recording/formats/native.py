@@ -118,7 +118,7 @@ def read(path: Path, text: str, read_other: Callable[[Path], Experiment]) -> Exp
             "it describes a calibration target, and no recording. Run 'jointpiv calibrate' on it, or add dt, a "
             "[volume] and each camera's 'images'."
         )
-    pulses = values.numbers(_table(tree, "the file", TOP_KEYS), "pulse_intervals", 3, "[1e-5, 3e-5, 1e-5]", above=0)
+    pulses = values.numbers(top, "pulse_intervals", 3, "[1e-5, 3e-5, 1e-5]", above=0)
     top = _table(tree, "the file", TOP_KEYS, required=("volume", "camera") if pulses else ("dt", "volume", "camera"))
     sequence = values.choice(top, "sequence", SEQUENCES)
     if pulses and sequence == "auto":
