@@ -21,11 +21,12 @@ SOURCES = sorted([*SOLVER.rglob("*.py"), *PLUGIN.rglob("*.py")])
 # Each may import only from those before it.
 LAYERS = (
     "errors limits volume units world_units settings progress compute stage files cameras walls outputs images "
-    "recording targets flow psf energy particles selfcal reconstruction baselines assimilation tracking "
+    "recording targets flow psf energy particles linking selfcal imaging reconstruction baselines assimilation "
+    "tracking "
     "analysis api export opening importing results caching pipeline campaign synthetic paraview_setup benchmark "
     "cli __main__ __init__"
 )
-NUMERICAL = "walls images targets flow psf energy particles selfcal reconstruction baselines assimilation tracking"
+NUMERICAL = LAYERS[LAYERS.index("targets") : LAYERS.index("analysis")] + "walls images"
 
 
 def tree(path):

@@ -54,7 +54,8 @@ def test_the_thresholds_in_the_manual_are_the_codes():
     assert re.findall(r"(?m)^\|.* (\d+) %", usage) == [f"{100 * share:.0f}" for share in shares]
     assert f"per σ², are over {verdict.MOST_CROWDED_RIVALS}" in usage
     method = (ROOT / "docs" / "method.md").read_text("utf-8")
-    assert f"take {schedule.PAIR.steps} or {schedule.PAIR.calm_steps} steps" in method
+    assert sorted({plan.iterations for plan in schedule.PAIR.plans.values()}) == [12, 16]
+    assert "take 16 or 12 steps" in method
     assert f"until under {100 * schedule.PAIR.tolerance:g} %" in method
 
 

@@ -16,14 +16,14 @@ from jointpiv.energy.data_term import DataTerm
 from jointpiv.energy.descent import descend, particle_steps
 from jointpiv.energy.sparsity import KNEE, NORMS, SparsityTerm, shrink
 from jointpiv.energy.state import ParticleState
-from jointpiv.flow.estimator import FINE, FlowEstimator
+from jointpiv.flow.estimator import FlowEstimator
+from jointpiv.flow.model import FINE
 from jointpiv.images.flags import MASKED, SATURATED
 from jointpiv.particles.clusters import find_clusters
 from jointpiv.progress import Progress
 from jointpiv.psf.forms import gaussian_form
 from jointpiv.psf.spline import SplinePsf
-from jointpiv.reconstruction.convergence import ConvergenceMonitor
-from jointpiv.reconstruction.flow_block import FlowBlock
+from jointpiv.reconstruction.flow_block import FlowBlock, FlowPlan
 from jointpiv.synthetic.case import render
 from support import SMALL, compiled, everywhere, seeds, uniform_residual
 
@@ -215,17 +215,17 @@ def test_the_flows_block_lowers_the_sum_where_the_particles_alone_cannot(problem
     estimator = FlowEstimator(observations.domain, problem.particle_spacing, "spectral", "hard")
     estimator.fit_hyperparameters(start.first_positions, SMALL.velocity(SMALL.tracks[0]) / problem.units.speed)
     block = FlowBlock(estimator, True, None)
-    monitor = ConvergenceMonitor(observations, 0.001)
     particles = start
     totals = []
     for turn in range(5):
-        fit = descend(observations, particles, block.coupling(), "log", 30, weights, smoothness=estimator.smoothness)
+        fit = descend(
+            observations, particles, block.coupling(), "log", 30, weights, smoothness=estimator.model.smoothness
+        )
         particles = fit.particles
         totals.append(fit.history[-1].energy.total)
         clusters = find_clusters(particles, 0.0)
-        monitor.record(clusters.particles, 0.0, 0.5)
         if turn:
-            block.step(fit, clusters, monitor, FINE, 30, choose_prior=False)
+            block.step(fit, clusters, 1.0, FlowPlan(FINE, 30), choose_prior=False)
     assert fit.history[-1].energy.smoothness > 0
     assert totals[1] == pytest.approx(totals[0], rel=0.01)
     assert totals[2] < 0.9 * totals[1]

@@ -7,7 +7,7 @@ import pytest
 
 import jointpiv
 from extensions import MoffatPsf, NumpyFormat, SlipWall
-from jointpiv.flow import estimator
+from jointpiv.flow import estimator, spectral
 from jointpiv.flow.prior import SPECTRA, Spectrum
 from jointpiv.images import formats
 from jointpiv.psf import choice
@@ -39,9 +39,9 @@ def test_a_new_psf_explains_its_own_images_better_than_the_gaussian(monkeypatch)
 
 def test_a_new_flow_term_acts_in_a_solve(frames, solved, monkeypatch):
     plane = np.c_[np.mgrid[-70:70:4, -55:55:4].reshape(2, -1).T, np.zeros(35 * 28)]
-    fit_flow = estimator.fit_flow
+    fit_flow = spectral.fit_flow
     monkeypatch.setattr(
-        estimator,
+        spectral,
         "fit_flow",
         lambda flow, prior, terms, steps: fit_flow(flow, prior, [*terms, SlipWall(plane, 1e3)], steps),
     )

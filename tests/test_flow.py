@@ -10,18 +10,19 @@ from scipy import ndimage
 from extensions import SlipWall
 from jointpiv import ReconstructionError, Volume
 from jointpiv.flow import spline
-from jointpiv.flow.estimator import FINE, FlowEstimator
+from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.field import Flow
-from jointpiv.flow.first_guess import voted_flow
 from jointpiv.flow.fit import fit_flow
 from jointpiv.flow.fourier import to_modes
 from jointpiv.flow.hyperparameters import fit_hyperparameters
-from jointpiv.flow.outliers import residual_against_neighbour
+from jointpiv.flow.model import FINE
+from jointpiv.flow.outliers import TAIL, variances_against_flow
 from jointpiv.flow.prior import COMPRESSIBILITY, SPECTRA, Prior
 from jointpiv.flow.seeding import occupied_spacing, relative_density
 from jointpiv.flow.smoothness import SmoothnessTerm
 from jointpiv.flow.terms import Displacements
-from jointpiv.flow.voting import passes_median_test, vote
+from jointpiv.linking.first_guess import voted_flow
+from jointpiv.linking.voting import passes_median_test, vote
 from jointpiv.progress import Progress
 from jointpiv.settings import CHOICES
 from support import seeds
@@ -200,7 +201,8 @@ def test_a_robust_fit_ignores_wrong_links():
 def test_neighbours_that_differ_alike_from_the_flow_are_no_outliers():
     points = np.float32([[0, 0, 0], [1, 0, 0], [50, 0, 0], [51, 0, 0], [200, 0, 0]])
     residuals = np.float32([[3, 0, 0], [3.1, 0, 0], [3, 0, 0], [0.1, 0, 0], [3, 0, 0]])
-    assert residual_against_neighbour(points, residuals, 5.0)[:, 0] == pytest.approx([-0.1, 0.1, 2.9, 0.1, 3], abs=1e-6)
+    variances = variances_against_flow(Flow.at_rest(WIDE, 30.0, 0.3), points, residuals, 5.0)
+    assert np.sqrt(TAIL * variances) == pytest.approx([0.1, 0.1, 2.9, 0.1, 3], abs=1e-6)
 
 
 def test_spacing_and_support_leave_out_the_empty_half():

@@ -6,21 +6,22 @@ from hypothesis import given
 
 import jointpiv
 from jointpiv import Particles, Volume
-from jointpiv.flow import strays
+from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.local import kriging
-from jointpiv.flow.local.fit import LocalModel
-from jointpiv.flow.local.matching import matched
+from jointpiv.flow.local.fit import Kriging
 from jointpiv.flow.local.patches import samples_around
 from jointpiv.flow.local.priors import covariances_of
-from jointpiv.flow.local.seeds import seed_links
 from jointpiv.flow.seeding import Voids
+from jointpiv.linking import strays
+from jointpiv.linking.growing import matched
+from jointpiv.linking.seeds import seed_links
 from jointpiv.synthetic.flows import jet, turbulence
 from jointpiv.walls.cells import cell_means
 from support import seeds
 
 BOX = Volume([-100] * 3, [100] * 3)
 SPACING = 16.0
-MODEL = LocalModel(SPACING, 1.0)
+MODEL = Kriging(SPACING, 1.0)
 
 
 def scattered(rng, box=BOX):
@@ -162,7 +163,8 @@ def test_a_region_of_chance_links_is_unmatched_and_scattered_ones_are_not():
     radii = np.linalg.norm(points, axis=1)
     wrong = (radii < 50) | (rng.random(len(points)) < 0.08)
     displacements = wrong[:, None] * rng.normal(0, SPACING / 3, points.shape)
-    unmatched = strays.is_unmatched(points, displacements, np.linalg.norm(displacements, axis=1), SPACING)
+    at_rest = FlowEstimator(Volume(points.min(axis=0), points.max(axis=0)), SPACING, "spectral", "hard")
+    unmatched = strays.is_unmatched(at_rest, points, displacements)
     assert unmatched[radii < 40].all()
     assert not unmatched[radii > 70].any()
 

@@ -11,9 +11,9 @@ from jointpiv.analysis import explanation
 from jointpiv.cameras import coverage
 from jointpiv.energy.state import ParticleState
 from jointpiv.export.vtk import recording as vtk_recording
+from jointpiv.imaging.domain import occupied_domain
 from jointpiv.reconstruction import joint, preparation, problem, schedule, verdict
 from jointpiv.reconstruction.convergence import ConvergenceMonitor
-from jointpiv.reconstruction.domain import occupied_domain
 from jointpiv.recording import sequence, survey
 from jointpiv.synthetic.case import Case
 from jointpiv.synthetic.scoring import score
@@ -125,7 +125,7 @@ def test_one_loop_serves_pairs_tracking_and_the_report(calls, tmp_path):
     users = [calls(module, "minimise") for module in (joint, tracker, explanation)]
     jointpiv.run(jointpiv.open_recording(replace(SMALL, exposures=3).write(tmp_path)), tmp_path / "out")
     schedules = [schedule.PAIR, schedule.NEXT_FRAME, schedule.GIVEN_PARTICLES]
-    assert [{call[1] for call in seen} for seen in users] == [{each} for each in schedules]
+    assert [{id(call[1]) for call in seen} for seen in users] == [{id(each)} for each in schedules]
 
 
 @pytest.mark.slow

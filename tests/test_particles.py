@@ -11,15 +11,15 @@ from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.field import Flow
 from jointpiv.images.flags import MASKED
+from jointpiv.imaging.view_gains import with_view_gains
+from jointpiv.linking.relinking import relinked
 from jointpiv.particles.clusters import cluster_radius, find_clusters
 from jointpiv.particles.proposals import Guidance, propose
 from jointpiv.particles.pruning import MergeTolerance, merged, pruned
 from jointpiv.particles.ray_march import march_rays, with_masks_marked
-from jointpiv.particles.relinking import relinked
 from jointpiv.particles.selection import LEAST_SIGNIFICANCE, believed, camera_support, select
 from jointpiv.particles.splitting import find_unresolved_pairs, halved
 from jointpiv.particles.uncertainty import mean_square_errors
-from jointpiv.particles.view_gains import with_view_gains
 from jointpiv.progress import Progress
 from support import fitted, showing
 

@@ -86,7 +86,7 @@ def _at_frame(frames: Sequence[Motion], number: int, fit: FrameFit) -> tuple[Hel
     held = is_held_out(frames[number].ids)
     fit.advance(frames[number].of_rows(~held))
     points, velocities, accelerations, _ = frames[number].of_rows(held)
-    predicted = np.stack([fit.velocity.at(points), fit.accelerations_at(points)], axis=1)
+    predicted = np.stack([fit.velocity.model.at(points), fit.accelerations_at(points)], axis=1)
     misses = np.stack([velocities, np.asarray(accelerations)], axis=1) - predicted
     rows = HeldOut(np.full(len(points), number), points, predicted, misses, fit.velocity.variances_at(points))
     return rows, Hyperparameters(fit.velocity.prior, fit.velocity.scatter)

@@ -8,7 +8,7 @@ from scipy import fft
 from jointpiv.baselines.mart import Tomogram
 from jointpiv.compute.threads import thread_map
 from jointpiv.flow.field import Flow
-from jointpiv.flow.voting import passes_median_test
+from jointpiv.linking.voting import passes_median_test
 
 
 def correlate(first: Tomogram, second: Tomogram, flow: Flow, side: int, pitch: float) -> tuple[np.ndarray, np.ndarray]:

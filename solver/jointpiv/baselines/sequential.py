@@ -11,7 +11,8 @@ from jointpiv.energy import residual
 from jointpiv.energy.descent import descend
 from jointpiv.energy.ipalm import FIRST_LIPSCHITZ
 from jointpiv.energy.state import ParticleState
-from jointpiv.flow.estimator import COARSE, FlowEstimator
+from jointpiv.flow.estimator import FlowEstimator
+from jointpiv.flow.model import COARSE
 from jointpiv.outputs import Particles, Result
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.joint import reconstruct

@@ -16,8 +16,9 @@ from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.coverage import pixel_size
 from jointpiv.energy.observations import SKIN, Observations
 from jointpiv.errors import ReconstructionError
-from jointpiv.flow.estimator import COARSE, FINE, FlowEstimator
+from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.grid import GridSpec
+from jointpiv.flow.model import COARSE, FINE
 from jointpiv.images.estimates import typical
 from jointpiv.images.flags import MASKED
 from jointpiv.outputs import Grid, Particles, Report, Result

@@ -22,10 +22,10 @@ from jointpiv.compute.threads import serial_blas, thread_map, with_threads
 from jointpiv.energy.comparison import Comparison
 from jointpiv.flow.fit import fit_flow
 from jointpiv.flow.sampling import sample_flow
-from jointpiv.flow.voting import vote
 from jointpiv.images.cleaning import clean
+from jointpiv.imaging.haze import with_haze_and_noise
+from jointpiv.linking.voting import vote
 from jointpiv.particles.ray_march import candidates_by_peak
-from jointpiv.reconstruction.haze import with_haze_and_noise
 from jointpiv.recording.frames import Frames
 from jointpiv.selfcal.disparity import find_correction
 

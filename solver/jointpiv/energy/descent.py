@@ -18,18 +18,14 @@ from jointpiv.energy.total import Energy
 # which start at 0.3 of their intensity.
 _HIGHEST_RMS = 0.2
 
-# Of the sparsity's threshold, while ghosts are being thinned out. The true particles are then among the faint ones,
-# and must outlast the ghosts that hold their light.
-_THINNING_THRESHOLD = 0.5
-
 
 def particle_steps(
     data: DataTerm, particles: ParticleState, coupling: FlowCoupling | PositionPrior | None, norm: str,
-    mean_squares: np.ndarray, lipschitz: float = FIRST_LIPSCHITZ, thinning: bool = False,
+    mean_squares: np.ndarray, lipschitz: float = FIRST_LIPSCHITZ, sparsity_share: float = 1.0,
 ) -> ParticleSteps:  # fmt: skip
     """iPALM at `particles`, with the weights for a residual whose `local_mean_square` is given."""
     rms = np.clip(residual.rms_around(mean_squares, data.centres, data.seen), LOWEST_RMS, _HIGHEST_RMS)
-    noise = rms / np.sqrt(data.mean_weights) * np.float32(_THINNING_THRESHOLD if thinning else 1)
+    noise = rms / np.sqrt(data.mean_weights) * np.float32(sparsity_share)
     sparsity = SparsityTerm.of(norm, noise, data.hessian_diagonal[:, 3])
     term = CouplingTerm.free(particles, rms) if coupling is None else coupling.term(particles, rms)
     domain = data.observations.domain
@@ -40,15 +36,16 @@ def particle_steps(
 def descend(
     observations: Observations, particles: ParticleState, coupling: FlowCoupling | PositionPrior | None, norm: str,
     steps: int, mean_squares: np.ndarray, *, smoothness: float = 0.0, lipschitz: float = FIRST_LIPSCHITZ,
-    buffer: np.ndarray | None = None, thinning: bool = False,
+    buffer: np.ndarray | None = None, sparsity_share: float = 1.0,
 ) -> Fit:  # fmt: skip
     """The fit after `steps` of iPALM from `particles`, under the sparsity `norm`.
 
     `mean_squares` sets the weights, as in `particle_steps`. `smoothness` is the flow's E_S, which these steps do not
-    change. The fit's residual is drawn into `buffer`, if one is lent.
+    change. The fit's residual is drawn into `buffer`, if one is lent. `sparsity_share` is a factor on the
+    sparsity's threshold.
     """
     data = DataTerm(observations, particles, buffer)
-    solver = particle_steps(data, particles, coupling, norm, mean_squares, lipschitz, thinning)
+    solver = particle_steps(data, particles, coupling, norm, mean_squares, lipschitz, sparsity_share)
     weighted_smoothness = smoothness * float(solver.coupling.weights.sum(dtype=float)) / max(len(particles), 1)
     view_gains = particles.view_gains
     history = []

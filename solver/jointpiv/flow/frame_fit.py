@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jointpiv.flow.estimator import COARSE, FINE, TYPICAL_CHANGE, FlowEstimator
+from jointpiv.flow.estimator import TYPICAL_CHANGE, FlowEstimator
 from jointpiv.flow.field import Flow
+from jointpiv.flow.model import COARSE, FINE
 from jointpiv.progress import Progress
 from jointpiv.volume import Volume
 
@@ -59,7 +60,7 @@ class FrameFit:
 
     def accelerations_at(self, points: np.ndarray) -> np.ndarray:
         """(n, 3) at (n, 3) points."""
-        return self._acceleration.at(points) / np.float32(self._scale)
+        return self._acceleration.model.at(points) / np.float32(self._scale)
 
     def acceleration_for(self, box: Volume, spacing: np.ndarray) -> Flow:
         """The acceleration in a box, with all the detail that a grid of (3,) `spacing` can show."""

@@ -12,6 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from jointpiv.compute.neighbours import nearest
+from jointpiv.flow.field import Flow
 
 # A particle's weight halves at sqrt(20) = 4.5 deviations, which a correct link passes once in 6,000 times.
 TAIL = 20.0
@@ -23,13 +24,13 @@ def outlier_variances(residuals: np.ndarray) -> np.ndarray:
     return (1 / TAIL) * np.einsum("ij,ij->i", residuals, residuals)
 
 
-def residual_against_neighbour(points: np.ndarray, residuals: np.ndarray, particle_spacing: float) -> np.ndarray:
-    """(n, 3): each particle's residual, or its difference from the nearest neighbour's residual if that is smaller.
+def variances_against_flow(flow: Flow, points: np.ndarray, displacements: np.ndarray, spacing: float) -> np.ndarray:
+    """Return the (n,) `outlier_variances` of (n, 3) displacements at (n, 3) points, which lie `spacing` voxels apart.
 
-    If two neighbours differ from the flow in the same way, it is the flow that is wrong. Neither should then lose
-    its weight. `points` and `residuals` are (n, 3), in voxels.
+    If two neighbours differ from the flow in the same way, it is the flow that is wrong, and neither should lose its
+    weight. So e is a particle's residual, or its difference from the nearest neighbour's if that is smaller.
     """
-    neighbour = nearest(points, points, _NEIGHBOURHOOD * particle_spacing, others=True)
+    residuals = displacements - flow(points)
+    neighbour = nearest(points, points, _NEIGHBOURHOOD * spacing, others=True)
     relative = residuals - residuals[neighbour] * (neighbour >= 0)[:, None]
-    smaller = np.einsum("ij,ij->i", relative, relative) < np.einsum("ij,ij->i", residuals, residuals)
-    return np.where(smaller[:, None], relative, residuals)
+    return np.minimum(outlier_variances(residuals), outlier_variances(relative))

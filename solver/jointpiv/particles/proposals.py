@@ -15,7 +15,6 @@ from jointpiv.compute.threads import thread_map
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.field import Flow
-from jointpiv.flow.first_guess import USUAL_REACH
 from jointpiv.flow.seeding import mean_spacing
 from jointpiv.images.peaks import find_peaks
 from jointpiv.particles.pruning import SAME_PROPOSAL
@@ -24,6 +23,7 @@ from jointpiv.particles.shade import shaded_particles
 from jointpiv.psf.matching import matched
 
 TARGETS = 0  # as a kind of proposal: through the true rig, from every peak
+USUAL_REACH = 32.0  # voxels: well above the 5 to 20 pixels that recordings are timed for
 SHARE = 0.3  # of its score, that a proposal starts with: about three proposals compete for each peak's light
 
 _FAINTEST_PEAK = 0.008  # of a typical one; the sparsity term removes anything fainter even from perfect images

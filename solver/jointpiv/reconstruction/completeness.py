@@ -28,7 +28,7 @@ from jointpiv.particles.clusters import find_clusters
 from jointpiv.particles.proposals import propose
 from jointpiv.particles.pruning import distinct, pruned
 from jointpiv.particles.selection import believed, select
-from jointpiv.reconstruction.schedule import PAIR, PAIR_MERGING
+from jointpiv.reconstruction.schedule import PAIR_MERGING
 from jointpiv.reconstruction.solution import Solution
 
 _PROBES = (60, 600)  # the fewest give a share to 6 % at worst, and the most to 2 %
@@ -38,6 +38,7 @@ _AROUND = 3.0  # voxels around a probe in which proposals are kept; the solve ha
 _LEAST_RECOVERED = 0.25  # a smaller p is extrapolated, so a particle stands for at most three that are missed
 _STEEPEST = 10.0  # of the log odds by the log intensity: noise alone spreads the threshold that much
 _TURNS = 2  # of proposing; the two exposures follow opposite cameras, so each of four leads once
+_OWN_STEPS = 12  # with the proposals alone, as in a round
 _STEPS = 8  # with all particles free, in which the neighbours take up what they can of a probe's light
 
 
@@ -94,7 +95,7 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
         new += proposals[nearest(proposals.first_positions, probes.first_positions, _AROUND) >= 0]
     alone = replace(observations, images=residual)
     for _ in range(2):  # the first run lets the proposals of one probe meet, and the second fits what they merge into
-        own = descend(alone, distinct(new), coupling, sparsity, PAIR.calm_steps, fit.mean_squares)
+        own = descend(alone, distinct(new), coupling, sparsity, _OWN_STEPS, fit.mean_squares)
         new = pruned(own.particles, own.image_noise, alone, PAIR_MERGING)
     del alone, own, residual  # each is as large as the images
     light += observations.images

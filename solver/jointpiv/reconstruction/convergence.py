@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from enum import Enum, auto
+
 import numpy as np
 
 from jointpiv.compute.neighbours import nearest
@@ -34,6 +36,17 @@ _ENERGY_GAIN = 0.93
 _TRACER_GAIN = 1.05
 
 _PROGRESS_PER_ROUND = 0.07  # of what is left, so that the progress bar moves even while nothing converges
+
+
+class Phase(Enum):
+    """How far a solve has come."""
+
+    SEARCHING = auto()  # most particles may still be ghosts
+    THINNING = auto()  # there are so many ghosts that they explain the images
+    THINNED = auto()  # the same, although few particles change any more
+    LEARNING = auto()  # the decoys tell the tracers from the ghosts
+    FOUND = auto()  # most particles are tracers
+    SETTLING = auto()  # few particles change
 
 
 def distinct_peaks(observations: Observations) -> int:
@@ -90,6 +103,15 @@ class ConvergenceMonitor:
     def reopen(self) -> None:
         """Note a new beginning, such as a much changed flow: the rounds so far show neither convergence nor a stall."""
         self._opened = len(self.changes)
+
+    @property
+    def phase(self) -> Phase:
+        """The phase that the rounds so far have led to."""
+        if self.thinning:
+            return Phase.THINNED if self.nearly_converged else Phase.THINNING
+        if self.mostly_found:
+            return Phase.SETTLING if self.nearly_converged else Phase.FOUND
+        return Phase.LEARNING if self.trusted else Phase.SEARCHING
 
     @property
     def thinning(self) -> bool:

@@ -17,8 +17,8 @@ from jointpiv.flow.grid import GridSpec, flow_grid
 from jointpiv.flow.seeding import mean_spacing
 from jointpiv.images.binning import binned
 from jointpiv.images.cropping import Cropping
+from jointpiv.imaging.domain import lit_domain
 from jointpiv.psf.choice import first_psf
-from jointpiv.reconstruction.domain import lit_domain
 from jointpiv.recording.frames import Frames
 from jointpiv.recording.survey import clean_frames, count_particles
 from jointpiv.selfcal.agreement import CameraAgreement

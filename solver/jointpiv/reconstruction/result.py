@@ -11,6 +11,7 @@ from jointpiv.errors import ReconstructionError
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.grid import GridSpec
 from jointpiv.flow.sampling import FittedFlow, sample_flow
+from jointpiv.linking.strays import is_unmatched, stray_share
 from jointpiv.outputs import Grid, Particles, Report, Result
 from jointpiv.particles.selection import select
 from jointpiv.reconstruction import verdict
@@ -146,9 +147,9 @@ def with_flow(
     longest = estimator.flow.longest(units.box(grid.volume)) * units.voxel
     failed = verdict.check_coherence(estimator.scatter, estimator.particle_spacing)
     if particles.velocities is not None and len(particles):
-        unmatched = estimator.unmatched(points, particles.velocities / units.speed)
+        unmatched = is_unmatched(estimator, points, particles.velocities / units.speed)
         failed += verdict.check_matched(float(unmatched.mean()))
-        failed += verdict.check_links(estimator.stray_share(points, particles.velocities / units.speed))
+        failed += verdict.check_links(stray_share(estimator, points, particles.velocities / units.speed))
         longest = max(longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), FASTEST)) * units.dt)
     flow = sample_flow(improved or estimator, grid, units, points, settings.divergence == "hard", unmatched)
     chosen = {

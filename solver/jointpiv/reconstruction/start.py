@@ -12,7 +12,9 @@ from jointpiv.energy.coupling import PositionPrior
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.errors import InputError, ReconstructionError
-from jointpiv.flow.estimator import COARSE, FlowEstimator
+from jointpiv.flow.estimator import FlowEstimator
+from jointpiv.flow.model import COARSE
+from jointpiv.linking.first_guess import voted_flow
 from jointpiv.outputs import Particles
 from jointpiv.particles.decoys import decoy_stride
 from jointpiv.particles.proposals import Guidance, propose, unlinked_candidates
@@ -82,7 +84,12 @@ def voted_estimator(problem: Problem, settings: Settings, voters: list[np.ndarra
 
     def voted(rows: list[np.ndarray]) -> tuple[FlowEstimator, float]:
         estimator = new_estimator(problem, settings)
-        return estimator, estimator.start_from_votes(rows[0], rows[1], problem.units.length(settings.max_displacement))
+        longest = problem.units.length(settings.max_displacement)
+        guess, clarity = voted_flow(
+            rows[0], rows[1], estimator.prior, estimator.domain, estimator.particle_spacing, longest
+        )
+        estimator.start_from(guess)
+        return estimator, clarity
 
     estimator, clarity = voted(voters or unlinked_candidates(observations, _VOTER_FLOOR, _VOTER_DEPTHS))
     if voters or clarity >= _CLEAR_VOTES or not _are_crowded(observations):
@@ -164,5 +171,6 @@ def _first_motion(
     per_particle = len(points) * problem.particle_spacing**3 / np.prod(problem.observations.domain.size)
     some = slice(None, None, 1 + int(per_particle))  # as many as there are true particles, which sets the grid
     variances = np.full(len(points[some]), _START_VARIANCE)
-    estimator.fit(points[some], displacements[some], variances, COARSE, _START_ITERATIONS, afresh=True)
+    estimator.restart()
+    estimator.fit(points[some], displacements[some], variances, COARSE, _START_ITERATIONS)
     return estimator, displacements

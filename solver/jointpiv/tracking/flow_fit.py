@@ -11,12 +11,12 @@ import numpy as np
 from jointpiv.assimilation.assimilate import FEWEST_FRAMES, FEWEST_TRACKS, Assimilation, can_be_judged
 from jointpiv.assimilation.held_out import is_resolved
 from jointpiv.compute.cells import sort_into_cells
-from jointpiv.flow.debris import is_debris
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.field import Flow
 from jointpiv.flow.frame_fit import FrameFit, Motion
 from jointpiv.flow.grid import GridSpec
 from jointpiv.flow.seeding import mean_spacing
+from jointpiv.linking.debris import is_debris
 from jointpiv.outputs import Particles, Report, Result
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.result import with_flow

@@ -13,7 +13,7 @@ from jointpiv.compute.threads import thread_map
 from jointpiv.energy.coupling import PositionPrior
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
-from jointpiv.flow.estimator import COARSE
+from jointpiv.flow.model import COARSE
 from jointpiv.images.background import RunningBackground
 from jointpiv.images.binning import binned_pixels
 from jointpiv.images.cleaning import rescaled
@@ -114,7 +114,8 @@ class Tracker:
         self._tracks.forget()
         for frame in reversed(frames):
             self._tracks.replay(frame.detections, frame.ids)
-        self._update_flow(afresh=True)
+        self._estimator.restart()
+        self._update_flow()
 
     def step(self, exposure: Frames) -> TrackedFrame | None:
         """The next frame in the direction faced, or None if its images do not continue the tracks."""
@@ -203,7 +204,7 @@ class Tracker:
         targets, decoys = np.bincount(detections.decoys, minlength=2)
         return error < _FORESEEN or ghost_share(targets, decoys, self._stride) < MOST_GHOSTS
 
-    def _update_flow(self, afresh: bool = False) -> None:
+    def _update_flow(self) -> None:
         points, displacements = self._tracks.last_displacements()
         variances = np.full(len(points), self._estimator.scatter**2 + _FLOW_SLACK**2)
-        self._estimator.fit(points, displacements, variances, COARSE, _FLOW_STEPS, afresh)
+        self._estimator.fit(points, displacements, variances, COARSE, _FLOW_STEPS)

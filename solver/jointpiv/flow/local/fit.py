@@ -12,6 +12,7 @@ from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.flow.local import kriging
 from jointpiv.flow.local.patches import Blend, centres_among, samples_around
 from jointpiv.flow.local.priors import assumed_parameters, covariances_of, improved_parameters
+from jointpiv.flow.model import Assumptions
 from jointpiv.flow.outliers import TAIL
 from jointpiv.walls.geometry import WallPoints
 
@@ -97,12 +98,17 @@ class LocalFlow:
 
 
 @dataclass(frozen=True)
-class LocalModel:
-    """What does not change from fit to fit: the particles' `spacing`, m of `kriging.py`, and the walls, if any."""
+class Kriging:
+    """Fits patches to particles that are `spacing` voxels apart, with m of `kriging.py` and any walls."""
 
     spacing: float
     solenoidal: float
     walls: WallPoints | None = None
+
+    @classmethod
+    def under(cls, assumed: Assumptions) -> Kriging:
+        """Take all three from what a flow's fit assumes."""
+        return cls(assumed.particle_spacing, 1 - assumed.prior.compressibility, assumed.walls)
 
     def fit(
         self, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, steps: int,

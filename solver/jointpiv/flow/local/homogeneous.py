@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from jointpiv.flow.local import kriging
-from jointpiv.flow.local.fit import LocalModel
+from jointpiv.flow.local.fit import Kriging
 from jointpiv.flow.local.patches import Blend, centres_among, samples_around
 from jointpiv.flow.local.priors import assumed_parameters, covariances_of, improved_parameters
 
@@ -20,7 +20,7 @@ _STEPS = 4  # of learning; each patch scales the prior anyway, so only its form 
 
 
 def variances_under_one_prior(
-    model: LocalModel, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, at: np.ndarray
+    model: Kriging, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, at: np.ndarray
 ) -> np.ndarray:
     """(m,) the flow's mean square error at (m, 3) points `at`, for (n, 3) displacements of (n,) variance."""
     centres = centres_among(np.asarray(points, float), _SHARE)
@@ -44,6 +44,6 @@ def variances_under_one_prior(
     return blend.mean(blend.each(scaled))
 
 
-def _for_all(parameters: np.ndarray, model: LocalModel, samples: kriging.Samples) -> kriging.Covariances:
+def _for_all(parameters: np.ndarray, model: Kriging, samples: kriging.Samples) -> kriging.Covariances:
     one = covariances_of(parameters, model.spacing, model.solenoidal)
     return kriging.Covariances._make((*(each.repeat(len(samples.members), 0) for each in one[:4]), model.solenoidal))

@@ -14,12 +14,12 @@ from jointpiv.flow.fit import fresh_flow
 from jointpiv.flow.hyperparameters import assumed_hyperparameters
 from jointpiv.flow.prior import Prior
 from jointpiv.flow.terms import Displacements
-from jointpiv.flow.voting import vote
+from jointpiv.linking.voting import vote
+from jointpiv.particles.proposals import USUAL_REACH
 from jointpiv.volume import Volume
 
 _log = logging.getLogger(__name__)
 
-USUAL_REACH = 32.0  # voxels: well above the 5 to 20 pixels that recordings are timed for
 FARTHEST_REACH = 96.0  # voxels; tried second, as it has 27 times the chance pairs
 _SHORTEST_REACH = 4.0  # voxels, so that a coarse bin is no finer than a candidate's position is sure
 _PADDING = 0.7  # of the domain: votes are weak, and must not feel the opposite face

@@ -12,10 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jointpiv.compute.neighbours import nearest_rows
-from jointpiv.flow.local.fit import FRESH_STEPS, LocalFlow, LocalModel
-from jointpiv.flow.local.seeds import densities_around, seed_links, unambiguous
-
-FEWEST_LINKS = 30  # fewer cannot teach one patch its prior
+from jointpiv.flow.local.fit import FRESH_STEPS, Kriging, LocalFlow
+from jointpiv.flow.local.model import FEWEST_LINKS
+from jointpiv.linking.seeds import densities_around, seed_links, unambiguous
 
 _NOISE = 0.01  # voxels^2 per axis, of a displacement while the images are only mostly explained
 _FRONT = 2.0  # particle spacings from a link, within which points are tried
@@ -30,7 +29,7 @@ _CONFIRMED = 0.05  # particle spacings; right links miss by under half of that, 
 
 
 def matched(
-    model: LocalModel, first: np.ndarray, second: np.ndarray, sure: np.ndarray, reaches: Sequence[float]
+    model: Kriging, first: np.ndarray, second: np.ndarray, sure: np.ndarray, reaches: Sequence[float]
 ) -> np.ndarray:
     """(k, 2) rows of the (n, 3) `first` and (m, 3) `second` points that belong together, from (j, 2) `sure` ones.
 
@@ -46,13 +45,13 @@ def matched(
     return links
 
 
-def is_confirmed(model: LocalModel, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
+def is_confirmed(model: Kriging, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
     """(n,) bool: which of (n, 3) displacements the others predict closely. An unsure flow also grows by chance."""
     flow = model.fit(points, displacements, np.full(len(points), _NOISE), FRESH_STEPS // 2)
     return np.linalg.norm(flow.held_out.misses, axis=1) < _CONFIRMED * model.spacing
 
 
-def _grown(model: LocalModel, first: np.ndarray, second: np.ndarray, links: np.ndarray) -> np.ndarray:
+def _grown(model: Kriging, first: np.ndarray, second: np.ndarray, links: np.ndarray) -> np.ndarray:
     flow = None
     most = len(links)
     start = len(links)

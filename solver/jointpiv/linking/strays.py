@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from jointpiv.compute.neighbours import nearest_rows
-from jointpiv.flow.debris import is_debris
+from jointpiv.flow.estimator import FlowEstimator
+from jointpiv.linking.debris import is_debris
 
 STRAY = 0.15  # particle spacings: 99 in 100 partners that are chosen by chance lie farther from the right place
+_STRAY_SCATTERS = 5.0  # where particles scatter widely, this keeps the right links of its tail from counting
 _NEIGHBOURS = 8  # in a shear layer that the flow does not resolve, one of so many lies in the same layer
 _ALIKE = 3  # of them; a link that was made by chance has so many that move like it once in some hundred times
 _REGION = 16  # particles; if a tenth of all links were wrong, half of so many would be at one place in 15,000
@@ -26,21 +28,22 @@ def is_coherent(points: np.ndarray, displacements: np.ndarray, spacing: float) -
     return alike_neighbours(points, displacements, STRAY * spacing, np.arange(len(points))) >= _ALIKE
 
 
-def stray_share(points: np.ndarray, displacements: np.ndarray, misses: np.ndarray, far: float) -> float:
-    """The share of (n, 3) displacements that are `far` from the flow and from all their neighbours', debris aside.
+def stray_share(estimator: FlowEstimator, points: np.ndarray, displacements: np.ndarray) -> float:
+    """Return the share of (n, 3) displacements that are far from the flow and from all their neighbours'.
 
-    `misses` (n,) are their distances from the flow. The share is less two deviations of that count, as a handful among
-    few particles means nothing.
+    Debris does not count. Two deviations of the count are taken off, as a handful among few particles means nothing.
     """
-    rows = np.flatnonzero(misses > far)
+    far = max(STRAY * estimator.particle_spacing, _STRAY_SCATTERS * estimator.scatter)
+    rows = np.flatnonzero(estimator.model.residuals(points, displacements) > far)
     alone = rows[alike_neighbours(points, displacements, far, rows) == 0]
     count = np.count_nonzero(~is_debris(points, displacements)[alone]) if len(alone) else 0
     return max(count - 2 * np.sqrt(count), 0) / max(len(points), 1)
 
 
-def is_unmatched(points: np.ndarray, displacements: np.ndarray, misses: np.ndarray, spacing: float) -> np.ndarray:
+def is_unmatched(estimator: FlowEstimator, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
     """(n,) bool: which of (n, 3) points lie where most links follow neither the flow nor their neighbours."""
-    rows = np.flatnonzero(misses > STRAY * spacing)
+    spacing = estimator.particle_spacing
+    rows = np.flatnonzero(estimator.model.residuals(points, displacements) > STRAY * spacing)
     rows = rows[alike_neighbours(points, displacements, STRAY * spacing, rows) < _ALIKE]
     lost = np.zeros(len(points), bool)
     if 2 * len(rows) < _REGION:

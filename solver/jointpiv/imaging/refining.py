@@ -6,8 +6,8 @@ import numpy as np
 
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.observations import SKIN
+from jointpiv.imaging.domain import tracers_box
 from jointpiv.psf.base import CalibrationSample
-from jointpiv.reconstruction.domain import tracers_box
 from jointpiv.walls.carving import carved_shadows
 from jointpiv.walls.shadows import NO_SHADOWS, Shadows
 
