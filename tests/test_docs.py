@@ -6,7 +6,7 @@ import pytest
 
 import jointpiv
 from jointpiv.cli.main import build_parser
-from jointpiv.reconstruction import schedule, verdict
+from jointpiv.reconstruction import phases, schedule, verdict
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -54,9 +54,8 @@ def test_the_thresholds_in_the_manual_are_the_codes():
     assert re.findall(r"(?m)^\|.* (\d+) %", usage) == [f"{100 * share:.0f}" for share in shares]
     assert f"per σ², are over {verdict.MOST_CROWDED_RIVALS}" in usage
     method = (ROOT / "docs" / "method.md").read_text("utf-8")
-    assert sorted({plan.iterations for plan in schedule.PAIR.plans.values()}) == [12, 16]
-    assert "take 16 or 12 steps" in method
-    assert f"until under {100 * schedule.PAIR.tolerance:g} %" in method
+    assert {plan.iterations for plan in schedule.PAIR.plans.values()} == {6, 12, 16}
+    assert f"under {100 * phases.SETTLED:g} % of the tracers" in method
 
 
 def test_the_readmes_figures_are_rows_of_the_benchmarks_headline():

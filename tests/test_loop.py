@@ -4,75 +4,101 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import spatial
 
 import jointpiv
 from jointpiv import Report, Settings, Volume, pipeline
 from jointpiv.analysis import explanation
 from jointpiv.cameras import coverage
-from jointpiv.energy.state import ParticleState
 from jointpiv.export.vtk import recording as vtk_recording
-from jointpiv.imaging.domain import occupied_domain
+from jointpiv.imaging.haze import with_haze_and_noise
+from jointpiv.progress import Progress
 from jointpiv.reconstruction import joint, preparation, problem, schedule, verdict
-from jointpiv.reconstruction.convergence import ConvergenceMonitor
+from jointpiv.reconstruction.phases import Phase, Round, next_for_frame, next_for_pair
 from jointpiv.recording import sequence, survey
 from jointpiv.synthetic.case import Case
+from jointpiv.synthetic.laboratory import Laboratory
 from jointpiv.synthetic.scoring import score
 from jointpiv.tracking import tracker
 from jointpiv_paraview import filters
-from support import SMALL, after, moved_in_image, reader_of
+from support import SMALL, after, fitted, moved_in_image, reader_of
 
 
-def monitored(observations, rounds, energies=None, count=1000, faint=0):
-    """A monitor after rounds that each replace the given number of particles."""
-    rng = np.random.default_rng(0)
-    monitor = ConvergenceMonitor(observations, schedule.PAIR.tolerance)
-    positions = rng.uniform(-500, 500, (count + faint, 1, 3))
-    for number, replaced in enumerate([0, *rounds]):
-        positions[:replaced] = rng.uniform(-500, 500, (replaced, 1, 3))
-        particles = ParticleState.of(positions, np.r_[np.ones(count), np.full(faint, 0.1)], 4)
-        monitor.record(particles, energies[number] if energies else 0.5**number, 0.5)
-    return monitor
+def phases_after(outcomes, next_phase=next_for_pair, pyramid_levels=1):
+    """The first letters of the phases of four cameras' rounds, each of which changes some of `Round`'s fields."""
+    rounds = []
+    last = Round(Phase.STARTING, 1000, 1.0, 0.0, 0.5, 1.0, False, False)
+    for changes in outcomes:
+        rounds.append(last._replace(**changes))
+        last = rounds[-1]._replace(phase=next_phase(rounds, 4, pyramid_levels), rematched=False)
+        if last.phase is Phase.POLISHING:
+            break
+    return " ".join(each.phase.name[:3].lower() for each in (*rounds[1:], last))
+
+
+FOUND = [{}, {"changed": 0.05}]
+CROWDED = [{"overcrowded": True}, {"changed": 0.3}]
 
 
 @pytest.mark.parametrize(
-    ("rounds", "state"),
+    ("outcomes", "expected"),
     [
-        ([], (False, False, False)),
-        ([300, 50], (True, False, False)),
-        ([300, 10], (True, True, False)),
-        ([300, 0], (True, True, False)),
-        ([300, 4, 0], (True, True, True)),
+        ([*FOUND, {"unexplained": 1e-5, "changed": 0}, {}], "sea lea set pol"),
+        ([{}, {"changed": 0.3}, {}, {}], "sea sea sea lea"),
+        ([*FOUND, {}, {}], "sea lea lea set"),
+        ([*FOUND, {}, {"unexplained": 0.45}, {}, {}], "sea lea lea lea lea set"),
+        ([*FOUND, {}, {"tracers": 1030}, {}, {}], "sea lea lea lea lea set"),
+        ([*FOUND, {}, {"sigma": 0.95}, {}, {}], "sea lea lea lea lea set"),
+        ([*FOUND, {}, {"rematched": True}, {}], "sea lea lea lea set"),
+        ([*FOUND, {}, {}, {"changed": 0}, {}], "sea lea lea set set pol"),
+        ([*FOUND, {}, {}, {"changed": 0.005}, {}, {"doubtful": 0.03}], "sea lea lea set set set pol"),
+        ([*CROWDED, {}, {"changed": 0.01}], "sea thi thi lea"),
+        ([*CROWDED, {}, {"overcrowded": False}], "sea thi thi lea"),
+        (CROWDED + [{}] * 20, "sea" + " thi" * 20 + " lea"),
+        (CROWDED + [{"unexplained": 0.4 * 0.9**n} for n in range(22)], "sea" + " thi" * 23),
     ],
-    ids=str,
 )
-def test_the_monitor_counts_changes_and_needs_two_quiet_rounds(rounds, state, observations):
-    monitor = monitored(observations, rounds)
-    assert monitor.changes == pytest.approx([1, *np.divide(rounds, 1000)])
-    assert (monitor.mostly_found, monitor.nearly_converged, monitor.converged) == state
+def test_a_pair_passes_through_its_phases_for_as_long_as_each_gains(outcomes, expected):
+    assert phases_after(outcomes) == expected
 
 
-def test_a_solve_has_stalled_only_if_nothing_improves(observations):
-    level = [0.1] * 9
-    assert monitored(observations, [200] * 8, level).stalled
-    assert not monitored(observations, [200] * 8).stalled
-    assert not monitored(observations, [200] * 7 + [100], level).stalled
-    assert not monitored(observations, [200] * 5, level).stalled
-    growing = monitored(observations, [200] * 8, level)
-    growing.tracers += [500, 500, 520, 540]
-    assert not growing.stalled
+def test_the_pyramid_comes_first_and_a_tracked_frame_has_few_rounds():
+    assert phases_after([{}] * 3, pyramid_levels=4) == "blu blu sea"
+    assert phases_after([{}, {"changed": 0.01}], next_for_frame) == "sea pol"
+    assert phases_after([{}] * 9, next_for_frame) == "sea sea sea sea sea pol"
 
 
-@pytest.mark.parametrize(("count", "faint", "crowded"), [(5000, 1000, True), (5000, 0, False), (700, 1000, False)])
-def test_overcrowding_needs_many_bright_and_many_faint_particles(count, faint, crowded, observations):
-    monitor = monitored(observations, [0], count=count, faint=faint)
-    assert monitor.overcrowded == crowded
-    assert monitor.mostly_found != crowded
+def test_a_pixels_weight_does_not_depend_on_whether_its_particle_was_found(observations, truth):
+    """Or the weights would confirm whatever the first rounds had found."""
+    rng = np.random.default_rng(0)
+    images = rng.normal(observations.images, np.sqrt(1e-4 + 2e-3 * observations.images.clip(0))).astype(np.float32)
+    noisy = replace(observations, images=images)
+    whole, partial = (
+        with_haze_and_noise(noisy, fitted(noisy, particles, steps=1), False).weights
+        for particles in (truth, truth[np.arange(len(truth)) % 50 > 0])
+    )
+    assert whole.max() > 5 * whole.min()
+    assert np.abs(np.log(partial / whole)).max() < 0.3
 
 
-@pytest.mark.parametrize(("gain", "thinning"), [(0.9, True), (0.99, False)])
-def test_ghosts_are_thinned_for_as_long_as_the_energy_falls(gain, thinning, observations):
-    monitor = monitored(observations, [200] * 24, [gain**n for n in range(25)], count=5000, faint=1000)
-    assert (monitor.thinning, monitor.trusted) == (thinning, not thinning)
+@pytest.mark.slow
+def test_a_noisy_solve_settles_and_survives_a_change_far_below_its_noise():
+    laboratory = Laboratory(electrons=200.0, spread=0.8, speckle=0.2, specks=0.05)
+    frames = replace(SMALL, laboratory=laboratory).frames()
+    built = preparation.prepare_problem(frames, Settings(), Progress())
+    solution = joint.reconstruct(built, Settings(), None, Progress())[0]
+    totals = {number: step.energy.total for number, step in solution.history}
+    held = [totals[n] for n, each in enumerate(solution.rounds, 1) if each.phase is Phase.SETTLING]
+    assert not solution.out_of_rounds
+    assert solution.rounds[-1].changed < 0.01
+    assert held[-1] < 1.001 * totals[len(solution.rounds) - len(held)]
+    assert (np.diff(held) < 1e-3 * held[0]).all()
+
+    rng = np.random.default_rng(0)
+    darker = [images - ((rng.random(images.shape) < 0.01) & (images > 0)) for images in frames.images]
+    first, second = (jointpiv.solve(each).particles.positions for each in (frames, replace(frames, images=darker)))
+    common = np.count_nonzero(spatial.KDTree(first).query(second)[0] < 0.5 * built.units.voxel)
+    assert common > 0.98 * max(len(first), len(second))
 
 
 @pytest.mark.slow
@@ -95,17 +121,13 @@ def test_the_first_failed_check_leads_the_warnings():
     assert verdict.with_checks(failed, verdict.check_persistence(0.1, "")) == failed
 
 
-def test_the_domain_grows_into_the_light_and_shrinks_to_the_particles(frames):
+def test_the_domain_grows_into_the_light(frames):
     inner = Volume(0.4 * SMALL.volume.min, 0.4 * SMALL.volume.max)
     built = problem.build_problem(replace(frames, volume=inner), frames.cameras, Settings())
     lit = built.units.box(SMALL.volume)
     domain = built.observations.domain
     assert domain.grown(1.0).contains(lit.lattice(2)).all()
     assert domain.size[1] < lit.size[1] + 2 * (16 + 9)  # these faces are seen edge on: good to a tile and a push
-    wide = replace(built.observations, domain=lit.grown(200.0))
-    occupied = occupied_domain(wide, built.units.to_voxels(SMALL.tracks[0]))
-    assert occupied.contains(lit.lattice(2)).all()
-    assert (occupied.size < lit.size + 100).all()
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Proposing, merging, splitting and selecting, on particles whose truth is known."""
+"""Proposing, merging and selecting, on particles whose truth is known."""
 
 from dataclasses import replace
 
@@ -15,10 +15,9 @@ from jointpiv.imaging.view_gains import with_view_gains
 from jointpiv.linking.relinking import relinked
 from jointpiv.particles.clusters import cluster_radius, find_clusters
 from jointpiv.particles.proposals import Guidance, propose
-from jointpiv.particles.pruning import MergeTolerance, merged, pruned
+from jointpiv.particles.pruning import MergeTolerance, merged, pruned, untried
 from jointpiv.particles.ray_march import march_rays, with_masks_marked
-from jointpiv.particles.selection import LEAST_SIGNIFICANCE, believed, camera_support, select
-from jointpiv.particles.splitting import find_unresolved_pairs, halved
+from jointpiv.particles.selection import LEAST_SIGNIFICANCE, camera_support, ghost_probabilities, select
 from jointpiv.particles.uncertainty import mean_square_errors
 from jointpiv.progress import Progress
 from support import fitted, showing
@@ -87,7 +86,7 @@ def test_merging_keeps_the_light_and_its_centre_and_spares_resolved_pairs():
     assert len(merged(particles, 2.0)) == 3
 
 
-def test_of_two_that_start_together_and_part_the_brighter_is_believed():
+def test_of_two_that_start_together_and_part_the_brighter_is_accepted():
     particles = ParticleState.of(np.array([[[0, 0, 0], [9, 0, 0]], [[0.2, 0, 0], [1, 0, 0]]]), np.array([0.2, 0.7]), 4)
     assert merged(particles, 2.0).positions == pytest.approx(particles.positions[1:])
 
@@ -99,22 +98,13 @@ def test_pruning_removes_the_faded_and_the_outside_and_merges_more_under_a_large
     assert rough.first_positions[:, 0] == pytest.approx([0, 40.3])
 
 
-@pytest.mark.parametrize("exposures", [1, 2])
-def test_an_unresolved_pair_is_split_along_its_axis_and_a_large_particle_is_not(exposures, problem):
-    observations = problem.observations if exposures == 2 else problem.observations.at_exposure(0)
-    shift = np.array([0.35, 0.3, 0])
-    pair = at_rest([shift, -shift, [30, 20, 10]], [0.6, 0.6, 1], exposures)
-    large = showing(replace(observations, psf=observations.psf.widened(1.25)), at_rest([[-30, -20, 0]], 1, exposures))
-    observations = showing(observations, pair)
-    observations = replace(observations, images=observations.images + large.images)
-    fit = fitted(observations, at_rest([[0, 0, 0], [30, 20, 10], [-30, -20, 0]], 1, exposures), steps=20)
-    parents, shifts = find_unresolved_pairs(fit, 0.5, TOLERANCE)
-    assert parents.tolist() == [0]
-    assert shifts[0] * np.sign(shifts[0, 0]) == pytest.approx(shift, abs=0.12)
-    halves = halved(fit.particles[parents], shifts)
-    assert share_found(pair[np.arange(2)], halves, 0.3) == 1
-    assert halves.intensities.sum() == pytest.approx(fit.particles.intensities[0])
-    assert not len(find_unresolved_pairs(fit, 0.5, MergeTolerance(1.5, 0.5))[0])
+def test_a_proposal_is_tried_again_only_where_the_residual_has_grown():
+    first, tried = untried(at_rest([[0, 0, 0], [40, 0, 0], [80, 0, 0]], 0.1 * np.ones(3)), ParticleState.empty(1, 4))
+    assert len(first) == 3
+    second, tried = untried(at_rest([[0.5, 0, 0], [40.5, 0, 0], [20, 0, 0]], [0.12, 0.3, 0.05]), tried)
+    assert second.first_positions[:, 0].tolist() == [40.5, 20]
+    assert sorted(tried.first_positions[:, 0]) == [0, 20, 40.5, 80]
+    assert len(untried(second, tried)[0]) == 0
 
 
 def test_a_chain_of_parts_is_one_cluster_unless_they_move_apart():
@@ -157,14 +147,15 @@ def noisy(observations, deviation):
     return replace(observations, images=observations.images + noise, noise=observations.noise + deviation)
 
 
-def test_a_faint_particle_is_believed_by_the_noise_and_not_by_its_neighbours_brightness(problem):
+def test_a_faint_particle_is_accepted_by_the_noise_and_not_by_its_neighbours_brightness(problem):
     particles = at_rest([[0, 0, 0], [30, 20, 10], [-30, -20, 0]], [5, 5, 0.05], 2)
     for deviation, expected in ((0.005, [True, True, True]), (0.1, [True, True, False])):
         fit = fitted(noisy(showing(problem.observations, particles), deviation), particles, steps=1)
-        assert believed(fit, find_clusters(fit.particles, 0.0), None, None).tolist() == expected
+        assert (ghost_probabilities(fit, find_clusters(fit.particles, 0.0), None, None) == 0).tolist() == expected
         matched_filter = 0.05 * np.sqrt(8 * np.pi / 2) / deviation  # eight views, each with |h|^2 = pi sigma^2 / 2
         assert (matched_filter > LEAST_SIGNIFICANCE) == expected[2]
         assert fit.significances[2] == pytest.approx(matched_filter, rel=0.3)
+        assert fit.signal_to_noise[2] == pytest.approx(matched_filter, rel=0.3)
 
 
 @pytest.mark.parametrize("exposures", [1, 2])

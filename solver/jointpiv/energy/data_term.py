@@ -115,7 +115,7 @@ class DataTerm:
 
     def _project(self, positions: np.ndarray) -> None:
         observations = self.observations
-        rig.project(observations.rig, positions, self.centres, observations.shake)
+        observations.project(positions, self.centres)
         if len(self._decoy_rows):
             _add_offsets(self._decoy_rows, observations.decoy_offsets, self.centres)
         if self._hidden_images is not None:

@@ -78,6 +78,11 @@ class Fit:
         return self.particles.intensities[:, None] + (self.data.correlations[..., 0] / norms).T
 
     @cached_property
+    def signal_to_noise(self) -> np.ndarray:
+        """(n,) c |h| / r, over all views. Half its square is what each particle lowers the data term by, over r^2."""
+        return self.particles.intensities * np.sqrt(self.data.hessian_diagonal[:, 3]) / self.residual_rms
+
+    @cached_property
     def significances(self) -> np.ndarray:
         """(n,) each intensity in its own standard deviations: c sqrt(sum over the views of |h|^2 / v)."""
         return self.particles.intensities * np.sqrt(self._precisions.sum(axis=1))

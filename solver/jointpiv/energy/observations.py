@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from jointpiv.cameras.rig import Rig, decoy_offsets
+from jointpiv.cameras.rig import Rig, decoy_offsets, project
 from jointpiv.compute.filters import filtered
 from jointpiv.compute.threads import thread_map
 from jointpiv.psf.base import PointSpreadFunction
@@ -18,6 +18,8 @@ from jointpiv.walls.geometry import Geometry
 from jointpiv.walls.shadows import NO_SHADOWS, Shadows
 
 SKIN = 0.5  # voxels around the volume that count as inside: a particle on a face is measured to either side of it
+SHARPENING = 0.75  # of the width of crowded particle images: it doubles the finest detail, and with it the noise there
+_SHARPEST = 0.75  # sigma in pixels; a narrower image has detail between the pixels, which no filter restores
 
 
 @dataclass(frozen=True)
@@ -75,15 +77,29 @@ class Observations:
         own = {name: array[views] for name, array in by_view.items() if array is not None}
         return replace(self, psf=self.psf.of_views(views), **own)
 
-    def blurred(self, factor: float) -> Observations:
-        """A coarser level of the paper's pyramid: particle images `factor` times as wide, and as high as before."""
+    def project(self, positions: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Return the (views, n, 2) pixels of (n, exposures, 3) positions, with any shake."""
+        return project(self.rig, positions, out, self.shake)
+
+    def feasible_width(self, factor: float) -> float:
+        """Return the factor for `resized` that is nearest to the one given, and at which the PSF can be drawn."""
+        return float(np.clip(factor, min(_SHARPEST / self.psf.sigma, 1), max(self.psf.most_widening, 1)))
+
+    def resized(self, factor: float) -> Observations:
+        """Return the observations with particle images `factor` times as wide, and as high as before.
+
+        Blurred images are a coarser level of the paper's pyramid. Sharpened ones give weight to the fine detail, which
+        only tracers have in all views. A Gaussian draws those only to a tenth.
+        """
+        return self if factor == 1 else self._blurred(factor) if factor > 1 else self._sharpened(factor)
+
+    def _blurred(self, factor: float) -> Observations:
         blurs = self.psf.sigmas * np.sqrt((factor**2 - 1) / 2)  # standard deviations, so that the variances add up
         images = thread_map(lambda v: ndimage.gaussian_filter(self.images[v], blurs[v, ::-1]), range(len(blurs)))
         noise = self.noise * factor**2 / np.maximum(2 * np.sqrt(np.pi * blurs.prod(axis=1)), 1)
         return replace(self, images=np.stack(images) * np.float32(factor**2), psf=self.psf.widened(factor), noise=noise)
 
-    def sharpened(self, factor: float) -> Observations:
-        """The opposite, for a `factor` up to 1. A Gaussian then draws the images only to a tenth."""
+    def _sharpened(self, factor: float) -> Observations:
         taps = [[narrowing_taps(sigma, factor) for sigma in own] for own in self.psf.sigmas]
         images = thread_map(lambda view: filtered(self.images[view], *taps[view]), range(len(taps)))
         noise = self.noise * np.linalg.norm(taps, axis=2).prod(axis=1)

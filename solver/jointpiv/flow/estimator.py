@@ -112,13 +112,18 @@ class FlowEstimator:
         """Make the next fit start from rest, and not from the current flow."""
         self.model = self.model.restarted()
 
-    def fit_hyperparameters(self, points: np.ndarray, displacements: np.ndarray, keep_length: bool = False) -> None:
-        """Choose the prior and the scatter for (n, 3) displacements at (n, 3) points."""
+    def fit_hyperparameters(
+        self, points: np.ndarray, displacements: np.ndarray, keep_length: bool = False, noise: float = 0.0
+    ) -> None:
+        """Choose the prior and the scatter for (n, 3) displacements at (n, 3) points.
+
+        `noise` is a variance that the fit will add by itself, so it is taken off the scatter's, down to a quarter.
+        """
         grid_spacing = FINE * self._spacing_of(points)
         keep_cutoff = keep_length or self._length_is_fixed
         chosen = fit_hyperparameters(self.prior, points, displacements, grid_spacing, keep_cutoff)
         self.prior = chosen.prior
-        self.model = self.model.relearning(chosen.scatter)
+        self.model = self.model.relearning(float(np.sqrt(max(chosen.scatter**2 - noise, chosen.scatter**2 / 4))))
 
     def fit(
         self, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, grid: float, iterations: int,

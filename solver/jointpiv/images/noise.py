@@ -2,8 +2,8 @@
 
     variance(m) = dark + shot * m + misfit * m^2
 
-m is the light that is drawn around the pixel, in typical peaks. `dark` has the read noise, the shot noise of the
-background and its haze, and whatever particles have not been found. `shot` is that of the particles' own light.
+m is the light around the pixel, in typical peaks. `dark` has the read noise, and the shot noise of the background and
+its haze. `shot` is that of the particles' own light.
 `misfit` is what no common form explains: each particle's own size and speckle, and errors of the cameras.
 """
 
@@ -12,21 +12,22 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from jointpiv.compute.filters import filtered
 from jointpiv.compute.jit import Real, inline
 
-_MOST_PIXELS = 150_000  # they leave some hundreds for the brightest class that counts
+_MOST_PIXELS = 20_000  # of a class; they give its variance to 1 %
 _CLASSES = 0.02 * 2.0 ** np.arange(10)  # of m: dark pixels lie below, and then come octaves up to ten typical peaks
 _FEWEST_PIXELS = 30  # in a class; their mean square is sure to a quarter
 _SUFFICIENT_PIXELS = 1000  # a larger class counts no more, as the formula is no surer than that, 5 %
 _OUTLYING = 20.0  # medians of the squares, or 3 deviations; more is no noise
+_NO_PARTICLE = 0.1  # of a typical peak; a smaller residual is no missing particle, however black most pixels are
 _LEAST_DARK = 1e-6  # a thousandth of a peak, squared: about what drawing in float32 leaves
 
 
 class NoiseModel(NamedTuple):
-    """The three coefficients for one camera, and the `floor`: a dark pixel's deviation where no particle is missing."""
+    """The three coefficients for one camera, and the `floor`, which is the standard deviation of a dark pixel."""
 
     dark: float
     shot: float
@@ -35,20 +36,29 @@ class NoiseModel(NamedTuple):
 
     @classmethod
     def fitted(cls, light: np.ndarray, residual: np.ndarray, counts: np.ndarray) -> NoiseModel:
-        """The model of a residual, from the pixels where `counts` is true. `light` is m. All have one shape."""
-        step = 1 + 2 * (counts.size // (2 * _MOST_PIXELS))  # odd, so that it falls on ever other columns
-        lights, errors = (each.ravel()[::step][counts.ravel()[::step]] for each in (light, residual))
-        classes = np.searchsorted(_CLASSES, lights)
-        sizes = np.bincount(classes, minlength=1)
-        full = np.flatnonzero(sizes >= _FEWEST_PIXELS)
-        if not len(full):
+        """Fit the model to a residual, at the pixels where `counts` is true. `light` is m. All have one shape.
+
+        Squares are capped within each class of m, as a few particles that were not found would otherwise decide.
+        """
+        step = 1 + 2 * (counts.size // (10 * _MOST_PIXELS))  # odd, so that it falls on ever other columns
+        some = light.ravel() > _CLASSES[1]  # the bright pixels are few, so all are looked at
+        some[::step] = True
+        rows = np.flatnonzero(some & counts.ravel())
+        classes = np.searchsorted(_CLASSES, light.ravel()[rows])
+        members = [rows[classes == k] for k in np.flatnonzero(np.bincount(classes) >= _FEWEST_PIXELS)]
+        if not members:
             return cls(_LEAST_DARK, 0.0, 0.0, np.inf)
-        m, variances = (np.bincount(classes, each)[full] / sizes[full] for each in (lights, errors**2))
-        variances = np.maximum(variances, _LEAST_DARK)
-        weights = np.sqrt(np.minimum(sizes[full], _SUFFICIENT_PIXELS)) / variances
+        members = [own[:: 1 + len(own) // _MOST_PIXELS] for own in members]
+        m = np.array([light.ravel()[own].mean(dtype=float) for own in members])
+        squares = [residual.ravel()[own] ** 2 for own in members]
+        limits = [_OUTLYING * np.median(own) for own in squares]
+        capped = [
+            np.minimum(own, max(limit, _NO_PARTICLE**2)).mean() for own, limit in zip(squares, limits, strict=True)
+        ]
+        variances = np.maximum(capped, _LEAST_DARK, dtype=float)
+        weights = np.sqrt([min(len(own), _SUFFICIENT_PIXELS) for own in members]) / variances
         dark, shot, misfit = optimize.nnls(np.c_[m**0, m, m * m] * weights[:, None], variances * weights)[0]
-        darkest = errors[classes == full[0]] ** 2
-        floor = np.sqrt(np.minimum(darkest, _OUTLYING * np.median(darkest)).mean())
+        floor = np.sqrt(np.minimum(squares[0], limits[0]).mean())
         return cls(*map(float, (max(dark, variances[0] / 2), shot, misfit, floor)))
 
 
@@ -58,10 +68,11 @@ def variance_under(model: NoiseModel, light: Real) -> Real:
     return np.float32(model.dark) + light * (np.float32(model.shot) + light * np.float32(model.misfit))
 
 
-def local_light(images: np.ndarray) -> np.ndarray:
-    """m for (..., rows, columns) images: their mean under [1 2 1] / 4 along both axes, and never below 0.
+def local_light(images: np.ndarray, passes: int = 4) -> np.ndarray:
+    """Return m for (..., rows, columns) images: their mean under `passes` of [1 2 1] / 4, and never below 0.
 
-    An error of place or size shows beside an image's peak, so its variance must reach there too.
+    The default spreads it by 1.4 pixels, so a particle image has nearly one weight. If its peak counted far less than
+    its rim, a particle could rest on any part of that rim.
     """
-    light = filtered(images, np.array([0.25, 0.5, 0.25]))
+    light = filtered(images, special.binom(2 * passes, np.arange(2 * passes + 1)) / 4**passes)
     return np.maximum(light, 0, out=light)

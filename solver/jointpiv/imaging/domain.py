@@ -12,7 +12,6 @@ from scipy import ndimage, spatial
 
 from jointpiv.cameras.coverage import in_image
 from jointpiv.compute.threads import thread_map
-from jointpiv.energy.observations import SKIN, Observations
 from jointpiv.images.cleaning import CleanImages
 from jointpiv.volume import Volume
 
@@ -28,10 +27,7 @@ _PUSHES = 12  # trial distances for each face, which puts them about one tile ap
 _WIDEST_MARGIN = 0.5  # of the volume's thinnest side; ghosts grow with the depth, and this already doubles it
 _NARROWEST_MARGIN = 100.0  # voxels that are searched around even a small volume: a light sheet's usual thickness
 
-_DARK = 0.1  # of the volume's particle density; ghosts alone stay below it
-_LAYER_PARTICLES = 100  # in a lit layer, so that its count is sure to 10 %
 _OUTERMOST = 0.02  # share of the tracers beyond a face, which may be the ghosts among them
-_THINNEST_LAYER = 8.0  # voxels: a usual displacement, so that a particle about to enter stays in the domain
 
 
 def lit_domain(
@@ -63,24 +59,6 @@ def lit_domain(
             if edge > _COARSENESS:
                 corners[side][axis] += sign * edge
     return Volume(*corners)
-
-
-def occupied_domain(observations: Observations, points: np.ndarray) -> Volume:
-    """The domain, less the outer layers that hold few of the (n, 3) particles. It never cuts into the volume."""
-    inner = observations.volume.grown(SKIN)
-    low = observations.domain.min.copy()
-    high = observations.domain.max.copy()
-    for axis in range(3):
-        along = points[:, axis]
-        density = np.count_nonzero((along > inner.min[axis]) & (along < inner.max[axis])) / inner.size[axis]
-        thickness = max(_THINNEST_LAYER, _LAYER_PARTICLES / max(density, 1e-9))
-        for sign, face, edge in ((-1, inner.min, low), (1, inner.max, high)):
-            depths = sign * (along - face[axis])
-            layers = np.bincount((depths[depths > 0] / thickness).astype(int), minlength=1)
-            last_lit = np.flatnonzero(layers > _DARK * density * thickness).max(initial=-1)
-            kept = last_lit + 2  # the lit layers, and one more
-            edge[axis] = face[axis] + sign * min(kept * thickness, sign * (edge[axis] - face[axis]))
-    return Volume(low, high)
 
 
 def _share_outside(tiles: np.ndarray, pixels: np.ndarray) -> float:

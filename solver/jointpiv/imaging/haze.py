@@ -21,11 +21,15 @@ _MISSING_PARTICLE = 3.0  # deviations; a larger residual may be a particle, so i
 _DIRT_MARGIN = 4.0  # on its square: averaging has about halved a speck's peak
 
 
-def with_haze_and_noise(observations: Observations, fit: Fit, mostly_found: bool) -> Observations:
+def with_haze_and_noise(observations: Observations, fit: Fit, finds_dirt: bool) -> Observations:
     """The observations with the haze and the pixels' weights that a fit's residual shows.
 
-    Once the particles are `mostly_found`, what both exposures leave at the same pixels is dirt on a window, or a
-    reflection. It counts as noise there, so it neither draws particles nor makes them.
+    The noise model is fitted to the light that is drawn, and is applied to the light that is recorded. So a weight does
+    not depend on whether a particle has been found there. If it did, the weights would confirm whatever the first
+    rounds had found.
+
+    With `finds_dirt`, what both exposures leave at the same pixels is dirt on a window, or a reflection. It counts as
+    noise there, so it neither draws particles nor makes them.
     """
     flags = observations.flags
     images = np.empty_like(observations.images)
@@ -38,9 +42,10 @@ def with_haze_and_noise(observations: Observations, fit: Fit, mostly_found: bool
     def refine(camera: int) -> float:
         views = slice(camera, None, observations.cameras)
         own = left[views].copy()
-        light = local_light(fit.observations.images[views] - own)
-        model = NoiseModel.fitted(light, own, flags[views] == VALID)
-        specks = local_light(own) if mostly_found and observations.exposures == 2 else light[:0]
+        recorded = fit.observations.images[views]
+        model = NoiseModel.fitted(local_light(recorded - own), own, flags[views] == VALID)
+        light = local_light(recorded)
+        specks = local_light(own, passes=1) if finds_dirt and observations.exposures == 2 else light[:0]
         sums = np.zeros(2)
         for t, view in enumerate(range(len(images))[views]):
             sums += _weigh(light[t], own[t], flags[view], before[view], specks, model, weights[view])

@@ -2,30 +2,41 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from jointpiv.cameras.rig import depth_axis
 from jointpiv.energy.fit import Fit
-from jointpiv.energy.observations import SKIN
+from jointpiv.energy.observations import SKIN, Observations
 from jointpiv.imaging.domain import tracers_box
+from jointpiv.particles.selection import CLEARLY_SIGNIFICANT
 from jointpiv.psf.base import CalibrationSample
+from jointpiv.psf.choice import refined_psf
 from jointpiv.walls.carving import carved_shadows
 from jointpiv.walls.shadows import NO_SHADOWS, Shadows
 
-FEWEST_SAMPLES = 10  # particles; the mean of fewer would be mostly their own sizes and neighbours
+_FEWEST_SAMPLES = 10  # particles; the mean of fewer would be mostly their own sizes and neighbours
 _MOST_SAMPLES = 12_000  # over 1,000 for each term of a quadratic; more cost time and change nothing
 _FEWEST_SHADED = 0.02  # of the tracers, hidden from several cameras; a body that carving can find shades many more
-_BRIGHT = 0.4  # of a typical intensity: twice what ghosts reach
-_SIGNIFICANT = 10.0  # twice what a particle needs at least; defocused ones are faint, and must teach their form too
 _HEAVIEST = 1.5  # of the sample's median intensity; a brighter particle is often two, or a large one
 
 
-def sample_rows(fit: Fit, tracers: np.ndarray, typical: float) -> np.ndarray:
-    """(m,) rows: an even sample of the `tracers` that come near the `typical` intensity, or far above the noise."""
-    tracers = tracers[fit.particles.view_gains[tracers].all(axis=1)]
-    bright = tracers[
-        (fit.particles.intensities[tracers] > _BRIGHT * typical) | (fit.significances[tracers] > _SIGNIFICANT)
-    ]
-    return bright[:: 1 + len(bright) // _MOST_SAMPLES]
+def sample_rows(fit: Fit, tracers: np.ndarray) -> np.ndarray:
+    """Return an even sample of the (m,) rows of `tracers` that are clear in every view, or none if they are too few.
+
+    A particle that has barely passed owes that partly to the noise under it, which it would teach the PSF.
+    """
+    rows = tracers[fit.particles.view_gains[tracers].all(axis=1) & (fit.significances[tracers] > CLEARLY_SIGNIFICANT)]
+    return rows[:: 1 + len(rows) // _MOST_SAMPLES] if len(rows) >= _FEWEST_SAMPLES else rows[:0]
+
+
+def with_refined_psf(observations: Observations, sample: CalibrationSample, learns_shape: bool) -> Observations:
+    """Return the observations with a PSF whose gains, and perhaps whose shape, explain the sample better."""
+    psf = observations.psf
+    if not learns_shape:
+        return replace(observations, psf=psf.refined(sample, keep_widths=True))
+    return replace(observations, psf=refined_psf(psf, sample, observations.cameras, depth_axis(observations.rig)))
 
 
 def undeclared_shadows(fit: Fit, tracers: np.ndarray) -> Shadows:

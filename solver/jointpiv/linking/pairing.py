@@ -137,11 +137,7 @@ class _Rivals:
         return positions, np.linalg.norm(errors, axis=2)
 
     def _projected(self, positions: np.ndarray) -> np.ndarray:
-        observations = self._fit.observations
-        pixels = rig.project(observations.rig, positions)
-        if observations.shake is not None:
-            pixels += observations.shake[:, None]
-        return np.moveaxis(pixels[self._views], 2, 0)
+        return np.moveaxis(self._fit.observations.project(positions)[self._views], 2, 0)
 
 
 def _student(squares: np.ndarray, dimensions: int) -> np.ndarray:

@@ -16,30 +16,31 @@ from jointpiv.linking.first_guess import FARTHEST_REACH
 from jointpiv.linking.growing import is_confirmed, matched
 from jointpiv.linking.strays import STRAY, is_coherent, is_unmatched
 from jointpiv.particles.proposals import USUAL_REACH, unlinked_candidates
+from jointpiv.particles.shade import CLEAR_ALONE
 
 _log = logging.getLogger(__name__)
 
-_LONE = 0.3  # of a typical intensity: a point of the residual that is this bright in all cameras is seldom a ghost
 _FEWEST_GAINED = 10  # links, as many as one seed has
 _LEAST_GAIN = 0.1  # of the unmatched particles; chance links fewer
 
 
-def rematch(
-    estimator: FlowEstimator, fit: Fit, clear: ParticleState, typical: float, longest: float | None
-) -> bool | None:
+def is_needed(estimator: FlowEstimator, clear: ParticleState) -> bool:
+    """Whether enough particles lie in unmatched regions that `rematch` could succeed."""
+    return _count_unmatched(estimator, clear) >= _FEWEST_GAINED
+
+
+def rematch(estimator: FlowEstimator, fit: Fit, clear: ParticleState, typical: float, longest: float | None) -> bool:
     """Give the estimator a new start from links that it did not know, and return whether there were enough of them.
 
-    `clear` are the fit's significant particles, accepted or not, as a wrong link keeps one from being accepted.
-    Returns None if no region is unmatched. `longest` is any limit on the displacements.
+    `clear` are the fit's bright particles, accepted or not, as a wrong link keeps one from being accepted. `longest` is
+    any limit on the displacements.
     """
     points = clear.first_positions
-    unmatched = np.count_nonzero(is_unmatched(estimator, points, clear.displacements))
-    if unmatched < _FEWEST_GAINED:
-        return None
+    unmatched = _count_unmatched(estimator, clear)
     spacing = estimator.particle_spacing
     kriging = Kriging.under(estimator.assumptions)
     sure = np.flatnonzero(is_coherent(points, clear.displacements, spacing))
-    lone = unlinked_candidates(replace(fit.observations, images=fit.residual), _LONE * typical, 1)
+    lone = unlinked_candidates(replace(fit.observations, images=fit.residual), CLEAR_ALONE * typical, 1)
     first, second = (np.r_[clear.positions[:, t], lone[t][:, :3]].astype(float) for t in range(2))
     reaches = (longest,) if longest else (USUAL_REACH, FARTHEST_REACH)
     rows, partners = matched(kriging, first, second, np.c_[sure, sure], reaches).T
@@ -54,3 +55,7 @@ def rematch(
         return False
     estimator.use_patches(Measurements(points, displacements, np.zeros(len(points)), np.zeros(len(points))))
     return True
+
+
+def _count_unmatched(estimator: FlowEstimator, particles: ParticleState) -> int:
+    return int(np.count_nonzero(is_unmatched(estimator, particles.first_positions, particles.displacements)))

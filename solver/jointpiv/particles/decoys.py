@@ -15,16 +15,12 @@ from jointpiv.compute.neighbours import nearest_rows
 _DECOY_PEAKS = 1500  # per round: 15 % ghosts, which make a result worthless, then show as about 200 decoys
 _MOST_STRIDE = 12  # decoys then cost a twelfth more time, and a larger recording gets more of them
 
-# Particles are taken in the order of their odds, for as long as ghosts are rare among them. If that leaves out many of
-# the tracers, it goes on while the ghosts are tolerable, as a flow then loses more by its gaps than by them.
-_RARE = 0.0075  # share of the particles; the flow outvotes so few
-_TOLERABLE = 0.05
-_MOST_TRACERS = 0.8
-_LIKELIEST_GHOST = (0.07, 0.2)  # a particle with a smaller chance is always taken, and one with a larger never
+# A particle is accepted if its probability of being a ghost is below this. Most are far surer, so a good recording
+# then has about one ghost in a thousand, and a cluttered one two in a hundred.
+LIKELIEST_GHOST = 0.1
 
 _FEWEST_FOR_CROWDING = 30  # decoys; fewer do not show where ghosts gather
-_TARGET_NEIGHBOURS = 10  # their distance gives a density to a third, and still shows the edge of a light sheet
-_DECOY_NEIGHBOURS = 5  # decoys are fewer, and their density changes slowly
+_NEIGHBOURS = 12  # their distance gives a density to a third, and still shows the edge of a light sheet
 
 # The odds against a ghost before any decoy is counted: 150 to 1 at twice the least significance, and growing with
 # its fourth power, as they do in drawn images. Each weight is unsure by 1, and the constant by much more.
@@ -38,18 +34,16 @@ def decoy_stride(peaks: float) -> int:
     return int(np.clip(peaks // _DECOY_PEAKS, 1, _MOST_STRIDE))
 
 
-def crowding(points: np.ndarray, decoys: np.ndarray) -> np.ndarray:
-    """(n,) the log of the targets' density over the decoys' around (n, 3) points, less its median.
+def crowding(points: np.ndarray, significances: np.ndarray, decoys: np.ndarray) -> np.ndarray:
+    """Return the (n,) log of the density of the more significant half around (n, 3) points, less its median.
 
     Ghosts lie anywhere along the lines of sight, and tracers only where the fluid is lit. It is 0 if decoys are few.
     """
     if min(np.count_nonzero(decoys), np.count_nonzero(~decoys)) < _FEWEST_FOR_CROWDING:
         return np.zeros(len(points))
-    radii = []
-    for own, count in ((~decoys, _TARGET_NEIGHBOURS), (decoys, _DECOY_NEIGHBOURS)):
-        distances = nearest_rows(points[own], points, count + 1)[0]
-        radii.append(np.where(own, distances[:, -1], distances[:, -2]) + 1)  # a point is not its own neighbour
-    logs = 3 * np.log(radii[1] / radii[0])
+    clear = ~decoys & (significances >= np.median(significances[~decoys]))
+    distances = nearest_rows(points[clear], points, _NEIGHBOURS + 1)[0]
+    logs = -3 * np.log(np.where(clear, distances[:, -1], distances[:, -2]) + 1)  # a point is not its own neighbour
     return logs - np.median(logs)
 
 
@@ -58,25 +52,14 @@ def ghost_share(targets: int, decoys: int, stride: int) -> float:
     return min(stride * int(decoys) / max(int(targets), 1), 1.0)
 
 
-def unlike_decoys(traits: np.ndarray, decoys: np.ndarray, stride: int) -> np.ndarray:
-    """(n,) bool: the particles with a small `ghost_probabilities`. With no decoys to learn from, that is all."""
-    if not decoys.any():
-        return np.ones_like(decoys)
-    probabilities = ghost_probabilities(traits, decoys, stride)
-    ranked = np.sort(probabilities[~decoys])
-    ghosts = np.cumsum(ranked)
-    tracers = np.cumsum(1 - ranked)
-    allowed = np.where(tracers <= _MOST_TRACERS * tracers.max(initial=0), _TOLERABLE, _RARE)
-    taken = ghosts <= allowed * (ghosts + tracers)
-    return probabilities <= np.clip(ranked[taken].max(initial=0), *_LIKELIEST_GHOST)
-
-
-def ghost_probabilities(traits: np.ndarray, decoys: np.ndarray, stride: int) -> np.ndarray:
-    """(n,) for particles with (n, k) traits: the share g of ghosts among targets that are like each.
+def ghost_shares_by_traits(traits: np.ndarray, decoys: np.ndarray, stride: int) -> np.ndarray:
+    """Return the (n,) share g of ghosts among the particles that are like each, by their (n, k) traits.
 
     g = 1 / (1 + exp(w_0 + w . traits)), with the w under which the (n,) `decoys` are likeliest: a particle is a
     decoy with the probability g / (g + stride). The first trait is the log of the significance over twice the least.
     """
+    if not decoys.any():
+        return np.zeros(len(decoys))
     terms = np.c_[np.ones(len(traits)), traits]
     assumed = np.pad(_ASSUMED_WEIGHTS, (0, terms.shape[1] - len(_ASSUMED_WEIGHTS)))
     precisions = np.r_[_CONSTANT_SPREAD**-2, np.ones(traits.shape[1])]

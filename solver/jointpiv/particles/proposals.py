@@ -22,10 +22,11 @@ from jointpiv.particles.ray_march import march_rays, with_masks_marked
 from jointpiv.particles.shade import shaded_particles
 from jointpiv.psf.matching import matched
 
-TARGETS = 0  # as a kind of proposal: through the true rig, from every peak
+TRUE_RIG = 0  # as a kind of proposal: through the true rig, from every peak
 USUAL_REACH = 32.0  # voxels: well above the 5 to 20 pixels that recordings are timed for
 SHARE = 0.3  # of its score, that a proposal starts with: about three proposals compete for each peak's light
 
+_DECOY_TILE = 8  # pixels: larger than a particle image, and far smaller than anything that the light varies over
 _FAINTEST_PEAK = 0.008  # of a typical one; the sparsity term removes anything fainter even from perfect images
 _PEAK_SIGNIFICANCE = 3.5  # noise deviations: chance gives 2 such peaks in 10,000 pixels, far fewer than any seeding
 _LOWEST_FLOOR = 0.003  # of a score; below it lies the round-off of drawing
@@ -68,12 +69,12 @@ class Guidance(NamedTuple):
 
 def propose(
     observations: Observations, residual: np.ndarray, rms: float, turn: int, ambiguous: bool, guidance: Guidance | None,
-    kinds: Sequence[int] = (TARGETS,),
+    kinds: Sequence[int] = (TRUE_RIG,),
 ) -> ParticleState:  # fmt: skip
     """Candidates in the observations' domain, from (views, rows, columns) residual images of about this `rms`.
 
     `turn` chooses the cameras whose peaks are followed. `guidance` is None for a single exposure.
-    Each of `kinds` is TARGETS, or else n for decoys from every n-th peak.
+    Each of `kinds` is TRUE_RIG, or else n for decoys from every n-th peak.
     """
     effort = _BOLD if ambiguous else _SPARING if observations.weights is None else _THOROUGH
     floor = max(effort.floor * rms, _LOWEST_FLOOR)
@@ -101,7 +102,7 @@ def propose(
 
 def unlinked_candidates(observations: Observations, floor: float, depths: int) -> list[np.ndarray]:
     """For each exposure alone, (n, 4) rows of x, y, z and score: up to `depths` per peak, all above `floor`."""
-    return _Search(observations, observations.images, 0, floor).by_exposure(TARGETS, floor, depths)
+    return _Search(observations, observations.images, 0, floor).by_exposure(TRUE_RIG, floor, depths)
 
 
 def _not_among(proposals: ParticleState, others: ParticleState) -> ParticleState:
@@ -116,7 +117,6 @@ class _Search:
         cameras = observations.cameras
         self._observations = observations
         self._floor = floor
-        self._turn = turn
         self._marked = with_masks_marked(residual, observations.flags)
         self._noise = float(observations.noise.mean())
         # The exposures follow opposite cameras, so that a peak hidden in one is seen in the other.
@@ -135,7 +135,7 @@ class _Search:
         for view, peaks in zip(self._views, self._peaks, strict=True):
             along = (self._rig(kind), view, self._some(peaks, kind), least, observations.domain, effort.depths)
             positions, scores = march_rays(self._marked, *along, flow, travel, observations.shake, observations.shadows)
-            proposals += ParticleState.of(positions, SHARE * scores, observations.cameras, kind != TARGETS)
+            proposals += ParticleState.of(positions, SHARE * scores, observations.cameras, kind != TRUE_RIG)
         return proposals
 
     def by_exposure(self, kind: int, floor: float, depths: int, travel: float = 0.0) -> list[np.ndarray]:
@@ -160,7 +160,7 @@ class _Search:
             shaded_particles(self._observations, self._rig(kind), self._marked, rows[t], t, flow) for t in range(2)
         )
         both = first + second
-        return replace(both, intensities=SHARE * both.intensities, decoys=np.full(len(both), kind != TARGETS))
+        return replace(both, intensities=SHARE * both.intensities, decoys=np.full(len(both), kind != TRUE_RIG))
 
     def linked_by_distance(self, kind: int, lone: list[np.ndarray], flow: Flow, reach: float) -> ParticleState:
         """Clear particles that the flow misses: each exposure's own, paired within `reach` voxels of the flow."""
@@ -169,14 +169,17 @@ class _Search:
         a, b = mutually_nearest(first[:, :3] + flow(first[:, :3]), second[:, :3], min(reach, unambiguous))
         positions = np.stack([first[a, :3], second[b, :3]], axis=1)
         intensities = SHARE * np.minimum(first[a, 3], second[b, 3])
-        return ParticleState.of(positions, intensities, self._observations.cameras, kind != TARGETS)
+        return ParticleState.of(positions, intensities, self._observations.cameras, kind != TRUE_RIG)
 
     def _rig(self, kind: int) -> Rig:
         observations = self._observations
-        return observations.rig if kind == TARGETS else shifted(observations.rig, observations.decoy_offsets)
+        return observations.rig if kind == TRUE_RIG else shifted(observations.rig, observations.decoy_offsets)
 
     def _some(self, peaks: np.ndarray, kind: int) -> np.ndarray:
-        return peaks if kind == TARGETS else np.ascontiguousarray(peaks[self._turn % kind :: kind])
+        """Return the peaks that propose this kind. Decoys come from fixed tiles, whatever the other peaks are."""
+        if kind == TRUE_RIG:
+            return peaks
+        return peaks[(peaks[:, 0] // _DECOY_TILE + 3 * (peaks[:, 1] // _DECOY_TILE)) % kind == 0]
 
     def _above_noise(self, floor: float, views: int, effort: _Effort) -> float:
         """`floor`, or the score that noise reaches in all other views as often as the effort allows, if higher."""

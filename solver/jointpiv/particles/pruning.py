@@ -14,6 +14,7 @@ from jointpiv.energy.state import ParticleState
 _FADED = 0.01  # of a typical intensity: at the sparsity term's least threshold, from which none recovers
 _OUTSIDE = 1.0  # voxels; steps keep a particle in the domain, so one beyond this was left out when that shrank
 SAME_PROPOSAL = 1.3  # voxels: both exposures' proposals of one particle differ by a marching step and the flow's error
+_GROWN = 1.5  # of a score; another camera's line of sight through the same point finds less of a difference
 _WIDEST_MERGE = 2.0  # voxels; farther apart, two particle images have a dip between them
 
 
@@ -22,10 +23,6 @@ class MergeTolerance(NamedTuple):
 
     per_rms: float
     least: float
-
-    def largest_change(self, residual_rms: np.ndarray) -> np.ndarray:
-        """(n,) that limit, for the (n,) r around some particles."""
-        return np.maximum(self.per_rms * residual_rms, self.least)
 
 
 def pruned(
@@ -38,13 +35,23 @@ def pruned(
     alive = (particles.intensities > _FADED) & observations.domain.grown(_OUTSIDE).contains(particles.first_positions)
     if observations.geometry is not None:
         alive[alive] = ~observations.geometry.in_solid(particles.first_positions[alive], _OUTSIDE)
-    largest_change = tolerance.largest_change(residual_rms[alive])
+    largest_change = np.maximum(tolerance.per_rms * residual_rms[alive], tolerance.least)
     return merged(particles[alive], _WIDEST_MERGE, largest_change * observations.psf.sigma**2)
 
 
 def distinct(proposals: ParticleState) -> ParticleState:
     """The proposals in memory order, with those merged that were made twice, once from each exposure."""
     return merged(proposals.in_memory_order(), SAME_PROPOSAL)
+
+
+def untried(proposals: ParticleState, tried: ParticleState) -> tuple[ParticleState, ParticleState]:
+    """Return the proposals that are worth a trial, and all that will then have been `tried`.
+
+    One that was tried at the same place is worth another only if the residual there has clearly grown.
+    """
+    rows = nearest(proposals.first_positions, tried.first_positions, _WIDEST_MERGE)
+    new = proposals[proposals.intensities > _GROWN * np.r_[tried.intensities, 0][rows]]
+    return new, new + tried[nearest(tried.first_positions, new.first_positions, _WIDEST_MERGE) < 0]
 
 
 def merged(particles: ParticleState, radius: float, tolerances: np.ndarray | None = None) -> ParticleState:

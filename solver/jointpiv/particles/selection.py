@@ -1,4 +1,4 @@
-"""Telling tracers from ghosts: which of the solver's particles are believed, and which are reported."""
+"""Telling tracers from ghosts: which of the solver's particles are accepted, and which are reported."""
 
 from __future__ import annotations
 
@@ -13,10 +13,11 @@ from jointpiv.energy.observations import SKIN
 from jointpiv.energy.state import ParticleState
 from jointpiv.images.estimates import typical
 from jointpiv.particles.clusters import Clusters
-from jointpiv.particles.decoys import crowding, ghost_share, unlike_decoys
+from jointpiv.particles.decoys import crowding, ghost_share, ghost_shares_by_traits
 from jointpiv.particles.uncertainty import mean_square_errors
 
 LEAST_SIGNIFICANCE = 5.0  # noise passes it once in 3 million trials, which is about how many places a volume has
+CLEARLY_SIGNIFICANT = 2 * LEAST_SIGNIFICANCE  # a particle's brightness varies by about that factor over time
 _PER_DEVIATION = 10.0  # on the weakest camera's share of the significance, which varies by about a tenth
 _PER_UNEVENNESS = 3.0  # on `_unevenness`, which varies by about a third
 
@@ -49,31 +50,32 @@ class Selection(NamedTuple):
     typical: float
 
 
-def believed(fit: Fit, clusters: Clusters, stride: int | None, strays: np.ndarray | None) -> np.ndarray:
-    """(m,) bool: the clusters that are significant and unlike the decoys, which came from every `stride`-th peak.
+def ghost_probabilities(fit: Fit, clusters: Clusters, stride: int | None, residuals: np.ndarray | None) -> np.ndarray:
+    """Return the (m,) probability that each cluster is a ghost. It is 1 for those that are not significant.
 
-    Decoys are judged alike, so those that pass show how many ghosts do. `strays` (m,) is the square of each cluster's
-    distance from the flow, in deviations.
+    The decoys came from one in `stride` peaks. They are judged alike, so those that pass show how many ghosts do.
+    `residuals` (m,) is the square of each cluster's distance from the flow, over their median.
     """
     passes = fit.significances[clusters.brightest] > LEAST_SIGNIFICANCE
+    probabilities = np.where(passes, 0.0, 1.0)
     candidates = clusters.of_rows(passes)
     decoys = candidates.particles.decoys
     if stride is None or not decoys.any():
-        return passes
+        return probabilities
     rows = candidates.brightest
     by_camera = fit.camera_significances[rows]
     seen = by_camera != 0
     weakest = np.where(seen, by_camera, np.inf).min(axis=1) / fit.significances[rows]
     traits = np.c_[
-        np.log(fit.significances[rows] / (2 * LEAST_SIGNIFICANCE)),
-        crowding(candidates.particles.first_positions, decoys),
+        np.log(fit.significances[rows] / CLEARLY_SIGNIFICANT),
+        crowding(candidates.particles.first_positions, fit.significances[rows], decoys),
         _PER_DEVIATION * (np.clip(weakest, 0, 1) - seen.shape[1] ** -0.5),
         seen.sum(axis=1) - seen.shape[1],
         _PER_UNEVENNESS * _unevenness(fit, rows),
-        np.zeros(len(rows)) if strays is None else np.log1p(strays[passes]),
+        np.zeros(len(rows)) if residuals is None else np.log1p(residuals[passes]),
     ]
-    passes[passes] = unlike_decoys(traits, decoys, stride)
-    return passes
+    probabilities[passes] = ghost_shares_by_traits(traits, decoys, stride)
+    return probabilities
 
 
 def _unevenness(fit: Fit, rows: np.ndarray) -> np.ndarray:
@@ -90,7 +92,7 @@ def _unevenness(fit: Fit, rows: np.ndarray) -> np.ndarray:
 
 
 def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, threshold: float | None) -> Selection:
-    """Of the `believed` clusters: the targets in the volume's fluid that enough cameras show, and whose place is sure.
+    """Of the `accepted` clusters: the targets in the volume's fluid that enough cameras show, and whose place is sure.
 
     `scatter` is that about the flow, in voxels. A `threshold` on the relative intensity may leave out more.
     """

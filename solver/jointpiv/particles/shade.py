@@ -39,9 +39,7 @@ def shaded_particles(
     positions = np.stack([first, points if exposure else points + flow(points)], axis=1)
     particles = ParticleState.of(positions, scores[:, 0], observations.cameras)
     views = (1 - exposure) * observations.cameras + np.arange(observations.cameras)
-    pixels = project(rig, particles.positions)
-    if observations.shake is not None:
-        pixels += observations.shake[:, None]
+    pixels = project(rig, particles.positions, None, observations.shake)
 
     def sampled(images: np.ndarray, order: int) -> np.ndarray:
         return np.stack([ndimage.map_coordinates(images[v], pixels[v].T[::-1], order=order) for v in views], axis=1)

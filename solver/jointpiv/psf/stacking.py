@@ -19,6 +19,7 @@ from jointpiv.psf.spline_kernels import stacked
 
 _MOST_STAMPS = 4000  # per view; at a usual signal-to-noise ratio they give each term to 0.5 %
 _LARGEST_ERROR = 0.6  # of a particle's peak, at one pixel; more is a neighbour that has not been found
+_SQUARE = 16  # pixels; a particle then stays in its half of the stack, whichever others are found
 _RIDGE = 1e-3  # of the weight; keeps the terms defined when the particles fill only part of the volume
 _DRAWN = RADII <= 7.0  # pixels from the centre, as far as the knots go; wider light is haze
 _RIM = _DRAWN & (RADII > 6.0)  # where the background is measured
@@ -31,9 +32,9 @@ _PARTICLES_PER_TERM = 30  # with fewer, a term would follow single particles' si
 def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSample, views: np.ndarray) -> np.ndarray:
     """One camera's (k, KNOTS, KNOTS) T_k after a least-squares step, without what is not significant.
 
-    `terms` (m, k) are the b_k of the sample's particles, and `views` that camera's. The even and the odd particles are
-    stacked apart, and their difference shows the noise. The step neither moves nor scales the image: that is left to
-    the cameras and the gains.
+    `terms` (m, k) are the b_k of the sample's particles, and `views` that camera's. The particles on the black and on
+    the white squares of a chessboard are stacked apart, and their difference shows the noise. The step neither moves
+    nor scales the image: that is left to the cameras and the gains.
     """
     count = len(forms) if len(terms) >= _PARTICLES_PER_TERM * len(forms) else 1
     some = slice(None, None, 1 + len(terms) // _MOST_STAMPS)
@@ -44,7 +45,8 @@ def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSamp
     weights = weights / weights.sum()
     root = np.linalg.cholesky((terms.T * weights.sum(axis=0)) @ terms + _RIDGE * np.eye(len(forms)))
     independent = linalg.solve_triangular(root, terms.T, lower=True).T
-    odd = np.arange(len(terms))[:, None] % 2
+    places = sample.centres[views[0], some]
+    odd = (places // _SQUARE).sum(axis=1, keepdims=True) % 2
     by_half = np.c_[independent * odd, independent * (1 - odd)]
 
     sums = np.zeros((2 * len(forms), *RADII.shape))
@@ -56,7 +58,6 @@ def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSamp
     first, second = np.split(from_orthonormal(sums), 2)
 
     current = np.tensordot(root.T, orthonormal(forms), 1)
-    places = sample.centres[views[0], some]
     steps = _without_background(first + second, independent, places, weights.sum(axis=0))
     wanted = current + _only_form(steps, current[0])
     kept = np.zeros_like(current)

@@ -16,7 +16,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize, special
 
-from jointpiv.cameras import rig
 from jointpiv.compute.neighbours import nearest
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.descent import descend
@@ -25,10 +24,11 @@ from jointpiv.energy.observations import SKIN, Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.seeding import occupied_spacing
 from jointpiv.particles.clusters import find_clusters
+from jointpiv.particles.decoys import LIKELIEST_GHOST
 from jointpiv.particles.proposals import propose
 from jointpiv.particles.pruning import distinct, pruned
-from jointpiv.particles.selection import believed, select
-from jointpiv.reconstruction.schedule import PAIR_MERGING
+from jointpiv.particles.selection import ghost_probabilities, select
+from jointpiv.reconstruction.schedule import SETTLING
 from jointpiv.reconstruction.solution import Solution
 
 _PROBES = (60, 600)  # the fewest give a share to 6 % at worst, and the most to 2 %
@@ -38,7 +38,6 @@ _AROUND = 3.0  # voxels around a probe in which proposals are kept; the solve ha
 _LEAST_RECOVERED = 0.25  # a smaller p is extrapolated, so a particle stands for at most three that are missed
 _STEEPEST = 10.0  # of the log odds by the log intensity: noise alone spreads the threshold that much
 _TURNS = 2  # of proposing; the two exposures follow opposite cameras, so each of four leads once
-_OWN_STEPS = 12  # with the proposals alone, as in a round
 _STEPS = 8  # with all particles free, in which the neighbours take up what they can of a probe's light
 
 
@@ -95,22 +94,23 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
         new += proposals[nearest(proposals.first_positions, probes.first_positions, _AROUND) >= 0]
     alone = replace(observations, images=residual)
     for _ in range(2):  # the first run lets the proposals of one probe meet, and the second fits what they merge into
-        own = descend(alone, distinct(new), coupling, sparsity, _OWN_STEPS, fit.mean_squares)
-        new = pruned(own.particles, own.image_noise, alone, PAIR_MERGING)
+        own = descend(alone, distinct(new), coupling, sparsity, SETTLING.iterations, fit.mean_squares)
+        new = pruned(own.particles, own.image_noise, alone, SETTLING.merging)
     del alone, own, residual  # each is as large as the images
     light += observations.images
     whole = descend(
         replace(observations, images=light), fit.particles + new, coupling, sparsity, _STEPS, fit.mean_squares
     )
     clusters = find_clusters(whole.particles, solution.cluster_radius)
-    kept = believed(whole, clusters, solution.decoy_stride, None if flow is None else flow.strays(clusters.particles))
+    residuals = flow.relative_residuals(clusters.particles) if flow else None
+    kept = ghost_probabilities(whole, clusters, solution.decoy_stride, residuals) < LIKELIEST_GHOST
     return select(whole, clusters.of_rows(kept), 1, solution.scatter, None).particles.first_positions
 
 
 def _drawn(observations: Observations, particles: ParticleState) -> np.ndarray:
     """(views, rows, columns) the images of these particles alone."""
     images = np.zeros_like(observations.images)
-    centres = rig.project(observations.rig, particles.positions, None, observations.shake)
+    centres = observations.project(particles.positions)
     parameters = observations.psf.parameters(particles.positions, particles.view_gains)
     intensities = -particles.intensities
     thread_map(

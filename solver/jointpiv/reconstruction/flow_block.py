@@ -15,7 +15,6 @@ from jointpiv.linking.debris import is_debris
 from jointpiv.particles.clusters import Clusters
 from jointpiv.particles.proposals import Guidance
 
-_SURE = 0.5  # of a typical intensity: hardly a ghost is this bright, and a few would spoil the choice of prior
 _BOTH_EXPOSURES = 3.0  # a displacement has two positions' variance, and overlapping images add half as much again
 
 
@@ -25,13 +24,15 @@ class FlowPlan(NamedTuple):
     grid          in particle spacings
     iterations    of conjugate gradients
     relaxation    the factor on the step; above 1, the particles also count by their brightness
-    keeps_length  whether the prior's cut-off length stays as it is
+    prior_every   the rounds from one choice of the prior to the next; 0 holds it
+    amid_ghosts   whether many particles are ghosts; the prior then follows the brighter half, and keeps its length
     """
 
     grid: float
     iterations: int
     relaxation: float = 1.0
-    keeps_length: bool = False
+    prior_every: int = 0
+    amid_ghosts: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,13 +58,13 @@ class FlowBlock:
         """What gives proposals their second position."""
         return Guidance(self.estimator.flow, self.longest, self.elastic)
 
-    def strays(self, particles: ParticleState) -> np.ndarray:
-        """(n,) the square of each particle's difference from the flow, in units of their median."""
+    def relative_residuals(self, particles: ParticleState) -> np.ndarray:
+        """Return the (n,) square of each particle's difference from the flow, in units of their median."""
         squares = np.square(particles.displacements - self.estimator.flow(particles.first_positions)).sum(axis=1)
         return squares / (np.median(squares) + 1e-9) if len(squares) else squares
 
-    def step(self, fit: Fit, tracers: Clusters, typical: float, plan: FlowPlan, choose_prior: bool) -> None:
-        """Fit the flow to the `tracers`, among which the `typical` intensity is given.
+    def step(self, fit: Fit, tracers: Clusters, typical: float, plan: FlowPlan, rounds: int) -> None:
+        """Fit the flow to the `tracers`, among which the `typical` intensity is given, after so many `rounds`.
 
         The displacements are eliminated along with it: each counts as what the images alone would make it, with the
         variance that they leave. Held fixed, they would hand the old flow back, and a rigid tie would never move.
@@ -74,12 +75,13 @@ class FlowBlock:
         )
         points = particles.first_positions
         targets = particles.displacements + fit.gauss_newton_correction(rows)
-        if choose_prior:
-            sure = np.flatnonzero(particles.intensities > _SURE * typical)
-            self.estimator.fit_hyperparameters(points.take(sure, 0), targets.take(sure, 0), plan.keeps_length)
+        noise = _BOTH_EXPOSURES * fit.position_variances(rows)
+        if plan.prior_every and (rounds - 1) % plan.prior_every == 0 and len(rows):
+            sure = fit.significances[rows] >= np.quantile(fit.significances[rows], 0.5 if plan.amid_ghosts else 0)
+            known = 0.0 if plan.amid_ghosts else 2 * float(np.median(fit.position_variances(rows)))
+            self.estimator.fit_hyperparameters(points[sure], targets[sure], plan.amid_ghosts, known)
         variances = flow_variances(self.estimator.scatter, fit.residual_rms[rows])
         variances = variances + self.estimator.outlier_variances(points, targets)
-        noise = _BOTH_EXPOSURES * fit.position_variances(rows)
         variances += noise
         if plan.relaxation > 1:  # the faint ones are mostly ghosts, which only hand the old flow back
             variances *= (typical / particles.intensities) ** 2

@@ -1,96 +1,86 @@
 """The outer loop (the paper's figure 2): propose from the residual, lower the energy, and refine the imaging.
 
-It serves a pair, each further frame of a series, and the explanation of given particles. `Schedule` has what differs.
+`schedule.py` has each phase's plan, `steps.py` its steps, and `phases.py` decides which phase comes next.
 """
 
 from __future__ import annotations
 
 import logging
-from dataclasses import replace
 
-from jointpiv.energy import residual
+import numpy as np
+
+from jointpiv.compute.neighbours import nearest
+from jointpiv.energy.observations import Observations
+from jointpiv.energy.sparsity import KNEE
+from jointpiv.images.peaks import find_peaks
 from jointpiv.progress import Progress
-from jointpiv.reconstruction import steps
+from jointpiv.reconstruction.phases import Phase, Round
 from jointpiv.reconstruction.schedule import Schedule
 from jointpiv.reconstruction.solution import Solution
 from jointpiv.reconstruction.start import Start
-from jointpiv.reconstruction.state import Plan, State
+from jointpiv.reconstruction.state import State, Steps
 from jointpiv.settings import Settings
 
 _log = logging.getLogger(__name__)
 
 _SAME_PLACE = 0.5  # voxels: a converged tracer moves far less in a round, and a replaced one more
+_CROWDED = 1.9  # bright particles per peak that an image shows apart; beyond it, ghosts can explain any image
+_PROGRESS_PER_ROUND = 0.12  # of what is left, as a usual solve has about ten rounds
 
 
 def minimise(start: Start, schedule: Schedule, settings: Settings, progress: Progress) -> Solution:
-    """Run rounds until the particles converge, stall, or the rounds run out."""
-    levels = 0 if schedule.warm_start else settings.pyramid_levels
-    state = State(start, settings, schedule.tolerance, levels)
-    monitor = state.monitor
-    # A warm start's first round proposes nothing, so it is not one of the user's `max_rounds`.
-    for number in range(min(schedule.rounds, settings.max_rounds + schedule.warm_start)):
-        counted = f", {len(monitor.bright):,} particles" if len(monitor.bright) else ""
-        progress(0.9 * monitor.share_done, f"round {number + 1}{counted}")
-        state.number = number
-        plan = schedule.plans[monitor.phase]
-        _choose_width(state, plan)
-        for step in (*(plan.moves if number else ()), steps.descend, *plan.after_descent, steps.join_clusters):
-            step(state, plan)
-        particles = state.clusters.particles
-        monitor.record(particles[~particles.decoys], _unexplained(state), max(_SAME_PLACE, state.radius / 2))
-        plan = schedule.plans[monitor.phase]
-        for step in plan.learning:
-            step(state, plan)
-        counts = f"{len(state.tracers.brightest):,} believed, {len(monitor.bright):,} bright"
-        _log_state(state, f"round {number + 1}: {counts}, {monitor.changes[-1]:.2%} changed")
-        state.has_stalled |= monitor.stalled
-        if number > levels and (monitor.converged or (monitor.stalled and not steps.owes_faint_search(state))):
-            break
-
+    """Run rounds until the schedule has nothing left to gain, or the setting `max_rounds` ends them."""
+    state = State(start, settings)
+    most_particles = _CROWDED * _distinct_peaks(start.observations)
+    points = np.empty((0, 3), np.float32)
+    phase = Phase.STARTING
+    while phase is not Phase.POLISHING and len(state.rounds) < settings.max_rounds + schedule.free_rounds:
+        counted = f", {len(points):,} particles" if len(points) else ""
+        progress(0.9 - 0.9 * (1 - _PROGRESS_PER_ROUND) ** len(state.rounds), f"round {len(state.rounds) + 1}{counted}")
+        _run(state, schedule, phase)
+        state.rounds.append(_outcome(state, phase, points, most_particles))
+        points = state.tracers.particles.first_positions
+        _log_state(state, f"round {len(state.rounds)}, {phase.name.lower()}, {state.rounds[-1].changed:.2%} changed")
+        phase = schedule.next_phase(state.rounds, start.observations.cameras, settings.pyramid_levels)
     progress(0.9, "polishing")
-    plan = schedule.plans[monitor.phase]
-    _polish(state, replace(plan, moves=schedule.last.moves, iterations=schedule.last.iterations), schedule.last)
-    return Solution(
-        fit=state.fit,
-        clusters=state.clusters,
-        believed=steps.accepted(state),
-        correction=state.correction,
-        monitor=monitor,
-        unexplained=_unexplained(state),
-        history=state.history,
-        decoy_stride=start.decoy_stride,
-        flow=state.flow,
-        cluster_radius=state.radius,
+    _run(state, schedule, Phase.POLISHING)
+    _log_state(state, "polished")
+    return Solution.of(state, out_of_rounds=phase is not Phase.POLISHING)
+
+
+def _run(state: State, schedule: Schedule, phase: Phase) -> None:
+    plan = schedule.plans[phase]
+    first: Steps = () if state.rounds and state.rounds[-1].phase is phase else plan.on_entry
+    for step in (*first, *plan.steps):
+        step(state, plan)
+
+
+def _outcome(state: State, phase: Phase, before: np.ndarray, most_particles: float) -> Round:
+    """Describe the round that has just ended. `before` are the (n, 3) positions of the tracers that it began with."""
+    particles = state.clusters.particles
+    is_tracer = state.accepted & ~particles.decoys
+    points = particles.first_positions[is_tracer]
+    kept = int(np.count_nonzero(nearest(points, before, max(_SAME_PLACE, state.cluster_radius / 2)) >= 0))
+    both = len(points) + len(before)
+    bright = np.count_nonzero((particles.intensities > KNEE * state.typical) & ~particles.decoys)
+    # A right solution has next to no faint particles beside its bright ones, however dense it is.
+    visible = np.count_nonzero((particles.intensities > 0.15 * KNEE * state.typical) & ~particles.decoys)
+    return Round(
+        phase=phase,
+        tracers=len(points),
+        changed=max(both - 2 * kept, 0) / max(both, 1),
+        doubtful=float(state.ghost_probabilities[is_tracer].sum() / max(len(points), 1)),
+        unexplained=state.unexplained,
+        sigma=state.observations.psf.sigma,
+        overcrowded=bool(bright > most_particles and visible > 1.1 * bright),
+        rematched=(len(state.rounds), True) in state.rematches,
     )
 
 
-def _choose_width(state: State, plan: Plan) -> None:
-    last_width = state.widths.factor
-    state.compared = state.widths.for_round(state.number, state.observations)
-    if state.number and state.widths.factor != last_width:  # the last residual is that of other images
-        steps.descend(state, replace(plan, iterations=1))
-
-
-def _polish(state: State, plan: Plan, last: Plan) -> None:
-    """A last descent without proposals, and the flow on its finest grid."""
-    state.compared = state.observations
-    for step in (*plan.moves, steps.descend, steps.join_clusters):
-        step(state, plan)
-    if state.flow is not None:
-        plan.learning[0](state, plan)
-        flow_plan = plan.flow._replace(grid=last.flow.grid, iterations=last.flow.iterations)
-        state.flow.step(state.fit, state.tracers, state.monitor.typical, flow_plan, True)
-        if not state.flow.elastic:  # the particles must follow the flow that is reported
-            steps.descend(state, plan)
-            steps.join_clusters(state, plan)
-    _log_state(state, f"polished: {state.fit.history[-1].particles:,} particles")
-
-
-def _unexplained(state: State) -> float:
-    fit = state.fit
-    weighted = fit.observations.weights is not None
-    mean_squares = residual.local_mean_square(fit.residual) if weighted else fit.mean_squares
-    return residual.half_sum_of_squares(mean_squares) / state.initial_energy
+def _distinct_peaks(observations: Observations) -> int:
+    """Return the most particle images that one camera shows apart: the peaks above half the knee and the noise."""
+    floors = np.maximum(KNEE / 2, 3 * observations.noise)
+    return max(len(find_peaks(observations.images[view], floors[view])) for view in range(observations.cameras))
 
 
 def _log_state(state: State, heading: str) -> None:
@@ -98,8 +88,9 @@ def _log_state(state: State, heading: str) -> None:
         return
     energy = state.history[-1][1].energy
     terms = " + ".join(f"{name} {value:.2e}" for name, value in energy._asdict().items())
-    line = f"{heading}; energy {energy.total:.2e} = {terms}; {state.observations.psf}"
-    if state.flow is not None:
+    counts = f"{len(state.tracers.brightest):,} of {len(state.clusters.brightest):,} particles accepted"
+    line = f"{heading}: {counts}; energy {energy.total:.4e} = {terms}; {state.observations.psf}"
+    if state.flow:
         estimator = state.flow.estimator
         line += f"; flow smoothed below {estimator.smoothing_length:.3g} voxels, scatter {estimator.scatter:.3f}"
     _log.info(line)

@@ -18,6 +18,7 @@ from jointpiv.reconstruction import verdict
 from jointpiv.reconstruction.completeness import missed_share, unreported_light
 from jointpiv.reconstruction.mismatches import refuse_swapped
 from jointpiv.reconstruction.particle_images import ParticleImages
+from jointpiv.reconstruction.phases import CALM
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.solution import Solution
 from jointpiv.reconstruction.wall_checks import trespassers
@@ -58,10 +59,9 @@ def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessme
     sample = tracers.brightest[:: 1 + len(tracers.brightest) // _DISPARITY_SAMPLE]
     before, after = median_disparity(fit, sample, solution.correction) if len(sample) else (0.0, 0.0)
     binning = problem.cropping.binning
-    monitor = solution.monitor
-    out_of_rounds = len(monitor.changes) >= settings.max_rounds and not (monitor.converged or monitor.stalled)
+    out_of_rounds = solution.out_of_rounds
     cause = verdict.likely_cause(images, binning * after, out_of_rounds)
-    remarks = [cause] if out_of_rounds and not monitor.nearly_converged else []
+    remarks = [cause] if out_of_rounds and solution.rounds[-1].changed > CALM else []
     if fit.observations.exposures == 2:  # a tracked frame's faint particles are judged with their whole tracks
         remarks = remarks or verdict.faintness_remarks(fit.significances[tracers.brightest])
     remarks += verdict.exposure_remarks(images)
@@ -69,7 +69,7 @@ def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessme
     report = Report(
         explained=max(1 - solution.unexplained, 0.0),
         chosen={"blob_size": round(fit.observations.psf.sigma * binning, 6)},
-        energies=monitor.energies,
+        energies=[each.unexplained for each in solution.rounds],
         disparity=(binning * before, binning * after),
         warnings=remarks + verdict.view_remarks(problem.seen_share),
         iterations=[(number, step.energy.data, step.particles) for number, step in solution.history],
@@ -95,7 +95,7 @@ def particles_result(problem: Problem, solution: Solution, settings: Settings, d
     units = problem.units
     threshold = settings.threshold
     stride = solution.decoy_stride or 1
-    chosen = select(fit, solution.clusters.of_rows(solution.believed), stride, solution.scatter, threshold)
+    chosen = select(fit, solution.clusters.of_rows(solution.accepted), stride, solution.scatter, threshold)
     count = len(chosen.rows)
     report, cause, ghosts, overlooked, is_crowded = assess(problem, solution, settings)
     report = ghosts.judged(report, chosen.ghost_share, count, cause)

@@ -1,115 +1,123 @@
-"""The plans of the loop's phases, for each of its three uses."""
+"""The plan of each phase, for the loop's three uses: a pair, a tracked frame, and explaining given particles."""
 
 from __future__ import annotations
 
-import sys
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
+from jointpiv.energy.observations import SHARPENING
 from jointpiv.flow.model import COARSE, FINE, MEDIUM
 from jointpiv.particles.pruning import MergeTolerance
-from jointpiv.reconstruction import steps
-from jointpiv.reconstruction.convergence import Phase
+from jointpiv.reconstruction import phases, steps
 from jointpiv.reconstruction.flow_block import FlowPlan
+from jointpiv.reconstruction.phases import Phase, Round
 from jointpiv.reconstruction.state import Plan
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """How the loop runs.
+class Schedule(NamedTuple):
+    """The `plans`, and the function that gives the `next_phase` from the rounds, the cameras and the pyramid's levels.
 
-    plans       one for each phase
-    last        the plan of the descent after the last round
-    rounds      the most, besides the setting `max_rounds`
-    tolerance   the share of the particles that a round may change and be the last
-    warm_start  whether the particles start as tracers near their places, and not as proposals
+    `free_rounds` is the number of rounds that propose nothing, and so do not count towards the setting `max_rounds`.
     """
 
     plans: dict[Phase, Plan]
-    last: Plan
-    rounds: int
-    tolerance: float
-    warm_start: bool
+    next_phase: Callable[[Sequence[Round], int, int], Phase]
+    free_rounds: int = 0
 
 
-# Proposals often share one particle's light, and nothing else would remove them. So all that the residual cannot
-# clearly tell apart is merged, and both exposures resolve close pairs well once it is small.
-PAIR_MERGING = MergeTolerance(per_rms=4.0, least=0.015)
+_FIT_BRIGHT = (steps.descend, steps.follow_residual, steps.accept_bright)
+_JUDGE = (steps.measure_clusters, steps.accept_unlike_decoys)
+_FIT = (steps.descend, steps.follow_residual, *_JUDGE)
+_FIT_HELD = (steps.descend, steps.tighten_weights, steps.accept_unlike_decoys)
 
-_SEARCHING = Plan(
-    moves=(steps.prune, steps.confine, steps.propose),
-    after_descent=(steps.forget_flow,),
-    learning=(steps.take_bright, steps.fit_flow, steps.refine_cameras, steps.refine_noise),
+_STARTING = Plan(
+    steps=(steps.set_width, *_FIT_BRIGHT),
     iterations=16,  # inertia needs about 10 to build up, and a ghost a few more to fade
-    merging=PAIR_MERGING,
-    flow=FlowPlan(COARSE, 7, keeps_length=True),  # the next round moves the particles again, and starts from this flow
+    # Proposals often share one particle's light, and nothing else would remove them. So all that the residual cannot
+    # clearly tell apart is merged, and both exposures resolve close pairs well once it is small.
+    merging=MergeTolerance(per_rms=4.0, least=0.015),
+    # The next round moves the particles again, and starts from this flow. Choosing its prior costs as much as a step.
+    flow=FlowPlan(COARSE, iterations=7, prior_every=2, amid_ghosts=True),
+    is_bold=True,
+    width=1.5,  # more blur would merge most peaks at usual seedings
+)
+_BLURRED = replace(_STARTING, steps=(steps.fit_flow, steps.set_width, steps.prune, steps.propose, *_FIT_BRIGHT))
+_SEARCHING = replace(
+    _STARTING,
+    on_entry=(steps.set_width,),
+    steps=(steps.fit_flow, steps.refine_cameras, steps.refine_noise, steps.prune, steps.propose, *_FIT_BRIGHT),
+    width=1.0,
 )
 # Ghosts scatter widely about the flow, and a tie as loose as that lets them slide onto any light. Held at a third of
 # their scatter, the particles show only part of the flow's error, so its step is longer; from 2 on, an error that is
 # shown in full would grow. The true particles are among the faint ones, and must outlast the ghosts.
-_THINNING = replace(_SEARCHING, variance_share=1 / 9, sparsity_share=0.5, flow=_SEARCHING.flow._replace(relaxation=1.8))
+_THINNING = replace(
+    _BLURRED, width=SHARPENING, variance_share=1 / 9, sparsity_share=0.5, flow=_STARTING.flow._replace(relaxation=1.8)
+)
 _LEARNING = replace(
     _SEARCHING,
-    moves=(steps.pair_anew, steps.relink, *_SEARCHING.moves),
-    after_descent=(steps.measure_clusters,),
-    learning=(
-        *(steps.take_accepted, steps.narrow_search, steps.fit_flow, steps.rematch),
-        *(steps.refine_imaging, steps.refine_domain, steps.refine_noise),
+    on_entry=(steps.set_width, *_JUDGE),
+    steps=(
+        *(steps.fit_flow, steps.rematch),
+        *(steps.refine_optics, steps.refine_view_gains, steps.find_shadows, steps.refine_noise_and_dirt),
+        *(steps.mend_links, steps.narrow_search, steps.prune, steps.propose, *_FIT),
     ),
-    flow=FlowPlan(COARSE, 7),
+    flow=FlowPlan(MEDIUM, iterations=7, prior_every=2),
+    is_bold=False,
+    margin=3.0,  # noise makes few such particles, and a true one at this level still shapes its neighbours' images
 )
-_FOUND = replace(_LEARNING, flow=FlowPlan(MEDIUM, 7))
-_SPLITTING = (steps.prune_and_split, steps.confine, steps.propose)
+SETTLING = replace(
+    _LEARNING,
+    on_entry=(),
+    steps=(
+        *(steps.fit_flow, steps.refine_view_gains, steps.mend_links),
+        *(steps.prune, steps.propose_untried, *_FIT_HELD),
+    ),
+    iterations=12,  # few ghosts are left to fade
+    flow=FlowPlan(MEDIUM, iterations=7),
+)
+_POLISHING = replace(
+    SETTLING,
+    steps=(steps.prune, *_FIT_HELD, steps.fit_flow, steps.follow_flow),
+    iterations=6,  # only the few particles that the last pruning touched have far to go
+    flow=FlowPlan(FINE, iterations=30, prior_every=1),  # the flow that is reported has to converge
+)
 
 PAIR = Schedule(
-    plans={
-        Phase.SEARCHING: _SEARCHING,
-        Phase.THINNING: _THINNING,
-        Phase.THINNED: replace(_THINNING, moves=_SPLITTING, iterations=12),
-        Phase.LEARNING: _LEARNING,
-        Phase.FOUND: _FOUND,
-        Phase.SETTLING: replace(_FOUND, moves=(steps.pair_anew, steps.relink, *_SPLITTING), iterations=12),
-    },
-    # Only the few particles that the last pruning touched have far to go. The flow that is reported has to converge.
-    last=replace(_FOUND, moves=(steps.prune_and_split,), iterations=6, flow=FlowPlan(FINE, 30)),
-    rounds=sys.maxsize,
-    tolerance=0.001,  # about the share that lies too close to another particle to be resolved at all
-    warm_start=False,
+    dict(zip(Phase, (_STARTING, _BLURRED, _SEARCHING, _THINNING, _LEARNING, SETTLING, _POLISHING), strict=True)),
+    phases.next_for_pair,
 )
 
-_TRACKING = replace(
-    _SEARCHING,
-    moves=(steps.prune, steps.propose),
-    after_descent=(steps.measure_clusters,),
-    # The background holds a trace of where the particles were a frame ago, which a shape would take for its own tail.
-    learning=(steps.take_accepted, steps.refine_gains, steps.refine_noise),
+_PREDICTED = replace(
+    _STARTING,
+    steps=_FIT,
     iterations=10,  # predictions are within a fraction of a voxel, and few ghosts need to fade
     # Two close tracks are known to be two, so noise alone should not merge them. One exposure resolves less than
     # two, though, so the least tolerance is higher.
     merging=MergeTolerance(per_rms=1.5, least=0.045),
-    imaging_rounds=range(1, 2),  # once, when the particles that have entered are drawn; it carries on to the next frame
+    is_bold=False,
 )
-_TRACKED = replace(_TRACKING, moves=(steps.prune_and_split, steps.propose))
+# The PSF's shape is not learnt: the background holds a trace of where the particles were a frame ago, which the shape
+# would take for its own tail. The cameras are refined once, when the particles that have entered are drawn.
+_LAST_OF_FRAME = (steps.refine_cameras, steps.refine_view_gains, steps.refine_noise, steps.prune, *_FIT)
 
 NEXT_FRAME = Schedule(
-    plans=dict.fromkeys(Phase, _TRACKING) | dict.fromkeys((Phase.THINNED, Phase.SETTLING), _TRACKED),
-    last=replace(_TRACKING, moves=(steps.prune_and_split,), iterations=6),
-    rounds=6,  # a frame that needs more has lost its tracks, and is better solved as a pair
-    tolerance=0.03,  # what one frame misses, the next ones find
-    warm_start=True,
+    {
+        Phase.STARTING: _PREDICTED,
+        Phase.SEARCHING: replace(_PREDICTED, steps=(steps.refine_noise, steps.prune, steps.propose, *_FIT)),
+        Phase.POLISHING: replace(_PREDICTED, steps=_LAST_OF_FRAME, iterations=_POLISHING.iterations),
+    },
+    phases.next_for_frame,
+    free_rounds=1,
 )
 
-_EXPLAINING = replace(
-    _SEARCHING,
-    moves=(),
-    after_descent=(steps.measure_clusters,),
-    learning=(steps.take_accepted, steps.refine_imaging, steps.refine_noise),
-    iterations=3,  # only intensities move, from a solve's own, and each step halves their error
-)
+# Only the intensities move, from a solve's own, and each step halves their error.
+_GIVEN = replace(_PREDICTED, iterations=3)
+_EXPLAINING = replace(_GIVEN, steps=(steps.refine_optics, steps.refine_view_gains, steps.refine_noise, *_FIT))
 
 GIVEN_PARTICLES = Schedule(
-    plans=dict.fromkeys(Phase, _EXPLAINING),
-    last=replace(_EXPLAINING, iterations=2),
-    rounds=2,  # each damped step of the imaging leaves a quarter of its error, and a sixteenth does not show
-    tolerance=0.0,
-    warm_start=True,
+    {Phase.STARTING: _GIVEN, Phase.LEARNING: _EXPLAINING, Phase.POLISHING: _EXPLAINING},
+    phases.next_for_given,
+    free_rounds=2,
 )

@@ -9,7 +9,7 @@ import numpy as np
 
 from jointpiv.compute.filters import box_mean
 from jointpiv.energy.coupling import PositionPrior
-from jointpiv.energy.observations import Observations
+from jointpiv.energy.observations import SHARPENING, Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.errors import InputError, ReconstructionError
 from jointpiv.flow.estimator import FlowEstimator
@@ -21,7 +21,6 @@ from jointpiv.particles.proposals import Guidance, propose, unlinked_candidates
 from jointpiv.particles.pruning import distinct
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.flow_block import FlowBlock
-from jointpiv.reconstruction.image_widths import sharpest_factor
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.selfcal.correction import CameraCorrection
 from jointpiv.settings import Settings
@@ -94,7 +93,7 @@ def voted_estimator(problem: Problem, settings: Settings, voters: list[np.ndarra
     estimator, clarity = voted(voters or unlinked_candidates(observations, _VOTER_FLOOR, _VOTER_DEPTHS))
     if voters or clarity >= _CLEAR_VOTES or not _are_crowded(observations):
         return estimator
-    sharp = observations.sharpened(sharpest_factor(observations))
+    sharp = observations.resized(observations.feasible_width(SHARPENING))
     detail = replace(sharp, images=sharp.images - _CROWD_SHARE * box_mean(sharp.images, _CROWD_SIDE))
     with suppress(ReconstructionError):
         other, its_clarity = voted(unlinked_candidates(detail, (1 - _CROWD_SHARE) * _VOTER_FLOOR, _VOTER_DEPTHS))

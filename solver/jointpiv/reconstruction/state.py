@@ -10,57 +10,110 @@ import numpy as np
 from jointpiv.energy import residual
 from jointpiv.energy.fit import Fit, Step
 from jointpiv.energy.ipalm import FIRST_LIPSCHITZ
+from jointpiv.energy.state import ParticleState
+from jointpiv.images.estimates import typical
 from jointpiv.particles.clusters import Clusters, cluster_radius
 from jointpiv.particles.pruning import MergeTolerance
-from jointpiv.reconstruction.convergence import ConvergenceMonitor
 from jointpiv.reconstruction.flow_block import FlowPlan
-from jointpiv.reconstruction.image_widths import ImageWidths
+from jointpiv.reconstruction.phases import Round
 from jointpiv.reconstruction.start import Start
 from jointpiv.settings import Settings
 
 
 class State:
-    """All that changes during a solve. `fit`, `clusters` and `tracers` are those of the last descent."""
+    """All that changes during a solve. Lengths are in voxels.
+
+    observations     the recorded images, with the imaging as far as it is learnt
+    width            the factor by which the particle images are blurred or sharpened
+    particles        what the next descent starts from
+    tried            the proposals that have been made since the imaging was held
+    proposal_domain  where new particles are sought, if not in the whole domain
+    cluster_radius   within which particles are taken for parts of one
+    mean_squares     the residual's `local_mean_square`, which sets the energy's weights
+    initial_energy   the data term with no particles, which is the unit of `history`
+    history          each step of iPALM, with its round counted from 1
+
+    These belong to the last descent:
+
+    fit                  the particles with their residual
+    clusters             those particles, with the parts of large ones joined
+    ghost_probabilities  (m,) for the clusters
+    accepted             (m,) bool: the clusters that are taken for tracers, and the decoys that would be
+    """
 
     fit: Fit
     clusters: Clusters
-    tracers: Clusters
+    ghost_probabilities: np.ndarray
+    accepted: np.ndarray
 
-    def __init__(self, start: Start, settings: Settings, tolerance: float, pyramid_levels: int) -> None:
+    def __init__(self, start: Start, settings: Settings) -> None:
+        observations = start.observations
         self.start = start
         self.settings = settings
         self.flow = start.flow
-        self.observations = start.observations
-        self.compared = start.observations
-        self.particles = start.particles
+        self.observations = observations
         self.correction = start.correction
+        self.width = 1.0
+        self.particles = start.particles
+        self.tried = ParticleState.empty(observations.exposures, observations.cameras)
         self.proposal_domain = start.proposal_domain
-        self.radius = cluster_radius(start.particle_spacing, np.empty((0, 3)))
-        self.monitor = ConvergenceMonitor(start.observations, tolerance)
-        self.widths = ImageWidths(self.monitor, pyramid_levels)
-        of_images = residual.local_mean_square(start.observations.images)
-        self.initial_energy = residual.half_sum_of_squares(of_images)
+        self.cluster_radius = cluster_radius(start.particle_spacing, np.empty((0, 3)))
+        of_images = residual.local_mean_square(observations.images)
         self.mean_squares = of_images if start.mean_squares is None else start.mean_squares
+        self.initial_energy = residual.half_sum_of_squares(of_images)
         self.lipschitz = FIRST_LIPSCHITZ
-        self.buffer = np.empty_like(start.observations.images)  # every descent's residual; only the last is read
-        self.carves = not len(start.observations.shadows.views)  # until shadows are declared, or have proved false
-        self.has_stalled = False
-        self.unambiguous_searches = 0
-        self.failed_rematches = 0
-        self.number = 0
+        self.buffer = np.empty_like(observations.images)  # every descent's residual; only the last is read
+        self.may_carve = not len(observations.shadows.views)  # until shadows are declared, or have proved false
+        self.rematches: list[tuple[int, bool]] = []  # the rounds that tried, and whether each succeeded
+        self.rounds: list[Round] = []
         self.history: list[tuple[int, Step]] = []
+
+    @property
+    def tracers(self) -> Clusters:
+        """The accepted clusters that are no decoys."""
+        return self.clusters.of_rows(self.accepted & ~self.clusters.particles.decoys)
+
+    @property
+    def typical(self) -> float:
+        """The clusters' typical intensity. It is at most the images' own, which a bright few do not lead."""
+        particles = self.clusters.particles
+        return min(typical(particles.intensities[~particles.decoys]), 1.0)
+
+    @property
+    def unexplained(self) -> float:
+        """The residual's energy without the pixels' weights, as a share of the images'."""
+        fit = self.fit
+        weighted = fit.observations.weights is not None
+        mean_squares = residual.local_mean_square(fit.residual) if weighted else fit.mean_squares
+        return residual.half_sum_of_squares(mean_squares) / self.initial_energy
+
+
+Steps = tuple[Callable[[State, "Plan"], None], ...]
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What a round does in one phase."""
+    """What a round does in one phase.
 
-    moves: tuple[Callable[[State, Plan], None], ...]
-    after_descent: tuple[Callable[[State, Plan], None], ...]
-    learning: tuple[Callable[[State, Plan], None], ...]
+    steps           in their order
+    iterations      of iPALM
+    merging         when two particles are one
+    flow            how the flow is fitted
+    on_entry        the steps that come before the phase's first round
+    is_bold         whether many depths are proposed for each peak, as the true one is seldom the best
+    margin          the deviations of the noise by which a particle must lower the data term to stay
+    width           the factor on the particle images' width; one above 1 falls to 1 over the pyramid's levels
+    variance_share  the factor on the variance of the coupling
+    sparsity_share  the factor on the sparsity's threshold
+    """
+
+    steps: Steps
     iterations: int
     merging: MergeTolerance
     flow: FlowPlan
+    on_entry: Steps = ()
+    is_bold: bool = False
+    margin: float = 0.0
+    width: float = 1.0
     variance_share: float = 1.0
     sparsity_share: float = 1.0
-    imaging_rounds: range = range(10**6)

@@ -1,4 +1,7 @@
-"""The steps of the loop. Each changes the state as a plan says, and none knows the phase."""
+"""The steps of the loop. Each changes the state as a plan says, and none knows the phase.
+
+A step that concerns the flow does nothing for a single exposure, which has none.
+"""
 
 from __future__ import annotations
 
@@ -7,240 +10,233 @@ from dataclasses import replace
 import numpy as np
 
 from jointpiv import limits
-from jointpiv.cameras.rig import depth_axis
 from jointpiv.energy import descent, residual
 from jointpiv.energy.fit import Step
+from jointpiv.energy.sparsity import KNEE
+from jointpiv.energy.state import ParticleState
 from jointpiv.flow.seeding import mean_spacing
 from jointpiv.imaging import refining
-from jointpiv.imaging.domain import occupied_domain, tracers_box
+from jointpiv.imaging.domain import tracers_box
 from jointpiv.imaging.haze import with_haze_and_noise
 from jointpiv.imaging.view_gains import with_view_gains
 from jointpiv.linking import rematching
 from jointpiv.linking.pairing import likeliest_pairing
 from jointpiv.linking.relinking import relinked
-from jointpiv.particles import proposals
+from jointpiv.particles import proposals, selection
 from jointpiv.particles.clusters import cluster_radius, find_clusters
-from jointpiv.particles.pruning import distinct, pruned
-from jointpiv.particles.selection import LEAST_SIGNIFICANCE, believed
-from jointpiv.particles.splitting import find_unresolved_pairs, halved
-from jointpiv.psf.choice import refined_psf
-from jointpiv.reconstruction.convergence import BRIGHT
+from jointpiv.particles.decoys import LIKELIEST_GHOST
+from jointpiv.particles.pruning import distinct, pruned, untried
 from jointpiv.reconstruction.state import Plan, State
 from jointpiv.selfcal.refinement import refined_correction, refined_shake
 
-_SPLIT_FLOOR = 0.6  # of a typical intensity: each half is then still above BRIGHT
-_GHOSTS_ABOUND = 0.67  # share of the significant particles that are believed; a right solution has nearly all
+_GHOSTS_ABOUND = 0.67  # share of the significant particles that are accepted; a right solution has nearly all
 _FEWEST_FOR_BOX = 200  # tracers; fewer do not show where the fluid is lit
 _MOST_FAILED_REMATCHES = 2  # a later round has found more of the particles, and a third has nothing new
 
-# The images are ambiguous while the residual is above both: a sixth of the faintest tracers, and three times the noise.
-_AMBIGUOUS_RMS = 0.05
-_AMBIGUOUS_NOISE = 3.0
-
 
 def descend(state: State, plan: Plan) -> None:
-    """Take the particles' block of the energy."""
+    """Take the particles' block of the energy, and join the parts of large particles."""
     flow = state.flow
     limits.check_candidate_count(len(state.particles))
     vars(state).pop("fit", None)  # the descent with all proposals is where the memory peaks
     state.fit = descent.descend(
-        state.compared,
+        state.observations.resized(state.width),
         state.particles,
-        state.start.prior if flow is None else flow.coupling(plan.variance_share),
+        flow.coupling(plan.variance_share) if flow else state.start.prior,
         state.settings.sparsity,
         plan.iterations,
         state.mean_squares,
-        smoothness=0.0 if flow is None else flow.estimator.model.smoothness,
+        smoothness=flow.estimator.model.smoothness if flow else 0.0,
         lipschitz=state.lipschitz,
         buffer=state.buffer,
         sparsity_share=plan.sparsity_share,
     )
     state.particles = state.fit.particles
-    state.mean_squares = state.fit.mean_squares
     state.lipschitz = state.fit.lipschitz
-    number = len(state.monitor.changes) + 1
+    state.clusters = find_clusters(state.particles, state.cluster_radius)
     for energy, count in state.fit.history:
-        state.history.append((number, Step(energy.relative_to(state.initial_energy), count)))
+        state.history.append((len(state.rounds) + 1, Step(energy.relative_to(state.initial_energy), count)))
 
 
-def pair_anew(state: State, _: Plan) -> None:
-    """Pair anew the images of the bright particles that only two cameras see."""
-    fit = state.fit
-    bright = np.flatnonzero((fit.particles.intensities > BRIGHT * state.monitor.typical) & ~fit.particles.decoys)
-    state.particles = likeliest_pairing(state.particles, fit, bright, state.flow.estimator if state.flow else None)
+def follow_residual(state: State, _: Plan) -> None:
+    """Let the energy's weights follow the residual."""
+    state.mean_squares = state.fit.mean_squares
 
 
-def relink(state: State, _: Plan) -> None:
-    """Mend the links that lead to another particle's image."""
-    if state.flow is not None:
-        state.particles = relinked(state.particles, state.fit, state.flow.estimator.flow)
+def tighten_weights(state: State, _: Plan) -> None:
+    """Let the energy's weights follow the residual only where it has fallen, so that no term can grow by them."""
+    state.mean_squares = np.minimum(state.mean_squares, state.fit.mean_squares)
 
 
-def prune(state: State, plan: Plan) -> None:
-    """Remove the faded particles, and merge two that stand for one."""
-    state.particles = pruned(state.particles, state.fit.image_noise, state.compared, plan.merging)
-
-
-def prune_and_split(state: State, plan: Plan) -> None:
-    """Prune, and split the unresolved pairs. They are kept out of the merging, which would undo that."""
-    fit = state.fit
-    parents, shifts = find_unresolved_pairs(fit, _SPLIT_FLOOR * state.monitor.typical, plan.merging)
-    others = np.delete(np.arange(len(state.particles)), parents)
-    halves = halved(state.particles[parents], shifts)
-    state.particles = pruned(state.particles[others], fit.image_noise[others], state.compared, plan.merging) + halves
-
-
-def confine(state: State, _: Plan) -> None:
-    """Remove the particles that lie outside the box of the tracers."""
-    if state.proposal_domain:
-        state.particles = state.particles[state.proposal_domain.contains(state.particles.first_positions)]
-
-
-def owes_faint_search(state: State) -> bool:
-    """Noisy images may stay ambiguous for good. Each camera still gets a turn to seek their faint particles."""
-    possible = state.monitor.trusted and not state.observations.background_free
-    return possible and state.unambiguous_searches < state.observations.cameras
-
-
-def propose(state: State, _: Plan) -> None:
-    """Add proposals from the residual images, and decoys."""
-    fit = state.fit
-    start = state.start
-    ambiguous = state.monitor.many_faint and not state.monitor.mostly_found
-    ambiguous |= bool(fit.median_rms > max(_AMBIGUOUS_RMS, _AMBIGUOUS_NOISE * state.compared.noise.mean()))
-    ambiguous &= not (state.has_stalled and owes_faint_search(state))
-    state.unambiguous_searches += not ambiguous
-    searched = replace(state.compared, domain=state.proposal_domain or state.compared.domain)
-    guidance = state.flow.guidance() if state.flow else None
-    kinds = [proposals.TARGETS, start.decoy_stride] if start.decoy_stride else [proposals.TARGETS]
-    turn = start.first_turn + state.number
-    new = proposals.propose(searched, fit.residual, fit.median_rms, turn, ambiguous, guidance, kinds)
-    state.particles = (state.particles + distinct(new)).in_memory_order()
+def set_width(state: State, plan: Plan) -> None:
+    """Blur or sharpen the images from now on, as far as their PSF allows."""
+    width = state.observations.feasible_width(plan.width)
+    if width > 1:
+        levels = state.settings.pyramid_levels - 1
+        width **= max(levels - len(state.rounds), 0) / max(levels, 1)
+    is_stale = width != state.width and len(state.rounds) > 0
+    state.width = width
+    if is_stale:  # the last residual is that of other images
+        for step in (descend, follow_residual, accept_bright):
+            step(state, replace(plan, iterations=1))
 
 
 def measure_clusters(state: State, _: Plan) -> None:
-    """Find the distance within which particles are parts of one."""
+    """Find the distance within which particles are parts of one, and join them by it."""
     fit = state.fit
-    parts = fit.particles[(fit.significances > LEAST_SIGNIFICANCE) & ~fit.particles.decoys]
+    parts = fit.particles[(fit.significances > selection.LEAST_SIGNIFICANCE) & ~fit.particles.decoys]
     # The first guess counts only clear peaks, which in dim images are few of the particles.
-    spacing = min(state.start.particle_spacing, mean_spacing(len(parts), state.compared.domain))
-    state.radius = cluster_radius(spacing, parts.first_positions)
+    spacing = min(state.start.particle_spacing, mean_spacing(len(parts), state.observations.domain))
+    state.cluster_radius = cluster_radius(spacing, parts.first_positions)
+    state.clusters = find_clusters(fit.particles, state.cluster_radius)
 
 
-def forget_flow(state: State, _: Plan) -> None:
-    """Make the flow's next fit start from rest, as one that was fitted to ghosts is not worth keeping."""
-    if state.flow is not None:
-        state.flow.estimator.restart()
+def accept_bright(state: State, _: Plan) -> None:
+    """Take the clusters above the sparsity's knee for tracers, as it presses ghosts below that."""
+    state.accepted = _are_bright(state)
+    state.ghost_probabilities = np.where(state.accepted, 0.0, 1.0)
 
 
-def accepted(state: State) -> np.ndarray:
-    """Return which of the clusters are significant and unlike the decoys."""
-    strays = state.flow.strays(state.clusters.particles) if state.flow else None
-    return believed(state.fit, state.clusters, state.start.decoy_stride, strays)
+def accept_unlike_decoys(state: State, _: Plan) -> None:
+    """Take the clusters for tracers that are unlikely to be ghosts."""
+    residuals = state.flow.relative_residuals(state.clusters.particles) if state.flow else None
+    stride = state.start.decoy_stride
+    state.ghost_probabilities = selection.ghost_probabilities(state.fit, state.clusters, stride, residuals)
+    state.accepted = state.ghost_probabilities < LIKELIEST_GHOST
 
 
-def take_bright(state: State, _: Plan) -> None:
-    """Take the bright clusters for tracers."""
-    particles = state.clusters.particles
-    state.tracers = state.clusters.of_rows((particles.intensities > BRIGHT * state.monitor.typical) & ~particles.decoys)
+def prune(state: State, plan: Plan) -> None:
+    """Remove the particles that gain less than the margin, and merge two that stand for one."""
+    fit = state.fit
+    kept = fit.signal_to_noise >= plan.margin
+    state.particles = pruned(state.particles[kept], fit.image_noise[kept], fit.observations, plan.merging)
 
 
-def take_accepted(state: State, _: Plan) -> None:
-    """Take the clusters that are unlike the decoys for tracers."""
-    state.tracers = state.clusters.of_rows(accepted(state) & ~state.clusters.particles.decoys)
+def propose(state: State, plan: Plan) -> None:
+    """Add proposals from the residual images, and decoys."""
+    state.particles = (state.particles + _proposals(state, plan)).in_memory_order()
+
+
+def propose_untried(state: State, plan: Plan) -> None:
+    """Add only the proposals that have not failed before, or whose surroundings have changed since."""
+    new, state.tried = untried(_proposals(state, plan), state.tried)
+    state.particles = (state.particles + new).in_memory_order()
 
 
 def narrow_search(state: State, _: Plan) -> None:
     """Where ghosts abound, seek only around the tracers: a light sheet may fill a small part of the volume."""
-    count = len(state.tracers.brightest)
-    state.monitor.tracers.append(count)
-    clusters = state.clusters
-    significant = (state.fit.significances[clusters.brightest] > LEAST_SIGNIFICANCE) & ~clusters.particles.decoys
-    if count >= _FEWEST_FOR_BOX and (count < _GHOSTS_ABOUND * significant.sum() or state.proposal_domain):
-        points = state.tracers.particles.first_positions
+    points = state.tracers.particles.first_positions
+    abound = len(points) < _GHOSTS_ABOUND * np.count_nonzero(_are_significant(state))
+    if len(points) >= _FEWEST_FOR_BOX and (abound or state.proposal_domain):
         state.proposal_domain = tracers_box(state.observations.domain, points, state.start.particle_spacing)
+        inside = state.proposal_domain.contains(state.particles.first_positions)
+        state.particles = replace(state.particles, intensities=state.particles.intensities * inside)
+
+
+def mend_links(state: State, _: Plan) -> None:
+    """Pair anew the images of particles that only two cameras see, and mend links that lead to another's image."""
+    fit = state.fit
+    bright = np.flatnonzero((fit.particles.intensities > KNEE * state.typical) & ~fit.particles.decoys)
+    state.particles = likeliest_pairing(state.particles, fit, bright, state.flow.estimator if state.flow else None)
+    if state.flow:
+        state.particles = relinked(state.particles, fit, state.flow.estimator.flow)
 
 
 def fit_flow(state: State, plan: Plan) -> None:
-    """Take the flow's block. Its prior changes slowly, and is chosen in every other round."""
-    if state.flow is not None:
-        state.flow.step(state.fit, state.tracers, state.monitor.typical, plan.flow, state.number % 2 == 0)
+    """Take the flow's block of the energy."""
+    if state.flow:
+        state.flow.step(state.fit, state.tracers, state.typical, plan.flow, len(state.rounds))
+
+
+def follow_flow(state: State, plan: Plan) -> None:
+    """Under a rigid tie, move the particles with the flow that has just been fitted."""
+    if state.flow and not state.flow.elastic:
+        descend(state, plan)
+        accept_unlike_decoys(state, plan)
 
 
 def rematch(state: State, _: Plan) -> None:
-    """Match the particles again where they are linked by chance, and choose the flow's model."""
+    """Match the particles again where they are linked by chance, and go over to local priors if they suit better."""
     flow = state.flow
     if flow is None:
         return
-    if state.failed_rematches < _MOST_FAILED_REMATCHES and flow.estimator.may_adapt and flow.elastic:
-        particles = state.clusters.particles
-        typical = state.monitor.typical
-        clear = (state.fit.significances[state.clusters.brightest] > LEAST_SIGNIFICANCE) & ~particles.decoys
-        clear &= particles.intensities > BRIGHT * typical
-        gained = rematching.rematch(flow.estimator, state.fit, particles[clear], typical, flow.longest)
-        state.failed_rematches += gained is False
-        if gained:
-            state.monitor.reopen()
+    failures = sum(not succeeded for _, succeeded in state.rematches)
+    if failures < _MOST_FAILED_REMATCHES and flow.estimator.may_adapt and flow.elastic:
+        clear = state.clusters.particles[_are_significant(state) & _are_bright(state)]
+        if rematching.is_needed(flow.estimator, clear):
+            succeeded = rematching.rematch(flow.estimator, state.fit, clear, state.typical, flow.longest)
+            state.rematches.append((len(state.rounds), succeeded))
     flow.estimator.adapt()
 
 
-def _refine(state: State, plan: Plan, learns_shape: bool, view_gains: bool) -> None:
-    fit = state.fit
-    observations = state.observations
-    rows = refining.sample_rows(fit, state.tracers.brightest, state.monitor.typical)
-    if state.widths.factor != 1 or state.number not in plan.imaging_rounds or len(rows) < refining.FEWEST_SAMPLES:
-        return
-    sample = refining.calibration_sample(fit, rows)
-    if learns_shape and state.monitor.is_at_lowest and not state.settings.blob_size:
-        psf = refined_psf(observations.psf, sample, observations.cameras, depth_axis(observations.rig))
-    else:
-        psf = observations.psf.refined(sample, keep_widths=True)
-    if state.settings.self_calibration == "auto":
-        state.correction = refined_correction(state.correction, fit, rows, sample.weights)
-        observations = replace(observations, shake=refined_shake(fit, rows, sample.weights))
-    state.observations = replace(observations, psf=psf, rig=state.correction.rig)
-    if view_gains:
-        state.particles = with_view_gains(fit, rows)
+def refine_cameras(state: State, _: Plan) -> None:
+    """Refine the cameras, their shake and their gains."""
+    _refine_optics(state, learns_shape=False)
 
 
-def refine_cameras(state: State, plan: Plan) -> None:
-    """Refine the cameras and their gains."""
-    _refine(state, plan, False, False)
+def refine_optics(state: State, _: Plan) -> None:
+    """Refine those, and the PSF's shape unless the settings fix it."""
+    _refine_optics(state, learns_shape=not state.settings.blob_size)
 
 
-def refine_gains(state: State, plan: Plan) -> None:
-    """Refine the cameras, their gains, and each particle's view gains."""
-    _refine(state, plan, False, True)
+def refine_view_gains(state: State, _: Plan) -> None:
+    """Give each particle its brightness in each view."""
+    if len(rows := refining.sample_rows(state.fit, state.tracers.brightest)):
+        state.particles = with_view_gains(state.fit, rows)
 
 
-def refine_imaging(state: State, plan: Plan) -> None:
-    """Refine those, and the shape of the PSF."""
-    _refine(state, plan, True, True)
-
-
-def refine_domain(state: State, _: Plan) -> None:
-    """Shrink the domain to the tracers, and find the shadows of undeclared bodies."""
-    if state.widths.factor != 1:
-        return
+def find_shadows(state: State, _: Plan) -> None:
+    """Find the shadows of undeclared bodies. Once they have proved false, they are not sought again."""
     tracers = state.tracers.brightest
-    observations = state.observations
-    observations = replace(
-        observations, domain=occupied_domain(observations, state.fit.particles.first_positions[tracers])
-    )
-    if state.carves and len(tracers) >= _FEWEST_FOR_BOX:
+    if state.may_carve and len(tracers) >= _FEWEST_FOR_BOX:
         shadows = refining.undeclared_shadows(state.fit, tracers)
-        state.carves = bool(len(shadows.views) or not len(observations.shadows.views))
-        observations = replace(observations, shadows=shadows)
-    state.observations = observations
+        state.may_carve = len(shadows.views) > 0 or len(state.observations.shadows.views) == 0
+        state.observations = replace(state.observations, shadows=shadows)
 
 
 def refine_noise(state: State, _: Plan) -> None:
     """Take the haze and the pixels' weights from the residual."""
-    if state.widths.factor == 1 and not state.observations.background_free:
-        state.observations = with_haze_and_noise(state.observations, state.fit, state.monitor.mostly_found)
+    _refine_noise(state, finds_dirt=False)
+
+
+def refine_noise_and_dirt(state: State, _: Plan) -> None:
+    """Do the same, and count the light as noise that both exposures leave at the same pixels."""
+    _refine_noise(state, finds_dirt=True)
+
+
+def _are_bright(state: State) -> np.ndarray:
+    return state.clusters.particles.intensities > KNEE * state.typical
+
+
+def _are_significant(state: State) -> np.ndarray:
+    significant = state.fit.significances[state.clusters.brightest] > selection.LEAST_SIGNIFICANCE
+    return significant & ~state.clusters.particles.decoys
+
+
+def _proposals(state: State, plan: Plan) -> ParticleState:
+    start = state.start
+    fit = state.fit
+    observations = state.observations if state.width == 1 else fit.observations
+    searched = replace(observations, domain=state.proposal_domain or observations.domain)
+    guidance = state.flow.guidance() if state.flow else None
+    kinds = [proposals.TRUE_RIG, start.decoy_stride] if start.decoy_stride else [proposals.TRUE_RIG]
+    turn = start.first_turn + len(state.rounds)
+    return distinct(proposals.propose(searched, fit.residual, fit.median_rms, turn, plan.is_bold, guidance, kinds))
+
+
+def _refine_optics(state: State, learns_shape: bool) -> None:
+    fit = state.fit
+    if not len(rows := refining.sample_rows(fit, state.tracers.brightest)):
+        return
+    sample = refining.calibration_sample(fit, rows)
+    observations = refining.with_refined_psf(state.observations, sample, learns_shape)
+    if state.settings.self_calibration == "auto":
+        state.correction = refined_correction(state.correction, fit, rows, sample.weights)
+        observations = replace(observations, rig=state.correction.rig, shake=refined_shake(fit, rows, sample.weights))
+    state.observations = observations
+
+
+def _refine_noise(state: State, finds_dirt: bool) -> None:
+    if not state.observations.background_free:
+        state.observations = with_haze_and_noise(state.observations, state.fit, finds_dirt)
         state.initial_energy = residual.half_sum_of_squares(residual.local_mean_square(state.observations.images))
-
-
-def join_clusters(state: State, _: Plan) -> None:
-    """Join the parts of large particles."""
-    state.clusters = find_clusters(state.fit.particles, state.radius)

@@ -13,7 +13,7 @@ import numpy as np
 
 from jointpiv import limits
 from jointpiv.outputs import Grid, Report
-from jointpiv.particles.selection import LEAST_SIGNIFICANCE
+from jointpiv.particles.selection import CLEARLY_SIGNIFICANT
 from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.solution import Solution
 
@@ -40,7 +40,6 @@ NOISY = 0.12  # of a typical peak; the faintest tracers, a third as bright, are 
 DENSE = 0.05  # distinct particle images per sigma^2: more than half of all then overlap another
 _MISALIGNED = 0.5  # pixels of median disparity; noise gives the faintest particles up to two thirds of that
 _FAR = 10.0  # pixels; a rig that settles or is touched moves by less
-_BARELY = 2 * LEAST_SIGNIFICANCE  # a particle's brightness varies by about that factor from moment to moment
 _MANY_BARELY = 0.25  # share of the tracers; about a tenth of all is then missed
 _FEW_PARTICLES = 200  # about six along each axis, which show one large eddy
 _MOSTLY_SEEN = 0.9  # of the volume; a box usually pokes out of the cameras' view at its corners
@@ -95,7 +94,7 @@ class GhostCount(NamedTuple):
     def of(cls, solution: Solution, images: ParticleImages) -> GhostCount:
         two = solution.fit.observations.cameras == limits.FEWEST_CAMERAS
         amid_ghosts = two or solution.candidates_ghost_share > _AMID_GHOSTS
-        per_decoy = 2 * _PER_DECOY if solution.monitor.overcrowded else _PER_DECOY if amid_ghosts else 1.0
+        per_decoy = 2 * _PER_DECOY if solution.rounds[-1].overcrowded else _PER_DECOY if amid_ghosts else 1.0
         least = min(_WRONG_PER_RIVAL * images.rivals * images.density, 1.0) if two else 0.0
         return cls(solution.decoy_stride or 1, per_decoy, least)
 
@@ -237,7 +236,7 @@ def faintness_remarks(significances: np.ndarray) -> list[str]:
         "Many particles are barely above the noise, so fainter ones are missed. "
         "Use more light, a wider aperture, or larger tracers."
     )
-    return [remark] if np.count_nonzero(significances < _BARELY) > _MANY_BARELY * len(significances) else []
+    return [remark] if np.count_nonzero(significances < CLEARLY_SIGNIFICANT) > _MANY_BARELY * len(significances) else []
 
 
 def view_remarks(seen_share: float) -> list[str]:

@@ -50,7 +50,7 @@ class ActiveTracks:
     past              (m, 5, 3) the latest positions in voxels, newest first
     ages              (m,) how many of those there are
     missed            (m,) for how many frames the particle has not been seen
-    decoys, believed  (m,) as in their last detections
+    decoys, accepted  (m,) as in their last detections
     """
 
     def __init__(self, sigma: float) -> None:
@@ -66,11 +66,11 @@ class ActiveTracks:
         self.past = np.empty((0, MEMORY, 3), np.float32)
         self.intensities = np.empty(0, np.float32)
         self.decoys = np.empty(0, bool)
-        self.believed = np.empty(0, bool)
+        self.accepted = np.empty(0, bool)
 
     def last_displacements(self) -> tuple[np.ndarray, np.ndarray]:
         """The (k, 3) last positions but one of the tracers that were just seen again, and their displacements."""
-        past = self.past[(self.ages > 1) & (self.missed == 0) & self.believed & ~self.decoys]
+        past = self.past[(self.ages > 1) & (self.missed == 0) & self.accepted & ~self.decoys]
         return np.ascontiguousarray(past[:, 1]), past[:, 0] - past[:, 1]
 
     def predict(self, flow: Flow) -> Prediction:
@@ -123,7 +123,7 @@ class ActiveTracks:
         coasting = np.roll(self.past[waiting], 1, axis=1)
         if prediction is not None:
             coasting[:, 0] = prediction.best.points[waiting]
-            sure = known & detections.believed & ~detections.decoys
+            sure = known & detections.accepted & ~detections.decoys
             self._learn_sigmas(prediction.trials, owners[sure], detections.positions[sure])
         self.ids = np.r_[ids, self.ids[waiting]]
         self.past = np.r_[past, coasting]
@@ -131,7 +131,7 @@ class ActiveTracks:
         self.missed = np.r_[np.zeros(len(ids), np.int64), self.missed[waiting] + 1]
         self.intensities = np.r_[detections.intensities, self.intensities[waiting]]
         self.decoys = np.r_[detections.decoys, self.decoys[waiting]]
-        self.believed = np.r_[detections.believed, self.believed[waiting]]
+        self.accepted = np.r_[detections.accepted, self.accepted[waiting]]
         return ids
 
     def replay(self, detections: Detections, ids: np.ndarray) -> None:

@@ -83,7 +83,7 @@ def _step_lengths(run: TrackedRun) -> dict[int, float]:
     last_steps = np.empty((0, 3))
     for pair, (one, other) in enumerate(itertools.pairwise(run.frames), run.first):
         ids, here, there = np.intersect1d(one.ids, other.ids, return_indices=True)
-        sure = one.detections.believed[here] & ~one.detections.decoys[here]
+        sure = one.detections.accepted[here] & ~one.detections.decoys[here]
         points = one.detections.positions[here[sure]]
         steps = other.detections.positions[there[sure]] - points
         if length := step_length(points, steps):

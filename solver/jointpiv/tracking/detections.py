@@ -21,7 +21,7 @@ class Detections:
     variances      the mean square error of a position, in voxels^2, without the calibration's
     support        the cameras that show the particle
     significances  of its intensity, in this one exposure
-    believed       whether the frame alone takes it for a tracer
+    accepted       whether the frame alone takes it for a tracer
     decoys         whether it is one; decoys are followed like the rest, to count the ghosts among the tracks
     """
 
@@ -30,7 +30,7 @@ class Detections:
     variances: np.ndarray
     support: np.ndarray
     significances: np.ndarray
-    believed: np.ndarray
+    accepted: np.ndarray
     decoys: np.ndarray
 
     @classmethod
@@ -46,7 +46,7 @@ class Detections:
         )
         particles = solution.clusters.particles[followed]
         variances = mean_square_errors(fit, rows[followed], solution.scatter)
-        shared = (support[followed], significances[followed], solution.believed[followed], particles.decoys)
+        shared = (support[followed], significances[followed], solution.accepted[followed], particles.decoys)
         return [
             cls(np.ascontiguousarray(particles.positions[:, t]), particles.intensities, variances[:, t], *shared)
             for t in range(fit.observations.exposures)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jointpiv import limits
 from jointpiv.images.estimates import typical
-from jointpiv.particles.decoys import crowding, ghost_share, unlike_decoys
+from jointpiv.particles.decoys import LIKELIEST_GHOST, crowding, ghost_share, ghost_shares_by_traits
 from jointpiv.particles.selection import LEAST_SIGNIFICANCE
 from jointpiv.tracking.detections import Detections
 from jointpiv.tracking.kinks import is_kinked
@@ -16,7 +16,7 @@ from jointpiv.tracking.tracker import TrackedFrame
 _FEWEST = 3  # any two points make a link, and only a third tests it
 _FEWEST_AT_ENDS = 2  # where the frames begin or end, a track had no chance of more
 
-_PER_DEVIATION = 3.0  # on the share of a track's frames that believe in it, which varies by about a third
+_PER_DEVIATION = 3.0  # on the share of a track's frames that accept it, which varies by about a third
 
 
 class PersistentTracks:
@@ -53,13 +53,14 @@ class PersistentTracks:
         wanted &= ~is_kinked(found.positions, tracks, numbers)
         decoys = np.bincount(tracks, found.decoys, len(names)) > 0
         stride = frames[0].ghosts.stride
+        places = np.stack([mean_by_track(axis) for axis in found.positions.T], axis=1)
         traits = np.c_[
             np.log(significances[wanted] / (2 * LEAST_SIGNIFICANCE)),
-            crowding(np.stack([mean_by_track(axis) for axis in found.positions.T], axis=1)[wanted], decoys[wanted]),
+            crowding(places[wanted], significances[wanted], decoys[wanted]),
             np.log(counts[wanted] / len(frames)),
-            _PER_DEVIATION * (mean_by_track(found.believed)[wanted] - 1),
+            _PER_DEVIATION * (mean_by_track(found.accepted)[wanted] - 1),
         ]
-        wanted[wanted] = unlike_decoys(traits, decoys[wanted], stride)
+        wanted[wanted] = ghost_shares_by_traits(traits, decoys[wanted], stride) < LIKELIEST_GHOST
         passed = [np.bincount(numbers[(wanted & (decoys == kind))[tracks]], minlength=len(frames)) for kind in (0, 1)]
         self.ghost_shares = [ghost_share(real, decoy, stride) for real, decoy in zip(*passed, strict=True)]
         wanted &= ~decoys
@@ -72,6 +73,6 @@ class PersistentTracks:
         self.ids = np.repeat(np.arange(len(self.lengths)), self.lengths)
         self.frames = np.arange(len(self.ids)) - np.repeat(offsets, lengths)
         self.rows = found[within].scattered((offsets[tracks] + numbers)[within], len(self.ids))
-        bright = supported & found.believed & ~found.decoys
+        bright = supported & found.accepted & ~found.decoys
         kept = np.bincount(numbers[bright & within], minlength=len(frames))
         self.shares = kept / np.maximum(np.bincount(numbers[bright], minlength=len(frames)), 1)

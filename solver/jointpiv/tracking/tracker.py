@@ -151,7 +151,7 @@ class Tracker:
         tracks = self._tracks
         particles = ParticleState.of(expected.points[:, None], tracks.intensities, observations.cameras)
         particles = replace(particles, decoys=tracks.decoys)
-        sure = particles[tracks.believed & ~tracks.decoys & observations.volume.contains(expected.points)]
+        sure = particles[tracks.accepted & ~tracks.decoys & observations.volume.contains(expected.points)]
         if (
             self._settings.self_calibration == "auto"
             and (shake := shake_from_prediction(observations, sure)) is not None
@@ -173,7 +173,7 @@ class Tracker:
         self._observations = solution.fit.observations
         self._correction = solution.correction
         self._mean_squares = solution.fit.mean_squares
-        self._turn += len(solution.monitor.changes) - 1
+        self._turn += len(solution.rounds) - 1
         if self._observations.haze is not None:
             self._background.add(_LASTING_HAZE * self._observations.haze)
         return solution
@@ -195,7 +195,7 @@ class Tracker:
         """
         tracks = self._tracks
         sure = (tracks.missed == 0) & (tracks.ages > 1) & (tracks.intensities > _SURE * typical(tracks.intensities))
-        sure &= tracks.believed & ~tracks.decoys
+        sure &= tracks.accepted & ~tracks.decoys
         alike = detections.intensities > _SAME_PARTICLE * tracks.intensities[owners]
         rows = np.flatnonzero((owners >= 0) & sure[owners] & alike)
         if len(rows) <= _LEAST_CONTINUED * np.count_nonzero(sure):

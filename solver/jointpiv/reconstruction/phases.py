@@ -1,0 +1,111 @@
+"""The phases of a solve, and the functions that judge its progress. No other code does.
+
+    STARTING -> BLURRED -> SEARCHING -> THINNING -> LEARNING -> SETTLING -> POLISHING
+
+A solve passes through them in this order, and skips those that it does not need.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+# Shares of the tracers that come or go in a round.
+MOSTLY_FOUND = 0.1  # nine in ten stay, so a median over the particles is a tracer's
+CALM = 0.02  # what is still missing is faint or hidden, and no longer disturbs its neighbours
+SETTLED = 0.001  # about the share that lies too close to another particle to be resolved at all
+
+_GAIN = 0.02  # per round, of the residual's energy. The tracers' number and the PSF's width must change by less
+_EXACT = 4e-4  # share of the images' energy: a misfit of 2 %, which hides under the shot noise of 2,500 electrons
+_ROUNDS_TO_THIN = 20  # the right solution grows inward from the volume's edges, at first without lowering the energy
+_ROUNDS_PER_FRAME = 6  # a tracked frame that needs more has lost its tracks, and is better solved as a pair
+
+
+class Phase(Enum):
+    """How far a solve has come."""
+
+    STARTING = auto()  # the first particles are fitted
+    BLURRED = auto()  # the paper's pyramid, if the settings ask for one
+    SEARCHING = auto()  # most particles may still be ghosts
+    THINNING = auto()  # there are so many ghosts that they explain the images
+    LEARNING = auto()  # the decoys tell tracers from ghosts, and the tracers teach the imaging
+    SETTLING = auto()  # the imaging is held, and the energy falls
+    POLISHING = auto()  # nothing is proposed any more
+
+
+class Round(NamedTuple):
+    """What a round has led to.
+
+    tracers      the number of particles that are accepted
+    changed      the share of them that came or went; 1 in the first round
+    doubtful     the share of them that is expected to be ghosts
+    unexplained  the residual's energy, as a share of the images'
+    sigma        the PSF's width in pixels
+    overcrowded  whether there are so many particles that ghosts can explain the images
+    rematched    whether a region was matched again, so that the flow has a new start
+    """
+
+    phase: Phase
+    tracers: int
+    changed: float
+    doubtful: float
+    unexplained: float
+    sigma: float
+    overcrowded: bool
+    rematched: bool
+
+
+def next_for_pair(rounds: Sequence[Round], cameras: int, pyramid_levels: int) -> Phase:
+    """Return the phase that follows some rounds of a solve that began without any known particle."""
+    last = rounds[-1]
+    spent = sum(each.phase is last.phase for each in rounds)
+    if last.phase is Phase.SETTLING:
+        return Phase.POLISHING if _has_settled(rounds, spent) else Phase.SETTLING
+    if last.phase is Phase.LEARNING:
+        learns = last.rematched or (last.unexplained > _EXACT and (spent < 2 or _still_gains(rounds)))
+        return Phase.LEARNING if learns else Phase.SETTLING
+    if last.phase is Phase.THINNING:
+        thins = last.overcrowded and last.changed > CALM and (spent < _ROUNDS_TO_THIN or _still_gains(rounds))
+        return Phase.THINNING if thins else Phase.LEARNING
+    if len(rounds) < pyramid_levels - 1:
+        return Phase.BLURRED
+    if last.overcrowded:  # one round of searching comes first, as sharpened images must not teach the cameras
+        return Phase.THINNING if last.phase is Phase.SEARCHING else Phase.SEARCHING
+    # Real images may never calm down before their imaging is learnt, so each camera leads the search only once.
+    return Phase.LEARNING if last.changed < MOSTLY_FOUND or len(rounds) >= cameras else Phase.SEARCHING
+
+
+def next_for_frame(rounds: Sequence[Round], cameras: int, pyramid_levels: int) -> Phase:
+    """Return the phase that follows some rounds on a tracked frame. What one frame misses, the next ones find."""
+    searches = len(rounds) == 1 or (rounds[-1].changed > CALM and len(rounds) < _ROUNDS_PER_FRAME)
+    return Phase.SEARCHING if searches else Phase.POLISHING
+
+
+def next_for_given(rounds: Sequence[Round], cameras: int, pyramid_levels: int) -> Phase:
+    """Return the phase that follows some rounds on given particles.
+
+    Each step of the imaging leaves a quarter of its error, so what two leave does not show.
+    """
+    return Phase.LEARNING if len(rounds) == 1 else Phase.POLISHING
+
+
+def _still_gains(rounds: Sequence[Round]) -> bool:
+    """Whether the last two rounds, in which four cameras have led the search, have changed the solution much."""
+    before, _, last = rounds[-3:]
+    changes = (
+        (1 - last.unexplained / before.unexplained) / 2,
+        abs(last.sigma / before.sigma - 1),
+        2 * (last.tracers / max(before.tracers, 1) - 1),
+    )
+    return max(changes) > _GAIN
+
+
+def _has_settled(rounds: Sequence[Round], spent: int) -> bool:
+    """Whether the last round changed next to no tracers, or far fewer than are ghosts anyway.
+
+    One quiet round may only have followed a poor camera, so the first counts only if the one before it was quiet too.
+    """
+    last = rounds[-1]
+    changed = last.changed if spent > 1 else max(last.changed, rounds[-2].changed)
+    return changed < max(SETTLED, last.doubtful / 4)
