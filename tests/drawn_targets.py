@@ -39,9 +39,11 @@ def triangulated(cameras, pixels):
     """(n, 3) points from each camera's (n, 2) pixels."""
     points = np.zeros((len(pixels[0]), 3))
     for _ in range(8):
-        slopes = np.concatenate([camera.jacobian(points) for camera in cameras], axis=1)
-        misses = np.concatenate([own - camera.project(points) for camera, own in zip(cameras, pixels, strict=True)], 1)
-        points += (np.linalg.pinv(slopes) @ misses[..., None])[..., 0]
+        jacobians = np.concatenate([camera.jacobian(points) for camera in cameras], axis=1)
+        residuals = np.concatenate(
+            [own - camera.project(points) for camera, own in zip(cameras, pixels, strict=True)], 1
+        )
+        points += (np.linalg.pinv(jacobians) @ residuals[..., None])[..., 0]
     return points
 
 
@@ -56,5 +58,5 @@ def errors_after_move(cameras, views, volume=VOLUME):
     points = volume.lattice(7)
     pixels = [camera.project(points) for camera, _ in views]
     rotation, shift = rigid_move(points, triangulated(cameras, pixels))
-    misses = [camera.project(points @ rotation.T + shift) - own for camera, own in zip(cameras, pixels, strict=True)]
-    return np.sqrt(np.square(misses).sum(axis=2).mean(axis=1))
+    residuals = [camera.project(points @ rotation.T + shift) - own for camera, own in zip(cameras, pixels, strict=True)]
+    return np.sqrt(np.square(residuals).sum(axis=2).mean(axis=1))

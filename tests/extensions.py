@@ -38,8 +38,8 @@ class MoffatPsf(PointSpreadFunction):
 
     def norms(self, parameters):
         area = np.pi * _POWER / (2 * _POWER - 1) * parameters[..., 0] * parameters[..., 1]
-        slopes = (2 * _POWER - 1) / (2 * _POWER + 1) / parameters[..., :2] ** 2
-        return np.concatenate([(area * parameters[..., 2] ** 2)[..., None], slopes], axis=-1).astype(np.float32)
+        jacobians = (2 * _POWER - 1) / (2 * _POWER + 1) / parameters[..., :2] ** 2
+        return np.concatenate([(area * parameters[..., 2] ** 2)[..., None], jacobians], axis=-1).astype(np.float32)
 
     def subtract(self, image, centres, parameters, intensities):
         rows, pixels, values, _ = self._stamps(image, centres, parameters, intensities)
@@ -47,9 +47,9 @@ class MoffatPsf(PointSpreadFunction):
         image -= light.reshape(image.shape).astype(np.float32)
 
     def correlate(self, image, centres, parameters, intensities, out):
-        rows, pixels, values, slopes = self._stamps(image, centres, parameters, intensities)
+        rows, pixels, values, jacobians = self._stamps(image, centres, parameters, intensities)
         out[:] = 0
-        out[rows] = np.stack([(image.ravel()[pixels] * each).sum(axis=(1, 2)) for each in (values, *slopes)], axis=1)
+        out[rows] = np.stack([(image.ravel()[pixels] * each).sum(axis=(1, 2)) for each in (values, *jacobians)], axis=1)
 
     def refined(self, sample, keep_widths):
         return self
@@ -69,8 +69,8 @@ class MoffatPsf(PointSpreadFunction):
         lines = y.astype(int) + _OFFSETS[:, None]
         base = 1 + (((columns - x) / width) ** 2 + ((lines - y) / height) ** 2) / _POWER
         values = gain * base**-_POWER
-        slopes = [2 * (columns - x) / width**2 * values / base, 2 * (lines - y) / height**2 * values / base]
-        return rows, lines * image.shape[1] + columns, values, slopes
+        jacobians = [2 * (columns - x) / width**2 * values / base, 2 * (lines - y) / height**2 * values / base]
+        return rows, lines * image.shape[1] + columns, values, jacobians
 
 
 class SlipWall:

@@ -1,15 +1,20 @@
-"""What programs can rely on, as plain data: Python signatures, commands and flags, filters and properties."""
+"""What the manual shows that programs can rely on: Python signatures, commands and flags, filters and properties."""
 
 import argparse
 import ast
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import jointpiv
 import jointpiv_paraview
 from jointpiv.cli.main import build_parser
 from jointpiv_paraview import filters
+
+_ROOT = Path(__file__).resolve().parents[1]
+_PAGES = [_ROOT / "README.md", *(_ROOT / "docs").glob("*.md"), *(_ROOT / "plugin" / "examples").glob("*.py")]
+_MANUAL = "".join(path.read_text("utf-8") for path in _PAGES if path.name != "architecture.md")
 
 
 def interface():
@@ -71,7 +76,15 @@ def _members(name, kind):
         stores = (node for node in ast.walk(ast.parse(inspect.getsource(base))) if isinstance(node, ast.Attribute))
         attributes = {node.attr for node in stores if isinstance(node.ctx, ast.Store)}
         table |= {f"{name}.{each}": {} for each in attributes if not each.startswith("_")}
-    return table
+    return {entry: promise for entry, promise in table.items() if _is_shown(entry.rpartition(".")[2], kind)}
+
+
+def _is_shown(member, kind):
+    """Whether the manual or the class's own description names a member. Fields and special methods always count."""
+    if " is a " in member or member.startswith("__") or member in getattr(kind, "__dataclass_fields__", ()):
+        return True
+    described = "".join(inspect.getdoc(base) or "" for base in kind.__mro__)
+    return bool(re.search(rf"[.`]{member}\b", _MANUAL + described) or re.search(rf"(?m)^\W*{member}\b", described))
 
 
 def _scripts():
@@ -79,10 +92,8 @@ def _scripts():
     tree = ast.parse(Path(jointpiv_paraview.__file__).with_name("scene.py").read_text("utf-8"))
     table = {}
     for node in tree.body:
-        if isinstance(node, ast.FunctionDef) and not node.name.startswith("_"):
+        if isinstance(node, ast.FunctionDef) and f"scene.{node.name}(" in _MANUAL:
             table[f"jointpiv_paraview.scene.{node.name}"] = {"arguments": [each.arg for each in node.args.args]}
-        elif isinstance(node, ast.Assign) and not node.targets[0].id.startswith("_"):
-            table[f"jointpiv_paraview.scene.{node.targets[0].id}"] = {}
     return table
 
 

@@ -93,8 +93,8 @@ def test_vorticity_and_q_are_those_of_the_true_flow(series_results):
     image = read_vtk(path)
     points = points_of(read_vtk(series_results / "particles_0006.vtp"))
     ahead, behind = (np.array([SERIES.velocity(points + way * each, 6) for each in np.eye(3)]) for way in (step, -step))
-    slopes = (ahead - behind).transpose(1, 0, 2) / (2 * step)  # [point, along, of]
-    curl = (slopes - slopes.swapaxes(1, 2))[:, [1, 2, 0], [2, 0, 1]]
-    for name, truth in {"vorticity": curl, "q_criterion": -np.einsum("nab,nba->n", slopes, slopes) / 2}.items():
+    jacobians = (ahead - behind).transpose(1, 0, 2) / (2 * step)  # [point, along, of]
+    curl = (jacobians - jacobians.swapaxes(1, 2))[:, [1, 2, 0], [2, 0, 1]]
+    for name, truth in {"vorticity": curl, "q_criterion": -np.einsum("nab,nba->n", jacobians, jacobians) / 2}.items():
         values = point_array(image, name).reshape(*image.GetDimensions()[::-1], *truth.shape[1:]).swapaxes(0, 2)
         assert np.linalg.norm(replace(read_grid(path), values=values).at(points) - truth) < 0.1 * np.linalg.norm(truth)

@@ -64,8 +64,8 @@ def test_a_snapshot_has_no_divergence_and_its_acceleration_is_that_along_a_path(
     coefficients = normal(rng, 4, 3, *basis.modes.shape) * np.exp(-200 * basis.modes.squares)
     points = rng.uniform(BOX.min, BOX.max, (200, 3))
     now = Snapshot(basis, coefficients, 4)
-    slopes = np.array([now.velocities(points + step) - now.velocities(points - step) for step in 0.5 * np.eye(3)])
-    assert np.einsum("ana->n", slopes).std() < 0.01 * slopes.std()
+    jacobians = np.array([now.velocities(points + step) - now.velocities(points - step) for step in 0.5 * np.eye(3)])
+    assert np.einsum("ana->n", jacobians).std() < 0.01 * jacobians.std()
     later, earlier = (
         Snapshot(basis, coefficients, 4 + step).velocities(points + step * now.velocities(points))
         for step in (0.05, -0.05)

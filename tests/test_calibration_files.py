@@ -103,14 +103,14 @@ def test_each_camera_of_one_table_loses_only_its_own_unseen_markers(tmp_path):
 def test_a_few_wild_markers_are_dropped_and_named(header, seed, tmp_path):
     rng = np.random.default_rng(seed)
     markers = MARKERS + rng.normal(0, 0.1, MARKERS.shape) * [0, 0, 0, 1, 1]
-    wild = rng.choice(len(markers), 4, replace=False)
-    markers[wild[:2], 3:] = markers[wild[1::-1], 3:] + 3
-    markers[wild[2], 0] *= 10
-    markers[wild[3], 4] += 7
+    outliers = rng.choice(len(markers), 4, replace=False)
+    markers[outliers[:2], 3:] = markers[outliers[1::-1], 3:] + 3
+    markers[outliers[2], 0] *= 10
+    markers[outliers[3], 4] += 7
     (path := tmp_path / "markers.txt").write_text(table(header, markers=markers))
     calibration = read_calibration(path)
     assert calibration.camera.project(POINTS) == pytest.approx(MARKERS[:, 3:], abs=0.25)
-    assert re.findall(r"line (\d+)", calibration.warnings[0]) == [str(n + 2) for n in sorted(wild)]
+    assert re.findall(r"line (\d+)", calibration.warnings[0]) == [str(n + 2) for n in sorted(outliers)]
 
 
 def test_a_distorted_cameras_rim_is_not_wild(tmp_path):

@@ -29,11 +29,12 @@ def test_the_probabilities_are_the_shares_of_ghosts_among_like_particles(stride,
 
 @pytest.mark.parametrize(("ghosts", "apart", "most"), [(500, 1.5, 0.01), (8000, 1.0, 0.06)])
 def test_most_tracers_are_kept_and_the_decoys_count_the_ghosts_that_pass(ghosts, apart, most):
-    traits, kinds = population(0, ghosts, 2, apart)
-    tracers, passed, decoys = np.bincount(
-        kinds[ghost_shares_by_traits(traits, kinds == 2, 2) < LIKELIEST_GHOST], minlength=3
-    )
-    assert tracers > 0.65 * 8000
+    counts = []
+    for seed in range(4):
+        traits, kinds = population(seed, ghosts, 2, apart)
+        counts.append(np.bincount(kinds[ghost_shares_by_traits(traits, kinds == 2, 2) < LIKELIEST_GHOST], minlength=3))
+    tracers, passed, decoys = np.sum(counts, axis=0)
+    assert tracers > 0.65 * 8000 * 4
     assert passed / (tracers + passed) < most
     assert ghost_share(tracers + passed, decoys, 2) == pytest.approx(passed / (tracers + passed), abs=0.003, rel=0.25)
 

@@ -21,7 +21,7 @@ from jointpiv.flow.model import FINE
 from jointpiv.images.flags import MASKED, SATURATED
 from jointpiv.particles.clusters import find_clusters
 from jointpiv.progress import Progress
-from jointpiv.psf.forms import gaussian_form
+from jointpiv.psf.shapes import gaussian_shape
 from jointpiv.psf.spline import SplinePsf
 from jointpiv.reconstruction.flow_block import FlowBlock, FlowPlan
 from jointpiv.synthetic.case import render
@@ -66,7 +66,7 @@ def test_the_data_term_is_half_the_squared_residual_of_the_pixels_that_count(pro
 @pytest.mark.parametrize("every", [1, 40], ids=["dense", "sparse"])
 def test_neither_bands_nor_untouched_tiles_change_the_data_term(learnt, every, observations, start):
     weights = np.random.default_rng(0).uniform(0.5, 2, observations.images.shape).astype(np.float32)
-    spline = SplinePsf.uniform(observations.volume, gaussian_form(np.full((4, 2), 2.5)), 2, 2)
+    spline = SplinePsf.uniform(observations.volume, gaussian_shape(np.full((4, 2), 2.5)), 2, 2)
     observations = replace(observations, weights=weights, psf=spline if learnt else observations.psf)
     some = start[np.arange(0, len(start), every)]
     whole = DataTerm(observations, some)

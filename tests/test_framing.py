@@ -153,11 +153,12 @@ def corner(frames):
     return mask
 
 
-def test_an_inverted_mask_is_refused_until_it_is_declared(experiment, frames):
+def test_a_mask_that_hides_nearly_all_opens_with_a_warning_until_it_is_declared(experiment, frames):
     Image.fromarray(~corner(frames)).save(experiment.parent / "mask.png")
     edit(experiment, "calibration =", 'mask = "mask.png"\ncalibration =')
-    with pytest.raises(InputError, match=r"camera 1: its mask .* invert_mask = true"):
-        open_recording(experiment)
+    recording = open_recording(experiment)
+    assert re.search(r"camera 1: its mask .* invert_mask = true", recording.warnings[0])
+    assert np.array_equal(recording[0].masks[0], ~corner(frames))
     edit(experiment, "calibration =", "invert_mask = true\ncalibration =")
     assert np.array_equal(open_recording(experiment)[0].masks[0], corner(frames))
 
@@ -194,8 +195,8 @@ def test_masks_follow_a_moving_glare_through_the_tracks(tmp_path):
     particles = jointpiv.Series(recording)[4].particles
     columns = recording.calibrations[0].camera.project(particles.positions)[:, 0]
     assert np.mean(particles.support[(columns > 20) & (columns < 45)] == 3) > 0.9  # hidden at first, and now seen
-    misses = np.linalg.norm(particles.positions[:, None] - np.nan_to_num(case.tracks[4]), axis=2).min(axis=1)
-    assert np.mean(misses < 0.05) > 0.98
+    residuals = np.linalg.norm(particles.positions[:, None] - np.nan_to_num(case.tracks[4]), axis=2).min(axis=1)
+    assert np.mean(residuals < 0.05) > 0.98
     for path in tmp_path.glob("cam?/000[12].tif"):
         path.unlink()
     assert np.flatnonzero(~open_recording(experiment)[0].masks[0][0]).tolist() == list(range(70, 115))

@@ -111,8 +111,8 @@ def test_uncertainties_are_of_the_size_of_the_errors():
 @pytest.mark.parametrize("error", [0.8, 3, 10])
 def test_self_calibration(error):
     frames = NOISY.frames()
-    slopes = np.array([camera.jacobian([0, 0, 0])[0] for camera in frames.cameras])
-    offsets = observable(np.random.default_rng(3).normal(size=(1, 4, 2)), slopes[None])[
+    jacobians = np.array([camera.jacobian([0, 0, 0])[0] for camera in frames.cameras])
+    offsets = observable(np.random.default_rng(3).normal(size=(1, 4, 2)), jacobians[None])[
         0
     ]  # the rest only moves the world
     offsets *= error / np.linalg.norm(offsets, axis=1).max()

@@ -13,7 +13,7 @@ from jointpiv.flow.local.patches import samples_around
 from jointpiv.flow.local.priors import covariances_of
 from jointpiv.flow.seeding import Voids
 from jointpiv.linking import strays
-from jointpiv.linking.growing import matched
+from jointpiv.linking.growing import match_points
 from jointpiv.linking.seeds import seed_links
 from jointpiv.synthetic.flows import jet, turbulence
 from jointpiv.walls.cells import cell_means
@@ -64,7 +64,7 @@ def test_a_patch_is_the_exact_posterior(seed):
     miss = values[own] - matrix[np.ix_(own, others)] @ np.linalg.solve(matrix[np.ix_(others, others)], values[others])
     assert kriging.means_at(samples, covariances, solved, np.zeros(1, int), point)[0] == pytest.approx(mean)
     assert kriging.covariances_at(samples, covariances, np.zeros(1, int), point)[0] == pytest.approx(covariance)
-    assert solved.misses[0, 0] == pytest.approx(miss)
+    assert solved.residuals[0, 0] == pytest.approx(miss)
 
 
 @given(seeds)
@@ -146,7 +146,7 @@ def test_points_are_paired_with_no_link_to_start_from(field):
     second = first + field(first) + rng.normal(0, 0.05, first.shape)
     lone = rng.random(len(first)) < 0.1
     second[lone] = scattered(rng)[lone]
-    rows, partners = matched(MODEL, first, second, np.empty((0, 2), int), (32, 96)).T
+    rows, partners = match_points(MODEL, first, second, np.empty((0, 2), int), (32, 96)).T
     assert np.mean(rows == partners) > 0.995
     assert len(rows) > 0.97 * np.count_nonzero(~lone)
 

@@ -11,11 +11,10 @@ from jointpiv.benchmark.kernels import kernel_rates
 from jointpiv.compute.filters import filtered
 from jointpiv.psf.base import CalibrationSample
 from jointpiv.psf.choice import first_psf, refined_psf
-from jointpiv.psf.forms import gaussian_form
+from jointpiv.psf.filters import matched_filter, narrowing_taps
 from jointpiv.psf.gaussian import GaussianPsf
 from jointpiv.psf.gaussian_kernels import BY_WIDTH, correlate_gaussians
-from jointpiv.psf.matching import matched
-from jointpiv.psf.narrowing import narrowing_taps
+from jointpiv.psf.shapes import gaussian_shape
 from jointpiv.psf.spline import SplinePsf
 from jointpiv.synthetic.case import Case, render
 from jointpiv.synthetic.laboratory import Laboratory
@@ -46,7 +45,7 @@ class GaussianSpline:
 
     @staticmethod
     def uniform(volume, sigmas):
-        return SplinePsf.uniform(volume, gaussian_form(sigmas), 1, 2)
+        return SplinePsf.uniform(volume, gaussian_shape(sigmas), 1, 2)
 
 
 @pytest.mark.parametrize("kind", [GaussianPsf, MoffatPsf, GaussianSpline])
@@ -68,8 +67,8 @@ class TestEveryPsf:
         psf = uniform(kind)
         centre = np.array([[15.1, 20.7], [30.35, 20.2], [45.6, 20.45], [60.85, 20.95]])
         image = drawn(psf, centre)
-        slopes = [(drawn(psf, centre + step) - drawn(psf, centre - step)) / 0.04 for step in 0.02 * np.eye(2)]
-        expected = [np.sum(image**2) / 4, *(np.sum(slope**2) / np.sum(image**2) for slope in slopes)]
+        jacobians = [(drawn(psf, centre + step) - drawn(psf, centre - step)) / 0.04 for step in 0.02 * np.eye(2)]
+        expected = [np.sum(image**2) / 4, *(np.sum(slope**2) / np.sum(image**2) for slope in jacobians)]
         assert psf.norms(parameters_of(psf, 1))[0, 0] == pytest.approx(expected, rel=0.05)  # pixels only sample it
 
     def test_particles_off_the_image_or_faded_touch_nothing(self, kind):
@@ -192,8 +191,8 @@ def test_the_gaussian_stays_while_it_fits():
 def test_the_matched_filter_finds_a_bubbles_middle_and_states_its_noise():
     psf = first_psf(BOX, np.array([[0.9, 0.9]]), np.array([[2.5, 2.0]]), 1, 2)
     image = drawn(psf, [[40, 30]], np.float32([0.7]))
-    found, factors = matched(image[None], psf, np.zeros(3))
-    noise = matched(np.random.default_rng(0).normal(size=(1, 300, 300)), psf, np.zeros(3))[0]
+    found, factors = matched_filter(image[None], psf, np.zeros(3))
+    noise = matched_filter(np.random.default_rng(0).normal(size=(1, 300, 300)), psf, np.zeros(3))[0]
     assert image[30, 40] < 0.2 * image.max()
     assert found.max() == found[0, 30, 40] == pytest.approx(0.7, rel=0.2)
     assert noise.std() == pytest.approx(factors[0], rel=0.03)
@@ -212,7 +211,7 @@ def test_a_narrowed_psf_draws_the_sharpened_image(sigma):
     taps = narrowing_taps(sigma, 0.75)
     box = Volume([-1, -1, -1], [1, 1, 1])
     gaussian = GaussianPsf.uniform(box, np.full((1, 2), sigma))
-    for psf, error in ((gaussian, 0.1), (SplinePsf.uniform(box, gaussian_form(np.full((1, 2), sigma)), 1, 2), 0.01)):
+    for psf, error in ((gaussian, 0.1), (SplinePsf.uniform(box, gaussian_shape(np.full((1, 2), sigma)), 1, 2), 0.01)):
         images = np.zeros((2, 50, 50), np.float32)
         for image, each in zip(images, (psf, psf.widened(0.75)), strict=True):
             parameters = each.parameters(np.zeros((12, 1, 3), np.float32), np.ones((12, 1), np.float32))

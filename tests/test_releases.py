@@ -84,8 +84,8 @@ def test_the_commands_read_stored_results(release, cli):
     assert np.corrcoef(point_array(read_vtk(results / "pressure_0002.vti"), "pressure"), stored)[0, 1] > 0.99
     assert cli("grid", results / "particles_0002.vtp", "-o", release / "flow.vti")[0] == 0
     cloud = read_vtk(results / "particles_0002.vtp")
-    misses = read_grid(release / "flow.vti").at(points_of(cloud)) - point_array(cloud)
-    assert np.abs(misses).mean() < 0.1 * np.abs(point_array(cloud)).mean()
+    residuals = read_grid(release / "flow.vti").at(points_of(cloud)) - point_array(cloud)
+    assert np.abs(residuals).mean() < 0.1 * np.abs(point_array(cloud)).mean()
 
 
 def test_the_filters_read_stored_results(release, messages):

@@ -7,7 +7,7 @@ import pytest
 
 from jointpiv import Series, Settings
 from jointpiv.cameras.rig import jacobians, project, shifted
-from jointpiv.reconstruction.imaging import calibration_sample
+from jointpiv.imaging.refining import calibration_sample
 from jointpiv.reconstruction.problem import build_problem
 from jointpiv.selfcal.agreement import CameraAgreement
 from jointpiv.selfcal.correction import CameraCorrection, observable
@@ -98,11 +98,11 @@ def test_a_camera_that_drifts_during_a_series_is_followed():
         images[1][frame] = drifted.images(1)[frame]
     series = Series([replace(steady, images=[each[n : n + 2] for each in images]) for n in range(8)])
     centre = case.volume.centre
-    slopes = np.array([camera.jacobian(centre) for camera in steady.cameras]).swapaxes(0, 1)
+    jacobians = np.array([camera.jacobian(centre) for camera in steady.cameras]).swapaxes(0, 1)
     for pair in (4, 7):
         found = [
             new.project(centre) - old.project(centre)
             for old, new in zip(steady.cameras, series[pair].cameras, strict=True)
         ]
         drift = np.array([[[0, 0], [0, 0.08 * pair], [0, 0], [0, 0]]])
-        assert np.swapaxes(found, 0, 1) == pytest.approx(observable(drift, slopes), abs=0.06)
+        assert np.swapaxes(found, 0, 1) == pytest.approx(observable(drift, jacobians), abs=0.06)

@@ -61,9 +61,9 @@ def test_the_local_map_is_exact_for_a_homography():
     nodes = np.indices((6, 5)).reshape(2, -1).T
     places = np.array([[2.5, 1.5], [7.0, -1.0]])
     found = local_map(nodes, projected(nodes), places)
-    slopes = np.stack([projected(places + step) - projected(places - step) for step in 1e-4 * np.eye(2)], 2) / 2e-4
+    jacobians = np.stack([projected(places + step) - projected(places - step) for step in 1e-4 * np.eye(2)], 2) / 2e-4
     assert found.pixels == pytest.approx(projected(places), abs=0.01)
-    assert found.slopes == pytest.approx(slopes, abs=0.01)
+    assert found.jacobians == pytest.approx(jacobians, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -85,9 +85,9 @@ def test_the_local_map_is_exact_for_a_homography():
 def test_markers_are_found_to_a_tenth_of_a_pixel_with_their_neighbours(scene, seen, share):
     plate = scene.plate
     found = detect(scene.photograph(seen, 0).astype(np.float32), plate.pattern)
-    misses, rows = spatial.KDTree(seen[0].project(plate.points)).query(found.pixels)
+    residuals, rows = spatial.KDTree(seen[0].project(plate.points)).query(found.pixels)
     assert len(rows) >= share * len(plate.points)
-    assert np.sqrt(np.mean(misses**2)) < 0.1
+    assert np.sqrt(np.mean(residuals**2)) < 0.1
     assert len(placements_through(found.sites, 2 * plate.points[rows, :2] / plate.spacing, share=1)) == 1
 
 

@@ -29,14 +29,14 @@ def test_the_generators_flows_solve_the_navier_stokes_equations(flow):
     shifts = step * np.eye(3)
     here = case.velocity(points, 3)
     ahead, behind = (np.array([case.velocity(points + way * each, 3) for each in shifts]) for way in (1, -1))
-    slopes = (ahead - behind) / (2 * step)
+    jacobians = (ahead - behind) / (2 * step)
     change = (case.velocity(points, 3.01) - case.velocity(points, 2.99)) / (0.02 * case.dt)
-    acceleration = change + np.einsum("na,anb->nb", here, slopes)
+    acceleration = change + np.einsum("na,anb->nb", here, jacobians)
     push = np.array([case.pressure(points - each, 3) - case.pressure(points + each, 3) for each in shifts]).T / (
         2 * step
     )
     friction = case.viscosity * (ahead + behind - 2 * here).sum(axis=0) / step**2
-    assert np.abs(np.einsum("ana->n", slopes)).max() < 1e-4 * np.abs(slopes).max()
+    assert np.abs(np.einsum("ana->n", jacobians)).max() < 1e-4 * np.abs(jacobians).max()
     assert relative_error(push + friction, acceleration) < 1e-3
     assert relative_error(case.acceleration(points, 3), acceleration) < 1e-3
 

@@ -29,7 +29,7 @@ def for_panel(sentence: str) -> str:
 
 
 class Messages:
-    """Those of one filter, under its label. `complaint` is its last error, until it has a result again."""
+    """One filter's messages, under its label. `complaint` is its last error, until it has a result again."""
 
     def __init__(self, label: str) -> None:
         self._label = label

@@ -23,7 +23,7 @@ _LONGEST = 2**30  # bytes in one broadcast, as MPI counts them in 31 bits
 
 
 class Ranks:
-    """Those of a vtkMultiProcessController, or else this process alone."""
+    """The ranks of a vtkMultiProcessController, or else this process alone."""
 
     def __init__(self, controller: Any = None) -> None:
         self._controller = controller

@@ -16,13 +16,6 @@ _LEAST_SUPPORT = 0.2  # of the usual number of particles nearby
 _FEW = 2000  # particles; up to here each is drawn as a ball in the colour of its own speed
 
 
-def solve_and_show() -> None:
-    """For the selected recording, or for a selected JointPIV Solve or JointPIV Results."""
-    from jointpiv_paraview import button
-
-    button.press()
-
-
 def slice_and_streamlines(flow: Any) -> tuple[Any, Any]:
     """A slice through the middle, and streamlines from a ball of seeds there. Both keep to where particles are."""
     flow.UpdatePipeline(simple.GetTimeKeeper().Time)

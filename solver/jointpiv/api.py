@@ -111,7 +111,7 @@ class Series:
             return self._tracking.tracks(self._pairs(start, stop), report)
 
     def reports(self, start: int = 0, stop: int | None = None) -> dict[int, Report]:
-        """Of those of the pairs `start:stop` that could be solved. They say how far their tracks can be trusted."""
+        """Return the reports of the pairs `start:stop` that could be solved. They say how far to trust the tracks."""
         with stage("", None) as report:
             return self._tracking.reports(self._pairs(start, stop), report)
 

@@ -75,13 +75,13 @@ class CachedSeries(Series):
         return self._tracking.ids_start(pair)
 
     def result(self, pair: int, *, progress: ProgressCallback | None = None) -> Result:
-        """As that of a Series."""
+        """Return one pair's result, as `Series.result` does."""
         chunks = range(self.ids_start(pair), self._tracking.chunk_of(pair) + 1)
         key = [pair, [self._tracking.stored(number).folder.name for number in chunks]]
         return _cached(key, functools.partial(super().result, pair, progress=progress))
 
     def tracks(self, start: int = 0, stop: int | None = None, *, progress: ProgressCallback | None = None) -> Tracks:
-        """As those of a Series."""
+        """Return the tracks of some pairs, as `Series.tracks` does."""
         tracks = super().tracks(start, stop, progress=progress)
         trim_cache()
         return tracks
@@ -112,7 +112,7 @@ class CachedTrackFlows(TrackFlows):
         self._key = [arrays.hex(), asdict(tracks.units), asdict(settings)]
 
     def result(self, frame: int, *, progress: ProgressCallback | None = None) -> Result:
-        """As that of TrackFlows."""
+        """Return one frame's result, as `TrackFlows.result` does."""
         return _cached([self._key, frame], functools.partial(super().result, frame, progress=progress))
 
 
@@ -143,7 +143,7 @@ def _code() -> str:
 
 
 def _digest_of(frames: Frames) -> str:
-    """Of all that a solve reads, besides the reference."""
+    """Return a digest of all that a solve reads, besides the reference."""
     layers: list[Any] = [*frames.images, *(frames.backgrounds or ()), *(frames.masks or ())]
     facts = [frames.dt, frames.particle_count, frames.double_frame, frames.check_timing, asdict(frames.units)]
     setup = [repr(frames.volume), list(map(pack, frames.cameras)), wall_facts(frames.walls)]

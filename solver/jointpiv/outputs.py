@@ -220,7 +220,7 @@ class Result:
 
 
 def with_units(result: Result, units: WorldUnits) -> Result:
-    """The same result, whose parts name these units."""
+    """Return the result with these units named in all its parts."""
     parts = {name: getattr(result, name) for name in ("particles", "flow", "tomogram")}
     return replace(result, **{name: replace(part, units=units) for name, part in parts.items() if part is not None})
 
@@ -237,7 +237,7 @@ def report_from_json(values: dict[str, Any]) -> Report:
     return replace(
         report,
         disparity=values["disparity"] and tuple(values["disparity"]),
-        held_out_errors=values.get("held_out_errors") and tuple(values["held_out_errors"]),
+        held_out_errors=values["held_out_errors"] and tuple(values["held_out_errors"]),
         iterations=list(map(tuple, values["iterations"])),
         energy_terms=list(map(tuple, report.energy_terms)),
     )

@@ -67,7 +67,7 @@ class ResultsFolder:
         return _table(particle_rows(self._stored.files("particles")), "Take some pairs at a time, with particles_of.")
 
     def particles_of(self, pairs: int | Iterable[int]) -> pandas.DataFrame:
-        """The same for one pair or some, by their numbers."""
+        """Return a table of the particles of one pair or some, by their numbers."""
         wanted = set(pairs) if isinstance(pairs, Iterable) else {pairs}
         files = {time: path for time, path in self._stored.files("particles").items() if number_of(path.name) in wanted}
         if lacking := wanted - {number_of(path.name) for path in files.values()}:

@@ -95,7 +95,7 @@ class WorldUnits:
         return self.label(DIMENSIONS.get(name, Dimension()))
 
     def after(self, name: str) -> str:
-        """The same after a space, to follow a number."""
+        """Return a unit after a space, to follow a number."""
         return f" {self.of(name)}".rstrip()
 
     def weighed(self, *properties: float | str | None) -> WorldUnits:

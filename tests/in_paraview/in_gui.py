@@ -6,7 +6,7 @@ from pathlib import Path
 from paraview import servermanager, simple
 from vtkmodules.vtkCommonCore import vtkOutputWindow
 
-from jointpiv_paraview import scene
+from jointpiv_paraview import button
 from jointpiv_paraview.client import window
 
 warnings = []
@@ -19,7 +19,7 @@ def note(*_):
 with window.restored():
     vtkOutputWindow.GetInstance().AddObserver("WarningEvent", note)
 simple.OpenDataFile(experiment)  # noqa: F821
-scene.solve_and_show()
+button.press()
 simple.SaveScreenshot("gui.png", simple.GetActiveView())
 facts = {"remote": servermanager.ActiveConnection.IsRemote(), "selected": simple.GetActiveSource().Port}
 Path("gui.json").write_text(json.dumps(facts | {"warned": bool(warnings)}))

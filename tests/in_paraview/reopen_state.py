@@ -6,7 +6,7 @@ import sys
 from paraview import simple
 
 import jointpiv
-from jointpiv_paraview import scene
+from jointpiv_paraview import button
 
 
 def shown():
@@ -18,7 +18,7 @@ def shown():
 
 if sys.argv[1:]:
     simple.OpenDataFile(sys.argv[1])
-    scene.solve_and_show()
+    button.press()
     simple.SaveState("reopened.pvsm")
 else:
     sys.modules[jointpiv.solve.__module__].solve_pair = None

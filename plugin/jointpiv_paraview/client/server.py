@@ -67,7 +67,7 @@ def _listing(session: Any, folder: str) -> list[str]:
 
 
 def _ask(session: Any, kind: str, answer: Any, **question: Any) -> Any:
-    """As the file dialog does."""
+    """Ask the server about its files, as the file dialog does."""
     helper = session.GetSessionProxyManager().NewProxy("misc", kind)
     helper.UnRegister(None)  # its maker's reference; Python holds its own
     helper.SetLocation(session.DATA_SERVER_ROOT)

@@ -1,5 +1,5 @@
 """The toolbar's JointPIV Streamlines button: it solves the selected recording, and draws the flow."""
 
-from jointpiv_paraview import scene
+from jointpiv_paraview import button
 
-scene.solve_and_show()
+button.press()

@@ -15,16 +15,16 @@ _LABELS = 4  # along each side of the markers
 
 
 class Overlay(NamedTuple):
-    """(n, 2) `kept` and (m, 2) `dropped` pixels; the (n, 2) `misses` of the kept, unmagnified; and some `labels`."""
+    """(n, 2) `kept` and (m, 2) `dropped` pixels; the (n, 2) `residuals` of the kept, unmagnified; and some `labels`."""
 
     kept: np.ndarray
     dropped: np.ndarray
-    misses: np.ndarray
+    residuals: np.ndarray
     labels: list[tuple[np.ndarray, str]]
 
 
 def overlay_of(target: Target, result: TargetCalibration, key: Key) -> Overlay:
-    """That of one photograph. The marker nearest to the origin is always labelled."""
+    """Return the overlay of one photograph. The marker nearest to the origin is always labelled."""
     if key not in result.shown:
         return Overlay(np.empty((0, 2)), np.empty((0, 2)), np.empty((0, 2)), [])
     markers, kept = result.shown[key]
@@ -37,8 +37,8 @@ def overlay_of(target: Target, result: TargetCalibration, key: Key) -> Overlay:
         chosen += [n] * bool((apart > (0.1, 0.03)).any(axis=1).all())
     count = 3 if target.step or target.pattern == "points" else 2
     labels = [(own.pixels[n], ", ".join(f"{round(each, 9) + 0:.4g}" for each in own.labels[n, :count])) for n in chosen]
-    misses = result.calibrations[key[0]].camera.project(markers.points[kept]) - markers.pixels[kept]
-    return Overlay(markers.pixels[kept], markers.pixels[~kept], misses, labels)
+    residuals = result.calibrations[key[0]].camera.project(markers.points[kept]) - markers.pixels[kept]
+    return Overlay(markers.pixels[kept], markers.pixels[~kept], residuals, labels)
 
 
 def magnification(result: TargetCalibration) -> int:

@@ -73,7 +73,7 @@ class Assimilation:
         self._viscosity = viscosity
         self._effort = THOROUGH if viscosity else QUICK
         self._parts: list[_Part] = []
-        changes = np.zeros_like(held_out.misses)
+        changes = np.zeros_like(held_out.residuals)
         left = np.ones(len(changes))
         tiles = tiles_of(window.box, spacing, lambda size: is_small(size, window, self._effort))
         fitting = progress.part(0.05, 1)
@@ -92,7 +92,7 @@ class Assimilation:
                 left[rows] -= tile.weights(own.points) * (1 - judgement.left)
         self.errors = held_out.errors()[0], held_out.errors(changes)[0]
         self.kept_single = 1 - float(self._used(held_out.points).mean())
-        self._error_model = ErrorModel(window, held_out, np.sqrt(left)[:, None] * (held_out.misses - changes)[:, 0])
+        self._error_model = ErrorModel(window, held_out, np.sqrt(left)[:, None] * (held_out.residuals - changes)[:, 0])
 
     @property
     def helps(self) -> bool:
@@ -135,7 +135,7 @@ class Assimilation:
             trust = TrustMap(held_out, changes, window)(held_out.points)
             trusted = trust[:, None, None] * changes
             # A fit that is worse is still better here and there by chance, so it must hold where most of the error is.
-            lengths = np.linalg.norm(held_out.misses[:, 0], axis=1)
+            lengths = np.linalg.norm(held_out.residuals[:, 0], axis=1)
             return changes, trusted, held_out.best_shares(trusted) * (trust @ lengths > lengths.sum() / 2)
 
         fit.begin(progress.part(0, 0.2))
@@ -152,7 +152,7 @@ class Assimilation:
             before = elsewhere.changes(fit.at)
             fit.finish(progress.part(0.8, 1))
             gained = np.square(shares[0] * (elsewhere.changes(fit.at) - before)[:, 0]).sum()
-            missed = np.square((held_out.misses - shares[0] * trusted)[:, 0]).sum()
+            missed = np.square((held_out.residuals - shares[0] * trusted)[:, 0]).sum()
             left = max(1 - gained / missed, _LEAST_LEFT)
         write_tile(path, fit.basis, fit.estimate, Judgement(shares, changes, left))
 

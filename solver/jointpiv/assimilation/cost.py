@@ -160,8 +160,8 @@ class Cost:
             weights = np.full(len(points), precision)
             if potential is not None:
                 spline = along_axes(self._modes.curl(potential), self._at.instants[n].to_spline)
-                misses = self._at.like.with_coefficients(spline)(points) + drift - velocities
-                weights /= 1 + outlier_variances(misses) / window.error**2
+                residuals = self._at.like.with_coefficients(spline)(points) + drift - velocities
+                weights /= 1 + outlier_variances(residuals) / window.error**2
             terms.append(Displacements(points, velocities - drift, weights))
         if (walls := self._at.walls) is not None and len(walls.points):
             terms.append(WallCondition(walls._replace(displacements=walls.displacements - drift), precision))

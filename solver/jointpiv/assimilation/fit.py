@@ -115,14 +115,14 @@ class WindowFit:
         return Collocation(window, basis, times)
 
     def _held_out_error(self, estimate: np.ndarray) -> float:
-        """The mean length of the misses, at every second frame."""
+        """The mean length of the residuals, at every second frame."""
 
-        def misses(number: int) -> np.ndarray:
+        def residuals(number: int) -> np.ndarray:
             frame = self._window.frames[number]
             points, velocities, *_ = frame.of_rows(is_held_out(frame.ids))
             return Snapshot(self.basis, estimate, number).velocities(points) - velocities
 
-        lengths = np.linalg.norm(np.concatenate(thread_map(misses, range(0, len(self._window.frames), 2))), axis=1)
+        lengths = np.linalg.norm(np.concatenate(thread_map(residuals, range(0, len(self._window.frames), 2))), axis=1)
         return float(lengths.sum() / max(len(lengths), 1))
 
 
@@ -140,7 +140,7 @@ def _at_rest(basis: Basis) -> np.ndarray:
 
 
 def _widened(coefficients: np.ndarray, basis: Basis) -> np.ndarray:
-    """The same flow in a finer basis of the same box."""
+    """Express a flow in a finer basis of the same box."""
     sizes = zip(coefficients.shape[2:], basis.modes.shape, strict=True)
     x, y, z = (slice((new - old) // 2, (new + old) // 2) for old, new in sizes)
     out = _at_rest(basis)
@@ -149,7 +149,7 @@ def _widened(coefficients: np.ndarray, basis: Basis) -> np.ndarray:
 
 
 def _times(window: Window, effort: Effort) -> np.ndarray:
-    """Those of the cost, from the first frame to the last: some of the frames, or all and some times between."""
+    """Return the times at which the cost is taken: some of the frames, or all and some times between them."""
     duration = len(window.frames) - 1
     step = effort.phase * window.spacing / (effort.fineness * np.pi * window.speed)
     if step < 1:

@@ -27,14 +27,14 @@ class HeldOut(NamedTuple):
 
     frames, points   (n,) and (n, 3)
     predicted        (n, 2, 3) the velocity and acceleration, by that frame's fit to the other tracks
-    misses           (n, 2, 3) the track's own, less those
+    residuals           (n, 2, 3) the track's own, less those
     variances        (n,) that the fit states for its velocity there
     """
 
     frames: np.ndarray
     points: np.ndarray
     predicted: np.ndarray
-    misses: np.ndarray
+    residuals: np.ndarray
     variances: np.ndarray
 
     def of_rows(self, rows: np.ndarray) -> HeldOut:
@@ -51,8 +51,8 @@ class HeldOut(NamedTuple):
         return changes
 
     def errors(self, changes: np.ndarray | float = 0.0) -> np.ndarray:
-        """(2,) the mean length of the velocity's and the acceleration's misses, after (n, 2, 3) `changes`."""
-        return np.linalg.norm(self.misses - changes, axis=2).mean(axis=0, dtype=float)
+        """(2,) the mean length of the velocity's and the acceleration's residuals, after (n, 2, 3) `changes`."""
+        return np.linalg.norm(self.residuals - changes, axis=2).mean(axis=0, dtype=float)
 
     def best_shares(self, changes: np.ndarray) -> np.ndarray:
         """(2,) how much of those changes gives the least of each error. None, if the velocity hardly gains."""
@@ -64,7 +64,7 @@ class HeldOut(NamedTuple):
 def held_out_of(
     frames: Sequence[Motion], new_fit: Callable[[], FrameFit], progress: Progress
 ) -> tuple[HeldOut, Hyperparameters]:
-    """Those at some frames that are spread over the window; and what the middle one's fit chose."""
+    """Return the held-out tracks at some frames across the window, and what the middle frame's fit chose."""
     per_frame = int(is_held_out(frames[len(frames) // 2].ids).sum())
     count = int(np.clip(min(_ENOUGH / per_frame, len(frames) / _APART), _FEWEST_FRAMES, _MOST_FRAMES))
     parts = []
@@ -87,6 +87,6 @@ def _at_frame(frames: Sequence[Motion], number: int, fit: FrameFit) -> tuple[Hel
     fit.advance(frames[number].of_rows(~held))
     points, velocities, accelerations, _ = frames[number].of_rows(held)
     predicted = np.stack([fit.velocity.model.at(points), fit.accelerations_at(points)], axis=1)
-    misses = np.stack([velocities, np.asarray(accelerations)], axis=1) - predicted
-    rows = HeldOut(np.full(len(points), number), points, predicted, misses, fit.velocity.variances_at(points))
+    residuals = np.stack([velocities, np.asarray(accelerations)], axis=1) - predicted
+    rows = HeldOut(np.full(len(points), number), points, predicted, residuals, fit.velocity.variances_at(points))
     return rows, Hyperparameters(fit.velocity.prior, fit.velocity.scatter)

@@ -20,7 +20,7 @@ Matrices = tuple[np.ndarray, ...]
 
 
 class Modes:
-    """Those up to the wavenumber `highest` along each axis, for a box of (3,) `period`.
+    """The Fourier modes up to the wavenumber `highest` along each axis, for a box of (3,) `period`.
 
     A field's coefficients are (3, *shape) float32, with k from -highest to highest along each axis.
     """
@@ -64,7 +64,7 @@ class Modes:
         return tuple((np.cos(phase) + np.sin(phase)).astype(np.float32) for phase in phases)
 
     def as_spline(self, like: Flow, shift: np.ndarray) -> Matrices:
-        """Likewise, but they give the coefficients of the spline through those values."""
+        """Return matrices that give the coefficients of the spline through the modes' values on a grid."""
         damping = (
             np.float32(2 / 3) + np.cos(k * np.float32(h)) / 3
             for k, h in zip(self.wavenumbers, like.spacing, strict=True)
@@ -80,7 +80,7 @@ def grid_over(box: Volume, spacing: float) -> Flow:
 
 
 def transposed(matrices: Matrices) -> Matrices:
-    """Those of the adjoint."""
+    """Return the matrices of the adjoint transform."""
     return tuple(np.ascontiguousarray(each.T) for each in matrices)
 
 

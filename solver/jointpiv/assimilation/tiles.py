@@ -37,7 +37,7 @@ def smooth_step(values: np.ndarray) -> np.ndarray:
 
 
 def tiles_of(box: Volume, spacing: float, is_small: Callable[[np.ndarray], bool]) -> list[Tile]:
-    """As few equal tiles as make `is_small` true of their (3,) size, for particles `spacing` apart."""
+    """Cut the box into as few equal tiles as make `is_small` true of their (3,) size, for particles `spacing` apart."""
     counts = np.ones(3, int)
     overlap = _OVERLAP * spacing
     while not is_small(box.size / counts + overlap * np.minimum(counts - 1, 2)):

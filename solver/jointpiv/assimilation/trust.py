@@ -10,7 +10,7 @@ from jointpiv.assimilation.tiles import smooth_step
 from jointpiv.assimilation.window import Window
 
 _BLUR = 1.5  # particle spacings: such a Gaussian holds about twenty held-out tracks
-_CHANCE = 0.3  # by this share, the mean misses of so few can exceed another fit's although they are no worse
+_CHANCE = 0.3  # by this share, the mean residuals of so few can exceed another fit's although they are no worse
 
 
 class TrustMap:
@@ -22,13 +22,13 @@ class TrustMap:
         self._box = box
         self._cell = box.size / counts
 
-        def nearby(misses: np.ndarray) -> np.ndarray:
-            lengths = np.linalg.norm(misses[:, 0], axis=1)
+        def nearby(residuals: np.ndarray) -> np.ndarray:
+            lengths = np.linalg.norm(residuals[:, 0], axis=1)
             sums = np.histogramdd(held_out.points, counts, np.c_[box.min, box.max], weights=lengths)[0]
             return ndimage.gaussian_filter(sums, _BLUR, mode="constant")
 
         # Far from all held-out tracks nothing is known, and the frame's own fit stays.
-        ratios = (nearby(held_out.misses - changes) + 2e-30) / (nearby(held_out.misses) + 1e-30)
+        ratios = (nearby(held_out.residuals - changes) + 2e-30) / (nearby(held_out.residuals) + 1e-30)
         self._values = 1 - smooth_step((ratios - 1) / _CHANCE)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
     log variance = c . (1, log of a single frame's variance, nearness to the faces, to the first frame, and to the last)
 
-The squared misses are taken to be gamma variables, so the fit is right on average, and not only in its logarithm.
+The squared residuals are taken to be gamma variables, so the fit is right on average, and not only in its logarithm.
 """
 
 from __future__ import annotations
@@ -12,7 +12,9 @@ import numpy as np
 from jointpiv.assimilation.held_out import HeldOut
 from jointpiv.assimilation.window import Window
 
-_WRONG = 8.0  # median lengths of a miss: no error of the flow goes so far, so it is a track's, and counts as this much
+_WRONG = (
+    8.0  # median lengths of a residual: no error of the flow goes so far, so it is a track's, and counts as this much
+)
 _USUAL = np.array([0.0, 0.5, 0.5, 1.0, 0.3])  # c, for want of tracks: each trait matters somewhat, and the start most
 _PULL = np.array([0.0, 10.0, 5.0, 5.0, 5.0])  # towards that, in rows; the first of c is free
 _MEMORY = 1.5  # radians that the eddies turn until the fit has forgotten its start
@@ -21,15 +23,15 @@ _LEAST_VARIANCE = 1e-8  # voxels^2 per frame^2: below any track's noise
 
 
 class ErrorModel:
-    """Learnt from the (n, 3) `misses` of the fit's velocity, at the rows of `held_out`."""
+    """Learnt from the (n, 3) `residuals` of the fit's velocity, at the rows of `held_out`."""
 
-    def __init__(self, window: Window, held_out: HeldOut, misses: np.ndarray) -> None:
+    def __init__(self, window: Window, held_out: HeldOut, residuals: np.ndarray) -> None:
         self._box = window.box
         self._spacing = window.spacing
         self._rate = window.rate
         self._duration = len(window.frames) - 1
         self._usual_variance = float(np.median(held_out.variances)) + _LEAST_VARIANCE
-        squares = np.square(misses, dtype=float).sum(axis=1) + _LEAST_VARIANCE
+        squares = np.square(residuals, dtype=float).sum(axis=1) + _LEAST_VARIANCE
         squares = np.minimum(squares, _WRONG**2 * np.median(squares))
         traits = self._traits(held_out.points, held_out.frames, held_out.variances)
         self._span = traits.min(axis=0), traits.max(axis=0)

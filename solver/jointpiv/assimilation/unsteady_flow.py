@@ -48,7 +48,7 @@ class Basis:
 
     @cached_property
     def modes(self) -> Modes:
-        """Those in space."""
+        """The Fourier modes in space."""
         return Modes(self.period, self.highest)
 
     @property

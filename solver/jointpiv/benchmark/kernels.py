@@ -12,8 +12,8 @@ import numpy as np
 from jointpiv.cameras.rig import project
 from jointpiv.energy.state import ParticleState
 from jointpiv.progress import Progress
-from jointpiv.psf.forms import gaussian_form
 from jointpiv.psf.gaussian_kernels import BY_CENTRE, correlate_gaussians, subtract_gaussians
+from jointpiv.psf.shapes import gaussian_shape
 from jointpiv.psf.spline_kernels import correlate_splines, subtract_splines, tables_of
 from jointpiv.reconstruction.preparation import prepare_problem
 from jointpiv.settings import Settings
@@ -21,14 +21,14 @@ from jointpiv.synthetic.case import Case
 
 # Multiply-adds on packed floats: AVX, or NEON.
 _PACKED = re.compile(r"vfn?m(?:add|sub)\d+ps\s.*[yz]mm|fml[as](?:\.4s|\s.*\.4s)")
-_NODES = 50  # of a learnt form along the depth, as a usual defocus needs
+_NODES = 50  # of a learnt shape along the depth, as a usual defocus needs
 
 
 class PsfKernel(NamedTuple):
     """`intensities` is the place of that argument, and `multiply_adds` what one particle image needs."""
 
     stage: str
-    form: str
+    shape: str
     kernel: Any
     intensities: int
     multiply_adds: int
@@ -38,7 +38,7 @@ class PsfKernel(NamedTuple):
         return self.multiply_adds * int(np.count_nonzero(arguments[self.intensities])), 0
 
 
-# A Gaussian has 16 exponentials of 8 each, and one or two for each of its 8 x 8 pixels. A learnt form has 3 x 3 knots
+# A Gaussian has 16 exponentials of 8 each, and one or two for each of its 8 x 8 pixels. A learnt shape has 3 x 3 knots
 # for each of its 16 x 16.
 PSF_KERNELS = (
     PsfKernel("drawing", "Gaussian", subtract_gaussians, 3, 128 + 64),
@@ -68,7 +68,7 @@ def kernel_rates(case: Case) -> list[dict[str, Any]]:
     out = np.empty((len(particles), 3), np.float32)
     gaussians = (image, centres, observations.psf.parameters(particles.positions, particles.view_gains)[0])
     nodes = (particles.first_positions[:, 2] - observations.volume.min[2]) / observations.volume.size[2] * (_NODES - 1)
-    tables = tables_of(gaussian_form(np.ones((_NODES, 2))))
+    tables = tables_of(gaussian_shape(np.ones((_NODES, 2))))
     splines = (image, tables, centres, np.c_[np.ones(len(nodes)), nodes.clip(0, _NODES - 1)].astype(np.float32))
     calls = (
         (*gaussians, particles.intensities),
@@ -78,7 +78,7 @@ def kernel_rates(case: Case) -> list[dict[str, Any]]:
     )
     return [
         {
-            "kernel": f"{each.stage}, {each.form}",
+            "kernel": f"{each.stage}, {each.shape}",
             "million particle images per second per core": len(particles) / _best_seconds(each.kernel, arguments) / 1e6,
             "packed multiply-adds in its code": packed_multiply_adds(each.kernel, *arguments),
         }

@@ -46,16 +46,16 @@ class Bundle(NamedTuple):
         points = sighting.points * (1, self.stretch or 1, 1)
         return points @ self.poses[sighting.pose, :, :3].T + self.poses[sighting.pose, :, 3]
 
-    def misses(self, sightings: Sequence[Sighting]) -> list[np.ndarray]:
+    def residuals(self, sightings: Sequence[Sighting]) -> list[np.ndarray]:
         """For each sighting, the (n, 2) pixels less the projections."""
         cameras = [model.camera() for model in self.models]
         with np.errstate(all="ignore"):
             return [each.pixels - cameras[each.camera].project(self.in_world(each)) for each in sightings]
 
 
-def noise_of(misses: np.ndarray) -> float:
-    """The standard deviation of each coordinate of (n, 2) misses, by their median length."""
-    return max(float(np.median(np.linalg.norm(misses, axis=1))) / 1.177, _LEAST_NOISE)
+def noise_of(residuals: np.ndarray) -> float:
+    """The standard deviation of each coordinate of (n, 2) residuals, by their median length."""
+    return max(float(np.median(np.linalg.norm(residuals, axis=1))) / 1.177, _LEAST_NOISE)
 
 
 def by_parameters(model: PhysicalModel, points: np.ndarray) -> np.ndarray:
@@ -79,14 +79,14 @@ def fit_model(model: PhysicalModel, points: np.ndarray, pixels: np.ndarray) -> P
 def adjust(bundle: Bundle, sightings: Sequence[Sighting]) -> Bundle:
     """The best bundle near this one."""
     damping = 1e-4
-    misses = bundle.misses(sightings)
+    residuals = bundle.residuals(sightings)
     for _ in range(_MOST_STEPS):
-        noise = noise_of(np.concatenate(misses))
-        weights = [1 / (1 + np.square(each).sum(axis=1) / (_ROBUST * noise) ** 2) for each in misses]
-        system, gradient = _normal_equations(bundle, sightings, misses, weights, noise)
+        noise = noise_of(np.concatenate(residuals))
+        weights = [1 / (1 + np.square(each).sum(axis=1) / (_ROBUST * noise) ** 2) for each in residuals]
+        system, gradient = _normal_equations(bundle, sightings, residuals, weights, noise)
         scales = 1 / np.sqrt(np.diag(system) + 1e-30)
         system = system * scales * scales[:, None]
-        before = _cost(bundle, misses, weights, noise)
+        before = _cost(bundle, residuals, weights, noise)
         if (scales * gradient) @ np.linalg.solve(
             system + 1e-14 * np.eye(len(system)), scales * gradient
         ) < _SETTLED * before:
@@ -94,25 +94,25 @@ def adjust(bundle: Bundle, sightings: Sequence[Sighting]) -> Bundle:
         after = np.inf
         while not after < before and damping < 1e3:
             trial = _moved(bundle, scales * np.linalg.solve(system + damping * np.eye(len(system)), scales * gradient))
-            trial_misses = trial.misses(sightings)
-            after = _cost(trial, trial_misses, weights, noise)
+            trial_residuals = trial.residuals(sightings)
+            after = _cost(trial, trial_residuals, weights, noise)
             damping = max(damping / 10, 1e-14) if after < before else damping * 5
         if not after < before:
             break
         bundle = trial
-        misses = trial_misses
+        residuals = trial_residuals
         if before - after < _SETTLED * before and damping < 1e-7:
             break
     return bundle
 
 
-def _cost(bundle: Bundle, misses: list[np.ndarray], weights: list[np.ndarray], noise: float) -> float:
-    data = sum(own @ np.square(miss).sum(axis=1) for own, miss in zip(weights, misses, strict=True))
+def _cost(bundle: Bundle, residuals: list[np.ndarray], weights: list[np.ndarray], noise: float) -> float:
+    data = sum(own @ np.square(miss).sum(axis=1) for own, miss in zip(weights, residuals, strict=True))
     return float(data + noise**2 * sum(np.square(model.priors()).sum() for model in bundle.models))
 
 
 def _normal_equations(
-    bundle: Bundle, sightings: Sequence[Sighting], misses: list[np.ndarray], weights: list[np.ndarray], noise: float
+    bundle: Bundle, sightings: Sequence[Sighting], residuals: list[np.ndarray], weights: list[np.ndarray], noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The unknowns are the models' parameters, a turn and a shift for each pose but the first, and any stretch."""
     starts = np.cumsum([0, *(len(model.values) for model in bundle.models)])
@@ -127,22 +127,22 @@ def _normal_equations(
         points = np.concatenate([bundle.in_world(sightings[n]) for n in seen])
         by_model = by_parameters(model, points)
         by_point = _by_point(model, points) if len(bundle.poses) > 1 else None
-        bounds = np.cumsum([0, *(len(misses[n]) for n in seen)])
+        bounds = np.cumsum([0, *(len(residuals[n]) for n in seen)])
         for n, first, last in zip(seen, bounds, bounds[1:], strict=False):
-            slopes = by_model[2 * first : 2 * last]
+            jacobians = by_model[2 * first : 2 * last]
             unknowns = own
             if by_point is not None and (pose := sightings[n].pose):
                 arms = points[first:last, None] - bundle.poses[pose, :, 3]
                 by_pose = np.concatenate([np.cross(arms, by_point[first:last]), by_point[first:last]], axis=2)
-                slopes = np.c_[slopes, by_pose.reshape(-1, 6)]
+                jacobians = np.c_[jacobians, by_pose.reshape(-1, 6)]
                 unknowns = np.r_[own, starts[-1] + 6 * (pose - 1) + np.arange(6)]
             if by_point is not None and bundle.stretch:
                 along_y = by_point[first:last] @ bundle.poses[sightings[n].pose, :, 1]
-                slopes = np.c_[slopes, (along_y * sightings[n].points[:, 1:2]).ravel()]
+                jacobians = np.c_[jacobians, (along_y * sightings[n].points[:, 1:2]).ravel()]
                 unknowns = np.r_[unknowns, len(system) - 1]
-            weighted = slopes.T * weights[n].repeat(2)
-            system[np.ix_(unknowns, unknowns)] += weighted @ slopes
-            gradient[unknowns] += weighted @ misses[n].ravel()
+            weighted = jacobians.T * weights[n].repeat(2)
+            system[np.ix_(unknowns, unknowns)] += weighted @ jacobians
+            gradient[unknowns] += weighted @ residuals[n].ravel()
     return system, gradient
 
 

@@ -45,7 +45,7 @@ class Axes:
         return cls(np.asarray(origin, float), np.array([x, y, np.cross(x, y)]))
 
     def mirrored(self) -> Axes:
-        """The same with the opposite z."""
+        """Return these axes with the opposite z."""
         return replace(self, directions=self.directions * [[1], [1], [-1]])
 
     def inverse(self) -> Axes:

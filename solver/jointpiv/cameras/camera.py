@@ -26,13 +26,13 @@ class Camera(ABC):
         world = np.atleast_2d(np.asarray(points, float))
         step = 1e-6 * (np.abs(world).max(initial=0) or 1.0)
         for _ in range(2):
-            slopes = np.stack(
+            jacobians = np.stack(
                 [self.project(world + move) - self.project(world - move) for move in step * np.eye(3)], -1
             )
-            moved = max(np.abs(slopes).mean() if len(world) else 1, 1e-12)
-            slopes = slopes / (2 * step)
+            moved = max(np.abs(jacobians).mean() if len(world) else 1, 1e-12)
+            jacobians = jacobians / (2 * step)
             step = 0.2 * step / moved
-        return slopes
+        return jacobians
 
     def line_of_sight(self, pixels: ArrayLike, near: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """For (n, 2) pixels: (n, 3) points that project onto them, and (n, 3) unit directions there.
@@ -47,6 +47,6 @@ class Camera(ABC):
             if np.abs(miss).max(initial=0) < 1e-9:
                 break
             points += np.einsum("nij,nj->ni", np.linalg.pinv(self.jacobian(points)), miss)
-        slopes = self.jacobian(points)
-        directions = np.cross(slopes[:, 0], slopes[:, 1])
+        jacobians = self.jacobian(points)
+        directions = np.cross(jacobians[:, 0], jacobians[:, 1])
         return points, directions / np.linalg.norm(directions, axis=1, keepdims=True)

@@ -33,7 +33,7 @@ def in_image(pixels: np.ndarray, shape: Sequence[int]) -> np.ndarray:
 
 
 def points_in_view(markers: np.ndarray, pixels: np.ndarray, shape: Sequence[int], points: np.ndarray) -> np.ndarray:
-    """Those of (m, 3) points that a camera sees, by the pinhole of its (n, 3) markers and their (n, 2) pixels.
+    """Return those of (m, 3) points that a camera sees, by the pinhole of its (n, 3) markers and their (n, 2) pixels.
 
     Further out or much nearer, a lens model or a polynomial means nothing. If it sees few, the markers are given.
     """
@@ -117,14 +117,14 @@ def common_view(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]]) -> V
     middles = np.array([(shape[-1] / 2, shape[-2] / 2) for shape in shapes])
     centre = np.zeros(3)
     for _ in range(10):
-        slopes = np.concatenate([camera.jacobian(centre)[0] for camera in cameras])
+        jacobians = np.concatenate([camera.jacobian(centre)[0] for camera in cameras])
         centre = (
             centre
             + np.linalg.lstsq(
-                slopes, (middles - [camera.project(centre)[0] for camera in cameras]).ravel(), rcond=None
+                jacobians, (middles - [camera.project(centre)[0] for camera in cameras]).ravel(), rcond=None
             )[0]
         )
-    half = np.full(3, 0.02 * middles.min() / np.abs(slopes).max())
+    half = np.full(3, 0.02 * middles.min() / np.abs(jacobians).max())
     for axis in list(range(3)) * 60:
         trial = half * np.where(np.arange(3) == axis, 1.1, 1)
         points = Volume(centre - trial, centre + trial).lattice(6)

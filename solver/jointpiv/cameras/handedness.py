@@ -17,6 +17,6 @@ def is_mirrored(camera: Camera, volume: Volume) -> bool | None:
     """
     ahead = np.cross(*camera.jacobian(volume.centre)[0])
     step = ahead / np.abs(ahead / (volume.size / 2)).max()
-    slopes = camera.jacobian([volume.centre - step, volume.centre + step])
-    near, far = np.sqrt(np.linalg.norm(np.cross(slopes[:, 0], slopes[:, 1]), axis=1))
+    jacobians = camera.jacobian([volume.centre - step, volume.centre + step])
+    near, far = np.sqrt(np.linalg.norm(np.cross(jacobians[:, 0], jacobians[:, 1]), axis=1))
     return bool(far > near) if abs(far / near - 1) > _LEAST_PERSPECTIVE else None

@@ -1,8 +1,8 @@
 """The camera that predicts held-out markers best: a pinhole, a lens, a lens behind a wall, or one with a polynomial.
 
 The markers in each part of the image are held out in turn: neighbours share a target's flaws, so a single one would be
-predicted too well. For a fit that is linear near its solution, a part's misses e then become (1 - Q Q^T)^-1 e, where Q
-are its rows of the fit's orthonormal basis.
+predicted too well. For a fit that is linear near its solution, a part's residuals e then become (1 - Q Q^T)^-1 e,
+where Q are its rows of the fit's orthonormal basis.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ _DEGREES = (3, 4, 5)  # of a correction; a cylinder's wall needs up to the fifth
 _SEARCH_MARKERS = 600  # that the search for a wall uses, which then takes under a second
 _STEEPEST_WALL = 0.7  # the sine of the ray's angle in water, beyond which little light leaves it
 _MARKERS_PER_TERM = 4  # fewer leave the held-out error itself unsure
-_CORRECTION = 10.0  # the expected size of a coefficient, in multiples of the misses that it corrects
+_CORRECTION = 10.0  # the expected size of a coefficient, in multiples of the residuals that it corrects
 
 
 class Choice(NamedTuple):
@@ -63,14 +63,14 @@ def physical_models(points: np.ndarray, pixels: np.ndarray, shape: Sequence[int]
 
 
 def _leaves_only_noise(model: PhysicalModel, points: np.ndarray, pixels: np.ndarray) -> bool:
-    """Whether a cubic explains no more of its misses than it would of noise. Too few markers for one prove nothing."""
-    misses = pixels - model.camera().project(points)
+    """Whether a cubic explains no more of its residuals than it would of noise. Too few markers prove nothing."""
+    residuals = pixels - model.camera().project(points)
     terms = monomials((points - points.mean(axis=0)) / np.ptp(points, axis=0), all_exponents(_DEGREES[0]))
     if len(points) < _MARKERS_PER_TERM * terms.shape[1]:
         return False
-    coefficients, _, rank, _ = np.linalg.lstsq(terms, misses, rcond=None)
-    left = np.square(misses - terms @ coefficients).sum() / (len(points) - rank)
-    return bool(left > _ONLY_NOISE**2 * np.square(misses).sum() / len(points))
+    coefficients, _, rank, _ = np.linalg.lstsq(terms, residuals, rcond=None)
+    left = np.square(residuals - terms @ coefficients).sum() / (len(points) - rank)
+    return bool(left > _ONLY_NOISE**2 * np.square(residuals).sum() / len(points))
 
 
 def behind_wall(lens: PhysicalModel, points: np.ndarray, pixels: np.ndarray, normals: np.ndarray) -> PhysicalModel:
@@ -90,7 +90,7 @@ def choose(models: Sequence[PhysicalModel], points: np.ndarray, pixels: np.ndarr
 
 
 def held_out_error(model: PhysicalModel, points: np.ndarray, pixels: np.ndarray) -> float:
-    """That of a model which was fitted to (n, 3) points and their (n, 2) pixels."""
+    """Return the held-out error of a model that was fitted to (n, 3) points and their (n, 2) pixels."""
     return _judged(model, points, pixels, points[:1]).held_out
 
 
@@ -104,17 +104,17 @@ def _simplest(choices: list[Choice]) -> Choice:
 
 def _judged(model: PhysicalModel, points: np.ndarray, pixels: np.ndarray, places: np.ndarray) -> Choice:
     camera = model.camera()
-    misses = pixels - camera.project(points)
-    priors = noise_of(misses) * priors_by_parameters(model)
+    residuals = pixels - camera.project(points)
+    priors = noise_of(residuals) * priors_by_parameters(model)
     basis, variance = _basis(by_parameters(model, points), priors, by_parameters(model, places))
-    held_out = _held_out(misses.reshape(-1, 1), basis, _parts(pixels).repeat(2)) * np.sqrt(2)
+    held_out = _held_out(residuals.reshape(-1, 1), basis, _parts(pixels).repeat(2)) * np.sqrt(2)
     return Choice(camera, model.kind, held_out, held_out * np.sqrt(1 + variance))
 
 
 def _corrected(base: Choice, points: np.ndarray, pixels: np.ndarray, places: np.ndarray) -> Iterator[Choice]:
     region = Volume(points.min(axis=0), points.max(axis=0))
     planes = np.array([len(np.unique(np.round(column / np.ptp(column), 2))) for column in points.T])
-    misses = pixels - base.camera.project(points)
+    residuals = pixels - base.camera.project(points)
     for degree in _DEGREES:
         exponents = all_exponents(degree)
         exponents = exponents[
@@ -125,7 +125,7 @@ def _corrected(base: Choice, points: np.ndarray, pixels: np.ndarray, places: np.
                 monomials((each - region.centre) / (region.size / 2), exponents) for each in (points, places)
             )
             priors = np.eye(len(exponents)) / _CORRECTION
-            coefficients, held_out, variance = linear_fit(terms, misses, priors, beyond, pixels)
+            coefficients, held_out, variance = linear_fit(terms, residuals, priors, beyond, pixels)
             camera = CorrectedCamera(
                 base.camera, PolynomialCamera(exponents, coefficients, region.centre, region.size / 2)
             )
@@ -134,22 +134,22 @@ def _corrected(base: Choice, points: np.ndarray, pixels: np.ndarray, places: np.
 
 
 def linear_fit(
-    terms: np.ndarray, misses: np.ndarray, priors: np.ndarray, beyond: np.ndarray, pixels: np.ndarray
+    terms: np.ndarray, residuals: np.ndarray, priors: np.ndarray, beyond: np.ndarray, pixels: np.ndarray
 ) -> tuple[np.ndarray, float, float]:
-    """The (k, 2) c that minimise |terms c - misses|^2 + |priors c|^2, for markers at (n, 2) `pixels`.
+    """The (k, 2) c that minimise |terms c - residuals|^2 + |priors c|^2, for markers at (n, 2) `pixels`.
 
     Also returns the error on held-out markers in pixels, and the fit's mean variance over the noise's at the rows
     `beyond` the markers.
     """
-    coefficients = np.linalg.solve(terms.T @ terms + priors.T @ priors, terms.T @ misses)
+    coefficients = np.linalg.solve(terms.T @ terms + priors.T @ priors, terms.T @ residuals)
     basis, variance = _basis(terms, priors, beyond)
-    return coefficients, _held_out(misses - terms @ coefficients, basis, _parts(pixels)), variance
+    return coefficients, _held_out(residuals - terms @ coefficients, basis, _parts(pixels)), variance
 
 
-def _basis(slopes: np.ndarray, priors: np.ndarray, beyond: np.ndarray) -> tuple[np.ndarray, float]:
-    """Q for the rows of a fit's `slopes`, and the fit's mean variance over the noise's at the rows `beyond` it."""
-    root = np.linalg.inv(np.linalg.qr(np.r_[slopes, priors], mode="r"))
-    return slopes @ root, float(np.square(beyond @ root).sum(axis=1).mean())
+def _basis(jacobians: np.ndarray, priors: np.ndarray, beyond: np.ndarray) -> tuple[np.ndarray, float]:
+    """Q for the rows of a fit's `jacobians`, and the fit's mean variance over the noise's at the rows `beyond` it."""
+    root = np.linalg.inv(np.linalg.qr(np.r_[jacobians, priors], mode="r"))
+    return jacobians @ root, float(np.square(beyond @ root).sum(axis=1).mean())
 
 
 def _parts(pixels: np.ndarray) -> np.ndarray:
@@ -158,14 +158,16 @@ def _parts(pixels: np.ndarray) -> np.ndarray:
     return ranks * _PARTS // len(pixels) @ np.array([_PARTS, 1])
 
 
-def _held_out(misses: np.ndarray, basis: np.ndarray, parts: np.ndarray) -> float:
-    """The root mean square length of the rows of `misses`, with each of their `parts` held out."""
+def _held_out(residuals: np.ndarray, basis: np.ndarray, parts: np.ndarray) -> float:
+    """The root mean square length of the rows of `residuals`, with each of their `parts` held out."""
     total = 0.0
     for own in parts == np.unique(parts)[:, None]:
         rows = basis[own]
         rest = np.eye(basis.shape[1]) - rows.T @ rows
         if np.linalg.eigvalsh(rest)[0] > _LEAST_LEFT:
-            total += np.square(misses[own] + rows @ np.linalg.solve(rest, rows.T @ misses[own])).sum()
+            total += np.square(residuals[own] + rows @ np.linalg.solve(rest, rows.T @ residuals[own])).sum()
         else:
-            total += np.square(misses[own] / (1 - np.square(rows).sum(axis=1, keepdims=True)).clip(_LEAST_LEFT)).sum()
-    return float(np.sqrt(total / len(misses))) + 1e-9
+            total += np.square(
+                residuals[own] / (1 - np.square(rows).sum(axis=1, keepdims=True)).clip(_LEAST_LEFT)
+            ).sum()
+    return float(np.sqrt(total / len(residuals))) + 1e-9

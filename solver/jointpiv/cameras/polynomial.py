@@ -51,11 +51,11 @@ class PolynomialCamera(Camera):
 
     def jacobian(self, points: ArrayLike) -> np.ndarray:
         local = self._local(points)
-        slopes = [
+        derivatives = [
             monomials(local, np.maximum(self.exponents - step, 0)) * (self.exponents @ step) @ self.coefficients
             for step in np.eye(3, dtype=int)
         ]
-        return np.stack(slopes, axis=-1) / self.scale
+        return np.stack(derivatives, axis=-1) / self.scale
 
 
 def exponents_of(terms: str) -> np.ndarray:

@@ -150,7 +150,7 @@ def _project(start: int, stop: int, rig: Rig, positions: np.ndarray, offsets: np
 @kernel
 def _jacobians(start: int, stop: int, rig: Rig, positions: np.ndarray, out: np.ndarray) -> None:
     points = np.zeros((3, _BATCH), np.float32)
-    slopes = np.zeros((2, 3, WIDE), np.float32)
+    jacobian = np.zeros((2, 3, WIDE), np.float32)
     for first in range(start, stop, WIDE):
         count = min(WIDE, stop - first)
         for b in range(count):
@@ -162,13 +162,13 @@ def _jacobians(start: int, stop: int, rig: Rig, positions: np.ndarray, out: np.n
             column, row = project_lanes(rig, k, x, y, z)
             for axis in range(3):
                 moved = project_lanes(rig, k, x + int(axis == 0), y + int(axis == 1), z + int(axis == 2))
-                store(slopes, axis * WIDE, moved[0] - column)
-                store(slopes, (3 + axis) * WIDE, moved[1] - row)
+                store(jacobian, axis * WIDE, moved[0] - column)
+                store(jacobian, (3 + axis) * WIDE, moved[1] - row)
             for b in span(0, count):
                 stay_scalar()
                 for axis in range(3):
-                    out[np.uint64(first) + b, k, 0, axis] = slopes[0, axis, b]
-                    out[np.uint64(first) + b, k, 1, axis] = slopes[1, axis, b]
+                    out[np.uint64(first) + b, k, 0, axis] = jacobian[0, axis, b]
+                    out[np.uint64(first) + b, k, 1, axis] = jacobian[1, axis, b]
 
 
 @inline
@@ -178,8 +178,8 @@ def _lanes(points: np.ndarray, at: int) -> tuple[Real, Real, Real]:
 
 def depth_axis(rig: Rig) -> int:
     """The axis that the cameras look along most nearly."""
-    slopes = jacobians(rig, np.zeros((1, 1, 3), np.float32))[0]
-    return int(np.square(slopes).sum(axis=(0, 1)).argmin())
+    jacobian = jacobians(rig, np.zeros((1, 1, 3), np.float32))[0]
+    return int(np.square(jacobian).sum(axis=(0, 1)).argmin())
 
 
 def decoy_offsets(rig: Rig) -> np.ndarray:
@@ -187,11 +187,11 @@ def decoy_offsets(rig: Rig) -> np.ndarray:
 
     Of some trials, it is the one in which the two cameras that still agree best agree least.
     """
-    slopes = jacobians(rig, np.zeros((1, 1, 3), np.float32))[0].astype(float)
-    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (_DECOY_TRIALS, len(slopes)))
+    jacobian = jacobians(rig, np.zeros((1, 1, 3), np.float32))[0].astype(float)
+    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (_DECOY_TRIALS, len(jacobian)))
     trials = _DECOY_OFFSET * np.stack([np.cos(angles), np.sin(angles)], axis=2)
-    misses = [
-        np.abs(trials[:, pair].reshape(-1, 4) @ np.linalg.svd(slopes[pair].reshape(4, 3))[0][:, 3])
-        for pair in map(list, itertools.combinations(range(len(slopes)), 2))
+    residuals = [
+        np.abs(trials[:, pair].reshape(-1, 4) @ np.linalg.svd(jacobian[pair].reshape(4, 3))[0][:, 3])
+        for pair in map(list, itertools.combinations(range(len(jacobian)), 2))
     ]
-    return trials[np.min(misses, axis=0).argmax()].astype(np.float32)
+    return trials[np.min(residuals, axis=0).argmax()].astype(np.float32)

@@ -101,7 +101,7 @@ class Ranks:
         return outcomes[0]
 
     def team(self, tasks: int) -> tuple[int, list[int]]:
-        """Of at most as many tasks as ranks: the number of this rank's, and the consecutive ranks that share it."""
+        """Return the number of this rank's task, and the ranks that share it. There are no more tasks than ranks."""
         task = self.rank * tasks // self.size
         return task, [rank for rank in range(self.size) if rank * tasks // self.size == task]
 

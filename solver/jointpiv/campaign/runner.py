@@ -58,7 +58,7 @@ def locked_by_first(ledger: Ledger, ranks: Ranks) -> Iterator[None]:
 
 
 def numbered(entries: dict[str, Entry]) -> dict[int, Entry]:
-    """Of a ledger's entries, those of the results, in the order of their numbers."""
+    """Return the ledger's entries that belong to results, in the order of their numbers."""
     own = ((name.removeprefix(_RESULT), entry) for name, entry in entries.items() if name.startswith(_RESULT))
     return dict(sorted(((int(number), entry) for number, entry in own), key=lambda each: each[0]))
 

@@ -99,7 +99,7 @@ class _Queue:
             yield started.popleft().result
 
     def stop(self) -> None:
-        """Those at work end at their next report."""
+        """Make the running tasks end at their next report of progress."""
         with self._lock:
             self._stopped = True
             for task in self._waiting:

@@ -41,7 +41,7 @@ def packed_corrections(recording: Recording, result: Result) -> list[list[Any]]:
 
 
 def write_cameras(ledger: Ledger, recording: Recording, records: dict[int, Record], listener: Listener) -> None:
-    """Those of the first reliable pair that needed self-calibration. They are in the calibration files' own axes."""
+    """Write the cameras of the first reliable pair that needed self-calibration, in the calibration files' axes."""
     corrected = (pair for pair, each in records.items() if each.report.reliable and any(each.facts["corrections"]))
     paths = camera_paths(ledger.folder, len(recording.calibrations))
     if (pair := next(corrected, None)) is None or any(path.resolve() in ledger.inputs for path in paths):
@@ -62,7 +62,7 @@ def write_cameras(ledger: Ledger, recording: Recording, records: dict[int, Recor
 
 
 def write_tracks(ledger: Ledger, tracking: Tracking, records: dict[int, Record], listener: Listener) -> None:
-    """Those of one series, in as few files as memory allows. One that is not tracked to its end has none."""
+    """Write a series' tracks, in as few files as memory allows. A series that is not tracked to its end has none."""
     if tracking.missing(range(len(tracking.chunks))):
         return
 
@@ -86,7 +86,7 @@ def write_tracks(ledger: Ledger, tracking: Tracking, records: dict[int, Record],
 
 
 def write_statistics(ledger: Ledger, records: dict[int, Record], listener: Listener) -> None:
-    """Those of all reliable flows, if there are two or more."""
+    """Write the statistics of all reliable flows, if there are two or more."""
     paths = [result_path(ledger.folder, "flow", pair) for pair, each in records.items() if each.report.reliable]
 
     def write(draft: Path) -> None:

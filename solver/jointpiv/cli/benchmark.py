@@ -79,7 +79,7 @@ def main(arguments: argparse.Namespace) -> None:
 
 
 def _compile(methods: set[str]) -> None:
-    """So that no contender is timed while it compiles."""
+    """Compile the methods' kernels, so that no contender is timed while it compiles."""
     frames = Case(size=SIZES["tiny"]).frames()
     for method in sorted(methods):
         with progress_bar(f"warming up {method}") as progress:

@@ -55,7 +55,7 @@ class Printer(Listener):
         )
 
     def exit_code(self, outcomes: Outcomes, folder: Path, tells: bool = True) -> int:
-        """That of a finished run. It `tells` of unreliable results that were not solved now, or not by this rank."""
+        """Return a finished run's exit code. It `tells` of unreliable results that this rank has not just solved."""
         reports = [each for each in outcomes.values() if isinstance(each, Report)]
         doubtful = sum(not each.reliable for each in reports)
         if doubtful > self._doubtful and tells:

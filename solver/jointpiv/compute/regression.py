@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 _FEWEST_FOR_TREND = 300  # 30 samples for each of a quadratic's ten terms
-_SIGNIFICANT = 6.0  # chi-square per term; noise gives 1, and more when neighbouring samples share their errors
+_LEAST_CHI_SQUARE = 6.0  # chi-square per term; noise gives 1, and more when neighbouring samples share their errors
 _SMALLEST_TREND = 1e-4  # mean square: a trend of 0.01 px or 1 % is not worth its cost, however significant
 _RIDGE = 1e-3  # per sample; keeps the fit defined when the samples fill only part of the volume
 
@@ -27,6 +27,6 @@ def smooth_trend(terms: np.ndarray, values: np.ndarray, weights: np.ndarray, alw
     right_side = weighted.T @ deviations
     trend = np.linalg.solve(weighted.T @ terms + _RIDGE * len(terms) * np.eye(count), right_side)
     explained = (trend * right_side).sum(axis=0)
-    significant = explained > _SIGNIFICANT * count * (weights @ deviations**2) / len(deviations)
+    significant = explained > _LEAST_CHI_SQUARE * count * (weights @ deviations**2) / len(deviations)
     significant &= explained > _SMALLEST_TREND * len(deviations)
     return constant + trend * (significant | always_varies)

@@ -107,13 +107,13 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def load_wide(typing: Any, array: Any, offset: Any) -> Any:
-    """As `load`, but sixteen."""
+    """Load sixteen consecutive values, as `load` does eight."""
     return _loading(_wide, array, offset)
 
 
 @intrinsic
 def load_four(typing: Any, array: Any, offset: Any) -> Any:
-    """As `load`, but four."""
+    """Load four consecutive values, as `load` does eight."""
     return _loading(_short, array, offset)
 
 
@@ -130,13 +130,13 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 @intrinsic
 def filled(typing: Any, number: Any) -> Any:
-    """The same number in eight lanes."""
+    """Put one number into eight lanes."""
     return _filling(_narrow, number)
 
 
 @intrinsic
 def filled_wide(typing: Any, number: Any) -> Any:
-    """The same number in sixteen lanes."""
+    """Put one number into sixteen lanes."""
     return _filling(_wide, number)
 
 

@@ -30,7 +30,7 @@ _local = threading.local()
 
 
 def thread_count() -> int:
-    """That of `with_threads`; or numba's, if NUMBA_NUM_THREADS or `numba.set_num_threads` has set it; or all cores."""
+    """Return the threads of `with_threads`, or else numba's if the user has set them, or else all cores."""
     count = 1 if getattr(_local, "busy", False) else getattr(_local, "count", 0) or _numbas_count()
     return max(int(count() if callable(count) else count), 1)
 

@@ -98,7 +98,7 @@ class Fit:
     def _precisions(self) -> np.ndarray:
         """(n, views) |h|^2 / v, with v = r^2 / w + (0.1 m)^2, where m is the other particles' light under the image.
 
-        Their errors of form and place are not noise, as the fit has moved to hide them, and a faint particle may be
+        Their errors of shape and place are not noise, as the fit has moved to hide them, and a faint particle may be
         made of nothing else.
         """
         data = self.data

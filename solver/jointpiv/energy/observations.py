@@ -12,7 +12,7 @@ from jointpiv.cameras.rig import Rig, decoy_offsets, project
 from jointpiv.compute.filters import filtered
 from jointpiv.compute.threads import thread_map
 from jointpiv.psf.base import PointSpreadFunction
-from jointpiv.psf.narrowing import narrowing_taps
+from jointpiv.psf.filters import narrowing_taps
 from jointpiv.volume import Volume
 from jointpiv.walls.geometry import Geometry
 from jointpiv.walls.shadows import NO_SHADOWS, Shadows

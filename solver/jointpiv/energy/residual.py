@@ -24,7 +24,7 @@ def local_mean_square(residual: np.ndarray) -> np.ndarray:
 
 
 def mean_square_around(squares: np.ndarray) -> np.ndarray:
-    """The same from each tile's sum of squares. 3 x 3 tiles hold so many particles that none sets its own weight."""
+    """Turn the tiles' sums of squares into means over 3 x 3 tiles, so that no particle sets its own weight."""
     return np.maximum(ndimage.uniform_filter(squares, (1, 3, 3)), 0) / np.float32(TILE**2)
 
 

@@ -62,5 +62,5 @@ class ParticleState:
         return self.positions[:, -1] - self.positions[:, 0]
 
     def in_memory_order(self) -> ParticleState:
-        """The same particles, sorted so that neighbours in memory are neighbours in the images."""
+        """Return the particles, sorted so that neighbours in memory are neighbours in the images."""
         return self[sort_into_cells(self.first_positions, _TILE).order]

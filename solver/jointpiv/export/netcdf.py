@@ -66,7 +66,7 @@ def _new_file(path: Path, **attributes: str) -> Iterator[Any]:
 
 
 def _describe(target: Any, **attributes: str) -> None:
-    """As plain characters, since MATLAB and ParaView do not read netCDF's strings everywhere."""
+    """Write attributes as plain characters, since MATLAB and ParaView do not read netCDF's strings everywhere."""
     for name, text in attributes.items():
         target.attrs[name] = np.bytes_(text)
 

@@ -29,7 +29,7 @@ class StoredFlows:
         return field.grid().acceleration is not None or (len(self.names) > 1 and not field.is_double_frame())
 
     def pressure(self, time: float, density: float | str, viscosity: float | str) -> Grid:
-        """As `jointpiv.pressure` gives it."""
+        """Return the pressure at one time, as `jointpiv.pressure` gives it."""
         field = self.field(time)
         times = list(self.names)
         with error_context(self.folder / self.names[time]):

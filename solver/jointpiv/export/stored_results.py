@@ -79,7 +79,7 @@ class StoredResults:
         return self._flows.field(time).image if self._flows and time in self._flows.names else None
 
     def tracks(self, time: float) -> Any:
-        """Those of the file that holds this pair. A long run has several."""
+        """Return the tracks of the file that holds this pair. A long run has several such files."""
         pair = number_of(self._particles[time])
         begun = [start for start in self._tracks if start <= pair]
         return self._read_tracks(self._tracks[max(begun)]) if begun else None

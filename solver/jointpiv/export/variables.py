@@ -29,7 +29,7 @@ class Variable(NamedTuple):
 
     @property
     def attributes(self) -> dict[str, str]:
-        """As the CF conventions name them."""
+        """The variable's attributes, as the CF conventions name them."""
         return {"units": self.unit} if self.unit else {}
 
 

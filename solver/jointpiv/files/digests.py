@@ -23,7 +23,7 @@ def digest(value: object) -> str:
 
 
 def file_digest(path: Path) -> str:
-    """The same for a file's bytes. It is empty if the file cannot be read."""
+    """Return the digest of a file's bytes. It is empty if the file cannot be read."""
     found = hashlib.sha256()
     try:
         with open(path, "rb") as file:
@@ -50,11 +50,11 @@ class Digests:
             self._known = {row[0]: row[1] for row in rows if [len(each) for each in row] == [_DIGITS] * 2}
 
     def of_file(self, path: Path) -> str:
-        """That of its bytes. It is empty if the file cannot be read."""
+        """Return the digest of a file's bytes. It is empty if the file cannot be read."""
         return self.of_part(path, None, lambda: (file_digest(path), True))
 
     def of_part(self, path: Path, part: object, compute: Callable[[], tuple[str, bool]]) -> str:
-        """That of a `part` of a file, such as a page. `compute` gives it, and whether it depends on this file alone."""
+        """Return the digest of a `part` of a file. `compute` gives it, and whether it depends on this file alone."""
         try:
             status = path.stat()
         except OSError:

@@ -91,11 +91,11 @@ class Ledger:
             self._lock.release()
 
     def entry(self, name: str) -> Entry | None:
-        """That of one product, or None."""
+        """Return one product's entry, or None."""
         return _read(self._entries / f"{name}.json")
 
     def entries(self) -> dict[str, Entry]:
-        """Those of all products, by their names."""
+        """Return the entries of all products, by their names."""
         found = ((path.stem, _read(path)) for path in sorted(self._entries.glob("[!.]*.json")))
         return {name: entry for name, entry in found if entry}
 
@@ -134,7 +134,7 @@ class Ledger:
         return self.publish(name, key, write, own)
 
     def derived_from(self, files: Iterable[str], entries: dict[str, Entry]) -> dict[str, Entry]:
-        """Those of some products that were derived from these files, at first hand or not."""
+        """Return those of some products that were derived from these files, directly or not."""
         found: dict[str, Entry] = {}
         while files := set(files):
             new = {name: each for name, each in entries.items() if name not in found and files & each.sources.keys()}

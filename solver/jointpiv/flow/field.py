@@ -83,11 +83,11 @@ class Flow:
         return np.multiply.outer(np.outer(x, y).astype(np.float32), z.astype(np.float32))
 
     def regridded(self, spacing: float) -> Flow:
-        """The same field on a grid of about this spacing."""
+        """Return this field on a grid of about this spacing."""
         return self.reshaped(_grid_shape(self.box, min(spacing, self.coarsest)))
 
     def reshaped(self, shape: tuple[int, ...]) -> Flow:
-        """The same field on (nx, ny, nz) nodes, less the modes that those cannot hold."""
+        """Return this field on (nx, ny, nz) nodes, less the modes that those cannot hold."""
         if shape == self.shape:
             return self
         other = self.with_coefficients(np.zeros((3, *shape), np.float32))

@@ -33,7 +33,7 @@ class Motion(NamedTuple):
     ids: np.ndarray
 
     def of_rows(self, rows: np.ndarray) -> Motion:
-        """Of some of the tracks."""
+        """Return the motion of some of the tracks."""
         accelerations = None if self.accelerations is None else self.accelerations[rows]
         return Motion(self.points[rows], self.velocities[rows], accelerations, self.ids[rows])
 

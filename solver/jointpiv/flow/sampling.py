@@ -114,8 +114,8 @@ def _error_at_voids(voids: Voids, field: np.ndarray, spacing: np.ndarray) -> np.
     """
     squares = np.zeros(field.shape[:3], np.float32)
     for axis, step in enumerate(spacing):
-        slopes = np.gradient(field, np.float32(step / voids.spacing), axis=axis)
-        squares += np.einsum("ijkc,ijkc->ijk", slopes, slopes)
+        derivatives = np.gradient(field, np.float32(step / voids.spacing), axis=axis)
+        squares += np.einsum("ijkc,ijkc->ijk", derivatives, derivatives)
     return np.sqrt(squares) * np.interp(voids.depths(field.shape[:3]), *_SHARE_BY_DEPTH).astype(np.float32)
 
 

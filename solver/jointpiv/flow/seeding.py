@@ -71,7 +71,7 @@ class Voids(NamedTuple):
 
     @classmethod
     def among(cls, points: np.ndarray, box: Volume) -> Voids:
-        """Those between the (n, 3) points in a box."""
+        """Find the voids between the (n, 3) points in a box."""
         points = points[box.contains(points)]
         if len(points) < _NEXT_TO_NONE:
             return cls(np.empty((0, 3)), np.empty(0), 1.0, box)
@@ -102,7 +102,7 @@ def lattice_shape(box: Volume, spacing: float) -> tuple[int, ...]:
 
 
 def spacing_where_seeded(points: np.ndarray, box: Volume) -> float:
-    """As `occupied_spacing`, with cells that shrink to suit it, so that it also holds for a small part of the box."""
+    """Return the `occupied_spacing` in cells that shrink to suit it, so that it holds for a small part of the box."""
     spacing = mean_spacing(len(points), box)
     for _ in range(_REFINEMENTS):
         shape = np.clip(np.round(box.size / (_EMPTY_CELL * spacing)), 1, _MOST_CELLS).astype(int)

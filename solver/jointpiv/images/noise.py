@@ -4,7 +4,7 @@
 
 m is the light around the pixel, in typical peaks. `dark` has the read noise, and the shot noise of the background and
 its haze. `shot` is that of the particles' own light.
-`misfit` is what no common form explains: each particle's own size and speckle, and errors of the cameras.
+`misfit` is what no common shape explains: each particle's own size and speckle, and errors of the cameras.
 """
 
 from __future__ import annotations

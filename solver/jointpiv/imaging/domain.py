@@ -62,7 +62,7 @@ def lit_domain(
 
 
 def _share_outside(tiles: np.ndarray, pixels: np.ndarray) -> float:
-    """Of the lit tiles, those that lie clearly outside the convex hull of (n, 2) pixels."""
+    """Return the share of the lit tiles that lie clearly outside the convex hull of (n, 2) pixels."""
     sides = spatial.ConvexHull(np.nan_to_num(pixels), qhull_options="QJ").equations  # joggled, as they may coincide
     centres = (np.argwhere(tiles)[:, ::-1] + 0.5) * _TILE
     return np.count_nonzero((centres @ sides[:, :2].T + sides[:, 2]).max(axis=1) > _COARSENESS) / max(len(centres), 1)

@@ -54,7 +54,7 @@ def undeclared_shadows(fit: Fit, tracers: np.ndarray) -> Shadows:
 
 
 def calibration_sample(fit: Fit, rows: np.ndarray) -> CalibrationSample:
-    """Those particles with their images. A measurement's variance goes as 1 / c^2, so its weight is c^2."""
+    """Gather some particles with their images. A measurement's variance goes as 1 / c^2, so its weight is c^2."""
     intensities = fit.particles.intensities[rows]
     weights = np.minimum(intensities, _HEAVIEST * np.median(intensities)) ** 2 * fit.data.seen[rows].T
     return CalibrationSample(

@@ -28,7 +28,7 @@ _WORTH_A_STEP = 0.005  # of the links that have been gained
 _CONFIRMED = 0.05  # particle spacings; right links miss by under half of that, and those grown by chance by twice it
 
 
-def matched(
+def match_points(
     model: Kriging, first: np.ndarray, second: np.ndarray, sure: np.ndarray, reaches: Sequence[float]
 ) -> np.ndarray:
     """(k, 2) rows of the (n, 3) `first` and (m, 3) `second` points that belong together, from (j, 2) `sure` ones.
@@ -48,7 +48,7 @@ def matched(
 def is_confirmed(model: Kriging, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
     """(n,) bool: which of (n, 3) displacements the others predict closely. An unsure flow also grows by chance."""
     flow = model.fit(points, displacements, np.full(len(points), _NOISE), FRESH_STEPS // 2)
-    return np.linalg.norm(flow.held_out.misses, axis=1) < _CONFIRMED * model.spacing
+    return np.linalg.norm(flow.held_out.residuals, axis=1) < _CONFIRMED * model.spacing
 
 
 def _grown(model: Kriging, first: np.ndarray, second: np.ndarray, links: np.ndarray) -> np.ndarray:
@@ -83,8 +83,8 @@ def _likely_links(flow: LocalFlow, first: np.ndarray, second: np.ndarray) -> np.
     covariances = covariances + _NOISE * np.eye(3)
     expected = first + displacements
     partners = nearest_rows(second, expected, _PARTNERS)[1]
-    misses = second[partners] - expected[:, None]
-    squares = np.einsum("nki,nij,nkj->nk", misses, np.linalg.inv(covariances), misses)
+    residuals = second[partners] - expected[:, None]
+    squares = np.einsum("nki,nij,nkj->nk", residuals, np.linalg.inv(covariances), residuals)
     likelihoods = np.exp(-np.abs(squares) / 2) / np.sqrt(np.abs(np.linalg.det(2 * np.pi * covariances)))[:, None]
     chance = _NO_PARTNER * densities_around(second, expected)
     rows = np.flatnonzero(likelihoods.max(axis=1) > _SURE * (likelihoods.sum(axis=1) + chance))

@@ -28,7 +28,7 @@ _FREEDOM = 4.0  # of the Student distributions; overlapping images give the misf
 _FLOW_SAMPLE = 200  # places at which the flow's error is asked for; their median is good to a tenth
 
 # The least deviations that are assumed, so that noiseless images do not decide by their round-off.
-_LEAST_MISS = 0.01  # pixels
+_LEAST_RESIDUAL = 0.01  # pixels
 _LEAST_RATIO = 0.02  # of the logarithm of the brightness
 
 
@@ -62,14 +62,16 @@ class _Rivals:
         self._first, self._second, starts = self._crossings(pixels, estimator)
         ends = np.c_[self._first, self._second]
         self._brightness = np.stack([brightness[ends[:, k], :, k] for k in range(2)], axis=2)
-        self._positions, misses = self._triangulated(np.stack([pixels[ends[:, k], :, k] for k in range(2)], 2), starts)
+        self._positions, residuals = self._triangulated(
+            np.stack([pixels[ends[:, k], :, k] for k in range(2)], 2), starts
+        )
 
         count = len(rows)
         ratios = np.log(self._brightness[..., 0] / self._brightness[..., 1])
         ratios -= np.median(ratios[:count])
         faintness = np.sqrt(1 + np.mean((np.median(brightness) / self._brightness) ** 2, axis=2))
         self._costs = np.zeros(len(ends))
-        for misfits, least in ((misses / faintness, _LEAST_MISS), (ratios, _LEAST_RATIO)):
+        for misfits, least in ((residuals / faintness, _LEAST_RESIDUAL), (ratios, _LEAST_RATIO)):
             deviation = max(MAD_TO_SIGMA * np.median(np.abs(misfits[:count])), least)
             self._costs += _student(np.square(misfits / deviation), 1).sum(axis=1)
         if estimator is not None:
@@ -109,7 +111,7 @@ class _Rivals:
         return np.moveaxis(pixels[self._views], 2, 0), np.moveaxis(brightness[self._views], 2, 0)
 
     def _crossings(self, pixels: np.ndarray, estimator: FlowEstimator | None) -> tuple[np.ndarray, ...]:
-        """Each way's particle in the first camera, that in the second, and about its (exposures, 3) positions."""
+        """Return, for each possible pairing, its particle in either camera and its rough (exposures, 3) positions."""
         observations = self._fit.observations
         count = len(self._rows)
         flow = None if estimator is None else estimator.flow
@@ -129,8 +131,8 @@ class _Rivals:
 
     def _triangulated(self, pixels: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions that fit (w, exposures, 2, 2) pixels best, and the (w, exposures) distances that are left."""
-        slopes = rig.jacobians(self._fit.observations.rig, positions)[:, self._pair].reshape(-1, 4, 3)
-        inverse = np.linalg.pinv(slopes).swapaxes(1, 2)
+        jacobians = rig.jacobians(self._fit.observations.rig, positions)[:, self._pair].reshape(-1, 4, 3)
+        inverse = np.linalg.pinv(jacobians).swapaxes(1, 2)
         for _ in range(3):
             errors = (pixels - self._projected(positions)).reshape(len(positions), -1, 4)
             positions = (positions + errors @ inverse).astype(np.float32)

@@ -13,7 +13,7 @@ from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.local.fit import Kriging
 from jointpiv.flow.model import Measurements
 from jointpiv.linking.first_guess import FARTHEST_REACH
-from jointpiv.linking.growing import is_confirmed, matched
+from jointpiv.linking.growing import is_confirmed, match_points
 from jointpiv.linking.strays import STRAY, is_coherent, is_unmatched
 from jointpiv.particles.proposals import USUAL_REACH, unlinked_candidates
 from jointpiv.particles.shade import CLEAR_ALONE
@@ -43,7 +43,7 @@ def rematch(estimator: FlowEstimator, fit: Fit, clear: ParticleState, typical: f
     lone = unlinked_candidates(replace(fit.observations, images=fit.residual), CLEAR_ALONE * typical, 1)
     first, second = (np.r_[clear.positions[:, t], lone[t][:, :3]].astype(float) for t in range(2))
     reaches = (longest,) if longest else (USUAL_REACH, FARTHEST_REACH)
-    rows, partners = matched(kriging, first, second, np.c_[sure, sure], reaches).T
+    rows, partners = match_points(kriging, first, second, np.c_[sure, sure], reaches).T
     points = first[rows]
     displacements = second[partners] - points
     missed = np.linalg.norm(displacements - estimator.flow(points), axis=1) > STRAY * spacing

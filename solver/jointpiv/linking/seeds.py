@@ -40,8 +40,8 @@ def seed_links(first: np.ndarray, second: np.ndarray, reach: float) -> np.ndarra
     partners = partners[owners, ranks]
     groups = nearest_rows(first, first[starts], _NEIGHBOURS + 1)[1][owners]
     moved = first[groups] + (second[partners] - first[starts[owners]])[:, None]
-    misses, hits = (each.reshape(groups.shape) for each in nearest_rows(second, moved.reshape(-1, 3), 1))
-    chances = -np.expm1(-densities[partners, None] * 4 / 3 * np.pi * np.maximum(misses, _CLOSEST) ** 3)
+    residuals, hits = (each.reshape(groups.shape) for each in nearest_rows(second, moved.reshape(-1, 3), 1))
+    chances = -np.expm1(-densities[partners, None] * 4 / 3 * np.pi * np.maximum(residuals, _CLOSEST) ** 3)
     scores = -np.log(chances[:, 1:].copy()).sum(axis=1)
     order = np.lexsort((-scores, owners))
     best = order[np.unique(owners[order], return_index=True)[1]]
@@ -51,5 +51,5 @@ def seed_links(first: np.ndarray, second: np.ndarray, reach: float) -> np.ndarra
 
 
 def unambiguous(links: np.ndarray) -> np.ndarray:
-    """Those of (k, 2) links that share neither end with another."""
+    """Return those of (k, 2) links that share neither end with another."""
     return links[np.all([np.bincount(ends)[ends] == 1 for ends in links.T], axis=0)]

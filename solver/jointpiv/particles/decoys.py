@@ -73,9 +73,9 @@ def ghost_shares_by_traits(traits: np.ndarray, decoys: np.ndarray, stride: int) 
         odds = some @ weights
         g = special.expit(-odds)
         value = counts @ (np.log(g + stride) + is_decoy * np.logaddexp(0, odds))
-        slopes = counts * (1 - g) * (is_decoy - g / (g + stride))
+        derivatives = counts * (1 - g) * (is_decoy - g / (g + stride))
         prior = precisions * (weights - assumed)
-        return value + prior @ (weights - assumed) / 2, slopes @ some + prior
+        return value + prior @ (weights - assumed) / 2, derivatives @ some + prior
 
     weights = optimize.minimize(cost, assumed, jac=True, method="BFGS").x
     return special.expit(-terms @ weights)

@@ -20,7 +20,7 @@ from jointpiv.images.peaks import find_peaks
 from jointpiv.particles.pruning import SAME_PROPOSAL
 from jointpiv.particles.ray_march import march_rays, with_masks_marked
 from jointpiv.particles.shade import shaded_particles
-from jointpiv.psf.matching import matched
+from jointpiv.psf.filters import matched_filter
 
 TRUE_RIG = 0  # as a kind of proposal: through the true rig, from every peak
 USUAL_REACH = 32.0  # voxels: well above the 5 to 20 pixels that recordings are timed for
@@ -79,7 +79,7 @@ def propose(
     effort = _BOLD if ambiguous else _SPARING if observations.weights is None else _THOROUGH
     floor = max(effort.floor * rms, _LOWEST_FLOOR)
     if effort is _THOROUGH:  # the filter blurs dense images, so it serves only once noise is what hides particles
-        residual, factors = matched(residual, observations.psf, observations.volume.centre)
+        residual, factors = matched_filter(residual, observations.psf, observations.volume.centre)
         observations = replace(observations, noise=observations.noise * factors)
     search = _Search(observations, residual, turn, floor)
     proposals = ParticleState.empty(observations.exposures, observations.cameras)
@@ -154,7 +154,7 @@ class _Search:
         return found
 
     def shaded(self, kind: int, lone: list[np.ndarray], flow: Flow) -> ParticleState:
-        """Those of each exposure's `lone` points that only some cameras show at the other."""
+        """Return those of each exposure's `lone` points that only some cameras show at the other."""
         rows = (lone[0], self._some(lone[1], kind))
         first, second = (
             shaded_particles(self._observations, self._rig(kind), self._marked, rows[t], t, flow) for t in range(2)

@@ -73,7 +73,7 @@ def merged(particles: ParticleState, radius: float, tolerances: np.ndarray | Non
     b = partner[a]
     share = intensities[b] / (intensities[a] + intensities[b])
     diverging = np.linalg.norm(positions[b, -1] - positions[a, -1], axis=1) > 2 * radius
-    share[diverging] = np.round(share[diverging])  # one of the two was linked wrongly: believe the brighter
+    share[diverging] = np.round(share[diverging])  # one of the two was linked wrongly: keep the brighter
     positions[a] += share[:, None, None] * (positions[b] - positions[a])
     intensities[a] += intensities[b]
     intensities[b] = 0

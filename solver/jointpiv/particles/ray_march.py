@@ -109,7 +109,7 @@ def candidates_by_peak(
     flow: Flow | None = None, longest: float = 0.0, shake: np.ndarray | None = None,
     shadows: Shadows = NO_SHADOWS,
 ) -> np.ndarray:  # fmt: skip
-    """As `march_rays`, but (m, depths, 7): both positions and the score, best first, and zero where there is none."""
+    """March as `march_rays` does. Return (m, depths, 7) positions and scores, best first, and zero for none."""
     exposure, camera = divmod(view, len(rig.matrices))
     reach = domain.grown(longest * exposure)
     boxes = np.array([reach.min, reach.max]), np.array([domain.min, domain.max])

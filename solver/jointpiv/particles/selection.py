@@ -92,7 +92,7 @@ def _unevenness(fit: Fit, rows: np.ndarray) -> np.ndarray:
 
 
 def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, threshold: float | None) -> Selection:
-    """Of the `accepted` clusters: the targets in the volume's fluid that enough cameras show, and whose place is sure.
+    """Choose the accepted `clusters` in the volume's fluid that enough cameras show, and whose place is sure.
 
     `scatter` is that about the flow, in voxels. A `threshold` on the relative intensity may leave out more.
     """

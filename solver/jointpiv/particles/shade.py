@@ -33,7 +33,7 @@ def is_shaded(shares: np.ndarray, seen: np.ndarray) -> np.ndarray:
 def shaded_particles(
     observations: Observations, rig: Rig, residual: np.ndarray, lone: np.ndarray, exposure: int, flow: Flow
 ) -> ParticleState:
-    """Those of one exposure's (n, 4) rows of x, y, z and score that are shaded at the other, with dark views hidden."""
+    """Return those of one exposure's (n, 4) points and scores that are shaded at the other, with dark views hidden."""
     points, scores = np.split(lone[lone[:, 3] > CLEAR_ALONE], [3], axis=1)
     first = points - flow(points - flow(points)) if exposure else points
     positions = np.stack([first, points if exposure else points + flow(points)], axis=1)

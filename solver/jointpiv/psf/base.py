@@ -71,7 +71,7 @@ class PointSpreadFunction(ABC):
 
     @abstractmethod
     def parameters(self, positions: np.ndarray, view_gains: np.ndarray) -> np.ndarray:
-        """(views, n, k): all that decides each image's form and gain, for (n, exposures, 3) positions in voxels.
+        """(views, n, k): all that decides each image's shape and gain, for (n, exposures, 3) positions in voxels.
 
         h is multiplied by the (n, views) `view_gains`.
         """

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
-from jointpiv.psf.forms import OFFSETS, gaussian_form, orthonormal
 from jointpiv.psf.gaussian import GaussianPsf
+from jointpiv.psf.shapes import OFFSETS, gaussian_shape, orthonormal
 from jointpiv.psf.spline import SplinePsf
 from jointpiv.volume import Volume
 
@@ -29,17 +29,17 @@ def first_psf(
     """The PSF to start from, for each camera's (cameras, 2) sigmas and (cameras, 2) step between two glare points."""
     if not separations.any():
         return GaussianPsf.uniform(volume, np.tile(sigmas, (exposures, 1)))
-    forms = [
-        (gaussian_form(own, step / 2) + gaussian_form(own, -step / 2)) / (1 + np.exp(-np.sum((step / own) ** 2)))
+    shapes = [
+        (gaussian_shape(own, step / 2) + gaussian_shape(own, -step / 2)) / (1 + np.exp(-np.sum((step / own) ** 2)))
         for own, step in zip(sigmas, separations, strict=True)
     ]
-    return SplinePsf.uniform(volume, np.array(forms), exposures, depth_axis)
+    return SplinePsf.uniform(volume, np.array(shapes), exposures, depth_axis)
 
 
 def refined_psf(
     psf: PointSpreadFunction, sample: CalibrationSample, cameras: int, depth_axis: int
 ) -> PointSpreadFunction:
-    """The PSF with a better form. A Gaussian becomes a spline if the residual shows what no Gaussian explains."""
+    """The PSF with a better shape. A Gaussian becomes a spline if the residual shows what no Gaussian explains."""
     refined = psf.refined(sample, keep_widths=False)
     if not isinstance(psf, GaussianPsf) or len(sample.intensities) < _FEWEST_FOR_SPLINE or _fits_exactly(sample):
         return refined
@@ -52,8 +52,8 @@ def refined_psf(
     return learnt if _beyond_gaussian(spline, learnt, trial.positions) > _WORTH_A_SPLINE else refined
 
 
-def has_free_form(psf: PointSpreadFunction) -> bool:
-    """Whether a Gaussian did not do, so that the form had to be learnt."""
+def has_free_shape(psf: PointSpreadFunction) -> bool:
+    """Whether a Gaussian did not do, so that the shape had to be learnt."""
     return isinstance(psf, SplinePsf)
 
 
@@ -72,22 +72,22 @@ def _as_spline(psf: GaussianPsf, sample: CalibrationSample, cameras: int, depth_
     parameters = psf.parameters(points[:, None].copy(), np.ones((len(points), views), np.float32))
     sigmas = (parameters[..., 1:] ** -0.5).reshape(-1, cameras, len(points), 2).mean(axis=0)
     areas = sigmas.prod(axis=2)
-    forms = gaussian_form(sigmas) * np.sqrt(areas.mean(axis=1, keepdims=True) / areas)[..., None, None]
-    spline = SplinePsf.uniform(volume, forms[:, 0], views // cameras, depth_axis)
+    shapes = gaussian_shape(sigmas) * np.sqrt(areas.mean(axis=1, keepdims=True) / areas)[..., None, None]
+    spline = SplinePsf.uniform(volume, shapes[:, 0], views // cameras, depth_axis)
     terms = spline.terms(points)
-    spline = replace(spline, forms=np.einsum("kn,cnji->ckji", np.linalg.pinv(terms), forms, optimize=True))
-    fixed_norms = np.square(orthonormal(spline.forms[:, 0])).sum(axis=(1, 2))[spline.view_cameras]
+    spline = replace(spline, shapes=np.einsum("kn,cnji->ckji", np.linalg.pinv(terms), shapes, optimize=True))
+    fixed_norms = np.square(orthonormal(spline.shapes[:, 0])).sum(axis=(1, 2))[spline.view_cameras]
     log_gains = np.log(psf.norms(parameters)[..., 0].T / fixed_norms) / 2
     return replace(spline, log_gains=np.linalg.pinv(terms[:, : len(spline.log_gains)]) @ log_gains)
 
 
 def _beyond_gaussian(before: SplinePsf, after: SplinePsf, points: np.ndarray) -> float:
-    """The root mean square change of form at some points, over |h|, less what a Gaussian's widths could have done."""
+    """The root mean square change of shape at some points, over |h|, less what a Gaussian's widths could have done."""
     terms = before.terms(points)
     products = terms.T @ terms / len(terms)
     x, y = np.meshgrid(OFFSETS, OFFSETS)
     squares = []
-    for old, new in zip(orthonormal(before.forms), orthonormal(after.forms), strict=True):
+    for old, new in zip(orthonormal(before.shapes), orthonormal(after.shapes), strict=True):
         within = np.linalg.qr((old[0] * np.stack([x**0, x, y, x * x, y * y])).reshape(5, -1).T)[0]
         change = (new - old).reshape(len(old), -1)
         change -= change @ within @ within.T

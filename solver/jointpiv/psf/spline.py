@@ -1,4 +1,4 @@
-"""A point spread function of any form, which is learnt from the particles and varies over the volume.
+"""A point spread function of any shape, which is learnt from the particles and varies over the volume.
 
     h(dx, dy) = gain(p) * H(dx, dy; p) / |H(p)|,     H = sum over k of b_k(p) T_k(dx, dy)
 
@@ -21,10 +21,10 @@ from jointpiv.compute.regression import smooth_trend
 from jointpiv.compute.simd import aligned_zeros
 from jointpiv.compute.threads import thread_map
 from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
-from jointpiv.psf.forms import form_norms, orthonormal
-from jointpiv.psf.narrowing import narrowing_taps
+from jointpiv.psf.filters import narrowing_taps
+from jointpiv.psf.shapes import orthonormal, shape_norms
 from jointpiv.psf.spline_kernels import correlate_splines, subtract_splines, tables_of
-from jointpiv.psf.stacking import improved_forms
+from jointpiv.psf.stacking import improved_shapes
 from jointpiv.volume import Volume
 
 _QUADRATIC = all_exponents(2)
@@ -37,9 +37,9 @@ _LARGEST_CHANGE = 0.5  # of one particle's log gain; more is a neighbour's fault
 
 
 class _Lattice(NamedTuple):
-    """Each camera's (3,) `shapes` and first node, and all nodes' `tables` and (nodes, 3) `norms`."""
+    """Each camera's (3,) `sizes` in nodes, its first node, and all nodes' `tables` and (nodes, 3) `norms`."""
 
-    shapes: list[np.ndarray]
+    sizes: list[np.ndarray]
     starts: np.ndarray
     tables: np.ndarray
     norms: np.ndarray
@@ -50,33 +50,33 @@ class SplinePsf(PointSpreadFunction):
     """Outside `volume`, it stays as it is at the faces.
 
     exponents     (k, 3) of the monomials b_k, with the constant first
-    forms         (cameras, k, KNOTS, KNOTS) the T_k; the norm of T_0 is the fixed one
+    shapes         (cameras, k, KNOTS, KNOTS) the T_k; the norm of T_0 is the fixed one
     log_gains     (10, views)
     view_cameras  (views,) the camera of each view
     """
 
     volume: Volume
     exponents: np.ndarray
-    forms: np.ndarray
+    shapes: np.ndarray
     log_gains: np.ndarray
     view_cameras: np.ndarray
     reach = 9
 
     @classmethod
-    def uniform(cls, volume: Volume, forms: np.ndarray, exposures: int, depth_axis: int) -> SplinePsf:
-        """The PSF with a gain of 1 and the (cameras, KNOTS, KNOTS) `forms` everywhere.
+    def uniform(cls, volume: Volume, shapes: np.ndarray, exposures: int, depth_axis: int) -> SplinePsf:
+        """The PSF with a gain of 1 and the (cameras, KNOTS, KNOTS) `shapes` everywhere.
 
         `depth_axis` is the one that the cameras look along most nearly.
         """
         exponents = np.r_[_QUADRATIC, np.outer(_DEPTH_POWERS, np.arange(3) == depth_axis)]
-        terms = np.zeros((len(forms), len(exponents), *forms.shape[1:]))
-        terms[:, 0] = forms
-        view_cameras = np.tile(np.arange(len(forms)), exposures)
+        terms = np.zeros((len(shapes), len(exponents), *shapes.shape[1:]))
+        terms[:, 0] = shapes
+        view_cameras = np.tile(np.arange(len(shapes)), exposures)
         return cls(volume, exponents, terms, np.zeros((len(_QUADRATIC), len(view_cameras))), view_cameras)
 
     @cached_property
     def sigmas(self) -> np.ndarray:  # type: ignore[override]
-        return form_norms(self.forms[:, 0])[self.view_cameras, 1:] ** -0.5
+        return shape_norms(self.shapes[:, 0])[self.view_cameras, 1:] ** -0.5
 
     @property
     def most_widening(self) -> float:
@@ -87,9 +87,9 @@ class SplinePsf(PointSpreadFunction):
         out = np.empty((len(self.view_cameras), len(positions), 2), np.float32)
         out[..., 0] = (np.exp(monomials(local, _QUADRATIC) @ self.log_gains) * view_gains).T
         lattice = self._lattice
-        for camera, shape in enumerate(lattice.shapes):
-            cells = np.minimum(((local + 1) * (shape / 2).astype(np.float32)).astype(int), shape - 1)
-            nodes = np.ravel_multi_index(tuple(cells.T), tuple(shape), mode="clip")
+        for camera, size in enumerate(lattice.sizes):
+            cells = np.minimum(((local + 1) * (size / 2).astype(np.float32)).astype(int), size - 1)
+            nodes = np.ravel_multi_index(tuple(cells.T), tuple(size), mode="clip")
             out[self.view_cameras == camera, :, 1] = lattice.starts[camera] + nodes
         return out
 
@@ -107,27 +107,27 @@ class SplinePsf(PointSpreadFunction):
         correlate_splines(image, self._lattice.tables, centres, parameters, intensities, out)
 
     def refined(self, sample: CalibrationSample, keep_widths: bool) -> SplinePsf:
-        """The forms take on what the stacked residuals show, and the gains take a damped Gauss-Newton step."""
+        """The shapes take on what the stacked residuals show, and the gains take a damped Gauss-Newton step."""
         log_gains = self.log_gains + _DAMPING * self._gain_changes(sample)
         if keep_widths:
             return replace(self, log_gains=log_gains)
         terms = self.terms(sample.positions)
 
         def improved(camera: int) -> np.ndarray:
-            return improved_forms(self.forms[camera], terms, sample, np.flatnonzero(self.view_cameras == camera))
+            return improved_shapes(self.shapes[camera], terms, sample, np.flatnonzero(self.view_cameras == camera))
 
-        return replace(self, forms=np.stack(thread_map(improved, range(len(self.forms)))), log_gains=log_gains)
+        return replace(self, shapes=np.stack(thread_map(improved, range(len(self.shapes)))), log_gains=log_gains)
 
     def widened(self, factor: float) -> SplinePsf:
-        forms = self.forms.copy()
+        shapes = self.shapes.copy()
         for camera, sigmas in zip(self.view_cameras, self.sigmas, strict=True):
             if factor < 1:
                 across, down = (np.kron(narrowing_taps(sigma, factor), [1, 0])[:-1] for sigma in sigmas)  # in knots
-                forms[camera] = ndimage.correlate(self.forms[camera], np.outer(down, across)[None], mode="constant")
+                shapes[camera] = ndimage.correlate(self.shapes[camera], np.outer(down, across)[None], mode="constant")
                 continue
             blurs = 2 * sigmas[::-1] * np.sqrt((factor**2 - 1) / 2)  # as the images are blurred, in knots
-            forms[camera] = factor**2 * ndimage.gaussian_filter(self.forms[camera], (0, *blurs), mode="constant")
-        return replace(self, forms=forms)
+            shapes[camera] = factor**2 * ndimage.gaussian_filter(self.shapes[camera], (0, *blurs), mode="constant")
+        return replace(self, shapes=shapes)
 
     def of_views(self, views: slice) -> SplinePsf:
         return replace(self, log_gains=self.log_gains[:, views], view_cameras=self.view_cameras[views])
@@ -159,36 +159,36 @@ class SplinePsf(PointSpreadFunction):
 
     @cached_property
     def _lattice(self) -> _Lattice:
-        shapes = [self._nodes_needed(forms) for forms in self.forms]
-        starts = np.cumsum([0, *map(np.prod, shapes)])
-        basis = [tables_of(forms) for forms in self.forms]
+        sizes = [self._nodes_needed(shapes) for shapes in self.shapes]
+        starts = np.cumsum([0, *map(np.prod, sizes)])
+        basis = [tables_of(shapes) for shapes in self.shapes]
         tables = aligned_zeros((starts[-1], *basis[0].shape[1:]))
         norms = np.empty((starts[-1], 3), np.float32)
 
         def tabulate(camera: int) -> None:
-            shape = shapes[camera]
+            size = sizes[camera]
             nodes = slice(starts[camera], starts[camera + 1])
-            terms = monomials((np.indices(tuple(shape)).reshape(3, -1).T + 0.5) * 2 / shape - 1, self.exponents)
-            own = form_norms(self.forms[camera], terms)
-            fixed = form_norms(self.forms[camera, :1])[0, 0]
+            terms = monomials((np.indices(tuple(size)).reshape(3, -1).T + 0.5) * 2 / size - 1, self.exponents)
+            own = shape_norms(self.shapes[camera], terms)
+            fixed = shape_norms(self.shapes[camera, :1])[0, 0]
             scaled = (terms * np.sqrt(fixed / own[:, :1])).astype(np.float32)
             np.matmul(scaled, basis[camera].reshape(len(self.exponents), -1), out=tables[nodes].reshape(len(terms), -1))
             norms[nodes] = own
             norms[nodes, 0] = fixed
 
-        thread_map(tabulate, range(len(shapes)))
-        return _Lattice(shapes, starts, tables, norms)
+        thread_map(tabulate, range(len(sizes)))
+        return _Lattice(sizes, starts, tables, norms)
 
-    def _nodes_needed(self, forms: np.ndarray) -> np.ndarray:
+    def _nodes_needed(self, shapes: np.ndarray) -> np.ndarray:
         """(3,) nodes along each axis, in proportion to how far one camera's H changes along it."""
-        flat = orthonormal(forms).reshape(len(forms), -1)
+        flat = orthonormal(shapes).reshape(len(shapes), -1)
         products = flat @ flat.T / (flat[0] @ flat[0])
         side = 5  # points per axis, which determine a quartic
         local = np.indices((side,) * 3).reshape(3, -1).T * 2 / (side - 1) - 1
         terms = monomials(local, self.exponents).reshape(side, side, side, -1)
-        steps = [np.diff(terms, axis=axis).reshape(-1, len(forms)) for axis in range(3)]
+        steps = [np.diff(terms, axis=axis).reshape(-1, len(shapes)) for axis in range(3)]
         changes = (side - 1) * np.sqrt([np.abs(np.sum(each @ products * each, axis=1)).mean() for each in steps])
         per_node = _NODE_CHANGE
-        while np.prod(shape := 1 + changes // per_node) > _MOST_NODES:
+        while np.prod(size := 1 + changes // per_node) > _MOST_NODES:
             per_node *= 1.1
-        return shape.astype(int)
+        return size.astype(int)

@@ -1,6 +1,6 @@
-"""Drawing particle images of any form from a table, and the two adjoints of that.
+"""Drawing particle images of any shape from a table, and the two adjoints of that.
 
-The form is a quadratic B-spline with a knot every half pixel, drawn on the 16 x 16 pixels around its centre. Pixels
+The shape is a quadratic B-spline with a knot every half pixel, drawn on the 16 x 16 pixels around its centre. Pixels
 are two knots apart, so all of them share the same 3 x 3 weights. A table keeps each row's even and odd knots apart,
 in one SIMD vector each, where pixel i finds its three among lanes i and i + 1. A kernel handles one view, in float32:
 
@@ -64,7 +64,7 @@ def _on_image(image: np.ndarray, column: float, row: float) -> bool:
 
 @inline
 def _taps(centre: Real) -> tuple[Real, bool, Three, Three]:
-    """Along one axis: the stamp's first pixel, whether a pixel's first knot is odd, its weights and slopes."""
+    """Along one axis: the stamp's first pixel, whether a pixel's first knot is odd, its weights and derivatives."""
     half = np.float32(0.5)
     two = np.float32(2)
     pixel = np.int32(centre + _LEAD)
@@ -163,9 +163,9 @@ def correlate_splines(
         weights = _by_lane(odd_column, across)
         lines = (_across(above, weights), _across(middle, weights), _across(below, weights))
         weights = _by_lane(odd_column, across_slopes)
-        slopes = (_across(above, weights), _across(middle, weights), _across(below, weights))
+        derivatives = (_across(above, weights), _across(middle, weights), _across(below, weights))
         out[n, 0] = total(_down(lines, down)) * parameters[n, 0]
-        out[n, 1] = total(_down(slopes, down)) * parameters[n, 0]
+        out[n, 1] = total(_down(derivatives, down)) * parameters[n, 0]
         out[n, 2] = total(_down(lines, down_slopes)) * parameters[n, 0]
 
 

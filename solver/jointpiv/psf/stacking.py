@@ -1,9 +1,9 @@
 """Learning a camera's particle image from the residual, as crowded-field photometry learns its effective PSF.
 
-Around one particle, the residual is that particle's error of form, noise, and its neighbours' errors. Stacked over
+Around one particle, the residual is that particle's error of shape, noise, and its neighbours' errors. Stacked over
 many particles, the noise averages out, and the neighbours, who lie anywhere, add only a background.
 
-The images cannot tell a moved form from a moved particle, so a form whose centre varies over the volume warps the
+The images cannot tell a moved shape from a moved particle, so a shape whose centre varies over the volume warps the
 world. Its centroid is therefore held still. That has a lever of seven pixels: the background's slope, which the stack
 would take for a lopsided tail, must first be taken off.
 """
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from jointpiv.psf.base import CalibrationSample
-from jointpiv.psf.forms import OFFSETS, RADII, denoised, from_orthonormal, orthonormal
+from jointpiv.psf.shapes import OFFSETS, RADII, denoised, from_orthonormal, orthonormal
 from jointpiv.psf.spline_kernels import stacked
 
 _MOST_STAMPS = 4000  # per view; at a usual signal-to-noise ratio they give each term to 0.5 %
@@ -25,48 +25,48 @@ _DRAWN = RADII <= 7.0  # pixels from the centre, as far as the knots go; wider l
 _RIM = _DRAWN & (RADII > 6.0)  # where the background is measured
 _PLANE = np.stack([np.ones_like(RADII), *np.meshgrid(OFFSETS, OFFSETS)])  # a level, and a slope along each axis
 _DAMPING = 0.8  # of a step: the particles are held still in it, and will take up some of the error too
-_DRIFT = 0.05  # pixels, root mean square over the particles: about what noise gives a learnt form's centroid
+_DRIFT = 0.05  # pixels, root mean square over the particles: about what noise gives a learnt shape's centroid
 _PARTICLES_PER_TERM = 30  # with fewer, a term would follow single particles' sizes
 
 
-def improved_forms(forms: np.ndarray, terms: np.ndarray, sample: CalibrationSample, views: np.ndarray) -> np.ndarray:
+def improved_shapes(shapes: np.ndarray, terms: np.ndarray, sample: CalibrationSample, views: np.ndarray) -> np.ndarray:
     """One camera's (k, KNOTS, KNOTS) T_k after a least-squares step, without what is not significant.
 
     `terms` (m, k) are the b_k of the sample's particles, and `views` that camera's. The particles on the black and on
     the white squares of a chessboard are stacked apart, and their difference shows the noise. The step neither moves
     nor scales the image: that is left to the cameras and the gains.
     """
-    count = len(forms) if len(terms) >= _PARTICLES_PER_TERM * len(forms) else 1
+    count = len(shapes) if len(terms) >= _PARTICLES_PER_TERM * len(shapes) else 1
     some = slice(None, None, 1 + len(terms) // _MOST_STAMPS)
-    terms = terms[some] * (np.arange(len(forms)) < count)
+    terms = terms[some] * (np.arange(len(shapes)) < count)
     weights = (sample.weights[views] * np.minimum(sample.view_gains.T[views], 1) ** 2)[:, some]
     if not weights.any():
-        return forms
+        return shapes
     weights = weights / weights.sum()
-    root = np.linalg.cholesky((terms.T * weights.sum(axis=0)) @ terms + _RIDGE * np.eye(len(forms)))
+    root = np.linalg.cholesky((terms.T * weights.sum(axis=0)) @ terms + _RIDGE * np.eye(len(shapes)))
     independent = linalg.solve_triangular(root, terms.T, lower=True).T
     places = sample.centres[views[0], some]
     odd = (places // _SQUARE).sum(axis=1, keepdims=True) % 2
     by_half = np.c_[independent * odd, independent * (1 - odd)]
 
-    sums = np.zeros((2 * len(forms), *RADII.shape))
+    sums = np.zeros((2 * len(shapes), *RADII.shape))
     for view, own in zip(views, weights, strict=True):
         scales = 1 / (sample.intensities[some] * sample.parameters[view, some, 0])
-        # Without its haze, the residual would hide the form's wings, which the haze takes up.
+        # Without its haze, the residual would hide the shape's wings, which the haze takes up.
         residual = sample.residual[view] if sample.haze is None else sample.residual[view] + sample.haze[view]
         sums += stacked(residual, sample.centres[view, some], scales, _LARGEST_ERROR, by_half * own[:, None])
     first, second = np.split(from_orthonormal(sums), 2)
 
-    current = np.tensordot(root.T, orthonormal(forms), 1)
+    current = np.tensordot(root.T, orthonormal(shapes), 1)
     steps = _without_background(first + second, independent, places, weights.sum(axis=0))
-    wanted = current + _only_form(steps, current[0])
+    wanted = current + _only_shape(steps, current[0])
     kept = np.zeros_like(current)
     kept[:count] = denoised(wanted[:count], (first - second)[:count], current[:count]) * _DRAWN
     if not kept[0].any():
-        return forms
+        return shapes
     moved = _steady_centroid(_centred(current + _DAMPING * (kept - current)))
     improved = np.tensordot(np.linalg.inv(root.T), moved, 1)
-    return from_orthonormal(improved * np.linalg.norm(orthonormal(forms[0])) / np.linalg.norm(improved[0]))
+    return from_orthonormal(improved * np.linalg.norm(orthonormal(shapes[0])) / np.linalg.norm(improved[0]))
 
 
 def _without_background(steps: np.ndarray, terms: np.ndarray, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ def _without_background(steps: np.ndarray, terms: np.ndarray, places: np.ndarray
 
     The particles have the orthonormal (m, k) `terms`, the (m, 2) `places` in the image, and (m,) `weights`. A
     background is the same along each line of sight, so only the part of the slope that is a quadratic of the place is
-    taken off. The rest changes with the depth, and is the tail of a defocused, lopsided form.
+    taken off. The rest changes with the depth, and is the tail of a defocused, lopsided shape.
     """
     planes = steps[:, _RIM] @ np.linalg.pinv(_PLANE[:, _RIM])
     x, y = ((places - places.mean(axis=0)) / max(np.ptp(places), 1)).T
@@ -84,31 +84,31 @@ def _without_background(steps: np.ndarray, terms: np.ndarray, places: np.ndarray
     return steps - np.tensordot(planes, _PLANE, 1)
 
 
-def _only_form(steps: np.ndarray, mean_form: np.ndarray) -> np.ndarray:
-    """(k, KNOTS, KNOTS) steps, less what would move or scale `mean_form`."""
-    others = np.linalg.qr(np.stack([mean_form, *np.gradient(mean_form)], axis=-1).reshape(-1, 3))[0]
+def _only_shape(steps: np.ndarray, mean_shape: np.ndarray) -> np.ndarray:
+    """(k, KNOTS, KNOTS) steps, less what would move or scale `mean_shape`."""
+    others = np.linalg.qr(np.stack([mean_shape, *np.gradient(mean_shape)], axis=-1).reshape(-1, 3))[0]
     return steps - (steps.reshape(len(steps), -1) @ others @ others.T).reshape(steps.shape)
 
 
-def _centred(forms: np.ndarray) -> np.ndarray:
+def _centred(shapes: np.ndarray) -> np.ndarray:
     """(k, KNOTS, KNOTS) terms, moved so that the square of the first has its centroid at 0.
 
-    That is a single spot's peak, and midway between two glare points. Without this, the steps would let a form wander,
+    That is a single spot's peak, and midway between two glare points. Without this, the steps would let a shape wander,
     and all particles with it.
     """
-    centroid = np.array(ndimage.center_of_mass(forms[0] ** 2)) - len(OFFSETS) // 2
-    return np.array([ndimage.shift(each, -centroid) for each in forms])
+    centroid = np.array(ndimage.center_of_mass(shapes[0] ** 2)) - len(OFFSETS) // 2
+    return np.array([ndimage.shift(each, -centroid) for each in shapes])
 
 
-def _steady_centroid(forms: np.ndarray) -> np.ndarray:
+def _steady_centroid(shapes: np.ndarray) -> np.ndarray:
     """(k, KNOTS, KNOTS) uncorrelated terms, moved so that their centroid drifts less over the volume.
 
-    Defocus leaves the centroid on the chief ray, while it moves the peak of a lopsided form by up to a pixel.
+    Defocus leaves the centroid on the chief ray, while it moves the peak of a lopsided shape by up to a pixel.
     """
-    light = forms[0].sum()
-    forms = forms.copy()
+    light = shapes[0].sum()
+    shapes = shapes.copy()
     for axis, offsets in enumerate((OFFSETS[:, None], OFFSETS)):
-        drifts = (forms[1:] * (offsets - (forms[0] * offsets).sum() / light)).sum(axis=(1, 2)) / light
+        drifts = (shapes[1:] * (offsets - (shapes[0] * offsets).sum() / light)).sum(axis=(1, 2)) / light
         excess = drifts * max(1 - _DRIFT**2 / max(drifts @ drifts, 1e-12), 0)
-        forms[1:] += excess[:, None, None] * np.gradient(forms[0], OFFSETS, axis=axis) / 2
-    return forms
+        shapes[1:] += excess[:, None, None] * np.gradient(shapes[0], OFFSETS, axis=axis) / 2
+    return shapes

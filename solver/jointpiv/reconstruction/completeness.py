@@ -23,6 +23,7 @@ from jointpiv.energy.fit import Fit
 from jointpiv.energy.observations import SKIN, Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.seeding import occupied_spacing
+from jointpiv.imaging.haze import with_haze_and_noise
 from jointpiv.particles.clusters import find_clusters
 from jointpiv.particles.decoys import LIKELIEST_GHOST
 from jointpiv.particles.proposals import propose
@@ -31,18 +32,25 @@ from jointpiv.particles.selection import ghost_probabilities, select
 from jointpiv.reconstruction.schedule import SETTLING
 from jointpiv.reconstruction.solution import Solution
 
-_PROBES = (60, 600)  # the fewest give a share to 6 % at worst, and the most to 2 %
-_PER_PROBE = 20  # particles; more probes would crowd the images noticeably
+_PROBES = (120, 600)  # the fewest give a share to 5 % at worst, and the most to 2 %
+_PER_PROBE = 10  # particles; more probes would crowd the images noticeably
 _FOUND = 1.0  # voxels: a particle that is further off lies beside its own images
 _AROUND = 3.0  # voxels around a probe in which proposals are kept; the solve has already tried those elsewhere
 _LEAST_RECOVERED = 0.25  # a smaller p is extrapolated, so a particle stands for at most three that are missed
+_WINNERS_CURSE = 1.5  # deviations: the mean of a normal error among the sixth of the particles that it favours most
 _STEEPEST = 10.0  # of the log odds by the log intensity: noise alone spreads the threshold that much
 _TURNS = 2  # of proposing; the two exposures follow opposite cameras, so each of four leads once
 _STEPS = 8  # with all particles free, in which the neighbours take up what they can of a probe's light
 
 
-def missed_share(solution: Solution, reported: ParticleState, sparsity: str) -> float:
-    """The share, from 0 to 1. `reported` are the particles that were selected, with the fit's own intensities."""
+def missed_share(solution: Solution, reported: ParticleState, rows: np.ndarray, sparsity: str) -> float:
+    """Return the share, from 0 to 1. `reported` are the selected particles, with the fit's intensities and `rows`."""
+    fit = solution.fit
+    # The sparsity term has dimmed them, and will dim the probes too. But noise has favoured the faint ones that were
+    # found, which are those that count here.
+    dimming = np.maximum(fit.gradient.by_intensity[rows] / fit.data.hessian_diagonal[rows, 3], 0)
+    favour = 1 - _WINNERS_CURSE / fit.significances[rows]
+    reported = replace(reported, intensities=(reported.intensities + dimming) * favour)
     probes = _probes(solution, reported)
     recovered = nearest(probes.first_positions, _found(solution, probes, sparsity), _FOUND) >= 0
     chances = _recovery(np.log(probes.intensities), recovered, np.log(reported.intensities))
@@ -67,7 +75,9 @@ def _probes(solution: Solution, reported: ParticleState) -> ParticleState:
     flow = solution.flow
     rng = np.random.default_rng(0)
     count = int(np.clip(len(reported) // _PER_PROBE, *_PROBES))
-    models = reported[rng.integers(len(reported), size=4 * count)]
+    # Half of them are from the faintest quarter, where p changes most.
+    ranks = (len(reported) * rng.random(4 * count) ** 2).astype(int)
+    models = reported[np.argsort(reported.intensities, kind="stable")[ranks]]
     spacing = occupied_spacing(reported.first_positions, observations.volume)
     moves = rng.uniform(-spacing, spacing, (len(models), 3)).astype(np.float32)
     positions = models.positions + moves[:, None]
@@ -98,9 +108,11 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
         new = pruned(own.particles, own.image_noise, alone, SETTLING.merging)
     del alone, own, residual  # each is as large as the images
     light += observations.images
-    whole = descend(
-        replace(observations, images=light), fit.particles + new, coupling, sparsity, _STEPS, fit.mean_squares
-    )
+    shown = replace(observations, images=light)
+    whole = descend(shown, fit.particles + new, coupling, sparsity, _STEPS, fit.mean_squares)
+    if not shown.background_free:  # a probe's own light adds to the noise under it
+        shown = with_haze_and_noise(shown, whole, finds_dirt=True)
+        whole = descend(shown, whole.particles, coupling, sparsity, _STEPS // 4, whole.mean_squares)
     clusters = find_clusters(whole.particles, solution.cluster_radius)
     residuals = flow.relative_residuals(clusters.particles) if flow else None
     kept = ghost_probabilities(whole, clusters, solution.decoy_stride, residuals) < LIKELIEST_GHOST

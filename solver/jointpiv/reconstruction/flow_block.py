@@ -11,7 +11,7 @@ from jointpiv.energy.coupling import FlowCoupling, flow_variances
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import FlowEstimator
-from jointpiv.linking.debris import is_debris
+from jointpiv.linking.strays import is_debris
 from jointpiv.particles.clusters import Clusters
 from jointpiv.particles.proposals import Guidance
 

@@ -27,7 +27,7 @@ def solve_jointly(
 def solve_and_learn(
     frames: Frames, problem: Problem, settings: Settings, given: Particles | None, progress: Progress
 ) -> tuple[Result, Optics | None]:
-    """The same, with the optics that the solve has learnt, if it is reliable."""
+    """Return the joint solve's result and, if that is reliable, the optics that it has learnt."""
     solution, estimator = reconstruct(problem, settings, given, progress)
     result = particles_result(problem, solution, settings, frames.double_frame)
     if estimator is not None:
@@ -38,7 +38,7 @@ def solve_and_learn(
 def reconstruct(
     problem: Problem, settings: Settings, given: Particles | None, progress: Progress
 ) -> tuple[Solution, FlowEstimator | None]:
-    """The same in the solver's units, before any particle is selected. A single exposure has no flow."""
+    """Run the loop, and return where it ends before any particle is selected. A single exposure has no flow."""
     start = pair_start(problem, settings, given, progress.part(0.0, 0.15))
     solution = minimise(start, PAIR, settings, progress.part(0.15, 1.0))
     return solution, None if start.flow is None else start.flow.estimator

@@ -43,7 +43,7 @@ def refuse_swapped(problem: Problem) -> None:
 
 
 def refuse_swapped_or_misframed(frames: Frames, problem: Problem) -> None:
-    """As `refuse_swapped`, and with the keys for it if the calibrations clearly fit once flipped or binned.
+    """Raise an InputError if the calibrations clearly fit once swapped, flipped or binned. It names the keys.
 
     In a symmetric rig the two look alike. Then both are named: the flip first, if the calibrations are mirrored.
     """

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jointpiv.psf.base import PointSpreadFunction
-from jointpiv.psf.choice import has_free_form
+from jointpiv.psf.choice import has_free_shape
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.solution import Solution
 from jointpiv.selfcal.agreement import CameraAgreement
@@ -15,7 +15,7 @@ from jointpiv.selfcal.agreement import CameraAgreement
 
 @dataclass(frozen=True)
 class Optics:
-    """For images under a `binning`: a `CameraCorrection`'s coefficients, and the PSF if its form had to be learnt."""
+    """For images under a `binning`: a `CameraCorrection`'s coefficients, and the PSF if its shape had to be learnt."""
 
     binning: int
     correction: np.ndarray
@@ -25,7 +25,7 @@ class Optics:
     def of(cls, problem: Problem, solution: Solution) -> Optics:
         """What a solve has ended with. A Gaussian is left out, as each pair's images give it as well."""
         psf = solution.fit.observations.psf
-        return cls(problem.cropping.binning, solution.correction.coefficients, psf if has_free_form(psf) else None)
+        return cls(problem.cropping.binning, solution.correction.coefficients, psf if has_free_shape(psf) else None)
 
     def applied_to(self, problem: Problem) -> Problem:
         """Another pair's problem, which then starts from these optics."""

@@ -33,7 +33,7 @@ class ParticleImages(NamedTuple):
 
     @classmethod
     def of(cls, observations: Observations) -> ParticleImages:
-        """Those within the volume's outline."""
+        """Find the particle images within the volume's outline."""
         outlines = rig.project(observations.rig, observations.volume.lattice(3)[:, None].astype(np.float32))
 
         def of_camera(k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +64,7 @@ class ParticleImages(NamedTuple):
 
     @property
     def overexposed_share(self) -> float:
-        """Of them, those whose peak is saturated."""
+        """The share of the particle images whose peak is saturated."""
         return _share([self.observations.flags[k][pixels] == SATURATED for k, pixels in enumerate(self.pixels)])
 
     def unexplained_shares(self, fit: Fit, tracers: Clusters) -> tuple[float, float]:

@@ -31,7 +31,7 @@ def prepare_problem(
     """
     progress(0.0, "cleaning the images")
     problem = build_problem(frames, cameras or frames.cameras, settings)
-    problem = aligned(frames, optics.applied_to(problem) if optics else problem, settings, progress)[0]
+    problem = align_cameras(frames, optics.applied_to(problem) if optics else problem, settings, progress)[0]
     if settings.self_calibration == "off" or frames.exposures == 1:
         return problem
     shifts = problem.cropping.shifts
@@ -41,7 +41,7 @@ def prepare_problem(
     return replace(problem, observations=replace(problem.observations, shake=shake))
 
 
-def aligned(frames: Frames, problem: Problem, settings: Settings, progress: Progress) -> tuple[Problem, bool]:
+def align_cameras(frames: Frames, problem: Problem, settings: Settings, progress: Progress) -> tuple[Problem, bool]:
     """The problem with any large error of its cameras corrected, and whether they are now seen to agree."""
     observations = problem.observations
     _log.info(

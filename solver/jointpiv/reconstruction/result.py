@@ -129,7 +129,7 @@ def particles_result(problem: Problem, solution: Solution, settings: Settings, d
     report = replace(report, chosen={**report.chosen, "threshold": chosen.threshold}, double_frame=double_frame)
     reported = replace(chosen.particles, intensities=chosen.particles.intensities * np.float32(chosen.typical))
     # A probe is recovered from a fresh residual, so it does not show a clear particle that the search has given up.
-    missed = 1 - (1 - missed_share(solution, reported, settings.sparsity)) * (1 - overlooked)
+    missed = 1 - (1 - missed_share(solution, reported, chosen.rows, settings.sparsity)) * (1 - overlooked)
     if is_crowded:  # elsewhere a missed particle leaves a peak of its own, and such light is that of outsiders
         missed = max(missed, unreported_light(fit, reported, (threshold or 0) * chosen.typical))
     report = verdict.with_missed(report, missed, cause)

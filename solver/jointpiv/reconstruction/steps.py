@@ -175,7 +175,7 @@ def refine_cameras(state: State, _: Plan) -> None:
 
 
 def refine_optics(state: State, _: Plan) -> None:
-    """Refine those, and the PSF's shape unless the settings fix it."""
+    """Refine the cameras, their shake, their gains, and the PSF's shape unless the settings fix it."""
     _refine_optics(state, learns_shape=not state.settings.blob_size)
 
 
@@ -200,7 +200,7 @@ def refine_noise(state: State, _: Plan) -> None:
 
 
 def refine_noise_and_dirt(state: State, _: Plan) -> None:
-    """Do the same, and count the light as noise that both exposures leave at the same pixels."""
+    """Refine the noise, and count light as noise if both exposures leave it at the same pixels."""
     _refine_noise(state, finds_dirt=True)
 
 

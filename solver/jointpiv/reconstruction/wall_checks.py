@@ -16,7 +16,7 @@ from jointpiv.walls.shadows import NO_SHADOWS
 from jointpiv.walls.wall import name_of
 
 _DEPTH = 1.5  # voxels beyond a wall: more than a position's error, and than a careful measurement of the wall's place
-_SIGNIFICANT = 4.0  # Poisson deviations above the decoys; a false alarm would condemn a good result
+_LEAST_POISSON_DEVIATIONS = 4.0  # Poisson deviations above the decoys; a false alarm would condemn a good result
 _FEWEST_CROSSING = 0.002  # of the tracers; fewer may be wrong links
 
 
@@ -31,10 +31,10 @@ def trespassers(fit: Fit, tracers: Clusters) -> dict[str, int]:
 
     positions = tracers.particles.positions[fit.observations.volume.contains(tracers.particles.first_positions)]
     crossing = (geometry.distances(positions[:, -1], _DEPTH) < -_DEPTH).sum(axis=1)
-    counts = crossing * (crossing > max(_SIGNIFICANT**2, _FEWEST_CROSSING * len(positions)))
+    counts = crossing * (crossing > max(_LEAST_POISSON_DEVIATIONS**2, _FEWEST_CROSSING * len(positions)))
     if any(wall.surface for wall in geometry.walls):
         targets, decoys = map(counted, _unexplained_points(fit, tracers))
-        counts += (targets - decoys) * (targets - decoys > _SIGNIFICANT * np.sqrt(targets + decoys + 1))
+        counts += (targets - decoys) * (targets - decoys > _LEAST_POISSON_DEVIATIONS * np.sqrt(targets + decoys + 1))
     return {name_of(wall): int(count) for wall, count in zip(geometry.walls, counts, strict=True) if count}
 
 

@@ -16,7 +16,7 @@ _LARGEST_SIDE = 1024  # pixels that are looked at, along each axis; they hold th
 _SCALES = 5  # of 2, 4, 8, 16 and 32 pixels; the coarsest still tells steps of 30 pixels from longer ones
 _TILES = 6  # along each axis; their scatter gives the standard error
 _EMPTY = 0.1  # of the mean tile's change; a tile with less shows mostly noise, and counts for less
-_SIGNIFICANT = 4.0  # standard errors, as a long recording makes very many comparisons
+_LEAST_STANDARD_ERRORS = 4.0  # standard errors, as a long recording makes very many comparisons
 
 
 class Bands(NamedTuple):
@@ -27,7 +27,7 @@ class Bands(NamedTuple):
 
     @classmethod
     def of(cls, image: np.ndarray, window: Window = np.s_[:, :]) -> Bands:
-        """Of the middle of a (rows, columns) image's `window`."""
+        """Take the bands of the middle of a (rows, columns) image's `window`."""
         seen = image[window]
         top, left = (max(side - _LARGEST_SIDE, 0) // 2 for side in seen.shape)
         level = np.nan_to_num(seen[top:, left:][:_LARGEST_SIDE, :_LARGEST_SIDE].astype(np.float32), posinf=0, neginf=0)
@@ -62,7 +62,7 @@ def exceeds(larger: np.ndarray, smaller: np.ndarray, factor: float) -> np.ndarra
     both = larger + smaller
     excess = (larger - smaller) / (both + _EMPTY * both.mean(axis=1, keepdims=True) + 1e-30)  # so no tile decides alone
     error = excess.std(axis=1, ddof=1) * np.sqrt(excess.shape[1])
-    return (larger.sum(axis=1) > factor * smaller.sum(axis=1)) & (excess.sum(axis=1) > _SIGNIFICANT * error)
+    return (larger.sum(axis=1) > factor * smaller.sum(axis=1)) & (excess.sum(axis=1) > _LEAST_STANDARD_ERRORS * error)
 
 
 def correlations(first: Bands, second: Bands) -> np.ndarray:

@@ -82,7 +82,7 @@ def draft_experiment(
 
 
 def quoted(name: str) -> str:
-    """As a string of TOML."""
+    """Write a name as a string of TOML."""
     return json.dumps(name, ensure_ascii=False)
 
 

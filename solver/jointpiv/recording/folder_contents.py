@@ -79,7 +79,7 @@ def survey(folder: Path) -> tuple[list[str], list[str]]:
 
 
 def _camera_series(names: list[str]) -> list[Series]:
-    """Those of separate cameras, or none. One number in the names counts frames; the rest names the camera."""
+    """Return the series of separate cameras, or none. One number in a name counts frames; the rest names the camera."""
     options = []
     for from_end, before in itertools.product((1, 2, 3, 0), (_LETTER_FIRST, "")):
         groups = defaultdict(list)

@@ -70,7 +70,7 @@ class Footage:
         return self._usual_contrast > 0 and self._bands_of(image, pixels).contrast < _UNLIT * self._usual_contrast
 
     def fault(self, pair: tuple[int, ...], pixels: np.ndarray, in_sets_of_two: bool) -> Fault:
-        """Of the timing of two images with these `pixels`, by their neighbours where order alone has paired them."""
+        """Return any fault in the timing of two images. Where order alone paired them, their neighbours are asked."""
         if len(self.images) > 2 and is_copy(pixels):  # a lone pair may be looked at, and is refused by its solve
             return Fault.REPEATED
         timeline = self._timeline

@@ -14,9 +14,7 @@ from jointpiv.recording.listing import Listing
 from jointpiv.recording.numbering import exposures_of
 from jointpiv.recording.sequence import ImageRef
 
-# Shares of the volume that a mask leaves in view. Masks hide bodies and glare, which seldom fill most of a volume.
-_NEXT_TO_NOTHING = 0.05
-_LITTLE = 0.3
+_LITTLE = 0.3  # of the volume, that a mask leaves in view; bodies and glare seldom fill most of it
 
 _INVERT = "A mask is white where pixels count. If this one is inverted, give invert_mask = true, or else false."
 
@@ -24,7 +22,7 @@ _INVERT = "A mask is white where pixels count. If this one is inverted, give inv
 class Masks:
     """For images of `shape` (rows, columns), in which the volume covers the (n, 2) `pixels`.
 
-    Raises InputError if the first mask seems inverted. `warnings` says if it may be.
+    `warnings` says if the first mask may be inverted.
     """
 
     def __init__(self, files: CameraFiles, listing: Listing, shape: tuple[int, ...], pixels: np.ndarray) -> None:
@@ -80,8 +78,6 @@ class Masks:
                 f"{'black' if self._inverted else 'white'} are taken to count. Give invert_mask = true for the black "
                 "ones, or false for the white."
             )
-        elif left < _NEXT_TO_NOTHING:
-            raise InputError(f"its mask {first.path} hides {1 - left:.0%} of the volume. {_INVERT}")
         elif left < _LITTLE:
             self.warnings.append(f"its mask hides {1 - left:.0%} of the volume. {_INVERT}")
 

@@ -264,7 +264,7 @@ def sources_of(recording: Recording, pair: int) -> PairSources:
 
 
 def declarations(recording: Recording) -> list[object]:
-    """As JSON values, the keys that decide what a recording's images mean, and that their pixels do not show."""
+    """Return, as JSON values, the keys that decide what a recording's images mean and that their pixels do not show."""
     experiment = recording._experiment
     return [recording._timeline.series, experiment.check_timing, [each.invert_mask for each in experiment.cameras]]
 
@@ -281,7 +281,7 @@ def seeding_of(recording: Recording) -> float | None:
 
 
 def with_seeding(recording: Recording, particle_count: float | None) -> Recording:
-    """The same recording, with the grid of so many particles. Pairs that are added to a run keep the run's grid."""
+    """Return the recording with the grid of so many particles, so that pairs added to a run keep the run's grid."""
     same = copy.copy(recording)
     same.particle_count = particle_count
     return same

@@ -34,7 +34,7 @@ _MOST_RAYS = 400  # from the brightest spots; their mean score is then sure to a
 _TOLERANCES = (1, 5)  # pixels across: for cameras that are well calibrated, and for those that have moved
 _STEP = 1.5  # pixels along a ray, so that no spot is stepped over
 _DECOY = 12.0  # pixels by which the other cameras are moved, to see what chance gives
-_SIGNIFICANT = 5.0  # standard errors by which the true cameras must beat those
+_LEAST_STANDARD_ERRORS = 5.0  # standard errors by which the true cameras must beat those
 
 
 class StaticBackground(NamedTuple):
@@ -81,12 +81,12 @@ def _creep(images: np.ndarray, level: np.ndarray, rows: np.ndarray, columns: np.
         np.clip(own[:_MOST_SPOTS], 2, size - 3)[:, None] + steps
         for own, size, steps in zip((rows, columns), level.shape, (down, across), strict=True)
     )
-    slopes = np.array(
+    jacobians = np.array(
         [level[rows + 1, columns] - level[rows - 1, columns], level[rows, columns + 1] - level[rows, columns - 1]]
     )
-    slopes -= slopes.mean(axis=2, keepdims=True)
-    places = np.einsum("tnp,anp->tna", np.nan_to_num(images[:, rows, columns].astype(float)), slopes)
-    places /= np.square(slopes).sum(axis=(0, 2))[:, None] + 1e-30
+    jacobians -= jacobians.mean(axis=2, keepdims=True)
+    places = np.einsum("tnp,anp->tna", np.nan_to_num(images[:, rows, columns].astype(float)), jacobians)
+    places /= np.square(jacobians).sum(axis=(0, 2))[:, None] + 1e-30
     places -= places.mean(axis=0)
     places -= np.median(places, axis=1, keepdims=True)
     steps = np.square(np.diff(places, axis=0)).sum(axis=(0, 2))
@@ -135,4 +135,4 @@ def _cameras_agree(views: list[tuple[StaticBackground, Camera]], volume: Volume)
     scores = np.zeros((*faintest.shape[:2], len(origins), steps), np.float32)
     scores[..., rays, places] = faintest
     gains = -np.diff(scores.max(axis=-1), axis=1)[:, 0]
-    return bool((gains.sum(axis=1) > _SIGNIFICANT * np.sqrt(np.square(gains).sum(axis=1))).any())
+    return bool((gains.sum(axis=1) > _LEAST_STANDARD_ERRORS * np.sqrt(np.square(gains).sum(axis=1))).any())

@@ -42,7 +42,7 @@ Images = Callable[[int], Bands | None]  # by their distance from a step's first 
 
 
 def fault_in_series(images: Images) -> Fault:
-    """Of the step from image 0 to image 1 of a time series."""
+    """Return any fault in the step from image 0 to image 1 of a time series."""
     own = _change(images, 0, 1)
     nearest = [each for n in (-1, 1) if (each := _change(images, n, n + 1)) is not None]
     if own is None or not any((exceeds(own, each, _ALIKE) | exceeds(each, own, _ALIKE)).any() for each in nearest):
@@ -56,7 +56,7 @@ def fault_in_series(images: Images) -> Fault:
 
 
 def fault_in_double_frame(images: Images) -> Fault:
-    """Of the double frame of images 0 and 1."""
+    """Return any fault in the double frame of images 0 and 1."""
     own = _change(images, 0, 1)
     between = [each for n in (-1, 1) if (each := _change(images, n, n + 1)) is not None]
     longer = own is not None and any(exceeds(own, each, _CLEARLY_LONGER).any() for each in between)

@@ -18,7 +18,7 @@ _FLOOR = 0.15  # of a typical peak: the faintest that could be reported as a par
 _NOISE_FLOOR = 3.0  # deviations, in all other cameras at once
 _BRIGHT_PEAK = 3.0  # floors; such a particle shows above the floor in every camera, even off its centre
 _DECOY = 2.0  # sigmas along both axes, where a particle image has nothing left of its peak
-_SIGNIFICANT = 2.5  # standard errors, against each of about ten decoys; a miss only costs a self-calibration
+_LEAST_STANDARD_ERRORS = 2.5  # standard errors, against each of about ten decoys; a miss only costs a self-calibration
 BEYOND_DOUBT = 5.0  # standard errors; a false alarm would refuse a good recording
 _GLANCE = 4  # every so many peaks are tried first: for cameras that agree, those leave no doubt
 _SWAP_DECOY = 5.0  # pixels: beyond the widest particle image that is drawn
@@ -51,7 +51,7 @@ class CameraAgreement:
         for moved in (each for camera in range(len(self._shifts)) for each in self._decoys(camera)):
             if significance(self.own_scores[::_GLANCE] - self.scores(moved, _GLANCE)) > BEYOND_DOUBT:
                 continue
-            if significance(self.own_scores - self.scores(moved)) < _SIGNIFICANT:
+            if significance(self.own_scores - self.scores(moved)) < _LEAST_STANDARD_ERRORS:
                 return False
         return True
 
@@ -63,7 +63,7 @@ class CameraAgreement:
         """
         decoys = map(self._decoys, range(len(self._shifts)))
         losses = [significance(self.own_scores - np.mean(list(map(self.scores, each)), axis=0)) for each in decoys]
-        return min(losses) < _SIGNIFICANT and max(losses) > BEYOND_DOUBT
+        return min(losses) < _LEAST_STANDARD_ERRORS and max(losses) > BEYOND_DOUBT
 
     @cached_property
     def better_order(self) -> list[int] | None:

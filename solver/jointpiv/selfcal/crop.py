@@ -25,20 +25,20 @@ def crops_of(given: Sequence[Camera], corrected: Sequence[Camera], points: np.nd
     shifts = np.zeros(pixels.shape[1])
     pattern = 0.0
     for _ in range(_ROUNDS):
-        slopes = np.concatenate([camera.jacobian(points) for camera in given], axis=1)
-        inverses = np.linalg.pinv(slopes)
-        unexplained = np.eye(len(shifts)) - slopes @ inverses  # of a miss, by any move of its point
-        misses = pixels + shifts - np.hstack([camera.project(points) for camera in given])
+        jacobians = np.concatenate([camera.jacobian(points) for camera in given], axis=1)
+        inverses = np.linalg.pinv(jacobians)
+        unexplained = np.eye(len(shifts)) - jacobians @ inverses  # of a residual, by any move of its point
+        residuals = pixels + shifts - np.hstack([camera.project(points) for camera in given])
         system = unexplained.reshape(-1, len(shifts))
-        disparities = (unexplained @ misses[..., None]).ravel()
+        disparities = (unexplained @ residuals[..., None]).ravel()
         if not pattern:
-            evident = np.linalg.svd(slopes.mean(axis=0))[0][:, 3:]  # the shifts that no move of the world resembles
+            evident = np.linalg.svd(jacobians.mean(axis=0))[0][:, 3:]  # the shifts that no move of the world resembles
             pattern = _solved(system @ evident, disparities)[1]
             if pattern < _FAINTEST:
                 return None
         step, left = _solved(system, disparities)
         shifts -= step
-        points = points + (inverses @ (misses - step)[..., None])[..., 0]
+        points = points + (inverses @ (residuals - step)[..., None])[..., 0]
     crops = shifts.reshape(-1, 2)
     inward = crops.min() > -_OUTWARD * crops.max()
     hidden = np.linalg.norm(crops.mean(axis=0))  # about the move of the world that self-calibration has not seen

@@ -32,7 +32,9 @@ _OUTSIDE = 32  # voxels beyond the domain, where cameras that are off may put a 
 
 _CURVATURE = 2.0  # pixels by which a distorted epipolar line may leave the straight one
 
-_SIGNIFICANT = 7.0  # deviations of the chance level; the histogram has 180,000 bins, and its counts have long tails
+_LEAST_DEVIATIONS = (
+    7.0  # deviations of the chance level; the histogram has 180,000 bins, and its counts have long tails
+)
 _SMOOTHED_VARIANCE = 0.0225  # (4 pi)^(-3/2): what smoothing by one bin leaves of a Poisson count's variance
 _LONE_MATCH = 0.004  # (2 pi)^(-3): one smoothed match's height, squared, so that it counts for one deviation at most
 _SURROUNDINGS = 11  # bins: several times the width of a true peak
@@ -58,9 +60,9 @@ class _Search(NamedTuple):
 # The cheap searches come first, and must be clearer. In the last, each camera may be off by 10 pixels: two add up
 # across an epipolar line, and three in the third camera.
 _SEARCHES = (
-    _Search(700, 22, 32, 2 * _SIGNIFICANT),
-    _Search(_MOST_PEAKS, 7, 10, 1.5 * _SIGNIFICANT),
-    _Search(_MOST_PEAKS, 22, 32, _SIGNIFICANT),
+    _Search(700, 22, 32, 2 * _LEAST_DEVIATIONS),
+    _Search(_MOST_PEAKS, 7, 10, 1.5 * _LEAST_DEVIATIONS),
+    _Search(_MOST_PEAKS, 22, 32, _LEAST_DEVIATIONS),
 )
 
 
@@ -170,7 +172,7 @@ def _pairs(
     i = i[inside]
     j = j[inside]
     points = points.take(inside, 0)
-    # Newton steps by the slopes at the middle: onto the first peak's line of sight, and along it to the second peak.
+    # Newton steps by the Jacobians at the middle: onto the first peak's line of sight, and along it to the second peak.
     sliding = rays[:, :, None] * along[:, None]
     onto = (np.eye(3) - sliding @ jacobians[:, b]) @ _right_inverse(jacobians[:, a])
     steps = np.concatenate([onto, sliding], axis=2).take(i, 0)
@@ -234,7 +236,7 @@ def _significances(counts: np.ndarray) -> np.ndarray:
 
 
 def _significances_across(pairs: list[_PeakPairs], search: _Search) -> np.ndarray:
-    """The same for bins of `across` alone, which is all that two cameras can disagree about."""
+    """Return the significances of bins of `across` alone, which is all that two cameras can disagree about."""
     across = np.concatenate([each.across for each in pairs])
     counts = np.histogram(across, np.arange(-search.across, search.across + 1))[0]
     counts = ndimage.gaussian_filter(counts.astype(float), 1.0)

@@ -79,7 +79,7 @@ def _least_error(count: int) -> float:
 
 
 def median_disparity(fit: Fit, rows: np.ndarray, correction: CameraCorrection) -> tuple[float, float]:
-    """Of some particles, in the fit's pixels: without the `correction` that the fit was made with, and with it."""
+    """Return some particles' median disparity in the fit's pixels: without the fit's `correction`, and with it."""
     remaining = image_offsets(fit, rows).mean(axis=0).swapaxes(0, 1)
     corrected = correction.at(fit.particles.first_positions[rows])
     seen = fit.data.seen[rows, : fit.observations.cameras]
@@ -108,5 +108,5 @@ def calibration_variance(fit: Fit, rows: np.ndarray) -> float:
     )
     products = (own * others).sum(axis=(1, 2)) / (2 * fit.observations.cameras - 3)
     shared = max(products.mean() - products.std() / np.sqrt(len(products) / 2), 0)  # less its standard error
-    slopes = fit.data.jacobians[rows].mean(axis=0).reshape(-1, 3).astype(float)
-    return float(shared * np.trace(np.linalg.inv(slopes.T @ slopes)))
+    jacobians = fit.data.jacobians[rows].mean(axis=0).reshape(-1, 3).astype(float)
+    return float(shared * np.trace(np.linalg.inv(jacobians.T @ jacobians)))

@@ -14,7 +14,7 @@ from jointpiv.selfcal.disparity import find_correction
 
 _REACH = 6  # pixels to either side that are searched around predicted particles
 _MOST_PARTICLES = 400  # their summed images show a shift to a twentieth of a pixel
-_SIGNIFICANT = 5.0  # standard errors by which the best shift must beat none; a miss is left to the solve
+_LEAST_STANDARD_ERRORS = 5.0  # standard errors by which the best shift must beat none; a miss is left to the solve
 
 
 def shake_between_exposures(
@@ -67,7 +67,7 @@ def shake_from_prediction(observations: Observations, expected: ParticleState) -
         fine = products(finer)
         best = fine.sum(axis=1).argmax()
         gains = fine[best] - coarse[len(trials) // 2]
-        return finer[best], bool(gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains)))
+        return finer[best], bool(gains.mean() > _LEAST_STANDARD_ERRORS * gains.std() / np.sqrt(len(gains)))
 
     shifts, clear = zip(*thread_map(best_shift, range(observations.cameras)), strict=True)
     if not any(clear):

@@ -65,19 +65,19 @@ class Case:
 
     @property
     def radius(self) -> float:
-        """Of the opaque sphere around the origin, or 0 if there is none."""
+        """The radius of the opaque sphere around the origin, or 0 if there is none."""
         return VOXEL * sphere_radius(np.array(self.size, float)) * (self.flow == "sphere")
 
     @property
     def walls(self) -> list[Wall]:
-        """Those that are declared."""
+        """The walls that are declared."""
         walls = [Wall(face=face) for face in WALL_FACES.get(self.flow, ())]
         if self.radius:
             walls.append(Wall(surface=VtkSurface(*sphere_surface(self.radius), _SPHERE), slip=True))
         return walls if self.declared else []
 
     def in_fluid(self, points: np.ndarray) -> np.ndarray:
-        """Those of (n, 3) points that are not in the sphere."""
+        """Return those of (n, 3) points that are not in the sphere."""
         return points[np.linalg.norm(points, axis=1) >= self.radius]
 
     @cached_property

@@ -83,7 +83,7 @@ def boundary_layer(size: np.ndarray, rng: np.random.Generator) -> Field:
 
 
 def sphere_radius(size: np.ndarray) -> float:
-    """Of the opaque sphere in the middle of the volume, in the flows called "sphere"."""
+    """Return the radius of the opaque sphere in the middle of the volume, in the flows called "sphere"."""
     return 0.2 * float(size.min())
 
 

@@ -117,8 +117,8 @@ def _on_plane(view: View, pose: np.ndarray, level: float, plate: Plate) -> np.nd
     back = fit_pinhole(np.c_[camera.project(world(markers)), np.zeros(len(markers))], markers)
     places = back.project(np.c_[pixels, np.zeros(len(pixels))])
     for _ in range(6):
-        slopes = camera.jacobian(world(places)) @ pose[:, :2]
-        places += np.linalg.solve(slopes, (pixels - camera.project(world(places)))[..., None])[..., 0]
+        jacobians = camera.jacobian(world(places)) @ pose[:, :2]
+        places += np.linalg.solve(jacobians, (pixels - camera.project(world(places)))[..., None])[..., 0]
     splines = (interpolate.RectBivariateSpline(rows, columns, each.reshape(_RAYS, -1), kx=5, ky=5) for each in places.T)
     return np.array([spline(*map(np.arange, shape)) for spline in splines])
 

@@ -55,13 +55,13 @@ def score(case: Case, particles: Particles, flow: Grid | None, pair: int = 0) ->
         particle_error = _mean_length(particles.velocities[hits] - case.velocity(found, pair)) * case.dt / VOXEL
     if flow is not None:
         probes = _probes(case)
-        misses = flow.at(probes) - case.velocity(probes, pair)
-        aee = _mean_length(misses) * case.dt / VOXEL
+        residuals = flow.at(probes) - case.velocity(probes, pair)
+        aee = _mean_length(residuals) * case.dt / VOXEL
         shown = True if flow.blanked is None else ~flow.blanked
         mean_divergence = np.abs(divergence(flow.values, flow.spacing)).mean(where=shown) * case.dt
         if flow.uncertainty is not None:
             flow_ratio = float(
-                np.linalg.norm(misses) / np.linalg.norm(replace(flow, values=flow.uncertainty).at(probes))
+                np.linalg.norm(residuals) / np.linalg.norm(replace(flow, values=flow.uncertainty).at(probes))
             )
     inside = case.volume.contains(truth)
     precision = 100 * len(hits) / max(len(particles), 1)

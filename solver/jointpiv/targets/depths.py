@@ -24,7 +24,7 @@ from jointpiv.targets.labelling.matching import Key
 
 _FEWEST = 12  # markers of a photograph, and of those the ones whose pixels two more planes cover
 _MARKERS_PER_TERM = 3  # of the polynomial that takes pixels to the plate
-_WILD = 5.0  # median misses, which is six standard deviations
+_OUTLYING = 5.0  # median residuals, which is six standard deviations
 _LEAST_SHIFT = 0.05  # pixels in the images; markers are no surer than that, so such planes stay as they were stated
 # Of the step between planes. If only two can be taken as stated, they may be the wrong two, and the scale of Z errs by
 # up to half of the shift. If most are as stated, a plane need only be nearer to its own depth than to the next.
@@ -67,18 +67,18 @@ def fit_depths(depths: Sequence[float], labelled: Labelled) -> None:
 def _bend(markers: dict[Key, Markers], planes: np.ndarray, middle: int) -> np.ndarray:
     """(3,) k for a plane between its two neighbours. It is 0 if it is within the noise, or if too little shows it."""
     slopes = []
-    misses = []
+    residuals = []
     for camera in sorted({key[0] for key in markers}):
         keys = {planes[key[1]]: key for key in markers if key[0] == camera}
         if all(middle + step in keys for step in (-1, 0, 1)):
             three = [_one_level(markers[keys[middle + step]]) for step in (-1, 0, 1)]
             if (rays := _rays(*three)) is not None:
                 slopes.append(rays[0])
-                misses.append(rays[1])
+                residuals.append(rays[1])
     if len(slopes) < 2:
         return np.zeros(3)
     design = np.concatenate(slopes)
-    wanted = np.concatenate(misses)
+    wanted = np.concatenate(residuals)
     if np.linalg.cond(design) > 100:  # the cameras look the same way, and cannot tell depth from sideways
         return np.zeros(3)
     bend = np.linalg.lstsq(design, wanted, rcond=None)[0]
@@ -105,7 +105,7 @@ def _rays(before: Markers, middle: Markers, after: Markers) -> tuple[np.ndarray,
 
 
 def _one_level(markers: Markers) -> Markers:
-    """Those on the higher level, if the plate has two."""
+    """Return the markers on the higher level, if the plate has two."""
     return markers.subset(markers.points[:, 2] == markers.points[:, 2].max())
 
 
@@ -124,8 +124,8 @@ def _on_plate(markers: Markers, pixels: np.ndarray) -> np.ndarray:
         homography = fit_pinhole(own[kept], places[kept])
         left = places - homography.project(own)
         coefficients = np.linalg.lstsq(terms[kept], left[kept], rcond=None)[0]
-        misses = np.linalg.norm(left - terms @ coefficients, axis=1)
-        kept = misses <= _WILD * np.median(misses)
+        residuals = np.linalg.norm(left - terms @ coefficients, axis=1)
+        kept = residuals <= _OUTLYING * np.median(residuals)
     return homography.project(wanted) + monomials(wanted, exponents) @ coefficients
 
 

@@ -16,11 +16,11 @@ from jointpiv.cameras.polynomial import exponents_of, monomials
 from jointpiv.targets.labelling.labelled import Markers
 from jointpiv.volume import Volume
 
-_WILD = 5.0  # median misses, which is six standard deviations
-_LEAST_WILD = 0.1  # pixels: what is asked of a marker
-_LEAST_WILD_IN_PLANE = 0.5  # pixels; a plane's own misses are so small that its flaws would count as wild
+_OUTLYING = 5.0  # median residuals, which is six standard deviations
+_LEAST_OUTLYING = 0.1  # pixels: what is asked of a marker
+_LEAST_OUTLYING_IN_PLANE = 0.5  # pixels; a plane's own residuals are so small that its flaws would count as outliers
 _FEWEST_FOR_TREND = 40  # markers: several for each of its six terms
-_REFITS = 2  # a few wild markers hardly move the first fit, which is robust
+_REFITS = 2  # a few outliers hardly move the first fit, which is robust
 
 
 class CameraFit(NamedTuple):
@@ -45,9 +45,9 @@ def fit_markers(
     choice = choose(models, points, pixels, volume)
     kept = np.ones(len(points), bool)
     for _ in range(_REFITS):
-        misses = choice.camera.project(points) - pixels
-        parts = zip(*(np.split(each, np.cumsum(counts)[:-1]) for each in (pixels, misses)), strict=True)
-        fitting = _tame(misses) & np.concatenate([_tame_beside_trend(*each) for each in parts])
+        residuals = choice.camera.project(points) - pixels
+        parts = zip(*(np.split(each, np.cumsum(counts)[:-1]) for each in (pixels, residuals)), strict=True)
+        fitting = _inliers(residuals) & np.concatenate([_inliers_beside_trend(*each) for each in parts])
         if np.array_equal(fitting, kept) or is_flat(points[fitting]):
             break
         kept = fitting
@@ -60,20 +60,21 @@ def fit_markers(
     return CameraFit(calibration, kept, choice.held_out, models[-1].camera())
 
 
-def _tame(misses: np.ndarray, least: float = _LEAST_WILD) -> np.ndarray:
-    lengths = np.linalg.norm(misses, axis=1)
-    return lengths < max(_WILD * np.median(lengths), least)
+def _inliers(residuals: np.ndarray, least: float = _LEAST_OUTLYING) -> np.ndarray:
+    lengths = np.linalg.norm(residuals, axis=1)
+    return lengths < max(_OUTLYING * np.median(lengths), least)
 
 
-def _tame_beside_trend(pixels: np.ndarray, misses: np.ndarray) -> np.ndarray:
-    """(n,) the same for one photograph, less its misses' quadratic trend: a plate that is off its depth hides them."""
+def _inliers_beside_trend(pixels: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Return the (n,) inliers of one photograph, less its residuals' quadratic trend, which would hide outliers."""
     kept = np.ones(len(pixels), bool)
     if len(pixels) >= _FEWEST_FOR_TREND:
         places = (pixels - pixels.mean(axis=0)) / np.ptp(pixels)
         terms = monomials(np.c_[places, places[:, 0]], exponents_of("1 X Y XX XY YY"))
         for _ in range(4):
-            kept = _tame(
-                misses - terms @ np.linalg.lstsq(terms[kept], misses[kept], rcond=None)[0], _LEAST_WILD_IN_PLANE
+            kept = _inliers(
+                residuals - terms @ np.linalg.lstsq(terms[kept], residuals[kept], rcond=None)[0],
+                _LEAST_OUTLYING_IN_PLANE,
             )
         around = spatial.KDTree(pixels).query(pixels, range(2, 6))[1]
         kept &= kept[around].mean(axis=1) > 0.5  # one that fits amid others that do not is part of the same reflection

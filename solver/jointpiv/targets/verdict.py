@@ -41,11 +41,11 @@ def judge(target: Target, labelled: Labelled, fits: list[CameraFit], shapes: lis
         spacing = np.median([spatial.KDTree(each).query(each, 2)[0][:, 1].mean() for each in own])
         residual = fit.calibration.residual or 0
         hints = target.views[k].hints[: None if target.pattern == "points" else 0]
-        misses = np.linalg.norm(fit.calibration.camera.project(hints[:, :3]) - hints[:, 3:], axis=1)
+        residuals = np.linalg.norm(fit.calibration.camera.project(hints[:, :3]) - hints[:, 3:], axis=1)
         labelled.warnings += [
             "camera {}: the hint for {:g} {:g} {:g} lies {:.0f} px from where the other markers put it. Check it, and "
             "the labels in the report.".format(k + 1, *row[:3], miss)
-            for row, miss in zip(hints, misses, strict=True)
+            for row, miss in zip(hints, residuals, strict=True)
             if miss > _WORST_HINT * spacing
         ]
         if residual > max(_WORST_RESIDUAL * spacing, 2 * POOR_RESIDUAL) or fit.kept.mean() < 1 - _MOST_DROPPED:
@@ -91,12 +91,12 @@ def _refocused(labelled: Labelled, fits: list[CameraFit]) -> list[str]:
     for k, fit in enumerate(fits):
         found = []
         for own in (each for key, each in labelled.markers.items() if key[0] == k):
-            misses = own.pixels - fit.physical.project(own.points)
-            misses -= np.median(misses, axis=0)
+            residuals = own.pixels - fit.physical.project(own.points)
+            residuals -= np.median(residuals, axis=0)
             arms = own.pixels - own.pixels.mean(axis=0)
-            zoom = np.sum(misses * arms) / np.sum(arms**2)
+            zoom = np.sum(residuals * arms) / np.sum(arms**2)
             found.append(
-                [zoom, *(np.median(np.linalg.norm(each, axis=1)) for each in (zoom * arms, misses - zoom * arms))]
+                [zoom, *(np.median(np.linalg.norm(each, axis=1)) for each in (zoom * arms, residuals - zoom * arms))]
             )
         zoom, explained, left = np.sqrt(np.square(found).mean(axis=0))
         if zoom > _MOST_ZOOM and explained > left:
@@ -132,8 +132,8 @@ def _check_parallax(fits: list[CameraFit]) -> None:
     parallaxes = []
     for fit in fits:
         points = np.asarray(fit.calibration.markers)[:, :3]
-        slopes = fit.physical.jacobian(points.mean(axis=0))[0]
-        parallaxes.append(np.linalg.norm(np.linalg.solve(slopes[:, :2], slopes[:, 2])))
+        jacobians = fit.physical.jacobian(points.mean(axis=0))[0]
+        parallaxes.append(np.linalg.norm(np.linalg.solve(jacobians[:, :2], jacobians[:, 2])))
     if not _LEAST_PARALLAX < max(parallaxes) < _MOST_PARALLAX:
         raise InputError(
             f"the plate moves in the images by {max(parallaxes):.2g} times its change of depth, which no cameras that "

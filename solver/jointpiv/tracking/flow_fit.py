@@ -16,7 +16,7 @@ from jointpiv.flow.field import Flow
 from jointpiv.flow.frame_fit import FrameFit, Motion
 from jointpiv.flow.grid import GridSpec
 from jointpiv.flow.seeding import mean_spacing
-from jointpiv.linking.debris import is_debris
+from jointpiv.linking.strays import is_debris
 from jointpiv.outputs import Particles, Report, Result
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.result import with_flow

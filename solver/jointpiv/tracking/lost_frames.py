@@ -11,7 +11,7 @@ from jointpiv.compute.neighbours import nearest_rows
 LONG_STEP = 1.6  # times the usual step: over halfway to two steps, as fast particles leave the volume in those
 _STEADY = 1.25  # steps within this factor are alike
 _REACH = 3  # steps to either side; most of them are still sound if another frame is lost
-_SIGNIFICANT = 5.0  # standard errors of a step's mean square, as a long recording has very many steps
+_LEAST_STANDARD_ERRORS = 5.0  # standard errors of a step's mean square, as a long recording has very many steps
 _FEWEST = 10  # particles
 _FASTEST = 0.98  # quantile of the displacements at which they are capped, so that no wrong link decides
 
@@ -26,7 +26,7 @@ def step_length(points: np.ndarray, displacements: np.ndarray) -> float | None:
     lengths = np.linalg.norm(displacements, axis=1, keepdims=True) + 1e-30
     capped = displacements * np.minimum(np.quantile(lengths, _FASTEST) / lengths, 1)
     products = np.einsum("ni,ni->n", capped, capped[nearest_rows(points, points, 2)[1][:, 1]])
-    is_clear = products.mean() > _SIGNIFICANT * products.std() / np.sqrt(len(products))
+    is_clear = products.mean() > _LEAST_STANDARD_ERRORS * products.std() / np.sqrt(len(products))
     return float(np.sqrt(products.mean())) if is_clear else None
 
 

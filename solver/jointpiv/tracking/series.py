@@ -26,7 +26,7 @@ from jointpiv.tracking.flow_fit import SegmentFlows
 from jointpiv.tracking.store import StoredChunk, StoredSegment
 
 # Voxels between two segments' positions in their shared frame; no two particles are resolved closer.
-_SAME_PARTICLE = 1.5
+_SAME_PLACE = 1.5
 
 
 def wants_tracks(settings: Settings) -> bool:
@@ -48,7 +48,7 @@ class JoinedSegment:
             new = segment.particles(seam)
             centre = new.positions[:1].sum(axis=0)  # so that float32 is enough
             here, there = ((each.positions - centre) / segment.voxel for each in (old, new))
-            a, b = mutually_nearest(here, there, _SAME_PARTICLE)
+            a, b = mutually_nearest(here, there, _SAME_PLACE)
             self.ids[np.asarray(new.ids)[b]] = np.asarray(old.ids)[a]
 
     def particles(self, frame: int) -> Particles:
@@ -87,7 +87,7 @@ class Tracking:
         return self._opened[number]
 
     def missing(self, numbers: Sequence[int]) -> list[int]:
-        """Those of these chunks that are not stored yet."""
+        """Return those of these chunks that are not stored yet."""
         return [number for number in numbers if not self.stored(number).exists()]
 
     def track(self, numbers: Sequence[int], progress: Progress) -> None:
@@ -187,7 +187,7 @@ class Tracking:
                     yield latest
 
     def _frames_and_grid(self) -> tuple[Frames, GridSpec]:
-        """Of the first pair that has been solved. All pairs have its cameras, time step and grid."""
+        """Return the frames and grid of the first pair that was solved. All pairs share its cameras and time step."""
         if self._common is None:
             chunks = (self._opened[number] for number in sorted(self._opened))
             first = next(segment for each in chunks if each.exists() for segment in each.segments())

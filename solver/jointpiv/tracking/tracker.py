@@ -49,7 +49,7 @@ _FLOW_SLACK = 0.2  # voxels, beside the scatter
 _LASTING_HAZE = 0.3  # of a frame's, that is taken for background: it then follows about three frames
 
 _SURE = 0.7  # of a typical intensity: such a track is no ghost's, and does not vanish by dimming
-_SAME_PARTICLE = 0.4  # of a track's intensity; a fainter detection there is more likely a ghost
+_LEAST_INTENSITY_SHARE = 0.4  # of a track's intensity; a fainter detection there is more likely a ghost
 _LEAST_CONTINUED = 0.4  # of the sure tracks; a frame that continues fewer belongs to another moment
 _LEAST_FOUND = 0.01  # share of the particles; it only keeps their estimated number finite
 _FORESEEN = 1.5  # voxels: within this, a predicted particle image overlaps the true one
@@ -77,7 +77,7 @@ class Tracker:
 
     `present` is about how many particles the volume holds at the first of them, with those that were missed.
 
-    The PSF, the cameras and the background pass from each frame to the next. All but the form are refined on each.
+    The PSF, the cameras and the background pass from each frame to the next. All but the shape are refined on each.
     """
 
     def __init__(self, frames: Frames, problem: Problem, settings: Settings, progress: Progress) -> None:
@@ -196,7 +196,7 @@ class Tracker:
         tracks = self._tracks
         sure = (tracks.missed == 0) & (tracks.ages > 1) & (tracks.intensities > _SURE * typical(tracks.intensities))
         sure &= tracks.accepted & ~tracks.decoys
-        alike = detections.intensities > _SAME_PARTICLE * tracks.intensities[owners]
+        alike = detections.intensities > _LEAST_INTENSITY_SHARE * tracks.intensities[owners]
         rows = np.flatnonzero((owners >= 0) & sure[owners] & alike)
         if len(rows) <= _LEAST_CONTINUED * np.count_nonzero(sure):
             return False

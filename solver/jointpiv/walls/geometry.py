@@ -89,7 +89,7 @@ class Geometry:
         return self._triangles[key]
 
     def shadows(self, matrices: np.ndarray, shape: tuple[int, ...], domain: Volume) -> Shadows:
-        """Of the bodies in and around the domain, as in `cast_shadows`. A face hides nothing, as it may be a window."""
+        """Return the shadows of the bodies in and around the domain. A face hides nothing, as it may be a window."""
         around = domain.grown(_SHADOW_REACH * domain.size.max())
         bodies = [self.triangles(wall, around) for wall in self.walls if wall.surface is not None]
         return cast_shadows(np.concatenate(bodies), matrices, shape, domain) if bodies else NO_SHADOWS

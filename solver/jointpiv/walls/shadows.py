@@ -29,7 +29,7 @@ NO_SHADOWS = Shadows(np.zeros((0, 4, 4)), np.zeros((0, 1, 1), np.float32))
 
 
 def cast_shadows(corners: np.ndarray, matrices: np.ndarray, shape: tuple[int, ...], domain: Volume) -> Shadows:
-    """Of (m, 3 corners, 3) triangles, for (cameras, 3, 4) pinholes with (rows, columns) images of the domain."""
+    """Return the shadows of (m, 3 corners, 3) triangles, for (cameras, 3, 4) pinholes with (rows, columns) images."""
     views = views_of(matrices, domain)
     depths = np.full((len(views), *shape), NOTHING)
 

@@ -61,7 +61,7 @@ def wall_facts(walls: Sequence[Wall]) -> list[object]:
 
 
 def axis_and_side(wall: Wall) -> tuple[int, int]:
-    """Of a face: the axis across it, and 0 for the lower side or 1 for the upper."""
+    """Return the axis across a face, and 0 for the lower side or 1 for the upper."""
     return divmod(FACES.index(str(wall.face)), 2)
 
 

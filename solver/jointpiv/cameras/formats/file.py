@@ -33,18 +33,18 @@ class CalibrationFile:
     parameters: Path | None = None
 
     def fitted(self, points: np.ndarray, pixels: np.ndarray, lines: Sequence[int] = ()) -> Calibration:
-        """The camera of (n, 3) points and their (n, 2) pixels, without the few that are wild. `lines` name them."""
-        calibration, wild = fit_without_outliers(points, pixels, self.volume, self.model, self.image_shape)
+        """The camera of (n, 3) points and their (n, 2) pixels, without the few outliers. `lines` name them."""
+        calibration, outliers = fit_without_outliers(points, pixels, self.volume, self.model, self.image_shape)
         names = [f"line {lines[n]}" if lines else f"marker {n + 1}" for n in range(len(points))]
-        misses = np.linalg.norm(calibration.camera.project(points) - pixels, axis=1)
-        if not (calibration.residual or 0) < max(10.0, 0.01 * float(np.ptp(pixels[~wild], axis=0).max())):
+        residuals = np.linalg.norm(calibration.camera.project(points) - pixels, axis=1)
+        if not (calibration.residual or 0) < max(10.0, 0.01 * float(np.ptp(pixels[~outliers], axis=0).max())):
             raise InputError(
                 f"no camera fits these markers: {calibration.residual:.0f} pixels are left, "
-                f"most at {names[np.argmax(misses)]}. Check that each row holds one marker's own X Y Z and pixel x y."
+                f"most at {names[residuals.argmax()]}. Check that each row holds one marker's own X Y Z and pixel x y."
             )
-        if not wild.any():
+        if not outliers.any():
             return calibration
-        listed = [f"{names[n]} ({misses[n]:.0f} px off)" for n in np.flatnonzero(wild)]
+        listed = [f"{names[n]} ({residuals[n]:.0f} px off)" for n in np.flatnonzero(outliers)]
         listing = ", ".join(listed[:_MOST_NAMED]) + f", and {len(listed) - _MOST_NAMED} more" * (
             len(listed) > _MOST_NAMED
         )

@@ -28,7 +28,7 @@ def save_camera(path: str | Path, camera: Camera, volume: Volume) -> None:
 
 
 def save_where_seen(path: Path, camera: Camera, volume: Volume, markers: np.ndarray, shape: tuple[int, int]) -> float:
-    """The same for the camera of (n, 5) markers. Returns the largest error at those, in pixels.
+    """Save the camera of (n, 5) markers for the part of the volume that it sees. Return its largest error, in pixels.
 
     A wide-angle camera may stand within the volume. Then only what its images of this shape show is matched.
     """
@@ -44,7 +44,7 @@ def save_where_seen(path: Path, camera: Camera, volume: Volume, markers: np.ndar
 
 
 def _polynomial(camera: Camera, region: Volume, points: np.ndarray) -> tuple[PolynomialCamera, float]:
-    """That of the lowest degree which matches the camera at (n, 3) points, and its largest error there."""
+    """Return the polynomial of lowest degree that matches the camera at (n, 3) points, and its largest error there."""
     pixels = np.nan_to_num(camera.project(points))
     for degree in range(1, 9):
         terms = monomials((points - region.centre) / (region.size / 2), all_exponents(degree))

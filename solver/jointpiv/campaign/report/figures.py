@@ -88,7 +88,7 @@ def _round_ticks(low: float, high: float) -> np.ndarray:
     return step * np.arange(np.floor(low / step), max(np.ceil(high / step), np.floor(low / step) + 1) + 1)
 
 
-def marker_chart(pixels: np.ndarray, misses: np.ndarray, gain: float) -> str:
+def marker_chart(pixels: np.ndarray, residuals: np.ndarray, gain: float) -> str:
     """A dot at each of (n, 2) pixels, with a line along its (n, 2) miss, `gain` times as long."""
     some = slice(None, None, 1 + len(pixels) // _MOST_POINTS)
     side = float(np.ptp(pixels, axis=0).max())
@@ -96,10 +96,10 @@ def marker_chart(pixels: np.ndarray, misses: np.ndarray, gain: float) -> str:
         f"{each:.0f}" for each in (*(pixels.min(axis=0) - 0.08 * side), *(np.ptp(pixels, axis=0) + 0.16 * side))
     )
     dots = "".join(f"M{x:.1f} {y:.1f}h0" for x, y in pixels[some])
-    lines = "".join(f"M{x:.1f} {y:.1f}l{u:.1f} {v:.1f}" for x, y, u, v in np.c_[pixels, gain * misses][some])
+    lines = "".join(f"M{x:.1f} {y:.1f}l{u:.1f} {v:.1f}" for x, y, u, v in np.c_[pixels, gain * residuals][some])
     return (
         f'<svg viewBox="{box}" class="framed" role="img" aria-label="marker residuals">'
-        f'<path class="dots" d="{dots}"/><path class="misses" d="{lines}"/></svg>'
+        f'<path class="dots" d="{dots}"/><path class="residuals" d="{lines}"/></svg>'
     )
 
 

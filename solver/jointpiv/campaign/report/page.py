@@ -86,18 +86,18 @@ def _warnings(opening: list[str], records: dict[int, Record], failures: dict[int
 
 def _calibration(job: Job, report: Report) -> str:
     rows = []
-    misses = {}
+    residuals = {}
     for k, (each, path) in enumerate(zip(job.recording.calibrations, job.recording.calibration_files, strict=True), 1):
         cells: list[object] = ["none in this file", "", ""]
         if each.markers is not None:
-            misses[k] = each.markers[:, 3:], each.camera.project(each.markers[:, :3]) - each.markers[:, 3:]
-            cells = [len(each.markers), f"{each.residual:.3f}", f"{np.linalg.norm(misses[k][1], axis=1).max():.3f}"]
+            residuals[k] = each.markers[:, 3:], each.camera.project(each.markers[:, :3]) - each.markers[:, 3:]
+            cells = [len(each.markers), f"{each.residual:.3f}", f"{np.linalg.norm(residuals[k][1], axis=1).max():.3f}"]
         rows.append([k, path.name, each.model, *cells])
     parts = [markup.table(("camera", "file", "model", "markers", "residual, px rms", "largest, px"), rows)]
-    if misses:
-        worst = max(0.5, *(float(np.abs(miss).max()) for _, miss in misses.values()))
-        gain = max(1, round(0.07 * max(np.ptp(pixels, axis=0).max() for pixels, _ in misses.values()) / worst))
-        parts.append(markup.row(*((figures.marker_chart(*each, gain), f"Camera {k}") for k, each in misses.items())))
+    if residuals:
+        worst = max(0.5, *(float(np.abs(miss).max()) for _, miss in residuals.values()))
+        gain = max(1, round(0.07 * max(np.ptp(pixels, axis=0).max() for pixels, _ in residuals.values()) / worst))
+        parts.append(markup.row(*((figures.marker_chart(*each, gain), f"Camera {k}") for k, each in residuals.items())))
         parts.append(
             f"<p>The markers in each image, with their residuals in red, {gain} times as long. "
             "One long line is a wrongly numbered marker. A pattern is distortion that the model lacks.</p>"

@@ -69,7 +69,9 @@ def _figure(target: Target, result: TargetCalibration, key: Key, gain: int) -> t
     paths = {
         "kept": "".join(f"M{x:.1f} {y:.1f}h0" for x, y in drawn.kept),
         "dropped": "".join(f"M{x:.1f} {y:.1f}h0" for x, y in drawn.dropped),
-        "misses": "".join(f"M{x:.1f} {y:.1f}l{u:.1f} {v:.1f}" for x, y, u, v in np.c_[drawn.kept, gain * drawn.misses]),
+        "residuals": "".join(
+            f"M{x:.1f} {y:.1f}l{u:.1f} {v:.1f}" for x, y, u, v in np.c_[drawn.kept, gain * drawn.residuals]
+        ),
         "named": "".join(f"M{x:.1f} {y:.1f}v{-size / 2:.1f}" for (x, y), _ in drawn.labels),
     }
     picture = (
@@ -85,5 +87,5 @@ def _figure(target: Target, result: TargetCalibration, key: Key, gain: int) -> t
     caption = escape(str(photograph)) + (f" at Z = {target.depths[key[1]]:g}" if target.depths else "")
     if not len(drawn.kept):
         return picture, f"{caption}: <b>left out</b>"
-    residual = np.sqrt(np.square(drawn.misses).sum(axis=1).mean())
+    residual = np.sqrt(np.square(drawn.residuals).sum(axis=1).mean())
     return picture, f"{caption}: {len(drawn.kept):,} markers, {residual:.2f} px"

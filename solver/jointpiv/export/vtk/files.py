@@ -115,14 +115,14 @@ def read_dataset(path: Path) -> Any:
 
 
 def read_field_data(path: Path) -> Any:
-    """The same without its point arrays, which is quick."""
+    """Read a result file without its point arrays, which is quick."""
     reader = vtkXMLImageDataReader() if path.suffix == ".vti" else vtkXMLPolyDataReader()
     reader.GetPointDataArraySelection().SetUnknownArraySetting(0)
     return _read(path, reader, may_be_empty=True)
 
 
 def point_array_names(path: Path) -> list[str]:
-    """Those of a .vti file, from its header alone. A damaged file has none."""
+    """Return the names of a .vti file's point arrays, from its header alone. A damaged file has none."""
     reader = vtkXMLImageDataReader()
     _catch_errors(reader)
     reader.SetFileName(str(path))

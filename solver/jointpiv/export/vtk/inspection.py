@@ -62,7 +62,7 @@ class Screen:
         )
 
     def image(self, **layers: np.ndarray) -> Any:
-        """Of (rows, columns) layers, of which the last is active."""
+        """Make an image of (rows, columns) layers, of which the last is active."""
         image = vtkImageData()
         image.SetDimensions(self.shape)
         image.SetOrigin(*self.origin)

@@ -58,7 +58,7 @@ def from_bytes(message: bytes) -> Any:
 
 
 def for_other_ranks(data: Any) -> bytes | list[str] | None:
-    """As much of an output as they need for `piece_of`: all of it, the names of its blocks, or nothing."""
+    """Return what the other ranks need of an output for `piece_of`: all of it, the names of its blocks, or nothing."""
     if data is not None and data.IsA("vtkMultiBlockDataSet"):
         return [data.GetMetaData(n).Get(data.NAME()) for n in range(data.GetNumberOfBlocks())]
     return to_bytes(data) if _can_be_cut(data) else None

@@ -54,6 +54,6 @@ def _overlay(drawn: Overlay, gain: int, top_left: np.ndarray, pixel: float, fact
     return [
         dots(placed(drawn.kept, 0.001), GREEN),
         dots(placed(drawn.dropped, 0.001), ORANGE),
-        lines(np.stack([placed(drawn.kept + each * drawn.misses, 0.001) for each in (0, gain)], axis=1), RED),
+        lines(np.stack([placed(drawn.kept + each * drawn.residuals, 0.001) for each in (0, gain)], axis=1), RED),
         *(text(words, placed(pixels, 0.002)[0] + side / 200, side / 45, YELLOW) for pixels, words in drawn.labels),
     ]

@@ -96,7 +96,7 @@ class VectorField:
         return is_reliable(self.image)
 
     def with_pressure(self, pressure: Grid, with_own: bool = True) -> Any:
-        """The same grid with the array pressure, and with the mark of an unreliable one."""
+        """Return this grid with the array pressure, and with the mark of an unreliable one."""
         image = self.image_of({"pressure": pressure.values}, with_own)
         if not pressure.reliable:
             mark_unreliable(image)
@@ -119,7 +119,7 @@ class VectorField:
         return image
 
     def image_of(self, arrays: Mapping[str, np.ndarray], with_own: bool = False) -> Any:
-        """The same grid with these (nx, ny, nz, ...) arrays. The first scalars and vectors among them are active."""
+        """Return this grid with these (nx, ny, nz, ...) arrays. The first scalars and vectors are active."""
         image = vtkImageData()
         (image.ShallowCopy if with_own else image.CopyStructure)(self.image)
         if not with_own:

@@ -24,23 +24,23 @@ FRESH_STEPS = 6  # of learning; the flow's error then changes by under 1 % per s
 
 
 class HeldOut(NamedTuple):
-    """misses (n, 3): each displacement less its prediction by all others; and covariances (n, 3, 3), of those."""
+    """residuals (n, 3): each displacement less its prediction by all others; and covariances (n, 3, 3), of those."""
 
-    misses: np.ndarray
+    residuals: np.ndarray
     covariances: np.ndarray
 
     @property
     def squares(self) -> np.ndarray:
-        """(n,) each miss's square in its own deviations: about 3 for a right one."""
-        scaled = np.linalg.solve(self.covariances, self.misses[..., None])[..., 0]
-        return np.einsum("ni,ni->n", self.misses, scaled)
+        """(n,) each residual's square in its own deviations: about 3 for a right one."""
+        scaled = np.linalg.solve(self.covariances, self.residuals[..., None])[..., 0]
+        return np.einsum("ni,ni->n", self.residuals, scaled)
 
 
 @dataclass(frozen=True)
 class LocalFlow:
     """Patches at (p, 3) `centres`, with the (p, 10) `parameters` of `priors.py`.
 
-    `doubts` (n,) is the variance that was added to each particle's for being unlike the others.
+    `outlier_variances` (n,) is the variance that was added to each particle's for being unlike the others.
     """
 
     centres: np.ndarray
@@ -48,7 +48,7 @@ class LocalFlow:
     samples: kriging.Samples
     covariances: kriging.Covariances
     solved: kriging.Solved
-    doubts: np.ndarray
+    outlier_variances: np.ndarray
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The (m, 3) displacements at (m, 3) points."""
@@ -83,9 +83,9 @@ class LocalFlow:
         rows, firsts = np.unique(by_rank, return_index=True)
         ranks, patches = np.divmod(firsts, len(self.centres))
         held_out = HeldOut(np.zeros((count, 3)), np.tile(np.eye(3), (count, 1, 1)))
-        held_out.misses[rows] = self.solved.misses[patches, ranks]
+        held_out.residuals[rows] = self.solved.residuals[patches, ranks]
         covariances = np.linalg.inv(self.solved.precisions[patches, ranks])
-        held_out.covariances[rows] = covariances - self.doubts[rows, None, None] * np.eye(3)
+        held_out.covariances[rows] = covariances - self.outlier_variances[rows, None, None] * np.eye(3)
         return held_out
 
     @property
@@ -112,9 +112,10 @@ class Kriging:
 
     def fit(
         self, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, steps: int,
-        previous: LocalFlow | None = None, doubts: np.ndarray | None = None, centres: np.ndarray | None = None,
+        previous: LocalFlow | None = None, outlier_variances: np.ndarray | None = None,
+        centres: np.ndarray | None = None,
     ) -> LocalFlow:  # fmt: skip
-        """The flow through (n, 3) displacements of (n,) variance, after `steps` of learning the priors and the doubts.
+        """The flow through (n, 3) displacements of (n,) variance, after `steps` of learning priors and outliers.
 
         The priors start from the nearest of a `previous` flow. Given `centres`, it holds only around those.
         """
@@ -124,17 +125,17 @@ class Kriging:
         parameters = assumed
         if previous is not None:
             parameters = previous.parameters[nearest_rows(previous.centres, centres, 1)[1][:, 0]]
-        doubts = np.zeros(len(points)) if doubts is None else doubts
+        outlier_variances = np.zeros(len(points)) if outlier_variances is None else outlier_variances
         for remaining in reversed(range(steps + 1)):
             noise = samples.noise.copy()
-            noise[: len(points)] += doubts[:, None, None] * np.eye(3)
-            doubted = samples._replace(noise=noise)
+            noise[: len(points)] += outlier_variances[:, None, None] * np.eye(3)
+            inflated = samples._replace(noise=noise)
             covariances = covariances_of(parameters, self.spacing, self.solenoidal)
-            solved = kriging.solve(doubted, covariances, derivatives=remaining > 0)
-            flow = LocalFlow(centres, parameters, doubted, covariances, solved, doubts)
+            solved = kriging.solve(inflated, covariances, derivatives=remaining > 0)
+            flow = LocalFlow(centres, parameters, inflated, covariances, solved, outlier_variances)
             if remaining:
                 parameters = improved_parameters(parameters, assumed, solved, self.spacing)
-                doubts = _doubts(flow.held_out)
+                outlier_variances = _outlier_variances(flow.held_out)
         return flow
 
     def centres_among(self, points: np.ndarray) -> np.ndarray:
@@ -144,6 +145,6 @@ class Kriging:
         return centres_among(np.asarray(points, float), _SHARE)
 
 
-def _doubts(held_out: HeldOut) -> np.ndarray:
-    """(n,) nothing for a miss within the tail's start, and from twice that square on, all of its own square."""
-    return np.square(held_out.misses).sum(axis=1) * np.clip(held_out.squares / TAIL - 1, 0, 1)
+def _outlier_variances(held_out: HeldOut) -> np.ndarray:
+    """Return the (n,) variances that outliers get. They grow from 0 at TAIL to the residual's square at twice that."""
+    return np.square(held_out.residuals).sum(axis=1) * np.clip(held_out.squares / TAIL - 1, 0, 1)

@@ -15,7 +15,7 @@ from jointpiv.flow.local.priors import assumed_parameters, covariances_of, impro
 
 _PATCH_SIZE = 16  # particles; the nearest ones decide a variance, and they cost a thirtieth of a full patch
 _SHARE = 6  # particles per patch
-_TEACHERS = 50  # patches: 2,400 values, which is plenty for ten numbers
+_TRAINING_PATCHES = 50  # patches: 2,400 values, which is plenty for ten numbers
 _STEPS = 4  # of learning; each patch scales the prior anyway, so only its form has to settle
 
 
@@ -25,16 +25,16 @@ def variances_under_one_prior(
     """(m,) the flow's mean square error at (m, 3) points `at`, for (n, 3) displacements of (n,) variance."""
     centres = centres_among(np.asarray(points, float), _SHARE)
     samples = samples_around(centres, _PATCH_SIZE, points, displacements, variances, model.walls)
-    teachers = samples._replace(members=np.ascontiguousarray(samples.members[:: 1 + len(centres) // _TEACHERS]))
-    assumed = np.median(assumed_parameters(teachers), axis=0, keepdims=True)
+    training = samples._replace(members=np.ascontiguousarray(samples.members[:: 1 + len(centres) // _TRAINING_PATCHES]))
+    assumed = np.median(assumed_parameters(training), axis=0, keepdims=True)
     parameters = assumed
     for _ in range(_STEPS):
-        solved = kriging.solve(teachers, _for_all(parameters, model, teachers), derivatives=True)
+        solved = kriging.solve(training, _for_all(parameters, model, training), derivatives=True)
         parameters = improved_parameters(parameters, assumed, solved, model.spacing, shared=True)
 
     shared = _for_all(parameters, model, samples)
     solved = kriging.solve(samples, shared, derivatives=False)
-    scales = np.einsum("pki,pki->p", solved.misses, solved.weights) / (3 * (samples.members >= 0).sum(axis=1))
+    scales = np.einsum("pki,pki->p", solved.residuals, solved.weights) / (3 * (samples.members >= 0).sum(axis=1))
 
     def scaled(patches: np.ndarray, places: np.ndarray) -> np.ndarray:
         traces = np.einsum("mii->m", kriging.covariances_at(samples, shared, patches, places))

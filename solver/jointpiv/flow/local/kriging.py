@@ -60,7 +60,7 @@ class Samples(NamedTuple):
 class Solved(NamedTuple):
     """means (p, 3) and weights (p, k, 3):  u(x) = mean + sum over the members of C(x - point) weight.
 
-    misses       (p, k, 3) each member's value, less its prediction by the others
+    residuals       (p, k, 3) each member's value, less its prediction by the others
     precisions   (p, k, 3, 3) the inverse of that miss's covariance
     gradients    (p, q) of the log likelihood, by each component's a and S, and last by the nugget
     information  (p, q, q) its average information matrix (Gilmour, Thompson and Cullis 1995)
@@ -68,7 +68,7 @@ class Solved(NamedTuple):
 
     means: np.ndarray
     weights: np.ndarray
-    misses: np.ndarray
+    residuals: np.ndarray
     precisions: np.ndarray
     gradients: np.ndarray
     information: np.ndarray
@@ -253,7 +253,7 @@ def _solve(start: int, stop: int, samples: Samples, covariances: Covariances, so
                 for d in range(3):
                     solved.precisions[patch, a, c, d] = inverse[3 * a + c, 3 * a + d]
                     work[c, d] = inverse[3 * a + c, 3 * a + d]
-            _solve_three(work, weights[a], solved.misses[patch, a])
+            _solve_three(work, weights[a], solved.residuals[patch, a])
         if count:
             _differentiate(samples, covariances, patch, size, inverse, weights, changes, solved.gradients[patch])
             for m in range(count):

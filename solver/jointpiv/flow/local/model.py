@@ -17,7 +17,7 @@ FEWEST_LINKS = 30  # fewer cannot teach one patch its prior
 
 _GRID = 0.8  # of the spectral model's grid, as patches may hold thinner layers
 _ITERATIONS_PER_STEP = 10  # that the spectral model would take, for each further step of learning the priors
-_SAME_PARTICLE = 0.5  # voxels: a particle moves less between a fit of the flow and its use
+_SAME_PLACE = 0.5  # voxels: a particle moves less between a fit of the flow and its use
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,6 @@ class PatchModel(FlowModel):
     def residuals(self, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
         """Patches can bend to any link, so a particle that they were fitted to is held out."""
         samples = self.patches.samples
-        rows = nearest(points, samples.points[: samples.particles], _SAME_PARTICLE)
-        held_out = np.linalg.norm(self.patches.held_out.misses, axis=1)[rows]
+        rows = nearest(points, samples.points[: samples.particles], _SAME_PLACE)
+        held_out = np.linalg.norm(self.patches.held_out.residuals, axis=1)[rows]
         return np.maximum(super().residuals(points, displacements), held_out * (rows >= 0))

@@ -42,7 +42,7 @@ def assumed_parameters(samples: Samples) -> np.ndarray:
 
 
 def covariances_of(parameters: np.ndarray, spacing: float, solenoidal: float) -> Covariances:
-    """Of (p, 10) parameters, for particles that are `spacing` voxels apart."""
+    """Return the covariances for (p, 10) parameters, for particles that are `spacing` voxels apart."""
     logarithms = np.zeros((len(parameters), 3, 3))
     logarithms[:, ROWS, COLUMNS] = parameters[:, 3:9]
     logarithms[:, COLUMNS, ROWS] = parameters[:, 3:9]
@@ -69,9 +69,9 @@ def improved_parameters(
 
     trials = parameters[:, None] + _DIFFERENCE * np.eye(len(_SPREADS) + 1, len(_SPREADS), -1)
     values = entries(trials.reshape(-1, len(_SPREADS))).reshape(*trials.shape[:2], -1)
-    slopes = (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / _DIFFERENCE
-    gradients = (solved.gradients[:, None] @ slopes)[:, 0]
-    information = slopes.swapaxes(1, 2) @ solved.information @ slopes
+    jacobians = (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / _DIFFERENCE
+    gradients = (solved.gradients[:, None] @ jacobians)[:, 0]
+    information = jacobians.swapaxes(1, 2) @ solved.information @ jacobians
     if shared:
         gradients = gradients.sum(axis=0)
         information = information.sum(axis=0)

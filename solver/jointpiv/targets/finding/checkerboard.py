@@ -28,11 +28,13 @@ def find_corners(image: np.ndarray) -> Layer | None:
 
 def _measured(image: np.ndarray, lattice: Lattice, saddles: Candidates) -> Layer | None:
     pixels = saddles.pixels[lattice.members]
-    slopes = local_map(lattice.nodes, pixels, lattice.nodes).slopes
+    jacobians = local_map(lattice.nodes, pixels, lattice.nodes).jacobians
 
     def disagreement(basis: np.ndarray) -> float:
         """Only on the board's own axes do dark and light quadrants alternate from corner to corner."""
-        values = sampled(image, pixels[:, None] + _ROOM * _QUADRANTS @ (slopes @ np.linalg.inv(basis)).swapaxes(1, 2))
+        values = sampled(
+            image, pixels[:, None] + _ROOM * _QUADRANTS @ (jacobians @ np.linalg.inv(basis)).swapaxes(1, 2)
+        )
         return -abs(_signs(lattice.nodes @ basis.T) @ values @ np.repeat([1, -1], 3))
 
     nodes = on_axes(lattice.nodes, disagreement)
@@ -53,11 +55,11 @@ def _signs(nodes: np.ndarray) -> np.ndarray:
 def _fitted(image: np.ndarray, expected: LocalMap, nodes: np.ndarray) -> Fits:
     """With the contrasts' signs the same all over a board. A fit that is no corner along the grid has failed."""
     spacings = expected.spacings
-    fits = fit_corners(image, expected.pixels, expected.slopes, np.maximum(_ROOM * spacings, _LEAST_ROOM))
-    alignments = (fits.shapes * expected.slopes).sum(axis=1) / np.linalg.norm(expected.slopes, axis=1)
+    fits = fit_corners(image, expected.pixels, expected.jacobians, np.maximum(_ROOM * spacings, _LEAST_ROOM))
+    alignments = (fits.shapes * expected.jacobians).sum(axis=1) / np.linalg.norm(expected.jacobians, axis=1)
     good = (alignments.min(axis=1) > np.cos(_MOST_TURN)) & (fits.blurs < _MOST_BLUR * spacings)
     good &= fits.misfits < _MOST_MISFIT * np.abs(fits.contrasts)
-    diagonals = _ROOM * _QUADRANTS @ expected.slopes.swapaxes(1, 2)
+    diagonals = _ROOM * _QUADRANTS @ expected.jacobians.swapaxes(1, 2)
     lopsided = sampled(image, fits.pixels[:, None] + diagonals) - sampled(image, fits.pixels[:, None] - diagonals)
     good &= np.abs(lopsided.reshape(-1, 2, 3).mean(axis=2)).max(axis=1) < _MOST_LOPSIDED * np.abs(fits.contrasts)
     return fits._replace(contrasts=-fits.contrasts * _signs(nodes), misfits=np.where(good, fits.misfits, np.inf))

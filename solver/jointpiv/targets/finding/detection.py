@@ -75,7 +75,7 @@ def _detection(image: np.ndarray, levels: list[Layer], pixels: list[np.ndarray],
     corners = np.array([low, (low[0], high[1]), high, (high[0], low[1])])
     rim = corners[:, None] + shares * (np.roll(corners, 1, axis=0) - corners)[:, None]
     in_view = in_image(levels[0].map_at(rim.reshape(-1, 2) / 2).pixels, image.shape).reshape(4, -1)
-    axes = np.median(levels[0].map_at(levels[0].nodes).slopes, axis=0)
+    axes = np.median(levels[0].map_at(levels[0].nodes).jacobians, axis=0)
     closed = bool(in_view.mean(axis=1).min() > _RIM_IN_VIEW)
     return Detection(sites, np.concatenate(pixels), axes, outline, closed, marks)
 

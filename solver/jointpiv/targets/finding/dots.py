@@ -54,10 +54,10 @@ def ovalness_of(layer: Layer) -> float:
 
 
 def centres_of(layer: Layer) -> np.ndarray:
-    """(n, 2) the pixels of the dots' centres. Perspective moves an ellipse's own by -r^2 slopes @ perspective."""
+    """(n, 2) the pixels of the dots' centres. Perspective moves an ellipse's own by -r^2 jacobians @ perspective."""
     around = layer.map_at(layer.nodes)
     squares = np.abs(np.linalg.det(layer.shapes_on_plate))
-    return layer.fits.pixels + squares[:, None] * np.einsum("nij,nj->ni", around.slopes, around.perspectives)
+    return layer.fits.pixels + squares[:, None] * np.einsum("nij,nj->ni", around.jacobians, around.perspectives)
 
 
 def _bands(blobs: Candidates) -> list[np.ndarray]:
@@ -66,8 +66,8 @@ def _bands(blobs: Candidates) -> list[np.ndarray]:
 
 def _measured(image: np.ndarray, lattice: Lattice, blobs: Candidates, fewest: int = FEWEST_NODES) -> Layer | None:
     own = blobs.subset(lattice.members)
-    slopes = local_map(lattice.nodes, own.pixels, lattice.nodes).slopes
-    sizes = np.sqrt(np.abs(np.linalg.det(slopes)))
+    jacobians = local_map(lattice.nodes, own.pixels, lattice.nodes).jacobians
+    sizes = np.sqrt(np.abs(np.linalg.det(jacobians)))
     circles = np.sqrt(2) * own.scales[:, None, None] * np.eye(2)
     rooms = np.maximum(_ROOM * sizes, 1.2 * circles[:, 0, 0])
     layer = trusted(Layer(lattice.nodes, fit_dots(image, own.pixels, circles, rooms)), fewest)
@@ -95,7 +95,7 @@ def _one_level(layer: Layer) -> Layer | None:
 
 def _like_neighbours(image: np.ndarray, size: float, layer: Layer, expected: LocalMap, _: np.ndarray) -> Fits:
     shapes = size * np.median(layer.fits.shapes[expected.nearest[:, :5]], axis=1)
-    fits = fit_dots(image, expected.pixels, shapes, _ROOM * np.sqrt(np.abs(np.linalg.det(expected.slopes))))
+    fits = fit_dots(image, expected.pixels, shapes, _ROOM * np.sqrt(np.abs(np.linalg.det(expected.jacobians))))
     stretches = np.linalg.svd(np.linalg.pinv(shapes) @ fits.shapes, compute_uv=False)
     unlike = (stretches[:, 0] > 1.3 * stretches[:, 1]) | (stretches[:, 1] < 0.4) | (stretches[:, 0] > _LARGER)
     return fits._replace(misfits=np.where(unlike, np.inf, fits.misfits))
@@ -103,8 +103,8 @@ def _like_neighbours(image: np.ndarray, size: float, layer: Layer, expected: Loc
 
 def _stand_apart(image: np.ndarray, layer: Layer) -> bool:
     """Whether the dots are neither a checker's squares, nor the gaps between other dots."""
-    slopes = layer.map_at(layer.nodes).slopes
-    values = sampled(image, layer.fits.pixels[:, None] + slopes.swapaxes(1, 2) / 2)
+    jacobians = layer.map_at(layer.nodes).jacobians
+    values = sampled(image, layer.fits.pixels[:, None] + jacobians.swapaxes(1, 2) / 2)
     bridges = (values - layer.fits.backgrounds[:, None]) / layer.fits.contrasts[:, None]
     return bool(np.median(bridges) < _MOST_BRIDGED and np.median(layer.fits.misfits / abs(layer.fits.contrasts)) < 0.5)
 

@@ -31,29 +31,29 @@ _UNLIKE_STRENGTH = 2.5  # between neighbours; most reflections of a plate are fa
 
 
 class LocalMap(NamedTuple):
-    """Around each of m places of a plate: pixel = pixels + slopes @ d / (1 + perspectives . d), for a step d.
+    """Around each of m places of a plate: pixel = pixels + jacobians @ d / (1 + perspectives . d), for a step d.
 
     The shapes are (m, 2), (m, 2, 2) and (m, 2). `nearest` (m, k) are the nodes that each was fitted to.
     """
 
     pixels: np.ndarray
-    slopes: np.ndarray
+    jacobians: np.ndarray
     perspectives: np.ndarray
     nearest: np.ndarray
 
     def steps_to(self, pixels: np.ndarray) -> np.ndarray:
         """From each place to its (m, ..., 2) pixels, in spacings."""
         offsets = pixels.reshape(len(pixels), -1, 2) - self.pixels[:, None]
-        return (offsets @ inverses(self.slopes).swapaxes(1, 2)).reshape(pixels.shape)
+        return (offsets @ inverses(self.jacobians).swapaxes(1, 2)).reshape(pixels.shape)
 
-    def misses(self, pixels: np.ndarray) -> np.ndarray:
+    def residuals(self, pixels: np.ndarray) -> np.ndarray:
         """The lengths of those steps."""
         return np.linalg.norm(self.steps_to(pixels), axis=-1) if len(pixels) else np.empty(pixels.shape[:-1])
 
     @property
     def spacings(self) -> np.ndarray:
         """(m,) in pixels, in the direction in which the plate is foreshortened most."""
-        return np.linalg.svd(self.slopes, compute_uv=False)[:, 1]
+        return np.linalg.svd(self.jacobians, compute_uv=False)[:, 1]
 
 
 class Lattice(NamedTuple):
@@ -81,12 +81,12 @@ def local_map(nodes: np.ndarray, pixels: np.ndarray, places: np.ndarray, leave_o
     right_side = weighted @ offsets.reshape(len(places), 2 * len(ranks), 1)
     solution = np.linalg.solve(weighted @ rows + 1e-7 * np.eye(8), right_side)[..., 0]
     affine = solution[:, :6].reshape(-1, 2, 3) * sizes[:, None, None]
-    slopes = affine[..., :2] - affine[..., 2:] * solution[:, None, 6:]
-    return LocalMap(centres + affine[..., 2], slopes, solution[:, 6:], nearest)
+    jacobians = affine[..., :2] - affine[..., 2:] * solution[:, None, 6:]
+    return LocalMap(centres + affine[..., 2], jacobians, solution[:, 6:], nearest)
 
 
 def inverses(matrices: np.ndarray) -> np.ndarray:
-    """Of (n, 2, 2) matrices. Those of singular ones are huge."""
+    """Invert (n, 2, 2) matrices. The inverses of singular ones are huge."""
     a, b, c, d = matrices.reshape(-1, 4).T
     determinants = a * d - b * c
     return (np.c_[d, -b, -c, a] / np.where(determinants, determinants, 1e-30)[:, None]).reshape(-1, 2, 2)
@@ -155,13 +155,13 @@ def grown(lattice: Lattice, candidates: Candidates, tree: spatial.KDTree) -> Lat
     """With all candidates that continue it. `tree` holds their pixels."""
     nodes, members = lattice
     fitted = local_map(nodes, candidates.pixels[members], nodes, leave_out=True)
-    misses = fitted.misses(candidates.pixels[members])
+    residuals = fitted.residuals(candidates.pixels[members])
     newest = nodes
     reach = 1
-    while reach <= _WIDEST_GAP and np.median(misses) < _TOLERANCES[1] / 2:  # or else it is wandering through noise
+    while reach <= _WIDEST_GAP and np.median(residuals) < _TOLERANCES[1] / 2:  # or else it is wandering through noise
         places = rim_of(newest if reach == 1 else nodes, reach)
         places = places[~np.isin(keys_of(places), keys_of(nodes))]
-        tolerance = np.clip(6 * np.median(misses), *_TOLERANCES) if reach == 1 else _TOLERANCES[0]
+        tolerance = np.clip(6 * np.median(residuals), *_TOLERANCES) if reach == 1 else _TOLERANCES[0]
         chosen, distances = _nearest_alike(Lattice(nodes, members), places, candidates, tree)
         accepted = (distances < tolerance) & ~np.isin(chosen, members)
         accepted &= np.isin(np.arange(len(places)), np.unique(np.where(accepted, chosen, -1), return_index=True)[1])
@@ -170,7 +170,7 @@ def grown(lattice: Lattice, candidates: Candidates, tree: spatial.KDTree) -> Lat
         newest = places[accepted]
         nodes = np.r_[nodes, newest]
         members = np.r_[members, chosen[accepted]]
-        misses = np.r_[misses, distances[accepted]]
+        residuals = np.r_[residuals, distances[accepted]]
         reach = 1 if len(newest) else 2 * reach if len(nodes) >= FEWEST_NODES else _WIDEST_GAP + 1
     return Lattice(nodes, members)
 
@@ -191,7 +191,7 @@ def _nearest_alike(
     """For each of (m, 2) places, the best candidate and its distance in spacings."""
     expected = local_map(lattice.nodes, candidates.pixels[lattice.members], places)
     near = tree.query(np.nan_to_num(expected.pixels), 6)[1]
-    distances = expected.misses(candidates.pixels[near])
+    distances = expected.residuals(candidates.pixels[near])
     distances[~are_alike(candidates, near, lattice.members[expected.nearest[:, :5]])] = np.inf
     rows = np.arange(len(places))
     return near[rows, distances.argmin(axis=1)], distances.min(axis=1)
@@ -222,8 +222,8 @@ def _blocks(candidates: Candidates, tier: np.ndarray) -> Iterator[np.ndarray]:
         rows = np.flatnonzero(even.any(axis=1))
         axes = np.c_[first[rows], steps[rows, even[rows].argmax(axis=1)]]
         expected = axes @ BLOCK.T
-        misses, blocks = tree.query(pixels[seeds[rows], None] + np.stack([expected.real, expected.imag], axis=2))
-        worst = misses.max(axis=1) / np.abs(axes).mean(axis=1)
+        residuals, blocks = tree.query(pixels[seeds[rows], None] + np.stack([expected.real, expected.imag], axis=2))
+        worst = residuals.max(axis=1) / np.abs(axes).mean(axis=1)
         whole = (worst < 1.5 * tolerance) & np.diff(np.sort(blocks, axis=1), axis=1).all(axis=1)
         if whole.any():
             whole &= are_alike(candidates, tier[blocks], tier[blocks]).all(axis=1)

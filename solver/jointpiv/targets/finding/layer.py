@@ -25,8 +25,8 @@ _BASES = np.array([[[1, k], [0, 1]] for k in (0, 1, -1, 2, -2)] + [[[1, 0], [k, 
 _LEAST_CONTRAST = 0.3  # of the neighbours'; a fainter one is a stain or a reflection
 _WORST_MISFIT = 3.0  # times the neighbours'; a marker that is partly covered has more
 _FREE_MISFIT = 0.04  # of its contrast, which a sharp image leaves where the model's blur is not the lens's
-_WORST_MISS = 6.0  # median distances from where the neighbours predict a marker; those at the rim reach four
-_MISSES = (0.02, 0.15)  # of a spacing: a miss that is always allowed, and one that never is
+_WORST_RESIDUAL = 6.0  # median distances from where the neighbours predict a marker; those at the rim reach four
+_RESIDUALS = (0.02, 0.15)  # of a spacing: a residual that is always allowed, and one that never is
 _IRREGULAR = 0.04  # of a spacing: the median miss of a grid that arose by chance, or is no plane
 _LEAST_PART = 0.1  # of the markers; a smaller part beyond a gap adds little, and cannot prove itself
 _WORST_SEAM = 1.3  # by so much a part beyond a gap may worsen the fit of the markers before the gap
@@ -48,7 +48,7 @@ class Layer(NamedTuple):
     @property
     def shapes_on_plate(self) -> np.ndarray:
         """(n, 2, 2) the fits' shapes, in spacings."""
-        return inverses(self.map_at(self.nodes).slopes) @ self.fits.shapes
+        return inverses(self.map_at(self.nodes).jacobians) @ self.fits.shapes
 
 
 def on_axes(nodes: np.ndarray, costs: Callable[[np.ndarray], float]) -> np.ndarray:
@@ -66,7 +66,7 @@ def trusted(layer: Layer, fewest: int = FEWEST_NODES) -> Layer | None:
         if kept.sum() < fewest:
             return None
         others = layer.subset(kept)
-        typical = _typical_miss(others)
+        typical = _typical_residual(others)
         expected = others.map_at(layer.nodes, leave_out=True)
         kept = _resemble(layer.fits, others.fits, expected, typical)
         kept &= neighbour_counts(layer.nodes, layer.nodes[kept]) >= 2
@@ -78,7 +78,7 @@ def completed(layer: Layer, fitters: list[Callable[[Layer, LocalMap, np.ndarray]
 
     A fitter is given the layer, its map at some (m, 2) nodes, and those nodes.
     """
-    typical = _typical_miss(layer)
+    typical = _typical_residual(layer)
     tried = np.empty(0, int)
     for _ in range(_ROUNDS):
         places = rim_of(layer.nodes)
@@ -109,15 +109,15 @@ def _without_reflections(layer: Layer) -> Layer:
         main = layer.subset(kept)
         own = layer.subset(parts == part)
         seam = np.unique(main.map_at(own.nodes).nearest)
-        alone = _cubic_misses(main)[seam]
-        together = _cubic_misses(Layer(np.r_[main.nodes, own.nodes], main.fits.joined(own.fits)))
+        alone = _cubic_residuals(main)[seam]
+        together = _cubic_residuals(Layer(np.r_[main.nodes, own.nodes], main.fits.joined(own.fits)))
         worst = max(np.mean(together[seam]), np.mean(together[len(main.nodes) :]) / _WORST_SEAM)
         if len(own.nodes) >= _LEAST_PART * len(main.nodes) and worst < _WORST_SEAM * np.mean(alone) + _FREE_MISFIT:
             kept |= parts == part
     return layer.subset(kept) if kept.sum() >= FEWEST_NODES else layer
 
 
-def _cubic_misses(layer: Layer) -> np.ndarray:
+def _cubic_residuals(layer: Layer) -> np.ndarray:
     """(n,) in pixels, from the least-squares cubic over a linear denominator."""
     places = (layer.nodes - layer.nodes.mean(axis=0)) / np.ptp(layer.nodes)
     pixels = layer.fits.pixels - layer.fits.pixels.mean(axis=0)
@@ -127,11 +127,11 @@ def _cubic_misses(layer: Layer) -> np.ndarray:
     return np.linalg.norm(terms @ np.linalg.lstsq(terms, pixels, rcond=None)[0] - pixels, axis=1)
 
 
-def _typical_miss(layer: Layer) -> float:
-    return float(np.median(layer.map_at(layer.nodes, leave_out=True).misses(layer.fits.pixels)))
+def _typical_residual(layer: Layer) -> float:
+    return float(np.median(layer.map_at(layer.nodes, leave_out=True).residuals(layer.fits.pixels)))
 
 
-def _resemble(fits: Fits, others: Fits, expected: LocalMap, typical_miss: float) -> np.ndarray:
+def _resemble(fits: Fits, others: Fits, expected: LocalMap, typical_residual: float) -> np.ndarray:
     def usual(values: np.ndarray) -> np.ndarray:
         return np.median(values[expected.nearest[:, :8]], axis=1)
 
@@ -142,5 +142,5 @@ def _resemble(fits: Fits, others: Fits, expected: LocalMap, typical_miss: float)
         & (gains < 1 / _LEAST_CONTRAST)
         & (fits.misfits < worst)
         & (fits.errors < 2 * _WORST_MISFIT * usual(others.errors) + _FREE_MISFIT)
-        & (expected.misses(fits.pixels) < np.clip(_WORST_MISS * typical_miss, *_MISSES))
+        & (expected.residuals(fits.pixels) < np.clip(_WORST_RESIDUAL * typical_residual, *_RESIDUALS))
     )

@@ -53,7 +53,7 @@ class Marks(NamedTuple):
 
 
 def marks_among_dots(image: np.ndarray, levels: list[Layer], blobs: Candidates) -> Marks:
-    """Those at the nodes of one or two levels, and those between the nodes."""
+    """Find the marks at the nodes of one or two levels, and between the nodes."""
     radius = radius_of(levels[0])
     smooth = _smoothed(image, levels[0], radius)
     reach = min(radius * (_WINDOW, _WINDOW_BETWEEN)[len(levels) - 1], 1.2 * _REACH)
@@ -94,12 +94,12 @@ def marks_among_dots(image: np.ndarray, levels: list[Layer], blobs: Candidates) 
 
 
 def marks_in_squares(image: np.ndarray, layer: Layer) -> Marks:
-    """Those in a checkerboard's squares, its outer ones included."""
+    """Find the marks in a checkerboard's squares, its outer ones included."""
     corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
     cells = np.unique((layer.nodes[:, None] - corners).reshape(-1, 2), axis=0)
     known = np.isin(keys_of(cells[:, None] + corners), keys_of(layer.nodes)).sum(axis=1)
     around = layer.map_at(cells + 0.5)
-    places = around.pixels[:, None] + OFFSETS @ around.slopes.swapaxes(1, 2)
+    places = around.pixels[:, None] + OFFSETS @ around.jacobians.swapaxes(1, 2)
     seen = ((places >= 0) & (places < image.shape[::-1])).all(axis=(1, 2))
     contrasts = np.median(np.abs(layer.fits.contrasts[around.nearest[:, :4]]), axis=1, keepdims=True)
     patches = sampled(_smoothed(image, layer, 0), places) / contrasts
@@ -119,8 +119,8 @@ def marks_in_squares(image: np.ndarray, layer: Layer) -> Marks:
 
 
 def _smoothed(image: np.ndarray, layer: Layer, radius: float) -> np.ndarray:
-    """So that patches do not alias, and sharp and soft photographs look alike."""
-    spacing = np.median(np.sqrt(np.abs(np.linalg.det(layer.map_at(layer.nodes).slopes))))
+    """Smooth the image, so that patches do not alias, and sharp and soft photographs look alike."""
+    spacing = np.median(np.sqrt(np.abs(np.linalg.det(layer.map_at(layer.nodes).jacobians))))
     return blurred(image, max(spacing * max(_REACH / _SIDE * 1.5, 0.1 * radius), 0.5))
 
 
@@ -128,7 +128,7 @@ def _patches(image: np.ndarray, layer: Layer, pixels: np.ndarray, nodes: np.ndar
     """(n, samples) around (n, 2) pixels near some nodes, as shares of the dots' contrast, with the rim at 0."""
     around = layer.map_at(nodes)
     offsets = OFFSETS[window]
-    values = sampled(image, pixels[:, None] + offsets @ around.slopes.swapaxes(1, 2))
+    values = sampled(image, pixels[:, None] + offsets @ around.jacobians.swapaxes(1, 2))
     distances = np.linalg.norm(offsets, axis=1)
     rim = distances >= np.quantile(distances, 0.7)
     terms = np.c_[np.ones(len(offsets)), offsets]
@@ -143,7 +143,7 @@ def _frames(image: np.ndarray, layer: Layer, pixels: np.ndarray, around: LocalMa
     So a thin square or ring around a dot counts, and a stain or a scratch does not. It is a share of the contrast.
     """
     offsets = OFFSETS * _FRAME_REACH / _REACH
-    values = sampled(image, pixels[:, None] + offsets @ around.slopes.swapaxes(1, 2))
+    values = sampled(image, pixels[:, None] + offsets @ around.jacobians.swapaxes(1, 2))
     values = (values - np.median(values, axis=1, keepdims=True)) / np.median(
         layer.fits.contrasts[around.nearest[:, :7]], axis=1, keepdims=True
     )
@@ -154,7 +154,7 @@ def _frames(image: np.ndarray, layer: Layer, pixels: np.ndarray, around: LocalMa
 
 def _blemishes(image: np.ndarray, layer: Layer, pixels: np.ndarray, around: LocalMap, ring: np.ndarray) -> np.ndarray:
     """(n,) how far the plate on a ring around each pixel is off its neighbours', as a share of the dots' contrast."""
-    values = sampled(image, pixels[:, None] + ring @ around.slopes.swapaxes(1, 2))
+    values = sampled(image, pixels[:, None] + ring @ around.jacobians.swapaxes(1, 2))
     usual = np.median(values[around.nearest], axis=1)
     return np.abs(values - usual).max(axis=1) / np.median(np.abs(layer.fits.contrasts[around.nearest]), axis=1)
 
@@ -173,11 +173,11 @@ def _between_nodes(levels: list[Layer], blobs: Candidates) -> tuple[np.ndarray, 
         sites = (2 * layer.nodes[:, None] + steps)[np.isin(keys_of(layer.nodes[:, None] + steps), keys_of(layer.nodes))]
         around = layer.map_at(sites / 2)
         near = tree.query(around.pixels, min(6, len(blobs.pixels)))[1]
-        misses = around.misses(blobs.pixels[near])
-        misses[~are_alike(blobs, near, members[dot_tree.query(around.pixels, 5)[1]])] = np.inf
-        misses[dot_tree.query(blobs.pixels[near])[0] < 2 * blobs.scales[near]] = np.inf
-        for n in np.flatnonzero(misses.min(axis=1) < _OFF_SITE):
-            found[tuple(sites[n] + level)] = blobs.pixels[near[n, misses[n].argmin()]]
+        residuals = around.residuals(blobs.pixels[near])
+        residuals[~are_alike(blobs, near, members[dot_tree.query(around.pixels, 5)[1]])] = np.inf
+        residuals[dot_tree.query(blobs.pixels[near])[0] < 2 * blobs.scales[near]] = np.inf
+        for n in np.flatnonzero(residuals.min(axis=1) < _OFF_SITE):
+            found[tuple(sites[n] + level)] = blobs.pixels[near[n, residuals[n].argmin()]]
     return np.array(list(found), int).reshape(-1, 2), np.array(list(found.values())).reshape(-1, 2)
 
 

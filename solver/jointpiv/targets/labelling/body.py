@@ -56,9 +56,11 @@ class _Regression:
         self._centre = points.mean(axis=0)
         self._radius = np.abs(points - self._centre).max()
         self._terms = self.terms(points)
-        slopes = np.linalg.lstsq(np.c_[hints[:, :3] - self._centre, np.ones(len(hints))], hints[:, 3:], rcond=None)[0]
-        self._middle = slopes[3]
-        self._sizes = _SIZES[_EXPONENTS.sum(axis=1)] * self._radius * np.linalg.norm(slopes[:3], 2)
+        jacobians = np.linalg.lstsq(np.c_[hints[:, :3] - self._centre, np.ones(len(hints))], hints[:, 3:], rcond=None)[
+            0
+        ]
+        self._middle = jacobians[3]
+        self._sizes = _SIZES[_EXPONENTS.sum(axis=1)] * self._radius * np.linalg.norm(jacobians[:3], 2)
 
     def terms(self, points: np.ndarray) -> np.ndarray:
         return monomials((points - self._centre) / self._radius, _EXPONENTS)
@@ -89,8 +91,8 @@ def _from_hints(image: np.ndarray, blobs: Candidates, points: np.ndarray, hints:
         if len(known) < 4 * FEWEST_MARKERS or is_flat(known[:, :3]):
             known = np.r_[hints, known]
         else:
-            misses = np.linalg.norm(expected[found] - known[:, 3:], axis=1)
-            noise = max(float(np.median(misses)), 0.15 * float(np.median(dots.scales[matched[found]])))
+            residuals = np.linalg.norm(expected[found] - known[:, 3:], axis=1)
+            noise = max(float(np.median(residuals)), 0.15 * float(np.median(dots.scales[matched[found]])))
         if np.array_equal(matched, before):
             break
     if found.sum() < FEWEST_MARKERS:

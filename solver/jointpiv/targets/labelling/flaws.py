@@ -15,12 +15,12 @@ Flaws = dict[int, tuple[np.ndarray, np.ndarray]]  # by photograph: (n,) keys of 
 
 _STENCIL = np.outer([1, -2, 1], [1, -2, 1]).ravel()  # a fourth derivative, which perspective and distortion hardly have
 _LEAST_CORRELATION = 0.25  # a real plate has 0.5 or more in the right turn, and under 0.15 in the others
-_SIGNIFICANT = 5.0  # standard errors, by which the best must exceed the next
+_LEAST_STANDARD_ERRORS = 5.0  # standard errors, by which the best must exceed the next
 _SITES_PER_SAMPLE = 2  # the stencil ties neighbours together, but each has two coordinates
 
 
 def flaws_of(detections: dict[Key, Detection], placements: dict[Key, Placement]) -> Flaws:
-    """Those of one camera's photographs, at the markers that have all their neighbours."""
+    """Return the flaws in one camera's photographs, at the markers that have all their neighbours."""
     flaws = {}
     for key, placement in placements.items():
         sites = placement.apply(detections[key].sites)
@@ -42,7 +42,7 @@ def best_by_flaws(options: list[Flaws], known: Flaws) -> int | None:
     correlations, counts = np.transpose([_correlation(each, known) for each in options])
     second, best = np.argsort(correlations)[-2:]
     lead = correlations[best] - correlations[second]
-    clear = lead > _LEAST_CORRELATION and lead * np.sqrt(counts[best] / _SITES_PER_SAMPLE) > _SIGNIFICANT
+    clear = lead > _LEAST_CORRELATION and lead * np.sqrt(counts[best] / _SITES_PER_SAMPLE) > _LEAST_STANDARD_ERRORS
     return int(best) if clear else None
 
 

@@ -60,7 +60,7 @@ class _Poses:
         return Sighting(key[0], self.numbers.index(key[1]), points[which], self.detections[key].pixels[which])
 
     def sightings(self, level: int | None = None) -> list[Sighting]:
-        """Of some of each photograph's markers, on one level or on both."""
+        """Return the sightings of some of each photograph's markers, on one level or on both."""
         most = max(_MARKERS_PER_CAMERA // len(self.numbers), 40)
         found = []
         for key, placement in self.placements.items():
@@ -124,7 +124,7 @@ def _with_levels(state: _Poses, bundle: Bundle) -> Bundle:
                 each for key, each in zip(state.placements, state.sightings(1), strict=True) if state.side(key) == side
             ]
             lifted = [each._replace(points=each.points + np.array([0, 0, rise])) for each in odd]
-            errors[rise] = noise_of(np.concatenate(bundle.misses(lifted))) if odd else 0.0
+            errors[rise] = noise_of(np.concatenate(bundle.residuals(lifted))) if odd else 0.0
         state.rises[side] = min(errors, key=errors.__getitem__)
     return bundle
 
@@ -149,7 +149,7 @@ def _place_the_rest(state: _Poses, bundle: Bundle) -> None:
 
 def _drop_strays(state: _Poses, bundle: Bundle, labelled: Labelled) -> None:
     """Leave out the photographs that do not fit, unless a camera would keep too few."""
-    errors = dict(zip(state.placements, map(noise_of, bundle.misses(state.sightings())), strict=True))
+    errors = dict(zip(state.placements, map(noise_of, bundle.residuals(state.sightings())), strict=True))
     most = max(_ASTRAY * float(np.median(list(errors.values()))), _LEAST_ASTRAY)
     for key in sorted((key for key in errors if errors[key] > most), key=lambda key: -errors[key]):
         others = [other for other in state.placements if other != key]
@@ -165,7 +165,7 @@ def _drop_strays(state: _Poses, bundle: Bundle, labelled: Labelled) -> None:
 def _with_stretch_if_better(bundle: Bundle, sightings: list[Sighting]) -> Bundle:
     """Poses that are tilted in different ways show whether the plate's grid is square."""
     stretched = adjust(bundle._replace(stretch=1.0), sightings)
-    square, oblong = (noise_of(np.concatenate(each.misses(sightings))) for each in (bundle, stretched))
+    square, oblong = (noise_of(np.concatenate(each.residuals(sightings))) for each in (bundle, stretched))
     return stretched if oblong < _STRETCH_GAIN * square else bundle
 
 
@@ -183,8 +183,8 @@ def _with_walls_if_better(bundle: Bundle, sightings: list[Sighting]) -> Bundle:
 def _seen_by(camera: int, bundle: Bundle, sightings: list[Sighting]) -> tuple[np.ndarray, np.ndarray]:
     """A camera's (n, 3) markers in the world and their (n, 2) pixels, without the few that are far off."""
     own = [each for each in sightings if each.camera == camera]
-    misses = np.concatenate(bundle.misses(own))
-    kept = np.linalg.norm(misses, axis=1) < _ASTRAY * noise_of(misses)
+    residuals = np.concatenate(bundle.residuals(own))
+    kept = np.linalg.norm(residuals, axis=1) < _ASTRAY * noise_of(residuals)
     return np.concatenate(list(map(bundle.in_world, own)))[kept], np.concatenate([each.pixels for each in own])[kept]
 
 

@@ -73,9 +73,9 @@ def _sites_at(detection: Detection, pixels: np.ndarray, name: str) -> np.ndarray
         nodes = detection.sites[own] // 2
         nearest = nodes[np.linalg.norm(detection.pixels[own] - pixels[:, None], axis=2).argmin(axis=1)]
         steps = local_map(nodes, detection.pixels[own], nearest).steps_to(pixels)
-        misses = np.where(np.abs(steps).max(axis=1) < 2.5, np.linalg.norm(steps - np.rint(steps), axis=1), np.inf)
-        sites[misses < best] = (2 * (nearest + np.rint(steps)) + level)[misses < best]
-        best = np.minimum(best, misses)
+        residuals = np.where(np.abs(steps).max(axis=1) < 2.5, np.linalg.norm(steps - np.rint(steps), axis=1), np.inf)
+        sites[residuals < best] = (2 * (nearest + np.rint(steps)) + level)[residuals < best]
+        best = np.minimum(best, residuals)
     for x, y in pixels[best > _NEAR][:1]:
         raise InputError(f"{name} has no marker at the hint's pixel ({x:g}, {y:g}). Give x and y from its top left.")
     return sites

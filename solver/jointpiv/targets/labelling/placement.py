@@ -49,7 +49,7 @@ def upright(detection: Detection) -> Placement:
 
 
 def placements_through(own: np.ndarray, places: np.ndarray, share: float = 0.9) -> list[Placement]:
-    """Those that take that `share` of (n, 2) own sites to about the (n, 2) places, which are in half spacings too."""
+    """Return the placements that take a `share` of (n, 2) own sites near the (n, 2) places, all in half spacings."""
     found = []
     for turn in TURNS:
         shifts = places - own @ turn.T

@@ -47,7 +47,7 @@ class _Reading(NamedTuple):
     mirrored: bool
 
     def likeness(self, detections: dict[Key, Detection], directions: np.ndarray) -> float:
-        """That of its first photograph's axes to some directions, or less 1 to those as seen from behind."""
+        """Return how like some directions the first photograph's axes are. Seen from behind, it counts 1 less."""
         key, placement = next(iter(self.placements.items()))
         behind = self.mirrored != (np.linalg.det(directions) > 0)
         return placement.likeness(detections[key], directions * (-1 if behind else 1, 1)) - behind

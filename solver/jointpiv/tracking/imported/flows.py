@@ -34,7 +34,7 @@ _WALL_TOLERANCE = 0.1  # particle spacings by which a wall's place may be off
 
 @dataclass
 class _Segment:
-    """As `TrackedFrames`."""
+    """Some consecutive frames of imported tracks, with the members of `TrackedFrames`."""
 
     frames: range
     pairs: range

@@ -1,4 +1,4 @@
-"""Finding the wrong links in another program's tracks: a wild point, two tracks that are swapped, or a reused id.
+"""Finding the wrong links in another program's tracks: an outlier, two tracks that are swapped, or a reused id.
 
 A link is the step from one point of a track to the next. Its miss is its distance from the nearer of the steps before
 and after it, or, in a track of two points, from the median step of its neighbours. It is wrong if that is far more than
@@ -33,16 +33,16 @@ def is_wrong(starts: np.ndarray, ends: np.ndarray, frames: np.ndarray, positions
     """(m,) bool for the links of `links_of`, among rows with (n,) `frames` and (n, 3) `positions` in any unit."""
     if len(starts) <= _AROUND:
         return np.zeros(len(starts), bool)
-    within = np.clip(positions, *bulk_bounds(positions))  # a wild point would slow the search for neighbours
+    within = np.clip(positions, *bulk_bounds(positions))  # an outlier would slow the search for neighbours
     places = within[starts]
     gaps = frames[ends] - frames[starts]
     steps = (positions[ends] - positions[starts]) / gaps[:, None]
     changes = np.where(ends[:-1] == starts[1:], np.linalg.norm(np.diff(steps, axis=0), axis=1), np.inf)
-    misses = np.minimum(np.r_[np.inf, changes], np.r_[changes, np.inf])
+    residuals = np.minimum(np.r_[np.inf, changes], np.r_[changes, np.inf])
     least = _LEAST_JUMP * _nearest_distance(within[frames == np.quantile(frames, 0.5, method="lower")])
-    brief = np.isinf(misses)
+    brief = np.isinf(residuals)
     wrong = np.zeros(len(starts), bool)
-    wrong[~brief] = _stands_out(misses[~brief], places[~brief], least / gaps[~brief])
+    wrong[~brief] = _stands_out(residuals[~brief], places[~brief], least / gaps[~brief])
     for frame in np.unique(frames[starts[brief]]):
         now = np.flatnonzero((frames[starts] == frame) & ~wrong)
         if len(now) > _AROUND:
@@ -52,14 +52,14 @@ def is_wrong(starts: np.ndarray, ends: np.ndarray, frames: np.ndarray, positions
     return wrong
 
 
-def _stands_out(misses: np.ndarray, places: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """(m,) whether each miss is above the `least`, and far above the usual one, both overall and around its place."""
-    if len(misses) <= _AROUND:
-        return np.zeros(len(misses), bool)
-    large = misses > np.maximum(least, _FAR_OFF * np.median(misses))
+def _stands_out(residuals: np.ndarray, places: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """(m,) whether each residual is above the `least`, and far above the usual one overall and around its place."""
+    if len(residuals) <= _AROUND:
+        return np.zeros(len(residuals), bool)
+    large = residuals > np.maximum(least, _FAR_OFF * np.median(residuals))
     if large.any():
         around = nearest_rows(places, places[large], _AROUND)[1]
-        large[large] = misses[large] > _FAR_OFF * np.median(misses[around], axis=1)
+        large[large] = residuals[large] > _FAR_OFF * np.median(residuals[around], axis=1)
     return large
 
 

@@ -140,7 +140,7 @@ class StoredRows:
         return [(core, with_overlap(core, run)) for run in self._runs for core in chunks_of(run, longest)]
 
     def rows(self, frames: range) -> np.ndarray:
-        """Those of some frames, of the type `ROW`, but for any that are absurdly far from the rest."""
+        """Return some frames' rows, of the type `ROW`, without any that are absurdly far from the rest."""
         spans = range(frames.start // _SPAN, frames[-1] // _SPAN + 1)
         parts = (np.fromfile(self._folder / f"span_{span}", ROW) for span in spans)
         rows = np.concatenate([each[(each["frame"] >= frames.start) & (each["frame"] < frames.stop)] for each in parts])

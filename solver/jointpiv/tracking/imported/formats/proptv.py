@@ -24,7 +24,7 @@ def recognises(path: Path) -> bool:
 
 
 def files_in(folder: Path, like: Path | None) -> list[Path]:
-    """Those of one run, in this folder or in its `tracks`. That of a backtracking run holds them all."""
+    """Return the files of one run, in this folder or in its `tracks`. A backtracking run's file holds all tracks."""
     found = [each for name in ("*.hdf5", "tracks/*.hdf5") for each in find_files(folder, name)]
     backtracked = [each for each in found if each.name.lower() == "tracks_backtracking.hdf5" and like is None]
     return backtracked or [each for each in found if _OF_A_RUN.fullmatch(each.name)]

@@ -1,4 +1,4 @@
-"""The matched filter: at each pixel, the intensity of a particle there that would explain most of an image."""
+"""Filters that follow from a PSF: the matched filter, and one that makes particle images narrower."""
 
 from __future__ import annotations
 
@@ -16,8 +16,12 @@ _CORE = 0.08  # of the peak; fainter pixels add little signal, and let in what i
 _OFF_CENTRE = 0.29  # pixels: a particle's root mean square distance from the nearest pixel's centre, per axis
 _WEAKEST_TERM = 0.15  # of the strongest separable term; a weaker one adds a hundredth to the signal-to-noise ratio
 
+_TAPS = 3  # taps to either side; further ones are under a hundredth of the middle one
+_PHASES = 8  # places of a particle within its pixel, over which the filter is fitted
+_RIDGE = 1e-3  # the noise that is allowed for: 3 % of a peak. It bounds the gain on the finest detail
 
-def matched(images: np.ndarray, psf: PointSpreadFunction, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+
+def matched_filter(images: np.ndarray, psf: PointSpreadFunction, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(views, rows, columns) <image, h> / |h|^2, for the h at a (3,) point; and (views,) its factor on white noise."""
     centres = (2 * BORDER + _OFF_CENTRE * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])).astype(np.float32)
     parameters = psf.parameters(np.full((4, 1, 3), point, np.float32), np.ones((4, len(images)), np.float32))
@@ -35,3 +39,14 @@ def matched(images: np.ndarray, psf: PointSpreadFunction, point: np.ndarray) -> 
         return square**-0.5
 
     return results, np.array(thread_map(of_view, range(len(images))))
+
+
+def narrowing_taps(sigma: float, factor: float) -> np.ndarray:
+    """(7,) the taps t along one axis that minimise |t * g(sigma) - g(factor sigma)|^2 + ridge |t|^2.
+
+    g is exp(-x^2 / sigma^2) on whole pixels, so the peak stays as it is.
+    """
+    x = np.arange(-3 * _TAPS, 3 * _TAPS, 1 / _PHASES)
+    shifted = np.exp(-(((x[:, None] + np.arange(-_TAPS, _TAPS + 1)) / sigma) ** 2))
+    normal = shifted.T @ shifted + _RIDGE * _PHASES * np.eye(2 * _TAPS + 1)
+    return np.linalg.solve(normal, shifted.T @ np.exp(-((x / (factor * sigma)) ** 2)))

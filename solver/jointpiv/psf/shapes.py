@@ -1,4 +1,4 @@
-"""A particle image's form, as the (..., KNOTS, KNOTS) coefficients of a spline by y and x: its norms and its noise."""
+"""A particle image's shape, as the (..., KNOTS, KNOTS) coefficients of a spline by y and x: its norms and its noise."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _NEIGHBOURS = 1.2  # knots or frequencies over which a power is averaged: about 
 _ABOVE_NOISE = 2.0  # times the noise's power, below which nothing is kept: three of that average's deviations
 
 # Cycles per pixel, along each axis, between which learning is faded out. A pixel's own area passes nothing at 1,
-# and a form that rippled at that rate would draw the particles to one place in the pixel, and so confirm itself.
+# and a shape that rippled at that rate would draw the particles to one place in the pixel, and so confirm itself.
 _BAND_LIMIT = (0.65, 0.85)
 _ALONG_AXIS = np.interp(np.arange(KNOTS) / KNOTS, _BAND_LIMIT, (1, 0))
 _PASSED = np.outer(_ALONG_AXIS, _ALONG_AXIS)
@@ -34,28 +34,28 @@ with serial_blas():
     _INTERPOLATION = np.linalg.inv(_banded(6, 1) / 8)  # the inverse of a B-spline's values at the knots
 
 
-def gaussian_form(sigmas: np.ndarray, centre: np.ndarray | tuple[float, float] = (0.0, 0.0)) -> np.ndarray:
+def gaussian_shape(sigmas: np.ndarray, centre: np.ndarray | tuple[float, float] = (0.0, 0.0)) -> np.ndarray:
     """exp(-dx^2 / sigma_x^2 - dy^2 / sigma_y^2) around `centre`, for (..., 2) sigmas. All are in pixels."""
     profiles = np.exp(-(((OFFSETS - np.reshape(centre, (2, 1))) / sigmas[..., None]) ** 2)) @ _INTERPOLATION
     return profiles[..., 1, :, None] * profiles[..., 0, None, :]
 
 
-def form_norms(forms: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+def shape_norms(shapes: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """(k, 3) as `PointSpreadFunction.norms`, on average over the centre's place within a pixel.
 
-    With (n, k) `weights`, they are the (n, 3) norms of those sums of the (k, KNOTS, KNOTS) forms.
+    With (n, k) `weights`, they are the (n, 3) norms of those sums of the (k, KNOTS, KNOTS) shapes.
     """
-    weights = np.eye(len(forms)) if weights is None else weights
-    flat = forms.reshape(len(forms), -1)
+    weights = np.eye(len(shapes)) if weights is None else weights
+    flat = shapes.reshape(len(shapes), -1)
     pairs = ((_GRAM, _GRAM), (_GRAM, _STIFFNESS), (_STIFFNESS, _GRAM))
-    products = ((down @ forms @ across).reshape(flat.shape) @ flat.T for down, across in pairs)
+    products = ((down @ shapes @ across).reshape(flat.shape) @ flat.T for down, across in pairs)
     square, by_x, by_y = ((weights @ each * weights).sum(axis=1) for each in products)
     return np.stack([square, by_x / square, by_y / square], axis=-1)
 
 
-def orthonormal(forms: np.ndarray) -> np.ndarray:
-    """The forms in coordinates where a sum of squares is |h|^2, and so where the pixels' noise is white."""
-    return _ROOT @ forms @ _ROOT
+def orthonormal(shapes: np.ndarray) -> np.ndarray:
+    """The shapes in coordinates where a sum of squares is |h|^2, and so where the pixels' noise is white."""
+    return _ROOT @ shapes @ _ROOT
 
 
 def from_orthonormal(values: np.ndarray) -> np.ndarray:
