@@ -27,10 +27,12 @@ from support import SMALL, after, fitted, moved_in_image, reader_of
 def phases_after(outcomes, next_phase=next_for_pair, pyramid_levels=1):
     """The first letters of the phases of four cameras' rounds, each of which changes some of `Round`'s fields."""
     rounds = []
-    last = Round(Phase.STARTING, 1000, 1.0, 0.0, 0.5, 1.0, False, False)
+    last = Round(Phase.STARTING, 1000, 1.0, 0.0, 1.0, 0.5, 1.0, False, False)
     for changes in outcomes:
         rounds.append(last._replace(**changes))
-        last = rounds[-1]._replace(phase=next_phase(rounds, 4, pyramid_levels), rematched=False)
+        last = rounds[-1]._replace(
+            phase=next_phase(rounds, 4, pyramid_levels), rematched=False, energy=0.5 ** len(rounds)
+        )
         if last.phase is Phase.POLISHING:
             break
     return " ".join(each.phase.name[:3].lower() for each in (*rounds[1:], last))
@@ -51,7 +53,8 @@ CROWDED = [{"overcrowded": True}, {"changed": 0.3}]
         ([*FOUND, {}, {"sigma": 0.95}, {}, {}], "sea lea lea lea lea set"),
         ([*FOUND, {}, {"rematched": True}, {}], "sea lea lea lea set"),
         ([*FOUND, {}, {}, {"changed": 0}, {}], "sea lea lea set set pol"),
-        ([*FOUND, {}, {}, {"changed": 0.005}, {}, {"doubtful": 0.03}], "sea lea lea set set set pol"),
+        ([*FOUND, {}, {}, {"changed": 0.005}, {}, {"ghosts": 0.03}], "sea lea lea set set set pol"),
+        ([*FOUND, {}, {}, {"changed": 0.005}, {"energy": 2.0}], "sea lea lea set set pol"),
         ([*CROWDED, {}, {"changed": 0.01}], "sea thi thi lea"),
         ([*CROWDED, {}, {"overcrowded": False}], "sea thi thi lea"),
         (CROWDED + [{}] * 20, "sea" + " thi" * 20 + " lea"),

@@ -16,7 +16,7 @@ from jointpiv.energy.state import ParticleState
 from jointpiv.energy.total import Energy
 
 LOWEST_RMS = 1e-3  # of a typical peak: about what drawing on a few pixels in float32 leaves of a perfect image
-_OTHERS_ERROR = 0.1  # of a neighbour's light: what an error of a tenth of a pixel, or of its gain, leaves beside it
+_OTHERS_ERROR = 0.15  # of a neighbour's light: what an error of a tenth of a pixel and of its gain leave beside it
 _OVERLAP = 1.5  # by how much overlapping images stiffen the data term beyond its diagonal, as in iPALM's least L
 _LARGEST_CORRECTION = 0.5  # voxels: half a particle image's width, beyond which a Gauss-Newton step means little
 
@@ -96,7 +96,7 @@ class Fit:
 
     @cached_property
     def _precisions(self) -> np.ndarray:
-        """(n, views) |h|^2 / v, with v = r^2 / w + (0.1 m)^2, where m is the other particles' light under the image.
+        """(n, views) |h|^2 / v, with v = r^2 / w + (0.15 m)^2, where m is the other particles' light under the image.
 
         Their errors of shape and place are not noise, as the fit has moved to hide them, and a faint particle may be
         made of nothing else.

@@ -22,7 +22,7 @@ _CLASSES = 0.02 * 2.0 ** np.arange(10)  # of m: dark pixels lie below, and then 
 _FEWEST_PIXELS = 30  # in a class; their mean square is sure to a quarter
 _SUFFICIENT_PIXELS = 1000  # a larger class counts no more, as the formula is no surer than that, 5 %
 _OUTLYING = 20.0  # medians of the squares, or 3 deviations; more is no noise
-_NO_PARTICLE = 0.1  # of a typical peak; a smaller residual is no missing particle, however black most pixels are
+_NO_PARTICLE = 0.2  # of a typical peak; a smaller residual is no clear particle, however black most pixels are
 _LEAST_DARK = 1e-6  # a thousandth of a peak, squared: about what drawing in float32 leaves
 
 

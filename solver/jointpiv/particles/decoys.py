@@ -16,8 +16,8 @@ _DECOY_PEAKS = 1500  # per round: 15 % ghosts, which make a result worthless, th
 _MOST_STRIDE = 12  # decoys then cost a twelfth more time, and a larger recording gets more of them
 
 # A particle is accepted if its probability of being a ghost is below this. Most are far surer, so a good recording
-# then has about one ghost in a thousand, and a cluttered one two in a hundred.
-LIKELIEST_GHOST = 0.1
+# then has about one ghost in a thousand, and a cluttered one three in a hundred.
+LIKELIEST_GHOST = 0.15
 
 _FEWEST_FOR_CROWDING = 30  # decoys; fewer do not show where ghosts gather
 _NEIGHBOURS = 12  # their distance gives a density to a third, and still shows the edge of a light sheet

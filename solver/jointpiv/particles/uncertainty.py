@@ -2,10 +2,10 @@
 
     covariance = (H_1 + (H_2^-1 + s^2)^-1)^-1,     H_t = sum over cameras of J^T A J
 
-A = c^2 w |grad h|^2 / (k r^2 (1 + o)) is what one image tells about its centre. k corrects the noise model, and
-o is its overlap with other particles'
-images: one that coincides with it takes half of that for its own position. The other exposure helps as far as the
-flow holds a particle, to the s of `energy/coupling.py`. The calibration's error comes on top: see `selfcal.refinement.calibration_variance`.
+A = c^2 w |grad h|^2 / (k r^2 (1 + o)) is what one image tells about its centre. k corrects the noise model. o is the
+image's overlap with other particles' images: one that coincides with it takes half of that for its own position. The
+other exposure helps as far as the flow holds a particle, to the s of `energy/coupling.py`. The calibration's error
+comes on top: see `selfcal.refinement.calibration_variance`.
 """
 
 from __future__ import annotations

@@ -39,7 +39,8 @@ class Round(NamedTuple):
 
     tracers      the number of particles that are accepted
     changed      the share of them that came or went; 1 in the first round
-    doubtful     the share of them that is expected to be ghosts
+    ghosts       the share of them that is expected to be ghosts
+    energy       the sum of all terms, as a share of the data term with no particles
     unexplained  the residual's energy, as a share of the images'
     sigma        the PSF's width in pixels
     overcrowded  whether there are so many particles that ghosts can explain the images
@@ -49,7 +50,8 @@ class Round(NamedTuple):
     phase: Phase
     tracers: int
     changed: float
-    doubtful: float
+    ghosts: float
+    energy: float
     unexplained: float
     sigma: float
     overcrowded: bool
@@ -102,10 +104,11 @@ def _still_gains(rounds: Sequence[Round]) -> bool:
 
 
 def _has_settled(rounds: Sequence[Round], spent: int) -> bool:
-    """Whether the last round changed next to no tracers, or far fewer than are ghosts anyway.
+    """Whether the last round changed next to no tracers, far fewer than are ghosts anyway, or few to no gain.
 
     One quiet round may only have followed a poor camera, so the first counts only if the one before it was quiet too.
     """
-    last = rounds[-1]
-    changed = last.changed if spent > 1 else max(last.changed, rounds[-2].changed)
-    return changed < max(SETTLED, last.doubtful / 4)
+    before, last = rounds[-2:]
+    if spent == 1:
+        return max(last.changed, before.changed) < SETTLED
+    return last.changed < (CALM / 2 if last.energy >= before.energy else max(SETTLED, last.ghosts / 4))
