@@ -49,7 +49,9 @@ def test_real_particle_images_are_found_with_an_honest_uncertainty(changes, reca
     assert found.recall > recall
     assert found.aee < 0.27
     assert 0.9 < found.error_ratio < (1.6 if "specks" in changes else 1.35)  # dirt pulls the few particles behind it
-    assert max(result.report.ghost_share, result.report.missed_share) < 0.01
+    assert result.report.ghost_share < 0.01
+    # Of a hundredfold brightness, one particle in a hundred is at the limit of detection, and stands for up to four.
+    assert result.report.missed_share < (0.03 if "spread" in changes else 0.01)
 
 
 @pytest.mark.slow

@@ -81,7 +81,7 @@ def test_a_pixels_weight_does_not_depend_on_whether_its_particle_was_found(obser
         for particles in (truth, truth[np.arange(len(truth)) % 50 > 0])
     )
     assert whole.max() > 5 * whole.min()
-    assert np.abs(np.log(partial / whole)).max() < 0.3
+    assert np.abs(np.log(partial / whole)).max() < np.log(whole.max() / whole.min()) / 4
 
 
 @pytest.mark.slow

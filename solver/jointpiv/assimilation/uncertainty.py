@@ -12,9 +12,7 @@ import numpy as np
 from jointpiv.assimilation.held_out import HeldOut
 from jointpiv.assimilation.window import Window
 
-_WRONG = (
-    8.0  # median lengths of a residual: no error of the flow goes so far, so it is a track's, and counts as this much
-)
+_WRONG = 8.0  # median residuals: no error of the flow goes so far, so it is a track's, and counts as this much
 _USUAL = np.array([0.0, 0.5, 0.5, 1.0, 0.3])  # c, for want of tracks: each trait matters somewhat, and the start most
 _PULL = np.array([0.0, 10.0, 5.0, 5.0, 5.0])  # towards that, in rows; the first of c is free
 _MEMORY = 1.5  # radians that the eddies turn until the fit has forgotten its start

@@ -32,7 +32,7 @@ from jointpiv.particles.selection import ghost_probabilities, select
 from jointpiv.reconstruction.schedule import SETTLING
 from jointpiv.reconstruction.solution import Solution
 
-_PROBES = (120, 600)  # the fewest give a share to 5 % at worst, and the most to 2 %
+_PROBES = (60, 600)  # the fewest give a share to 6 % at worst, and the most to 2 %
 _PER_PROBE = 10  # particles; more probes would crowd the images noticeably
 _FOUND = 1.0  # voxels: a particle that is further off lies beside its own images
 _AROUND = 3.0  # voxels around a probe in which proposals are kept; the solve has already tried those elsewhere

@@ -32,9 +32,7 @@ _OUTSIDE = 32  # voxels beyond the domain, where cameras that are off may put a 
 
 _CURVATURE = 2.0  # pixels by which a distorted epipolar line may leave the straight one
 
-_LEAST_DEVIATIONS = (
-    7.0  # deviations of the chance level; the histogram has 180,000 bins, and its counts have long tails
-)
+_LEAST_DEVIATIONS = 7.0  # of the chance level; the histogram has 180,000 bins, and its counts have long tails
 _SMOOTHED_VARIANCE = 0.0225  # (4 pi)^(-3/2): what smoothing by one bin leaves of a Poisson count's variance
 _LONE_MATCH = 0.004  # (2 pi)^(-3): one smoothed match's height, squared, so that it counts for one deviation at most
 _SURROUNDINGS = 11  # bins: several times the width of a true peak
