@@ -104,6 +104,14 @@ def test_a_noisy_solve_settles_and_survives_a_change_far_below_its_noise():
     assert common > 0.98 * max(len(first), len(second))
 
 
+def test_a_solve_that_is_stopped_within_the_pyramid_ends_on_the_recorded_images(frames):
+    built = preparation.prepare_problem(frames, Settings(), Progress())
+    solution = joint.reconstruct(built, Settings(pyramid_levels=4, max_rounds=2), None, Progress())[0]
+    assert solution.out_of_rounds
+    assert [each.phase for each in solution.rounds] == [Phase.STARTING, Phase.BLURRED]
+    assert solution.fit.observations.psf.sigma == built.observations.psf.sigma
+
+
 @pytest.mark.slow
 def test_crowded_images_are_solved_and_explained():
     case = Case(ppp=0.7, size=(176, 128, 352), seed=3)

@@ -139,6 +139,12 @@ def test_other_images_confirm_the_particles_of_real_recordings(recording, pixel,
     assert np.corrcoef(first.at(particles.positions).ravel(), second.at(particles.positions).ravel())[0, 1] >= 0.8
 
 
+def test_a_real_result_survives_a_change_far_below_its_noise(shared, bench):
+    judged = json.loads(bench("steady.py", shared / "data" / "myptv" / "experiment.toml", "0.0885"))
+    assert judged["exit"] == 0
+    assert judged["common"] > 85
+
+
 def test_the_vessels_flow_is_shown_only_where_its_particles_are(results_of):
     flow = read_flow(results_of("pyptv-vessel") / "flow_0000.vti")
     later = read_result(results_of("pyptv-vessel"), 2)[0].positions

@@ -25,6 +25,9 @@ _log = logging.getLogger(__name__)
 
 _SAME_PLACE = 0.5  # voxels: a converged tracer moves far less in a round, and a replaced one more
 _CROWDED = 1.9  # bright particles per peak that an image shows apart; beyond it, ghosts can explain any image
+_PEAK_SIGNIFICANCE = 3.0  # noise deviations, which chance passes at one pixel in a thousand
+_VISIBLE = 0.03  # of a typical intensity: three times what is pruned, so a fainter particle is about to go
+_MANY_FAINT = 0.1  # faint particles per bright one; a right solution has next to none
 _PROGRESS_PER_ROUND = 0.12  # of what is left, as a usual solve has about ten rounds
 
 
@@ -62,9 +65,6 @@ def _outcome(state: State, phase: Phase, before: np.ndarray, most_particles: flo
     points = particles.first_positions[is_tracer]
     kept = int(np.count_nonzero(nearest(points, before, max(_SAME_PLACE, state.cluster_radius / 2)) >= 0))
     both = len(points) + len(before)
-    bright = np.count_nonzero((particles.intensities > KNEE * state.typical) & ~particles.decoys)
-    # A right solution has next to no faint particles beside its bright ones, however dense it is.
-    visible = np.count_nonzero((particles.intensities > 0.15 * KNEE * state.typical) & ~particles.decoys)
     return Round(
         phase=phase,
         tracers=len(points),
@@ -73,14 +73,22 @@ def _outcome(state: State, phase: Phase, before: np.ndarray, most_particles: flo
         energy=state.history[-1][1].energy.total,
         unexplained=state.unexplained,
         sigma=state.observations.psf.sigma,
-        overcrowded=bool(bright > most_particles and visible > 1.1 * bright),
+        overcrowded=_is_overcrowded(state, most_particles),
         rematched=(len(state.rounds), True) in state.rematches,
     )
 
 
+def _is_overcrowded(state: State, most_particles: float) -> bool:
+    """Whether there are more bright particles than the images can determine, and faint ones abound beside them."""
+    particles = state.clusters.particles
+    intensities = particles.intensities[~particles.decoys]
+    bright, visible = (np.count_nonzero(intensities > floor * state.typical) for floor in (KNEE, _VISIBLE))
+    return bool(bright > most_particles and visible > (1 + _MANY_FAINT) * bright)
+
+
 def _distinct_peaks(observations: Observations) -> int:
-    """Return the most particle images that one camera shows apart: the peaks above half the knee and the noise."""
-    floors = np.maximum(KNEE / 2, 3 * observations.noise)
+    """Return the most particle images that one camera shows apart. A peak between pixels is up to half as high."""
+    floors = np.maximum(KNEE / 2, _PEAK_SIGNIFICANCE * observations.noise)
     return max(len(find_peaks(observations.images[view], floors[view])) for view in range(observations.cameras))
 
 

@@ -14,9 +14,14 @@ from typing import NamedTuple
 # Shares of the tracers that come or go in a round.
 MOSTLY_FOUND = 0.1  # nine in ten stay, so a median over the particles is a tracer's
 CALM = 0.02  # what is still missing is faint or hidden, and no longer disturbs its neighbours
+_FEW = 0.01  # the most that the last round may change, whatever else speaks for ending
 SETTLED = 0.001  # about the share that lies too close to another particle to be resolved at all
 
-_GAIN = 0.02  # per round, of the residual's energy. The tracers' number and the PSF's width must change by less
+# What two rounds must bring for the learning to go on. Below these, more rounds change no figure much.
+_ENERGY_GAIN = 0.04  # share of the residual's energy
+_WIDTH_CHANGE = 0.02  # share of the PSF's width
+_TRACER_GAIN = 0.003  # share of the tracers; faint ones come slowly, as the haze must first give up their light
+
 _EXACT = 4e-4  # share of the images' energy: a misfit of 2 %, which hides under the shot noise of 2,500 electrons
 _ROUNDS_TO_THIN = 20  # the right solution grows inward from the volume's edges, at first without lowering the energy
 _ROUNDS_PER_FRAME = 6  # a tracked frame that needs more has lost its tracks, and is better solved as a pair
@@ -95,20 +100,21 @@ def next_for_given(rounds: Sequence[Round], cameras: int, pyramid_levels: int) -
 def _still_gains(rounds: Sequence[Round]) -> bool:
     """Whether the last two rounds, in which four cameras have led the search, have changed the solution much."""
     before, _, last = rounds[-3:]
-    changes = (
-        (1 - last.unexplained / before.unexplained) / 2,
-        abs(last.sigma / before.sigma - 1),
-        2 * (last.tracers / max(before.tracers, 1) - 1),
+    return (
+        last.unexplained < (1 - _ENERGY_GAIN) * before.unexplained
+        or abs(last.sigma / before.sigma - 1) > _WIDTH_CHANGE
+        or last.tracers > (1 + _TRACER_GAIN) * before.tracers
     )
-    return max(changes) > _GAIN
 
 
 def _has_settled(rounds: Sequence[Round], spent: int) -> bool:
-    """Whether the last round changed next to no tracers, far fewer than are ghosts anyway, or few to no gain.
+    """Whether the last round changed next to no tracers, or a few to no gain.
 
+    There is no gain if the energy has not fallen, or if far more tracers are ghosts than have changed.
     One quiet round may only have followed a poor camera, so the first counts only if the one before it was quiet too.
     """
     before, last = rounds[-2:]
     if spent == 1:
         return max(last.changed, before.changed) < SETTLED
-    return last.changed < (CALM / 2 if last.energy >= before.energy else max(SETTLED, last.ghosts / 4))
+    to_no_gain = last.energy >= before.energy or last.changed < last.ghosts / 4
+    return last.changed < (_FEW if to_no_gain else SETTLED)

@@ -79,6 +79,7 @@ SETTLING = replace(
 )
 _POLISHING = replace(
     SETTLING,
+    on_entry=(steps.set_width,),  # the setting max_rounds may have ended the search on blurred or sharpened images
     steps=(steps.prune, *_FIT_HELD, steps.fit_flow, steps.follow_flow),
     iterations=6,  # only the few particles that the last pruning touched have far to go
     flow=FlowPlan(FINE, iterations=30, prior_every=1),  # the flow that is reported has to converge
@@ -97,6 +98,7 @@ _PREDICTED = replace(
     # two, though, so the least tolerance is higher.
     merging=MergeTolerance(per_rms=1.5, least=0.045),
     is_bold=False,
+    width=1.0,
 )
 # The PSF's shape is not learnt: the background holds a trace of where the particles were a frame ago, which the shape
 # would take for its own tail. The cameras are refined once, when the particles that have entered are drawn.
