@@ -90,7 +90,10 @@ def results_of(shared, tmp_path_factory):
 @pytest.fixture
 def bench(shared):
     """Runs a script of the independent benchmark, and returns what it prints."""
-    return lambda script, *words: subprocess.check_output([sys.executable, "-B", shared / "bench" / script, *words])
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    return lambda script, *words: subprocess.check_output(
+        [sys.executable, "-B", shared / "bench" / script, *words], env=environment
+    )
 
 
 @pytest.fixture(scope="session")

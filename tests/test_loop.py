@@ -11,6 +11,7 @@ from jointpiv import Report, Settings, Volume, pipeline
 from jointpiv.analysis import explanation
 from jointpiv.cameras import coverage
 from jointpiv.export.vtk import recording as vtk_recording
+from jointpiv.imaging.domain import search_box
 from jointpiv.imaging.haze import with_haze_and_noise
 from jointpiv.progress import Progress
 from jointpiv.reconstruction import joint, preparation, problem, schedule, verdict
@@ -139,6 +140,18 @@ def test_the_domain_grows_into_the_light(frames):
     domain = built.observations.domain
     assert domain.grown(1.0).contains(lit.lattice(2)).all()
     assert domain.size[1] < lit.size[1] + 2 * (16 + 9)  # these faces are seen edge on: good to a tile and a push
+
+
+def test_the_search_box_keeps_to_a_light_sheet_and_does_not_eat_into_it():
+    rng = np.random.default_rng(0)
+    domain = Volume([0, 0, 0], [2000, 1000, 500])
+    tracers = rng.uniform([0, 0, 200], [2000, 1000, 300], (20_000, 3))
+    points = np.r_[tracers, rng.uniform(domain.min, domain.max, (200, 3))]
+    for _ in range(20):
+        box = search_box(domain, points, 10.0)
+        points = points[box.contains(points)]
+    assert box.contains(tracers).all()
+    assert box.size[2] < 130
 
 
 @pytest.fixture

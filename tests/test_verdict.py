@@ -66,6 +66,7 @@ def test_crowded_images_give_right_particles_or_an_unreliable_result(ppp):
     result = jointpiv.solve(case.frames())
     if result.report.reliable:
         assert score(case, result.particles, None).precision > 88
+        assert result.report.ghost_share > (100 - score(case, result.particles, None).precision) / 200
     else:
         assert "crowded" in result.report.warnings[0]
 

@@ -31,8 +31,8 @@ def _calibrated(experiment: Experiment) -> Experiment:
     from jointpiv.targets.cache import cameras_of  # only such a recording needs the finder of markers
 
     found = cameras_of(experiment.target)
-    for doubt in found.doubts[:1]:
-        raise InputError(f"{experiment.path}: the calibration is unreliable: {doubt} 'jointpiv calibrate' shows why.")
+    for failure in found.failures[:1]:
+        raise InputError(f"{experiment.path}: the calibration is unreliable: {failure} 'jointpiv calibrate' shows why.")
     cameras = [
         replace(files, fitted=(calibration, tuple(shape)))
         for files, calibration, shape in zip(experiment.cameras, found.calibrations, found.shapes, strict=True)

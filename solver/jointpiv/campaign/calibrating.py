@@ -39,7 +39,7 @@ def calibrate(
     calibration has all the warnings. Raises ReconstructionError if they are unreliable, after writing that folder.
     """
     result = calibrate_into(read_target(Path(path)), None if output is None else Path(output), progress)
-    if result.doubts:
+    if result.failures:
         raise ReconstructionError(f"{path}: {result.remarks[0]}")
     return [replace(each, warnings=tuple(result.remarks)) for each in result.calibrations]
 

@@ -26,7 +26,7 @@ def main(arguments: argparse.Namespace) -> int:
         print(f"Look at {arguments.output / REPORT}. An experiment's 'calibration' can be cameras/camera_K.json there.")
     for remark in result.remarks:
         print(f"jointpiv: {'note' if remark in result.notes else 'warning'}: {remark}", file=sys.stderr)
-    return UNRELIABLE if result.doubts else 0
+    return UNRELIABLE if result.failures else 0
 
 
 def _describe(target: Target, result: TargetCalibration) -> list[str]:

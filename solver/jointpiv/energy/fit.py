@@ -16,7 +16,11 @@ from jointpiv.energy.state import ParticleState
 from jointpiv.energy.total import Energy
 
 LOWEST_RMS = 1e-3  # of a typical peak: about what drawing on a few pixels in float32 leaves of a perfect image
-_OTHERS_ERROR = 0.15  # of a neighbour's light: what an error of a tenth of a pixel and of its gain leave beside it
+
+# Of a neighbour's light: what an error of a tenth of a pixel leaves beside it; and the same with errors of its gains.
+_OTHERS_ERROR = 0.1
+_WITH_GAINS = 0.15
+
 _OVERLAP = 1.5  # by how much overlapping images stiffen the data term beyond its diagonal, as in iPALM's least L
 _LARGEST_CORRECTION = 0.5  # voxels: half a particle image's width, beyond which a Gauss-Newton step means little
 
@@ -96,7 +100,7 @@ class Fit:
 
     @cached_property
     def _precisions(self) -> np.ndarray:
-        """(n, views) |h|^2 / v, with v = r^2 / w + (0.15 m)^2, where m is the other particles' light under the image.
+        """(n, views) |h|^2 / v, with v = r^2 / w + e^2, where e is the error of the others' light under the image.
 
         Their errors of shape and place are not noise, as the fit has moved to hide them, and a faint particle may be
         made of nothing else.
@@ -105,6 +109,7 @@ class Fit:
         observations = self.observations
         intensities = self.particles.intensities
         squares = self.residual_rms**2
+        error = _OTHERS_ERROR if (self.particles.view_gains == 1).all() else _WITH_GAINS
 
         def of_view(view: int) -> np.ndarray:
             parameters = data.parameters[view]
@@ -112,7 +117,7 @@ class Fit:
             products = np.empty((len(intensities), 3), np.float32)
             observations.psf.correlate(observations.images[view], data.centres[view], parameters, intensities, products)
             others = np.maximum(products[:, 0] / norms - intensities, 0) * self.particles.view_gains[:, view]
-            return data.seen[:, view] * norms / (squares / data.image_weights[:, view] + (_OTHERS_ERROR * others) ** 2)
+            return data.seen[:, view] * norms / (squares / data.image_weights[:, view] + (error * others) ** 2)
 
         return np.stack(thread_map(of_view, range(len(observations.images))), axis=1)
 

@@ -78,7 +78,16 @@ def _lit_tiles(cleaned: CleanImages) -> np.ndarray:
     return lit | ndimage.binary_closing(np.pad(lit, rim), np.ones((3, 3)), iterations=_GAP)[rim:-rim, rim:-rim]
 
 
-def tracers_box(domain: Volume, points: np.ndarray, particle_spacing: float) -> Volume:
-    """The part of the domain that holds nearly all (n, 3) tracers, with a margin in which more can be found."""
+def tracers_box(domain: Volume, points: np.ndarray, margin: float | np.ndarray) -> Volume:
+    """Return the part of the domain that holds nearly all (n, 3) tracers, with a `margin` around them."""
     low, high = np.quantile(points, [_OUTERMOST, 1 - _OUTERMOST], axis=0)
-    return Volume(np.maximum(low - particle_spacing, domain.min), np.minimum(high + particle_spacing, domain.max))
+    return Volume(np.maximum(low - margin, domain.min), np.minimum(high + margin, domain.max))
+
+
+def search_box(domain: Volume, points: np.ndarray, particle_spacing: float) -> Volume:
+    """Return the box around (n, 3) tracers in which more are sought.
+
+    Its margin is wider than the layer that the outermost tracers fill, or the box would shrink in every round.
+    """
+    layer = 1.5 * _OUTERMOST * tracers_box(domain, points, particle_spacing).size
+    return tracers_box(domain, points, np.maximum(layer, particle_spacing))

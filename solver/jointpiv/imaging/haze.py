@@ -1,4 +1,4 @@
-"""The haze and the noise that a fit's residual shows. Each round takes them anew, over all pixels."""
+"""The haze and the noise that a fit's residual shows, over all pixels."""
 
 from __future__ import annotations
 

@@ -37,9 +37,8 @@ _PER_PROBE = 10  # particles; more probes would crowd the images noticeably
 _FOUND = 1.0  # voxels: a particle that is further off lies beside its own images
 _AROUND = 3.0  # voxels around a probe in which proposals are kept; the solve has already tried those elsewhere
 _LEAST_RECOVERED = 0.25  # a smaller p is extrapolated, so a particle stands for at most three that are missed
-_WINNERS_CURSE = 1.5  # deviations: the mean of a normal error among the sixth of the particles that it favours most
+_WINNERS_CURSE = 1.27  # deviations: the mean of a normal error among the quarter of the particles that it favours most
 _STEEPEST = 10.0  # of the log odds by the log intensity: noise alone spreads the threshold that much
-_TURNS = 2  # of proposing; the two exposures follow opposite cameras, so each of four leads once
 _STEPS = 8  # with all particles free, in which the neighbours take up what they can of a probe's light
 
 
@@ -99,7 +98,7 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
     residual = fit.residual + light
     guidance, coupling = (None, None) if flow is None else (flow.guidance(), flow.coupling())
     new = ParticleState.empty(observations.exposures, observations.cameras)
-    for turn in range(_TURNS):
+    for turn in range(observations.cameras):  # as in a solve, each camera leads the search in each exposure
         proposals = propose(observations, residual, fit.median_rms, turn, False, guidance)
         new += proposals[nearest(proposals.first_positions, probes.first_positions, _AROUND) >= 0]
     alone = replace(observations, images=residual)

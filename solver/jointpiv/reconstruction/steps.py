@@ -16,7 +16,7 @@ from jointpiv.energy.sparsity import KNEE
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.seeding import mean_spacing
 from jointpiv.imaging import refining
-from jointpiv.imaging.domain import tracers_box
+from jointpiv.imaging.domain import search_box
 from jointpiv.imaging.haze import with_haze_and_noise
 from jointpiv.imaging.view_gains import with_view_gains
 from jointpiv.linking import rematching
@@ -128,7 +128,7 @@ def narrow_search(state: State, _: Plan) -> None:
     points = state.tracers.particles.first_positions
     abound = len(points) < _GHOSTS_ABOUND * np.count_nonzero(_are_significant(state))
     if len(points) >= _FEWEST_FOR_BOX and (abound or state.proposal_domain):
-        state.proposal_domain = tracers_box(state.observations.domain, points, state.start.particle_spacing)
+        state.proposal_domain = search_box(state.observations.domain, points, state.start.particle_spacing)
         inside = state.proposal_domain.contains(state.particles.first_positions)
         state.particles = replace(state.particles, intensities=state.particles.intensities * inside)
 

@@ -23,6 +23,7 @@ MOST_GHOSTS = 0.09  # a result with 3 % wrong particles is fit to publish, and o
 # decoy imitates. So a decoy stands for this many ghosts if most candidates are ghosts or there are only two cameras,
 # and for twice as many if ghosts can explain the images.
 _PER_DECOY = 4.5
+_PER_DECOY_THINNED = 2.5  # once such a surplus is thinned out; 2 to 3 in noisy images of 0.3 to 0.7 particles per pixel
 _AMID_GHOSTS = 0.6  # share of the candidates: clearly most, as the decoys count it only to a tenth
 MOST_UNEXPLAINED = 0.95  # share of the particle images; beyond it, what was found says nothing of the rest
 MOST_SCATTER = 0.07  # of the particle spacing, per axis; links made by chance scatter by about a quarter of it
@@ -94,7 +95,11 @@ class GhostCount(NamedTuple):
     def of(cls, solution: Solution, images: ParticleImages) -> GhostCount:
         two = solution.fit.observations.cameras == limits.FEWEST_CAMERAS
         amid_ghosts = two or solution.candidates_ghost_share > _AMID_GHOSTS
-        per_decoy = 2 * _PER_DECOY if solution.rounds[-1].overcrowded else _PER_DECOY if amid_ghosts else 1.0
+        per_decoy = _PER_DECOY if amid_ghosts else 1.0
+        if solution.rounds[-1].overcrowded:
+            per_decoy = 2 * _PER_DECOY
+        elif any(each.overcrowded for each in solution.rounds):
+            per_decoy = max(per_decoy, _PER_DECOY_THINNED)
         least = min(_WRONG_PER_RIVAL * images.rivals * images.density, 1.0) if two else 0.0
         return cls(solution.decoy_stride or 1, per_decoy, least)
 

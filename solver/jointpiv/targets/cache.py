@@ -27,7 +27,7 @@ class Cameras(NamedTuple):
 
     calibrations: list[Calibration]
     shapes: list[tuple[int, int]]
-    doubts: list[str]
+    failures: list[str]
     warnings: list[str]
     notes: list[str]
 

@@ -45,10 +45,10 @@ class Shown(NamedTuple):
 class TargetCalibration:
     """Each camera's calibration, its error on `held_out` markers in pixels, and its photographs' (rows, columns).
 
-    shown   the usable photographs, by camera and number
-    region  where the cameras are meant to hold: the markers' box, widened to the volume
-    doubts  the reasons why it is unreliable, if it is
-    notes   what was assumed
+    shown     the usable photographs, by camera and number
+    region    where the cameras are meant to hold: the markers' box, widened to the volume
+    failures  the reasons why it is unreliable, if it is
+    notes     what was assumed
     """
 
     calibrations: list[Calibration]
@@ -56,7 +56,7 @@ class TargetCalibration:
     shapes: list[tuple[int, int]]
     shown: dict[Key, Shown]
     region: Volume
-    doubts: list[str]
+    failures: list[str]
     warnings: list[str]
     notes: list[str]
 
@@ -67,7 +67,7 @@ class TargetCalibration:
     @property
     def remarks(self) -> list[str]:
         """All that its user must be told, the gravest first."""
-        return [*(f"the calibration is unreliable: {each}" for each in self.doubts), *self.warnings, *self.notes]
+        return [*(f"the calibration is unreliable: {each}" for each in self.failures), *self.warnings, *self.notes]
 
     @property
     def points(self) -> np.ndarray:
@@ -92,7 +92,7 @@ def calibrate_target(target: Target, callback: ProgressCallback | None = None) -
             shown |= {key: Shown(own[key], kept) for key, kept in zip(own, parts, strict=True)}
         judge(target, labelled, fits, shapes)
     return TargetCalibration(
-        [each.calibration for each in fits], [each.held_out for each in fits], shapes, shown, region, labelled.doubts,
+        [each.calibration for each in fits], [each.held_out for each in fits], shapes, shown, region, labelled.failures,
         labelled.warnings, labelled.notes,
     )  # fmt: skip
 

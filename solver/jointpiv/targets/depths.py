@@ -55,7 +55,7 @@ def fit_depths(depths: Sequence[float], labelled: Labelled) -> None:
     off = np.linalg.norm(shifts, axis=1) / np.median(np.diff(stated))
     is_confirmed = np.count_nonzero(off < _AS_STATED) > max(2, len(stated) / 2)
     if off.max() > (_MOST_CONFIRMED_SHIFT if is_confirmed else _MOST_SHIFT):
-        labelled.doubts.append(
+        labelled.failures.append(
             f"the planes do not fit their depths: {found}. Check the depths, the order of the photographs, and that "
             "the plate did not slip and no camera changed its focus."
         )

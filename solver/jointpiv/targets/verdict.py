@@ -27,15 +27,15 @@ _MOST_UNCOVERED = 0.1  # of the volume that a camera sees
 
 
 def judge(target: Target, labelled: Labelled, fits: list[CameraFit], shapes: list[tuple[int, int]]) -> None:
-    """Add the warnings and the doubts to `labelled`. Raises InputError if the markers show no depth."""
+    """Add the warnings and the failures to `labelled`. Raises InputError if the markers show no depth."""
     if target.depths:
         _check_parallax(fits)
-        labelled.doubts += _oblong(fits)
+        labelled.failures += _oblong(fits)
     # A wrong depth changes the magnification too, and a changing one makes free poses seem oblong.
     refocused = _refocused(labelled, fits)
-    labelled.doubts = labelled.doubts + refocused if target.depths else refocused + labelled.doubts
-    if len(set(target.depths or ())) > 2 and not labelled.doubts:
-        labelled.doubts += _misplaced(target, labelled, fits)
+    labelled.failures = labelled.failures + refocused if target.depths else refocused + labelled.failures
+    if len(set(target.depths or ())) > 2 and not labelled.failures:
+        labelled.failures += _misplaced(target, labelled, fits)
     for k, fit in enumerate(fits):
         own = [each.pixels for key, each in labelled.markers.items() if key[0] == k]
         spacing = np.median([spatial.KDTree(each).query(each, 2)[0][:, 1].mean() for each in own])
@@ -49,11 +49,11 @@ def judge(target: Target, labelled: Labelled, fits: list[CameraFit], shapes: lis
             if miss > _WORST_HINT * spacing
         ]
         if residual > max(_WORST_RESIDUAL * spacing, 2 * POOR_RESIDUAL) or fit.kept.mean() < 1 - _MOST_DROPPED:
-            labelled.doubts.append(
+            labelled.failures.append(
                 f"camera {k + 1}: no camera fits its markers: {residual:.2f} px are left, without the "
                 f"{1 - fit.kept.mean():.0%} that fit worst. {_remedy(target)}"
             )
-        elif residual > POOR_RESIDUAL and not labelled.doubts:
+        elif residual > POOR_RESIDUAL and not labelled.failures:
             labelled.warnings.append(f"camera {k + 1}: its markers leave {residual:.2f} px. {_remedy(target)}")
     if target.volume:
         labelled.warnings += _uncovered(target.volume, fits, shapes)

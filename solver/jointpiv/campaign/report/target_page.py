@@ -52,9 +52,9 @@ def target_page(target: Target, result: TargetCalibration) -> str:
         **photographs,
         "To repeat this": f"<p>jointpiv {__version__}, from:</p>\n<pre>{escape(read_text(target.path))}</pre>",
     }
-    kind = "poor" if result.doubts else "fair" if result.warnings else "good"
+    kind = "poor" if result.failures else "fair" if result.warnings else "good"
     return markup.document(
-        target.path, f'<p class="{kind}">{verdict}{" <b>Unreliable.</b>" * bool(result.doubts)}</p>', sections
+        target.path, f'<p class="{kind}">{verdict}{" <b>Unreliable.</b>" * bool(result.failures)}</p>', sections
     )
 
 

@@ -25,11 +25,11 @@ def target_to_vtk(target: Target, result: TargetCalibration, number: int) -> Any
     )
     current = [shown.markers.points[shown.kept] for key, shown in result.shown.items() if key[1] == number]
     gain = magnification(result)
-    caption = "UNRELIABLE: see the Output Messages. " * bool(result.doubts) + f"Residuals x {gain}"
+    caption = "UNRELIABLE: see the Output Messages. " * bool(result.failures) + f"Residuals x {gain}"
     parts = {
         "rig": board.rig(),
         "markers": dots(np.concatenate([np.empty((0, 3)), *current]), GREEN),
-        "caption": board.caption(caption, RED if result.doubts else PALE),
+        "caption": board.caption(caption, RED if result.failures else PALE),
     }
     for k, view in enumerate(target.views):
         image, factor = board.picture(k, view.photographs[number].read())

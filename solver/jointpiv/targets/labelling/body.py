@@ -130,8 +130,8 @@ def _like_the_hinted(blobs: Candidates, hinted: np.ndarray, spacing: float) -> C
 def _matches(dots: Candidates, expected: np.ndarray, errors: np.ndarray, count: int) -> np.ndarray:
     """(n,) the strongest dot within each sure point's reach, or -1. A few more than `count` are tried in any case."""
     rooms = _room(expected)
-    doubts = _SIGMAS * errors / np.maximum(rooms, 1e-9)
-    sure = doubts <= max(_SURE, min(np.sort(doubts)[min(count + 3, len(doubts) - 1)], 3 * _SURE))
+    ambiguities = _SIGMAS * errors / np.maximum(rooms, 1e-9)
+    sure = ambiguities <= max(_SURE, min(np.sort(ambiguities)[min(count + 3, len(ambiguities) - 1)], 3 * _SURE))
     distances, near = spatial.KDTree(dots.pixels).query(expected, 5)
     reach = np.minimum(_SIGMAS * errors + np.median(dots.scales) / 2, _SURE * rooms)
     merits = np.where(distances < reach[:, None], np.abs(dots.strengths[near]), 0)

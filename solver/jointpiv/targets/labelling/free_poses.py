@@ -192,12 +192,12 @@ def _remark(state: _Poses, bundle: Bundle, labelled: Labelled) -> None:
     normals = bundle.poses[:, :, 2]
     tilt = np.degrees(np.arccos(np.abs(normals @ normals.T).min().clip(max=1)))
     if tilt < _LEAST_TILT:
-        labelled.doubts.append(
+        labelled.failures.append(
             f"the plate's poses are parallel to within {tilt:.1f} degrees, which leaves the scale of Z open. If it was "
             "traversed, give its 'depths'. Otherwise photograph it tilted in several directions."
         )
     elif abs(np.log(bundle.stretch or 1)) > MOST_OBLONG:
-        labelled.doubts.append(oblong_grid(bundle.stretch or 1))
+        labelled.failures.append(oblong_grid(bundle.stretch or 1))
     front = state.side(min(state.placements))
     behind = sorted({key[0] for key in state.placements if state.side(key) != front})
     if behind and state.target.thickness is None:

@@ -30,14 +30,14 @@ class Markers(NamedTuple):
 class Labelled:
     """The `markers` of the usable photographs, and each camera's model if the labelling had to fit those.
 
-    `notes` are what was assumed, and `doubts` the reasons why the result is unreliable.
+    `notes` are what was assumed, and `failures` the reasons why the result is unreliable.
     """
 
     markers: dict[Key, Markers] = field(default_factory=dict)
     models: list[PhysicalModel] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
 
 
 def cameras_named(cameras: list[int], one: str, several: str) -> str:

@@ -86,7 +86,7 @@ def label_traverse(target: Target, detections: dict[Key, Detection], matches: Ma
     if behind and target.thickness is None:
         labelled.notes.append(THIN_PLATE.format(cameras_named(behind, "sees", "see")))
     if target.step and not _is_traversed(target, detections) and all(each.left_handed is None for each in readings):
-        labelled.doubts.append(
+        labelled.failures.append(
             "no camera has the perspective to tell which level is the nearer, so Z may be reversed. Photograph the "
             "plate at a second depth."
         )
