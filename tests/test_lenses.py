@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import jointpiv
-from jointpiv.synthetic.case import VOXEL, Case, render
+from jointpiv.synthetic.case import VOXEL, Case
 from jointpiv.synthetic.flows import FLOWS
 from jointpiv.synthetic.laboratory import Laboratory
 from jointpiv.synthetic.scoring import link_shares, score, true_names
@@ -65,22 +65,6 @@ def test_learning_the_form_in_small_dense_images_does_not_warp_the_world(ppp, se
     warp = np.linalg.lstsq(terms, (positions[names >= 0] - truth) / VOXEL, rcond=None)[0]
     assert np.mean(names >= 0) > 0.96
     assert np.abs(warp).max() < 0.1
-
-
-def test_streaks_are_one_particle_each():
-    case = replace(CASE, ppp=0.005, interval=2.0)
-    rng = np.random.default_rng(0)
-    images = []
-    for camera, shape in case.views:
-        first, second = map(camera.project, case.tracks)
-        along = np.linspace(-0.35, 0.35, 9)[:, None, None] * (second - first)
-        streaks = [
-            render((pixels + along).reshape(-1, 2), np.full(along.size // 2, 150), 1.0, shape)
-            for pixels in (first, second)
-        ]
-        images.append(rng.poisson(np.add(streaks, 100)).astype(np.uint16))
-    found = score(case, jointpiv.solve(replace(case.frames(), images=images)).particles, None)
-    assert min(found.precision, found.recall) > 90
 
 
 def test_resting_debris_does_not_hold_the_flow_back(monkeypatch):

@@ -164,7 +164,7 @@ def test_the_stated_mean_square_error_is_that_of_the_positions(exposures, proble
     truth = ParticleState.of(truth.positions[:, :exposures], truth.intensities, 4)
     fit = fitted(noisy(showing(observations, truth), 0.03), truth, steps=30)
     errors = np.square(fit.particles.first_positions - truth.first_positions).sum(axis=1)
-    stated = mean_square_errors(fit, np.arange(len(truth)), None)[:, 0]
+    stated = mean_square_errors(fit, find_clusters(fit.particles, 0.0), None)[:, 0]
     for third in np.array_split(np.argsort(stated), 3):
         assert np.sqrt(errors[third].mean() / stated[third].mean()) == pytest.approx(1, abs=0.2)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jointpiv.cameras.camera import Camera
+from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.energy import residual
 from jointpiv.energy.coupling import PositionPrior
 from jointpiv.energy.data_term import DataTerm
@@ -17,6 +18,7 @@ from jointpiv.errors import InputError
 from jointpiv.images.flags import MASKED
 from jointpiv.outputs import Particles
 from jointpiv.progress import Progress
+from jointpiv.psf.streaks import Motion
 from jointpiv.reconstruction.loop import minimise
 from jointpiv.reconstruction.preparation import prepare_problem
 from jointpiv.reconstruction.schedule import GIVEN_PARTICLES
@@ -68,6 +70,9 @@ def explain(
         _dimmed(state.in_memory_order(), observations),
         problem.correction,
         problem.particle_spacing,
+        motion=None
+        if particles.velocities is None
+        else _nearest(points, particles.velocities[inside] / problem.units.speed),
         prior=PositionPrior(points, np.zeros(len(points), np.float32)),
         mean_squares=np.zeros_like(residual.local_mean_square(observations.images)),
     )
@@ -81,6 +86,11 @@ def explain(
         left = problem.cropping.on_sensor(solution.fit.residual[k], k, shape)
         explanations.append(Explanation(cleaned, cleaned - left, left, camera.project(particles.positions)))
     return explanations
+
+
+def _nearest(points: np.ndarray, displacements: np.ndarray) -> Motion:
+    """Return the motion that has, at any place, the (n, 3) displacement of the nearest of (n, 3) points."""
+    return lambda places: np.nan_to_num(displacements[nearest_rows(points, places, 1)[1][:, 0]]).astype(np.float32)
 
 
 def _dimmed(particles: ParticleState, observations: Observations) -> ParticleState:

@@ -80,6 +80,7 @@ TABLES = {
             "astigmatism": _lens(astigmatism=0.2, defocus=0.4),
             "coma": _lens(coma=0.6),
             "soap bubbles": _lens(glare_points=3.0),
+            "streaks": _lens(0.02, duty=0.8, electrons=1500.0) | {"interval": 2.0},
             "little light": _lens(electrons=90.0),
             "hundredfold brightness": _lens(spread=1.0),
             "speckle": _lens(speckle=0.4),

@@ -15,6 +15,7 @@ from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.energy.total import Energy
 
+LEAST_SIGNIFICANCE = 5.0  # noise passes it once in 3 million trials, which is about how many places a volume has
 LOWEST_RMS = 1e-3  # of a typical peak: about what drawing on a few pixels in float32 leaves of a perfect image
 
 # Of a neighbour's light: what an error of a tenth of a pixel leaves beside it; and the same with errors of its gains.

@@ -36,7 +36,11 @@ def pruned(
     if observations.geometry is not None:
         alive[alive] = ~observations.geometry.in_solid(particles.first_positions[alive], _OUTSIDE)
     largest_change = np.maximum(tolerance.per_rms * residual_rms[alive], tolerance.least)
-    return merged(particles[alive], _WIDEST_MERGE, largest_change * observations.psf.sigma**2)
+    particles = particles[alive]
+    psf = observations.psf
+    return merged(
+        particles, _WIDEST_MERGE, largest_change * psf.sigma**2, psf.streaks(particles.first_positions) / psf.sigma
+    )
 
 
 def distinct(proposals: ParticleState) -> ParticleState:
@@ -54,25 +58,34 @@ def untried(proposals: ParticleState, tried: ParticleState) -> tuple[ParticleSta
     return new, new + tried[nearest(tried.first_positions, new.first_positions, _WIDEST_MERGE) < 0]
 
 
-def merged(particles: ParticleState, radius: float, tolerances: np.ndarray | None = None) -> ParticleState:
+def merged(
+    particles: ParticleState, radius: float, tolerances: np.ndarray | None = None, streaks: np.ndarray | None = None
+) -> ParticleState:
     """Replace mutual nearest neighbours within `radius` voxels by one particle at their centre of intensity.
 
     At a distance d, their image differs from the merged one by about c1 c2 / (c1 + c2) d^2 / sigma^2. Given (n,)
     `tolerances` for c1 c2 / (c1 + c2) d^2, pairs above theirs stay apart: the images show that they are two.
+
+    Along (n, 3) `streaks` s, which are in sigmas, an image is wider by sqrt(1 + s^2 / 6), and d counts that much less.
     """
     points = particles.first_positions
-    partner = nearest(points, points, radius, others=True)
+    streaks = np.zeros_like(points) if streaks is None else streaks
+    stretches = 1 + np.einsum("ni,ni->n", streaks, streaks) / 6
+    partner = nearest(points, points, radius * float(np.sqrt(stretches.max(initial=1))), others=True)
     a = np.flatnonzero(partner > np.arange(len(particles)))
     a = a[(partner[partner[a]] == a) & (particles.decoys[a] == particles.decoys[partner[a]])]
+    b = partner[a]
     positions = particles.positions.copy()
     intensities = particles.intensities.copy()
+    apart = points[a] - points[b]
+    squares = (apart**2).sum(axis=1) - (apart * streaks[a]).sum(axis=1) ** 2 / (6 * stretches[a])
+    close = squares <= radius**2
     if tolerances is not None:
-        b = partner[a]
-        reduced = intensities[a] * intensities[b] / (intensities[a] + intensities[b])
-        a = a[reduced * ((points[a] - points[b]) ** 2).sum(axis=1) < tolerances[a]]
+        close &= intensities[a] * intensities[b] / (intensities[a] + intensities[b]) * squares < tolerances[a]
+    a = a[close]
     b = partner[a]
     share = intensities[b] / (intensities[a] + intensities[b])
-    diverging = np.linalg.norm(positions[b, -1] - positions[a, -1], axis=1) > 2 * radius
+    diverging = np.linalg.norm(positions[b, -1] - positions[a, -1], axis=1) > 2 * radius * np.sqrt(stretches[a])
     share[diverging] = np.round(share[diverging])  # one of the two was linked wrongly: keep the brighter
     positions[a] += share[:, None, None] * (positions[b] - positions[a])
     intensities[a] += intensities[b]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jointpiv import limits
-from jointpiv.energy.fit import Fit
+from jointpiv.energy.fit import LEAST_SIGNIFICANCE, Fit
 from jointpiv.energy.observations import SKIN
 from jointpiv.energy.state import ParticleState
 from jointpiv.images.estimates import typical
@@ -16,7 +16,6 @@ from jointpiv.particles.clusters import Clusters
 from jointpiv.particles.decoys import crowding, ghost_share, ghost_shares_by_traits
 from jointpiv.particles.uncertainty import mean_square_errors
 
-LEAST_SIGNIFICANCE = 5.0  # noise passes it once in 3 million trials, which is about how many places a volume has
 CLEARLY_SIGNIFICANT = 2 * LEAST_SIGNIFICANCE  # a particle's brightness varies by about that factor over time
 _PER_DEVIATION = 10.0  # on the weakest camera's share of the significance, which varies by about a tenth
 _PER_UNEVENNESS = 3.0  # on `_unevenness`, which varies by about a third
@@ -102,7 +101,7 @@ def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, thr
     passes &= fit.observations.volume.grown(SKIN).contains(particles.first_positions)
     if fit.observations.geometry is not None:
         passes &= ~fit.observations.geometry.in_solid(particles.first_positions)
-    variances = mean_square_errors(fit, clusters.brightest, scatter)[:, 0]
+    variances = mean_square_errors(fit, clusters, scatter)[:, 0]
     passes &= variances <= max(
         _LARGEST_ERROR**2, _USUAL_VARIANCES * np.median(variances[passes]) if passes.any() else 0
     )

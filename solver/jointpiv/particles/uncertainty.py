@@ -15,20 +15,21 @@ from scipy import special
 
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.coupling import flow_variances
-from jointpiv.energy.fit import Fit
+from jointpiv.energy.fit import LEAST_SIGNIFICANCE, Fit
+from jointpiv.particles.clusters import Clusters
 
 _UNKNOWN = 1e-4  # 1 / voxels^2: a position that no image determines is unsure by 100 voxels, and not by infinity
 
 
-def mean_square_errors(fit: Fit, rows: np.ndarray, scatter: float | None) -> np.ndarray:
-    """(m, exposures) float32: the covariance's trace in voxels^2, for (m,) rows. `scatter` is that about the flow."""
+def mean_square_errors(fit: Fit, clusters: Clusters, scatter: float | None) -> np.ndarray:
+    """Return the (m, exposures) covariances' traces in voxels^2. `scatter` is that about the flow."""
     observations = fit.observations
     cameras = observations.cameras
+    rows = clusters.brightest
     norms = fit.image_norms(rows)
-    per_noise = (fit.particles.intensities[rows] / fit.residual_rms[rows]) ** 2 / _excess_noise(fit, rows, norms)
-    precisions = (norms[..., 0] * per_noise * fit.data.seen[rows].T / (1 + _overlaps(fit, rows)))[..., None] * norms[
-        ..., 1:
-    ]
+    per_noise = (clusters.particles.intensities / fit.residual_rms[rows]) ** 2 / _excess_noise(fit, rows, norms)
+    of_images = norms[..., 0] * per_noise * fit.data.seen[rows].T / (1 + _overlaps(fit, rows))
+    precisions = of_images[..., None] * norms[..., 1:]
     jacobians = fit.data.jacobians[rows].reshape(len(rows), 2 * cameras, 3).astype(float)
 
     def normal(weights: np.ndarray) -> np.ndarray:
@@ -64,14 +65,14 @@ def _inverse(matrices: np.ndarray) -> np.ndarray:
 
 
 def _overlaps(fit: Fit, rows: np.ndarray) -> np.ndarray:
-    """(views, m) o: the sum over the other particles of <h_i, h_j> / |h_i|^2, with all images of the same norm."""
+    """Return the (views, m) o: the sum over the other significant particles of <h_i, h_j> / (|h_i| |h_j|)."""
     psf = fit.observations.psf
     data = fit.data
+    significant = fit.significances > LEAST_SIGNIFICANCE
 
     def of_view(view: int) -> np.ndarray:
-        scales = ((fit.particles.intensities > 0) / np.sqrt(psf.norms(data.parameters[view, None])[0, :, 0])).astype(
-            np.float32
-        )
+        norms = psf.norms(data.parameters[view, None])[0, :, 0]
+        scales = (significant / np.sqrt(norms)).astype(np.float32)
         image = np.zeros_like(data.residual[view])
         psf.subtract(image, data.centres[view], data.parameters[view], -scales)
         products = np.empty((len(rows), 3), np.float32)

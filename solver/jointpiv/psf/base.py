@@ -69,6 +69,10 @@ class PointSpreadFunction(ABC):
     def most_widening(self) -> float:
         """The largest factor for `widened` at which h can still be drawn."""
 
+    def streaks(self, points: np.ndarray) -> np.ndarray:
+        """Return the (n, 3) voxels by which particles at (n, 3) points move during one exposure."""
+        return np.zeros_like(points)
+
     @abstractmethod
     def parameters(self, positions: np.ndarray, view_gains: np.ndarray) -> np.ndarray:
         """(views, n, k): all that decides each image's shape and gain, for (n, exposures, 3) positions in voxels.

@@ -10,6 +10,7 @@ from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
 from jointpiv.psf.gaussian import GaussianPsf
 from jointpiv.psf.shapes import OFFSETS, gaussian_shape, orthonormal
 from jointpiv.psf.spline import SplinePsf
+from jointpiv.psf.streaks import StreakedPsf
 from jointpiv.volume import Volume
 
 _WORTH_A_SPLINE = 0.02  # of |h|, that no Gaussian explains; less hides under the shot noise of 2,500 electrons
@@ -40,6 +41,8 @@ def refined_psf(
     psf: PointSpreadFunction, sample: CalibrationSample, cameras: int, depth_axis: int
 ) -> PointSpreadFunction:
     """The PSF with a better shape. A Gaussian becomes a spline if the residual shows what no Gaussian explains."""
+    if isinstance(psf, StreakedPsf):
+        return replace(psf, sharp=refined_psf(psf.sharp, psf.for_sharp(sample), cameras, depth_axis))
     refined = psf.refined(sample, keep_widths=False)
     if not isinstance(psf, GaussianPsf) or len(sample.intensities) < _FEWEST_FOR_SPLINE or _fits_exactly(sample):
         return refined

@@ -104,6 +104,12 @@ class GaussianPsf(PointSpreadFunction):
         coefficients[0, :, 1:] += np.log(factor)
         return replace(self, coefficients=coefficients)
 
+    def rounded(self) -> GaussianPsf:
+        """Return the PSF with the same gains, and with each view's lesser width along both axes."""
+        coefficients = self.coefficients.copy()
+        coefficients[0, :, 1:] = coefficients[0, :, 1:].min(axis=1, keepdims=True)
+        return replace(self, coefficients=coefficients)
+
     def of_views(self, views: slice) -> GaussianPsf:
         return replace(self, coefficients=self.coefficients[:, views])
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jointpiv.psf.base import PointSpreadFunction
 from jointpiv.psf.choice import has_free_shape
+from jointpiv.psf.streaks import without_streaks
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.reconstruction.solution import Solution
 from jointpiv.selfcal.agreement import CameraAgreement
@@ -23,8 +24,8 @@ class Optics:
 
     @classmethod
     def of(cls, problem: Problem, solution: Solution) -> Optics:
-        """What a solve has ended with. A Gaussian is left out, as each pair's images give it as well."""
-        psf = solution.fit.observations.psf
+        """What a solve has ended with. A Gaussian and streaks are left out, as each pair's images give them as well."""
+        psf = without_streaks(solution.fit.observations.psf)
         return cls(problem.cropping.binning, solution.correction.coefficients, psf if has_free_shape(psf) else None)
 
     def applied_to(self, problem: Problem) -> Problem:

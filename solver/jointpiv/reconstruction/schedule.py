@@ -46,7 +46,10 @@ _BLURRED = replace(_STARTING, steps=(steps.fit_flow, steps.set_width, steps.prun
 _SEARCHING = replace(
     _STARTING,
     on_entry=(steps.set_width,),
-    steps=(steps.fit_flow, steps.refine_cameras, steps.refine_noise, steps.prune, steps.propose, *_FIT_BRIGHT),
+    steps=(
+        *(steps.fit_flow, steps.refine_cameras, steps.refine_streaks, steps.refine_noise),
+        *(steps.prune, steps.propose, *_FIT_BRIGHT),
+    ),
     width=1.0,
 )
 # Ghosts scatter widely about the flow, and a tie as loose as that lets them slide onto any light. Held at a third of
@@ -60,7 +63,8 @@ _LEARNING = replace(
     on_entry=(steps.set_width, *_JUDGE),
     steps=(
         *(steps.fit_flow, steps.rematch),
-        *(steps.refine_optics, steps.refine_view_gains, steps.find_shadows, steps.refine_noise_and_dirt),
+        *(steps.refine_optics, steps.refine_streaks, steps.refine_view_gains),
+        *(steps.find_shadows, steps.refine_noise_and_dirt),
         *(steps.mend_links, steps.narrow_search, steps.prune, steps.propose, *_FIT),
     ),
     flow=FlowPlan(MEDIUM, iterations=7, prior_every=2),
@@ -116,7 +120,9 @@ NEXT_FRAME = Schedule(
 
 # Only the intensities move, from a solve's own, and each step halves their error.
 _GIVEN = replace(_PREDICTED, iterations=3)
-_EXPLAINING = replace(_GIVEN, steps=(steps.refine_optics, steps.refine_view_gains, steps.refine_noise, *_FIT))
+_EXPLAINING = replace(
+    _GIVEN, steps=(steps.refine_optics, steps.refine_streaks, steps.refine_view_gains, steps.refine_noise, *_FIT)
+)
 
 GIVEN_PARTICLES = Schedule(
     {Phase.STARTING: _GIVEN, Phase.LEARNING: _EXPLAINING, Phase.POLISHING: _EXPLAINING},

@@ -20,6 +20,7 @@ from jointpiv.particles.decoys import decoy_stride
 from jointpiv.particles.proposals import Guidance, propose, unlinked_candidates
 from jointpiv.particles.pruning import distinct
 from jointpiv.progress import Progress
+from jointpiv.psf.streaks import Motion
 from jointpiv.reconstruction.flow_block import FlowBlock
 from jointpiv.reconstruction.problem import Problem
 from jointpiv.selfcal.correction import CameraCorrection
@@ -50,6 +51,7 @@ class Start:
 
     correction        the one that the observations' rig has
     flow              for two exposures; its estimator is improved in place
+    motion            for one exposure: how the particles move, if streaks along that are to be measured
     prior             for one exposure: where the particles are expected, if anywhere
     mean_squares      the `local_mean_square` that the residual is expected to have; by default the images' own
     proposal_domain   where new particles are sought; by default the whole domain
@@ -62,6 +64,7 @@ class Start:
     correction: CameraCorrection
     particle_spacing: float
     flow: FlowBlock | None = None
+    motion: Motion | None = None
     prior: PositionPrior | None = None
     mean_squares: np.ndarray | None = None
     proposal_domain: Volume | None = None

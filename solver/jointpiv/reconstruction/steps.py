@@ -18,6 +18,7 @@ from jointpiv.flow.seeding import mean_spacing
 from jointpiv.imaging import refining
 from jointpiv.imaging.domain import search_box
 from jointpiv.imaging.haze import with_haze_and_noise
+from jointpiv.imaging.streaks import with_streaks
 from jointpiv.imaging.view_gains import with_view_gains
 from jointpiv.linking import rematching
 from jointpiv.linking.pairing import likeliest_pairing
@@ -177,6 +178,16 @@ def refine_cameras(state: State, _: Plan) -> None:
 def refine_optics(state: State, _: Plan) -> None:
     """Refine the cameras, their shake, their gains, and the PSF's shape unless the settings fix it."""
     _refine_optics(state, learns_shape=not state.settings.blob_size)
+
+
+def refine_streaks(state: State, _: Plan) -> None:
+    """Measure how far the particles move during an exposure, and draw them along the current flow."""
+    motion = state.flow.estimator.flow if state.flow else state.start.motion
+    if motion and len(rows := refining.sample_rows(state.fit, state.tracers.brightest)):
+        sample = refining.calibration_sample(state.fit, rows)
+        state.observations = replace(
+            state.observations, psf=with_streaks(state.observations.psf, state.fit, sample, motion)
+        )
 
 
 def refine_view_gains(state: State, _: Plan) -> None:

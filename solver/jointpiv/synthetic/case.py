@@ -128,7 +128,9 @@ class Case:
             pixels = np.array([model.project(np.nan_to_num(points)) for points in tracks])
             jacobians = np.array([each.jacobian(self.volume.centre)[0] for each, _ in self.views])
             pixels += self.laboratory.shakes(jacobians, self.exposures, self.seed)[:, camera, None]
-            return self.laboratory.images(pixels, tracks[..., 2] / self.volume.max[2], shape, camera, self.seed)
+            depths = tracks[..., 2] / self.volume.max[2]
+            moves = self._moves(model) if self.laboratory.duty else None
+            return self.laboratory.images(pixels, depths, shape, camera, self.seed, moves)
         peaks = np.random.default_rng([self.seed, 2]).uniform(0.3, 1, len(self.tracks[0]))
         images = np.empty((self.exposures, *shape))
         for image, points in zip(images, tracks, strict=True):
@@ -139,6 +141,16 @@ class Case:
             images += 0.3 + 0.15 * np.sin(3 * rows + 2 * columns + camera)
             images += np.random.default_rng([self.seed, 3, camera]).normal(0, self.noise, images.shape)
         return np.clip(np.rint(_BRIGHTEST * images), 0, 65535).astype(np.uint16)
+
+    def _moves(self, camera: PinholeCamera) -> np.ndarray:
+        """Return the (exposures, n, 2) pixels per time step at which the particles cross a camera's image."""
+        steps = [self.dt * self.velocity(points, frame) for frame, points in enumerate(self.tracks)]
+        return np.array(
+            [
+                camera.project(points + step) - camera.project(points)
+                for points, step in zip(self.tracks, steps, strict=True)
+            ]
+        )
 
     def frames(self) -> Frames:
         """The first pair, with the true cameras."""

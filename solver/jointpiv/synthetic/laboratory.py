@@ -35,6 +35,7 @@ class Laboratory:
     speckle       of that logarithm, between views
     shake         pixels by which the cameras lie off, at most, in each exposure after the first
     specks        of dirt on each camera's window, per particle
+    duty          the exposure time over the time step; above 0, the particles leave streaks
     """
 
     airy_radius: float = 1.8
@@ -47,6 +48,7 @@ class Laboratory:
     speckle: float = 0.05
     shake: float = 0.0
     specks: float = 0.0
+    duty: float = 0.0
 
     def patterns(self, direction: float) -> np.ndarray:
         """(planes, y, x) h from the back of the volume to its front, finely sampled. `direction` is in radians."""
@@ -75,11 +77,12 @@ class Laboratory:
         return shifts
 
     def images(
-        self, pixels: np.ndarray, depths: np.ndarray, shape: tuple[int, int], camera: int, seed: int
-    ) -> np.ndarray:
+        self, pixels: np.ndarray, depths: np.ndarray, shape: tuple[int, int], camera: int, seed: int,
+        moves: np.ndarray | None = None,
+    ) -> np.ndarray:  # fmt: skip
         """(exposures, rows, columns) uint16, for (exposures, n, 2) pixels and (exposures, n) depths from -1 to 1.
 
-        A particle whose depth is NaN is dark.
+        A particle whose depth is NaN is dark. `moves` are like `pixels`, per time step, and are needed for streaks.
         """
         count = depths.shape[1]
         brightness = self.electrons * np.exp(np.random.default_rng([seed, 2]).normal(0, self.spread, count))
@@ -92,10 +95,13 @@ class Laboratory:
         specks = rng.uniform(0, shape[::-1], (round(self.specks * np.isfinite(depths[0]).sum()), 2))
         still = _drawn(patterns, specks, np.zeros(len(specks)), np.full(len(specks), self.electrons), shape)
         images = []
-        for centres, own in zip(pixels, depths, strict=True):
-            lit = np.isfinite(own)
-            peaks = brightness[lit] * rng.lognormal(0, self.speckle, lit.sum())
-            light = still + sum(_drawn(patterns, centres[lit] + side, own[lit], peaks, shape) for side in sides)
+        paths = np.zeros_like(pixels) if moves is None else self.duty * moves
+        for centres, depth, path in zip(pixels, depths, paths, strict=True):
+            lit = np.isfinite(depth)
+            instants = 1 + int(np.linalg.norm(path[lit], axis=1).max(initial=0))  # under a pixel apart
+            peaks = brightness[lit] * rng.lognormal(0, self.speckle, lit.sum()) / instants
+            shifts = [side + ((n + 0.5) / instants - 0.5) * path[lit] for side in sides for n in range(instants)]
+            light = still + sum(_drawn(patterns, centres[lit] + shift, depth[lit], peaks, shape) for shift in shifts)
             images.append(rng.poisson(light + _BLACK_LEVEL) + rng.normal(0, _READ_NOISE, shape))
         return np.clip(np.rint(images), 0, _FULL_WELL).astype(np.uint16)
 

@@ -41,11 +41,11 @@ class Detections:
         support = camera_support(fit)[rows]
         significances = fit.significances[rows] / np.float32(np.sqrt(fit.observations.exposures))
         in_view = fit.data.seen[rows, : fit.observations.cameras].sum(axis=1)
-        followed = (support >= np.clip(in_view, limits.FEWEST_CAMERAS, limits.SURE_CAMERAS)) & (
-            significances > _FOLLOWED
-        )
-        particles = solution.clusters.particles[followed]
-        variances = mean_square_errors(fit, rows[followed], solution.scatter)
+        needed = np.clip(in_view, limits.FEWEST_CAMERAS, limits.SURE_CAMERAS)
+        followed = (support >= needed) & (significances > _FOLLOWED)
+        clusters = solution.clusters.of_rows(followed)
+        particles = clusters.particles
+        variances = mean_square_errors(fit, clusters, solution.scatter)
         shared = (support[followed], significances[followed], solution.accepted[followed], particles.decoys)
         return [
             cls(np.ascontiguousarray(particles.positions[:, t]), particles.intensities, variances[:, t], *shared)

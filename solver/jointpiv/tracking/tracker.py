@@ -21,6 +21,7 @@ from jointpiv.images.estimates import typical
 from jointpiv.outputs import Report
 from jointpiv.particles.decoys import ghost_share
 from jointpiv.progress import Progress
+from jointpiv.psf.streaks import following
 from jointpiv.reconstruction.joint import reconstruct
 from jointpiv.reconstruction.loop import minimise
 from jointpiv.reconstruction.problem import Problem
@@ -126,9 +127,9 @@ class Tracker:
         if not (len(tracks.ids) and images.any()):
             return None
         prediction = tracks.predict(self._estimator.flow)
-        solution = self._solve(
-            replace(self._observations, images=images, flags=flags, weights=None, haze=None), prediction.best
-        )
+        psf = following(self._observations.psf, self._estimator.flow)
+        observations = replace(self._observations, images=images, flags=flags, psf=psf, weights=None, haze=None)
+        solution = self._solve(observations, prediction.best)
         (detections,) = Detections.of(solution)
         owners = tracks.match(prediction.best, detections, self._estimator.particle_spacing)
         continued = np.count_nonzero(owners >= 0)
