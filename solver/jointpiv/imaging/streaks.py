@@ -23,9 +23,10 @@ from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
 from jointpiv.psf.gaussian import GaussianPsf
 from jointpiv.psf.streaks import Motion, StreakedPsf, without_streaks
 
-_MOST_PARTICLES = 400  # they give the duty to a few hundredths
-# Where the profile is taken, in displacements. At a whole one lies any trace of the other exposure.
-_PLACES = np.linspace(-0.75, 0.75, 13, dtype=np.float32)
+_MOST_PARTICLES = 800  # they give the duty to a few hundredths, also where the images overlap
+_PLACES = np.linspace(-1, 1, 13, dtype=np.float32)  # where the profile is taken, in its reach
+_REACH = 0.75  # displacements; at a whole one lies any trace of the other exposure
+_LEAST_REACH = 2.0  # sigmas: a short streak shows most at 1.4, and farther out the neighbours only add noise
 _LEAST_STANDARD_ERRORS = 5.0  # by which the images must be longer than drawn, for streaks to be drawn at all
 
 
@@ -45,6 +46,7 @@ def with_streaks(
     slopes = jacobians(observations.rig, sample.positions[rows, None])
     moves = np.tile(np.einsum("nkij,nj->kni", slopes, displacements[rows]), (observations.exposures, 1, 1))
     lengths = np.linalg.norm(moves, axis=2)
+    reaches = moves * np.maximum(_REACH, _LEAST_REACH * psf.sigma / np.maximum(lengths, 1e-6))[..., None]
     counted = (sample.weights[:, rows] > 0) / sample.intensities[rows]
 
     def of_view(view: int) -> np.ndarray:
@@ -54,7 +56,7 @@ def with_streaks(
         sharp = without_streaks(psf)
         parameters = sharp.parameters(sample.positions[rows, None], sample.view_gains[rows])[view]
         return np.array(
-            [_profile(sharp, each, particles[0], parameters, moves[view]) for each in (sample.images[view], drawn)]
+            [_profile(sharp, each, particles[0], parameters, reaches[view]) for each in (sample.images[view], drawn)]
         )
 
     sums = np.stack(thread_map(of_view, range(len(moves))), axis=2) * counted  # (recorded or drawn, 2, views, m)
@@ -82,13 +84,13 @@ def with_streaks(
 
 
 def _profile(
-    psf: PointSpreadFunction, image: np.ndarray, centres: np.ndarray, parameters: np.ndarray, moves: np.ndarray
+    psf: PointSpreadFunction, image: np.ndarray, centres: np.ndarray, parameters: np.ndarray, reaches: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (m,) P(0) above the background, and the integral of P along the (m, 2) moves less that across them."""
-    directions = np.stack([moves, moves[:, ::-1] * np.array([-1, 1], np.float32)])
+    """Return the (m,) P(0) above the background, and the integral of P along (m, 2) `reaches` less that across them."""
+    directions = np.stack([reaches, reaches[:, ::-1] * np.array([-1, 1], np.float32)])
     places = (centres + _PLACES[:, None, None, None] * directions).reshape(-1, 2)
     products = np.empty((len(places), 3), np.float32)
     psf.correlate(image, places, np.tile(parameters, (2 * len(_PLACES), 1)), np.ones(len(places), np.float32), products)
     along, across = products[:, 0].reshape(len(_PLACES), 2, -1).swapaxes(0, 1)
-    step = (_PLACES[1] - _PLACES[0]) * np.linalg.norm(moves, axis=1)
+    step = (_PLACES[1] - _PLACES[0]) * np.linalg.norm(reaches, axis=1)
     return along[len(_PLACES) // 2] - (across[0] + across[-1]) / 2, step * (along - across).sum(axis=0)
