@@ -14,7 +14,7 @@ from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.field import Flow
 from jointpiv.flow.fit import fit_flow
 from jointpiv.flow.fourier import to_modes
-from jointpiv.flow.hyperparameters import fit_hyperparameters
+from jointpiv.flow.homogeneous import fit_hyperparameters
 from jointpiv.flow.model import FINE
 from jointpiv.flow.outliers import TAIL, variances_against_flow
 from jointpiv.flow.prior import COMPRESSIBILITY, SPECTRA, Prior

@@ -10,7 +10,7 @@ import numpy as np
 from jointpiv.assimilation.unsteady_flow import Snapshot
 from jointpiv.assimilation.window import is_held_out
 from jointpiv.flow.frame_fit import FrameFit, Motion
-from jointpiv.flow.hyperparameters import Hyperparameters
+from jointpiv.flow.homogeneous import Hyperparameters
 from jointpiv.progress import Progress
 
 _ENOUGH = 3000  # rows: they tell a gain of 1 % from none

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jointpiv.flow.field import Flow
-from jointpiv.flow.hyperparameters import assumed_hyperparameters, fit_hyperparameters
+from jointpiv.flow.homogeneous import assumed_hyperparameters, fit_hyperparameters
 from jointpiv.flow.local.model import FEWEST_LINKS, PatchModel
 from jointpiv.flow.model import COARSE, FINE, Assumptions, FlowModel, Measurements
 from jointpiv.flow.outliers import variances_against_flow

@@ -72,7 +72,7 @@ class CovarianceTable:
     """
 
     def __init__(self, reach: float, highest_wavenumber: float) -> None:
-        self.distances = np.linspace(0, reach, _TABLE_SIZE)
+        self.distances = reach * np.linspace(0, 1, _TABLE_SIZE) ** 2  # finest between neighbours
         edges = highest_wavenumber * np.linspace(0, 1, _TABLE_SIZE + 1) ** 2  # finest where the power is
         self._k = (edges[1:] + edges[:-1]) / 2
         phase = np.maximum(np.outer(self.distances, self._k), 1e-3)

@@ -8,10 +8,8 @@ import numpy as np
 
 from jointpiv.flow.field import Flow
 from jointpiv.flow.fit import fit_flow, fresh_flow
-from jointpiv.flow.local.fit import Kriging
-from jointpiv.flow.local.homogeneous import variances_under_one_prior
-from jointpiv.flow.model import LEAST_SCATTER, Assumptions, FlowModel, Measurements
-from jointpiv.flow.outliers import outlier_variances
+from jointpiv.flow.homogeneous import flow_variances_at
+from jointpiv.flow.model import FINE, LEAST_SCATTER, Assumptions, FlowModel, Measurements
 from jointpiv.flow.terms import Displacements, FlowTerm, WallCondition
 
 REGRID = 0.12  # change of log spacing that is worth a new grid; half of the step from COARSE to MEDIUM
@@ -55,9 +53,7 @@ class SpectralModel(FlowModel):
         """Before any fit, the error is that of a partner that was chosen by chance."""
         if self.data is None:
             return np.full(len(points), assumed.particle_spacing**2)
-        known, displacements, _, noise = self.data
-        variances = noise + outlier_variances(displacements - self.flow(known))
-        return variances_under_one_prior(Kriging.under(assumed), known, displacements, variances, points)
+        return flow_variances_at(assumed.prior, self.data, self.scatter, FINE * assumed.particle_spacing, points)
 
     def smoothing_length(self, assumed: Assumptions) -> float:
         """A prior without a cut-off smooths where its spectrum falls below that of the noise."""

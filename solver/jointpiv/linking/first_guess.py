@@ -11,7 +11,7 @@ import numpy as np
 from jointpiv.errors import ReconstructionError
 from jointpiv.flow.field import Flow
 from jointpiv.flow.fit import fresh_flow
-from jointpiv.flow.hyperparameters import assumed_hyperparameters
+from jointpiv.flow.homogeneous import assumed_hyperparameters
 from jointpiv.flow.prior import Prior
 from jointpiv.flow.terms import Displacements
 from jointpiv.linking.voting import vote

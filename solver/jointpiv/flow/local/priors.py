@@ -54,12 +54,10 @@ def covariances_of(parameters: np.ndarray, spacing: float, solenoidal: float) ->
     return Covariances(amplitudes, shapes, np.linalg.inv(shapes), np.exp(parameters[:, 9].copy()), solenoidal)
 
 
-def improved_parameters(
-    parameters: np.ndarray, assumed: np.ndarray, solved: Solved, spacing: float, shared: bool = False
-) -> np.ndarray:
-    """(p, 10) after one step of Newton's method towards the likeliest, with the average information as the Hessian.
+def improved_parameters(parameters: np.ndarray, assumed: np.ndarray, solved: Solved, spacing: float) -> np.ndarray:
+    """Return the (p, 10) parameters after one step of Newton's method, with the average information as the Hessian.
 
-    `solved` is under the `parameters`. With `shared`, they are one row for all patches.
+    `solved` is under the `parameters`.
     """
 
     def entries(trial: np.ndarray) -> np.ndarray:
@@ -72,9 +70,6 @@ def improved_parameters(
     jacobians = (values[:, 1:] - values[:, :1]).swapaxes(1, 2) / _DIFFERENCE
     gradients = (solved.gradients[:, None] @ jacobians)[:, 0]
     information = jacobians.swapaxes(1, 2) @ solved.information @ jacobians
-    if shared:
-        gradients = gradients.sum(axis=0)
-        information = information.sum(axis=0)
     gradients = gradients - (parameters - assumed) / _SPREADS**2
     steps = np.linalg.solve(information + np.diag(_SPREADS**-2 + _DAMPING), gradients[..., None])[..., 0]
     steps = np.nan_to_num(steps / np.maximum(np.abs(steps).max(axis=1, keepdims=True) / _LONGEST_STEP, 1))
