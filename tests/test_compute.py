@@ -14,7 +14,7 @@ from jointpiv.compute import grants, jit, memory, morphology
 from jointpiv.compute.digest import digest_arrays
 from jointpiv.compute.filters import filtered
 from jointpiv.compute.neighbours import mutually_nearest, nearest, nearest_rows
-from jointpiv.compute.regression import smooth_trend
+from jointpiv.compute.statistics import smooth_trend
 from jointpiv.compute.threads import thread_map
 from support import seeds
 

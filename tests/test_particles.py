@@ -7,6 +7,7 @@ import pytest
 from scipy import spatial
 
 from jointpiv.cameras.rig import project
+from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.field import Flow
@@ -17,7 +18,7 @@ from jointpiv.particles.clusters import cluster_radius, find_clusters
 from jointpiv.particles.proposals import Guidance, propose
 from jointpiv.particles.pruning import MergeTolerance, merged, pruned, untried
 from jointpiv.particles.ray_march import march_rays, with_masks_marked
-from jointpiv.particles.selection import LEAST_SIGNIFICANCE, camera_support, ghost_probabilities, select
+from jointpiv.particles.selection import camera_support, ghost_probabilities, select
 from jointpiv.particles.uncertainty import mean_square_errors
 from jointpiv.progress import Progress
 from support import fitted, showing
@@ -153,7 +154,7 @@ def test_a_faint_particle_is_accepted_by_the_noise_and_not_by_its_neighbours_bri
         fit = fitted(noisy(showing(problem.observations, particles), deviation), particles, steps=1)
         assert (ghost_probabilities(fit, find_clusters(fit.particles, 0.0), None, None) == 0).tolist() == expected
         matched_filter = 0.05 * np.sqrt(8 * np.pi / 2) / deviation  # eight views, each with |h|^2 = pi sigma^2 / 2
-        assert (matched_filter > LEAST_SIGNIFICANCE) == expected[2]
+        assert (matched_filter > SIGNIFICANT) == expected[2]
         assert fit.significances[2] == pytest.approx(matched_filter, rel=0.3)
         assert fit.signal_to_noise[2] == pytest.approx(matched_filter, rel=0.3)
 

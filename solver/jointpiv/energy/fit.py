@@ -15,13 +15,9 @@ from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.energy.total import Energy
 
-LEAST_SIGNIFICANCE = 5.0  # noise passes it once in 3 million trials, which is about how many places a volume has
 LOWEST_RMS = 1e-3  # of a typical peak: about what drawing on a few pixels in float32 leaves of a perfect image
 
-# Of a neighbour's light: what an error of a tenth of a pixel leaves beside it; and the same with errors of its gains.
-_OTHERS_ERROR = 0.1
-_WITH_GAINS = 0.15
-
+_OTHERS_ERROR = 0.1  # of a neighbour's light: what an error of a tenth of a pixel leaves beside it
 _OVERLAP = 1.5  # by how much overlapping images stiffen the data term beyond its diagonal, as in iPALM's least L
 _LARGEST_CORRECTION = 0.5  # voxels: half a particle image's width, beyond which a Gauss-Newton step means little
 
@@ -110,7 +106,6 @@ class Fit:
         observations = self.observations
         intensities = self.particles.intensities
         squares = self.residual_rms**2
-        error = _OTHERS_ERROR if (self.particles.view_gains == 1).all() else _WITH_GAINS
 
         def of_view(view: int) -> np.ndarray:
             parameters = data.parameters[view]
@@ -118,7 +113,7 @@ class Fit:
             products = np.empty((len(intensities), 3), np.float32)
             observations.psf.correlate(observations.images[view], data.centres[view], parameters, intensities, products)
             others = np.maximum(products[:, 0] / norms - intensities, 0) * self.particles.view_gains[:, view]
-            return data.seen[:, view] * norms / (squares / data.image_weights[:, view] + (error * others) ** 2)
+            return data.seen[:, view] * norms / (squares / data.image_weights[:, view] + (_OTHERS_ERROR * others) ** 2)
 
         return np.stack(thread_map(of_view, range(len(observations.images))), axis=1)
 

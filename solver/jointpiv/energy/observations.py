@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from jointpiv.cameras.rig import Rig, decoy_offsets, project
+from jointpiv.cameras.rig import Rig, decoy_offsets, project, shifted
 from jointpiv.compute.filters import filtered
 from jointpiv.compute.threads import thread_map
 from jointpiv.psf.base import PointSpreadFunction
@@ -36,7 +36,7 @@ class Observations:
     background_free  whether the images came without background, so that none is left to learn
     weights          like the images: inversely as each pixel's variance, and near 1; None if all count alike
     haze             like the images: the smooth light that the solve has taken off them, if any
-    shake            (views, 2) pixels by which each view lies off the rig, if the cameras shook between the exposures
+    shake            (views, 2) pixels by which each view lies off the rig, if the cameras have shaken
     geometry         the walls, if any
     shadows          what their bodies hide
     """
@@ -69,6 +69,11 @@ class Observations:
     def decoy_offsets(self) -> np.ndarray:
         """(cameras, 2) pixels by which the decoys' rig is out of line. No move of the world makes up for them."""
         return decoy_offsets(self.rig)
+
+    @property
+    def first_rig(self) -> Rig:
+        """The cameras as they stand at the first exposure, with any shake."""
+        return self.rig if self.shake is None else shifted(self.rig, self.shake[: self.cameras])
 
     def at_exposure(self, exposure: int) -> Observations:
         """The views of one exposure."""

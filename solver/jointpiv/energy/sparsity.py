@@ -22,8 +22,7 @@ NORMS = ("log", "l0", "l1")
 _L0 = NORMS.index("l0")
 _L1 = NORMS.index("l1")
 
-# Of a typical intensity: between the ghosts, which stay below about 0.1, and the faintest tracers, near 0.4.
-KNEE = 0.2
+KNEE = 0.2  # of a typical intensity: the logarithm bends between the ghosts and the tracers
 
 # The threshold over r. In eight views, the residual alone fakes an intensity of about 0.3 r. The paper's norms bias
 # or cut all particles alike, so they go just above that. The log spares bright ones, so it can afford three times it.

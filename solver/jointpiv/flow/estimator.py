@@ -8,7 +8,7 @@ from jointpiv.flow.field import Flow
 from jointpiv.flow.homogeneous import assumed_hyperparameters, fit_hyperparameters
 from jointpiv.flow.local.model import FEWEST_LINKS, PatchModel
 from jointpiv.flow.model import COARSE, FINE, Assumptions, FlowModel, Measurements
-from jointpiv.flow.outliers import variances_against_flow
+from jointpiv.flow.outliers import outlier_variances
 from jointpiv.flow.prior import COMPRESSIBILITY, Prior
 from jointpiv.flow.scatter import ScatterMap
 from jointpiv.flow.seeding import occupied_spacing
@@ -102,7 +102,7 @@ class FlowEstimator:
 
     def outlier_variances(self, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
         """Return what each of (n, 3) displacements adds to its variance by differing from the flow."""
-        return variances_against_flow(self.flow, points, displacements, self.particle_spacing)
+        return outlier_variances(displacements - self.flow(points))
 
     def start_from(self, guess: Flow) -> None:
         """Take a rough flow, which serves only until the first fit."""

@@ -17,6 +17,8 @@ from jointpiv.flow import spline
 from jointpiv.flow.fourier import from_modes, to_modes
 from jointpiv.volume import Volume
 
+USUAL_REACH = 32  # voxels: the longest usual displacement, well above the 5 to 20 that recordings are timed for
+
 _PADDING = 5  # coarsest cells; the spline needs one before the domain and four after it
 _MARGINS = (3, 5)  # nodes before and after a box; the spline needs one and three, and its ends ring over two more
 _FEWEST_NODES = 8  # per axis: twice the spline's support

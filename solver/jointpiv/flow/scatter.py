@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
+from jointpiv.flow.seeding import cells_of
 from jointpiv.volume import Volume
 
 _CELL = 2.5  # particle spacings: 15 particles, which give a cell's scatter to about a tenth
@@ -28,7 +29,7 @@ class ScatterMap:
         shape = np.maximum(np.round(box.size / (_CELL * particle_spacing)), 1).astype(int)
         self._origin = box.min
         self._density = shape / box.size
-        cells = np.ravel_multi_index(((points - box.min) * self._density).astype(int).T, shape, mode="clip")
+        cells = cells_of(points, box, shape)
         counts = np.bincount(cells, minlength=shape.prod())
         logarithms = np.bincount(cells, np.log(np.square(residuals).sum(axis=1) + _LEAST_SQUARE), shape.prod())
         scatters = np.sqrt(np.exp(logarithms / np.maximum(counts, 1)) / _GEOMETRIC_MEAN)
@@ -41,13 +42,7 @@ class ScatterMap:
         return ndimage.map_coordinates(self._scatters, places.T, np.float32, order=1, mode="nearest")
 
     @property
-    def contrast(self) -> float:
-        """The scatter of the roughest cells, over the median one's."""
-        if not len(self._counted):
-            return 1.0
-        return float(np.quantile(self._counted, 1 - _ROUGHEST) / np.median(self._counted))
-
-    @property
     def is_uneven(self) -> bool:
         """Whether the flow fits much worse in some places than in most."""
-        return self.contrast > _UNEVEN
+        scatters = self._counted
+        return len(scatters) > 0 and bool(np.quantile(scatters, 1 - _ROUGHEST) > _UNEVEN * np.median(scatters))

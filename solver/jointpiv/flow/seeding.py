@@ -45,14 +45,28 @@ def bulk_bounds(points: np.ndarray) -> np.ndarray:
 
 
 def occupied_spacing(points: np.ndarray, box: Volume) -> float:
-    """The mean spacing of one or more (n, 3) points, leaving out the parts of the box that have none."""
-    filled = np.prod(box.size) * np.mean(_counts(points, box, _EMPTY_CELL) > 0)
-    return float(filled / len(points)) ** (1 / 3)
+    """Return the mean spacing of one or more (n, 3) points, leaving out the cells of the box that have none.
+
+    The cells shrink to suit that spacing, so it also holds for points that fill a small part of the box.
+    """
+    spacing = mean_spacing(len(points), box)
+    for _ in range(_REFINEMENTS):
+        shape = np.clip(np.round(box.size / (_EMPTY_CELL * spacing)), 1, _MOST_CELLS).astype(int)
+        filled = np.prod(box.size / shape) * len(np.unique(cells_of(points, box, shape)))
+        spacing = float(filled / len(points)) ** (1 / 3)
+    return spacing
+
+
+def cells_of(points: np.ndarray, box: Volume, shape: np.ndarray) -> np.ndarray:
+    """Return the (n,) flat index of the cell nearest to each of (n, 3) points, in a box of (3,) `shape` cells."""
+    return np.ravel_multi_index(((points - box.min) * (shape / box.size)).astype(int).T, shape, mode="clip")
 
 
 def relative_density(points: np.ndarray, box: Volume, shape: tuple[int, ...]) -> np.ndarray:
     """On `shape` nodes over the box: the (n, 3) points within about 1.5 spacings, over their median number."""
-    counts = _counts(points[box.contains(points)], box, 1.0)
+    points = points[box.contains(points)]
+    cells = np.maximum(np.round(box.size / mean_spacing(len(points), box)), 1).astype(int)
+    counts = np.bincount(cells_of(points, box, cells), minlength=cells.prod()).reshape(cells)
     near = np.maximum(ndimage.uniform_filter(counts.astype(np.float32), 3, mode="reflect"), 0)
     near[near < _NONE_NEAR] = 0
     near /= np.median(near[near > 0]) if near.any() else 1
@@ -75,7 +89,7 @@ class Voids(NamedTuple):
         points = points[box.contains(points)]
         if len(points) < _NEXT_TO_NONE:
             return cls(np.empty((0, 3)), np.empty(0), 1.0, box)
-        spacing = spacing_where_seeded(points, box)
+        spacing = occupied_spacing(points, box)
         nodes = box.nodes(lattice_shape(box, spacing))
         radii = nearest_rows(points, nodes, _NEXT_TO_NONE)[0][:, -1:]
         sides = np.minimum(nodes + radii, box.max) - np.maximum(nodes - radii, box.min)
@@ -99,21 +113,3 @@ def lattice_shape(box: Volume, spacing: float) -> tuple[int, ...]:
     """The nodes along each axis of a lattice with about this spacing, or with a wider one if they would be too many."""
     spacing = max(spacing, mean_spacing(_MOST_NODES, box))
     return tuple(np.ceil(box.size / spacing).astype(int) + 1)
-
-
-def spacing_where_seeded(points: np.ndarray, box: Volume) -> float:
-    """Return the `occupied_spacing` in cells that shrink to suit it, so that it holds for a small part of the box."""
-    spacing = mean_spacing(len(points), box)
-    for _ in range(_REFINEMENTS):
-        shape = np.clip(np.round(box.size / (_EMPTY_CELL * spacing)), 1, _MOST_CELLS).astype(int)
-        index = np.clip(((points - box.min) * (shape / box.size)).astype(int), 0, shape - 1)
-        filled = np.prod(box.size / shape) * len(np.unique(np.ravel_multi_index(index.T, shape)))
-        spacing = float(filled / len(points)) ** (1 / 3)
-    return spacing
-
-
-def _counts(points: np.ndarray, box: Volume, side: float) -> np.ndarray:
-    """Points per cell, in cells of about `side` mean spacings."""
-    shape = np.maximum(np.round(box.size / (side * mean_spacing(len(points), box))), 1).astype(int)
-    index = np.clip(((points - box.min) * (shape / box.size)).astype(int), 0, shape - 1)
-    return np.bincount(np.ravel_multi_index(index.T, shape), minlength=shape.prod()).reshape(shape)

@@ -10,9 +10,12 @@ import numpy as np
 
 from jointpiv.compute.filters import box_mean
 from jointpiv.compute.morphology import lowest_around
+from jointpiv.compute.statistics import CLEAR_PEAK, MAD_TO_SIGMA
 from jointpiv.images.peaks import find_peaks
 
-MAD_TO_SIGMA = 1.4826  # a normal distribution's standard deviation over its median absolute deviation
+# Of a typical intensity: between the ghosts, which stay below about 0.1, and most tracers, which lie above 0.4.
+# Wherever no decoys can yet tell the two apart, this does.
+FAINTEST_TRACER = 0.2
 
 _SAMPLE_SIDE = 512  # pixels; a sample of this side gives each estimate to about 1 %, whatever the sensor's size
 _BAND_ROWS = 16  # leaves 12 rows after fourth differences
@@ -23,10 +26,8 @@ _DARKEST = 0.05  # share of the places; even dense seeding leaves about that muc
 _DARKEST_BIAS = 2.0  # the lowest 5 % of a normal distribution lie this many deviations low, on average
 _FOURTH_DIFFERENCE_GAIN = 70  # 1 + 16 + 36 + 16 + 1: what both axes' differences multiply white noise by
 _MANY_LONE = 0.005  # share of the pixels; hot ones, and the faintest particles on black, are fewer
-_PEAK_SIGNIFICANCE = 6.0  # noise deviations, which chance passes once in 10^9 pixels
 _FAINTEST_PEAK = 1e-3  # of the brightest pixel; stands in for the noise where there is none
 _FEWEST_PEAKS = 3  # fewer have no median worth the name
-_COUNTED = 0.2  # of the typical height: the faintest peak that the solver would take for a tracer
 _WIDEST_SPREAD = 2.0  # medians; where sizes differ widely, the few brightest hold most light but are not typical
 _MOST_HEIGHTS = 20_000  # their median is good to 1 %
 _GLINTS = 50  # one height in this many is capped, so that a few glints do not decide
@@ -75,12 +76,12 @@ def typical(heights: np.ndarray) -> float:
 
 def typical_peak(image: np.ndarray, noise: float) -> tuple[float, int]:
     """The typical height of the peaks that stand clear of the noise, and how many come near it. (0, 0) if none do."""
-    floor = max(_PEAK_SIGNIFICANCE * noise, _FAINTEST_PEAK * image.max())
+    floor = max(CLEAR_PEAK * noise, _FAINTEST_PEAK * image.max())
     heights = find_peaks(np.ascontiguousarray(image), floor)[:, 2]
     if len(heights) < _FEWEST_PEAKS:
         return 0.0, 0
     height = min(typical(heights), _WIDEST_SPREAD * float(np.median(heights)))
-    return height, int(np.count_nonzero(heights > _COUNTED * height))
+    return height, int(np.count_nonzero(heights > FAINTEST_TRACER * height))
 
 
 def clutter(image: np.ndarray, usable: np.ndarray) -> float:

@@ -11,18 +11,18 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from jointpiv.cameras.coverage import in_image
+from jointpiv.compute.statistics import CLEAR_PEAK
 from jointpiv.compute.threads import thread_map
+from jointpiv.energy.comparison import TILE
 from jointpiv.images.cleaning import CleanImages
+from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.volume import Volume
 
-_TILE = 16  # pixels: at usual seedings every lit tile holds a particle
-_LIT_PEAK = 0.2  # of a typical one: the faintest that is counted as a particle
-_LIT_SIGNIFICANCE = 6.0  # noise deviations, which none of a tile's pixels passes by chance
 _GAP = 12  # tiles; dark gaps up to twice this wide are closed, as thin seeding leaves them by chance
 _LIT_FACE = 0.93  # of a face's points; its rim may project beside the lit region while its middle is in it
 _LIT_FACE_OF_MORE = 0.5  # the same, where light is seen to spill: towards its edge a lit region looks thinner
 _SPILLED = 0.02  # of the lit tiles, beside the volume's outline; particles that have just left it give less
-_COARSENESS = 1.5 * _TILE  # pixels by which the tiles alone may overstate a lit region
+_COARSENESS = 1.5 * TILE  # pixels by which the tiles alone may overstate a lit region
 _PUSHES = 12  # trial distances for each face, which puts them about one tile apart
 _WIDEST_MARGIN = 0.5  # of the volume's thinnest side; ghosts grow with the depth, and this already doubles it
 _NARROWEST_MARGIN = 100.0  # voxels that are searched around even a small volume: a light sheet's usual thickness
@@ -47,7 +47,7 @@ def lit_domain(
     def lit_share(points: np.ndarray) -> float:
         bright = np.ones(len(points), bool)
         for pixels, tiles, camera in zip(project(points), lit, cleaned, strict=True):
-            columns, rows = np.clip(pixels // _TILE, 0, np.array(tiles.shape[::-1]) - 1).astype(int).T
+            columns, rows = np.clip(pixels // TILE, 0, np.array(tiles.shape[::-1]) - 1).astype(int).T
             bright &= tiles[rows, columns] | ~in_image(pixels, camera.images.shape)
         return float(bright.mean())
 
@@ -64,16 +64,16 @@ def lit_domain(
 def _share_outside(tiles: np.ndarray, pixels: np.ndarray) -> float:
     """Return the share of the lit tiles that lie clearly outside the convex hull of (n, 2) pixels."""
     sides = spatial.ConvexHull(np.nan_to_num(pixels), qhull_options="QJ").equations  # joggled, as they may coincide
-    centres = (np.argwhere(tiles)[:, ::-1] + 0.5) * _TILE
+    centres = (np.argwhere(tiles)[:, ::-1] + 0.5) * TILE
     return np.count_nonzero((centres @ sides[:, :2].T + sides[:, 2]).max(axis=1) > _COARSENESS) / max(len(centres), 1)
 
 
 def _lit_tiles(cleaned: CleanImages) -> np.ndarray:
     """(rows / 16, columns / 16) bool: the tiles with particles in or, where the seeding is thin, near them."""
     image = cleaned.images[0]
-    image = np.pad(image, [(0, -count % _TILE) for count in image.shape])
-    bands = image.reshape(-1, _TILE, image.shape[1]).max(axis=1)
-    lit = bands.reshape(len(bands), -1, _TILE).max(axis=2) > max(_LIT_PEAK, _LIT_SIGNIFICANCE * cleaned.noise)
+    image = np.pad(image, [(0, -count % TILE) for count in image.shape])
+    bands = image.reshape(-1, TILE, image.shape[1]).max(axis=1)
+    lit = bands.reshape(len(bands), -1, TILE).max(axis=2) > max(FAINTEST_TRACER, CLEAR_PEAK * cleaned.noise)
     rim = _GAP + 1
     return lit | ndimage.binary_closing(np.pad(lit, rim), np.ones((3, 3)), iterations=_GAP)[rim:-rim, rim:-rim]
 

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import optimize, special
 
 from jointpiv.cameras.rig import jacobians
+from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.fit import Fit
 from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
@@ -27,7 +28,6 @@ _MOST_PARTICLES = 800  # they give the duty to a few hundredths, also where the 
 _PLACES = np.linspace(-1, 1, 13, dtype=np.float32)  # where the profile is taken, in its reach
 _REACH = 0.75  # displacements; at a whole one lies any trace of the other exposure
 _LEAST_REACH = 2.0  # sigmas: a short streak shows most at 1.4, and farther out the neighbours only add noise
-_LEAST_STANDARD_ERRORS = 5.0  # by which the images must be longer than drawn, for streaks to be drawn at all
 
 
 def with_streaks(
@@ -65,7 +65,7 @@ def with_streaks(
         return refined
     recorded, drawn = excesses / heights.mean(axis=1, keepdims=True)
     missing = float(np.mean(recorded - drawn))
-    if not duty and missing <= _LEAST_STANDARD_ERRORS * np.std(recorded - drawn) / np.sqrt(len(rows)):
+    if not duty and missing <= SIGNIFICANT * np.std(recorded - drawn) / np.sqrt(len(rows)):
         return refined
 
     def width(trial: float) -> float:

@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from jointpiv.compute.statistics import DAMPING, MAD_TO_SIGMA
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.state import ParticleState
-from jointpiv.images.estimates import MAD_TO_SIGMA
 
 _LEAST_SPREAD = 0.02  # a smaller one moves no position, and free gains would only help ghosts to fit
-_DAMPING = 0.75  # of the step: overlapping particles all take up the same residual at once
 _GAIN_RANGE = (0.1, 5.0)  # a view that shows less does not count as showing the particle; one with more shows another
 _FAINTEST = 1e-3  # keeps a faded particle's gains finite
 
@@ -29,7 +28,7 @@ def with_view_gains(fit: Fit, sample: np.ndarray) -> ParticleState:
         return replace(particles, view_gains=np.sign(particles.view_gains))
     deviations, noise = _measured(fit, np.arange(len(particles)))
     wanted = 1 + fit.data.seen * deviations * variance / (variance + noise)
-    gains = np.clip(particles.view_gains + _DAMPING * (wanted - particles.view_gains), *_GAIN_RANGE)
+    gains = np.clip(particles.view_gains + DAMPING * (wanted - particles.view_gains), *_GAIN_RANGE)
     return replace(particles, view_gains=np.ascontiguousarray(gains * (particles.view_gains > 0), np.float32))
 
 

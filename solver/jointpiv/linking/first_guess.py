@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jointpiv.errors import ReconstructionError
-from jointpiv.flow.field import Flow
+from jointpiv.flow.field import USUAL_REACH, Flow
 from jointpiv.flow.fit import fresh_flow
 from jointpiv.flow.homogeneous import assumed_hyperparameters
 from jointpiv.flow.prior import Prior
 from jointpiv.flow.terms import Displacements
 from jointpiv.linking.voting import vote
-from jointpiv.particles.proposals import USUAL_REACH
 from jointpiv.volume import Volume
 
 _log = logging.getLogger(__name__)
@@ -30,7 +29,6 @@ _COARSE_VOTERS = 1 / 3  # the brightest share; large windows have votes to spare
 # the volume's faces: the solve's verdict is the real test.
 _LEAST_AGREEMENT = 0.3
 _TOO_FEW_TO_VOTE = 1500  # so sparse a recording is linked by distance alone, and a failed vote proves nothing
-_MOST_WEIGHT = 0.8  # quantile of the intensities at which they are capped, so that no particle outvotes the rest
 
 # In bins: a peak's centroid is good to a quarter of one, and a level may correct the flow by about as much per cell.
 _VOTE_ERROR = 0.25
@@ -67,8 +65,6 @@ def voted_flow(
     `spacing` is the true particles' distance, and `longest` their largest displacement if it is known, in voxels.
     Raises ReconstructionError if the exposures show no common motion.
     """
-    first = _capped(first)
-    second = _capped(second)
     rest = Flow.at_rest(domain, 2 * spacing, _PADDING)
     smooth = replace(prior, kind="spectral", cutoff_length=spacing)  # under any setting: windows show no finer flow
 
@@ -109,10 +105,6 @@ def voted_flow(
         flow = corrected(flow, centres, shifts, level.bin_size)
     _log.info("first flow: %.0f%% of the smallest windows agree", 100 * finest)
     return VotedFlow(flow, finest / agreement)
-
-
-def _capped(rows: np.ndarray) -> np.ndarray:
-    return np.c_[rows[:, :3], np.minimum(rows[:, 3], np.quantile(rows[:, 3], _MOST_WEIGHT))] if len(rows) else rows
 
 
 def _brightest(rows: np.ndarray) -> np.ndarray:

@@ -22,7 +22,6 @@ _PATCH_REACH = 3.0  # particle spacings from such a point, within which patches 
 _PARTNERS = 4  # that are weighed against each other
 _NO_PARTNER = 0.3  # the odds that a point has none, as it is a ghost or its partner has not been found
 _SURE = 0.9  # probability of a new link; the few wrong ones are dropped when their neighbours arrive
-_WRONG = 30.0  # a held-out miss's square in its deviations, which a right link passes once in 700,000 times
 _MOST_STEPS = 30  # each crosses about a particle spacing, and the next round goes on from there
 _WORTH_A_STEP = 0.005  # of the links that have been gained
 _CONFIRMED = 0.05  # particle spacings; right links miss by under half of that, and those grown by chance by twice it
@@ -70,7 +69,7 @@ def _grown(model: Kriging, first: np.ndarray, second: np.ndarray, links: np.ndar
         steps = 1 if step else FRESH_STEPS // 2
         flow = model.fit(points, displacements, np.full(len(links), _NOISE), steps, flow, centres=centres)
         found = _likely_links(flow, first[rows], second[partners])
-        links = np.r_[links[flow.held_out.squares < _WRONG], np.c_[rows[found[:, 0]], partners[found[:, 1]]]]
+        links = np.r_[links[flow.held_out.outlier_shares < 0.5], np.c_[rows[found[:, 0]], partners[found[:, 1]]]]
         if step and len(links) <= most + _WORTH_A_STEP * (most - start):
             break
         most = max(most, len(links))

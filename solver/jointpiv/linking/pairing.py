@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse, spatial
 
 from jointpiv.cameras import rig
+from jointpiv.compute.statistics import MAD_TO_SIGMA
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import FlowEstimator
-from jointpiv.images.estimates import MAD_TO_SIGMA
 from jointpiv.particles.ray_march import candidates_by_peak, with_masks_marked
 
 _FEWEST = 20  # particles; fewer do not show how well right pairings fit

@@ -14,7 +14,8 @@ from jointpiv.energy.data_term import DataTerm
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.field import Flow
-from jointpiv.particles.shade import CLEAR_ALONE, is_shaded
+from jointpiv.images.estimates import FAINTEST_TRACER
+from jointpiv.particles.shade import is_shaded
 
 _ANOTHER_IMAGE = 2.0  # voxels from where the flow leads; a particle that is nearer slides there by itself
 _ALIKE = 0.3  # of its intensity, that every camera must show there: brightness differs, and the flow is a little off
@@ -41,7 +42,9 @@ def relinked(particles: ParticleState, fit: Fit, flow: Flow) -> ParticleState:
     second = np.s_[:, observations.cameras :]
     shares = (shown / trials.intensities).T[second]
     dark = (shares <= _ALIKE) & data.seen[second]
-    shaded = is_shaded(shares, data.seen[second]) & (trials.intensities > CLEAR_ALONE) & trials.view_gains.all(axis=1)
+    shaded = (
+        is_shaded(shares, data.seen[second]) & (trials.intensities > FAINTEST_TRACER) & trials.view_gains.all(axis=1)
+    )
     shaded &= bool(len(observations.shadows.views))
     far[rows[dark.any(axis=1) & ~shaded]] = False
     gains = particles.view_gains.copy()

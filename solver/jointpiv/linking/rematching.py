@@ -10,13 +10,14 @@ import numpy as np
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import FlowEstimator
+from jointpiv.flow.field import USUAL_REACH
 from jointpiv.flow.local.fit import Kriging
 from jointpiv.flow.model import Measurements
+from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.linking.first_guess import FARTHEST_REACH
 from jointpiv.linking.growing import is_confirmed, match_points
-from jointpiv.linking.strays import STRAY, is_coherent, is_unmatched
-from jointpiv.particles.proposals import USUAL_REACH, unlinked_candidates
-from jointpiv.particles.shade import CLEAR_ALONE
+from jointpiv.linking.strays import STRAY, is_coherent, is_stray, is_unmatched
+from jointpiv.particles.proposals import unlinked_candidates
 
 _log = logging.getLogger(__name__)
 
@@ -24,23 +25,22 @@ _FEWEST_GAINED = 10  # links, as many as one seed has
 _LEAST_GAIN = 0.1  # of the unmatched particles; chance links fewer
 
 
-def is_needed(estimator: FlowEstimator, clear: ParticleState) -> bool:
-    """Whether enough particles lie in unmatched regions that `rematch` could succeed."""
-    return _count_unmatched(estimator, clear) >= _FEWEST_GAINED
-
-
-def rematch(estimator: FlowEstimator, fit: Fit, clear: ParticleState, typical: float, longest: float | None) -> bool:
+def rematch(
+    estimator: FlowEstimator, fit: Fit, clear: ParticleState, typical: float, longest: float | None
+) -> bool | None:
     """Give the estimator a new start from links that it did not know, and return whether there were enough of them.
 
-    `clear` are the fit's bright particles, accepted or not, as a wrong link keeps one from being accepted. `longest` is
-    any limit on the displacements.
+    The answer is None if too few particles lie in unmatched regions to try. `clear` are the fit's bright particles,
+    accepted or not, as a wrong link keeps one from being accepted. `longest` is any limit on the displacements.
     """
     points = clear.first_positions
-    unmatched = _count_unmatched(estimator, clear)
+    unmatched = np.count_nonzero(is_unmatched(points, is_stray(estimator, points, clear.displacements)))
+    if unmatched < _FEWEST_GAINED:
+        return None
     spacing = estimator.particle_spacing
     kriging = Kriging.under(estimator.assumptions)
-    sure = np.flatnonzero(is_coherent(points, clear.displacements, spacing))
-    lone = unlinked_candidates(replace(fit.observations, images=fit.residual), CLEAR_ALONE * typical, 1)
+    sure = np.flatnonzero(is_coherent(points, clear.displacements, STRAY * spacing, np.arange(len(points))))
+    lone = unlinked_candidates(replace(fit.observations, images=fit.residual), FAINTEST_TRACER * typical, 1)
     first, second = (np.r_[clear.positions[:, t], lone[t][:, :3]].astype(float) for t in range(2))
     reaches = (longest,) if longest else (USUAL_REACH, FARTHEST_REACH)
     rows, partners = match_points(kriging, first, second, np.c_[sure, sure], reaches).T
@@ -55,7 +55,3 @@ def rematch(estimator: FlowEstimator, fit: Fit, clear: ParticleState, typical: f
         return False
     estimator.use_patches(Measurements(points, displacements, np.zeros(len(points)), np.zeros(len(points))))
     return True
-
-
-def _count_unmatched(estimator: FlowEstimator, particles: ParticleState) -> int:
-    return int(np.count_nonzero(is_unmatched(estimator, particles.first_positions, particles.displacements)))

@@ -9,7 +9,6 @@ from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.flow.estimator import FlowEstimator
 
 STRAY = 0.15  # particle spacings: 99 in 100 partners that are chosen by chance lie farther from the right place
-_STRAY_SCATTERS = 5.0  # where particles scatter widely, this keeps the right links of its tail from counting
 _NEIGHBOURS = 8  # in a shear layer that the flow does not resolve, one of so many lies in the same layer
 _ALIKE = 3  # of them; a link that was made by chance has so many that move like it once in some hundred times
 _REGION = 16  # particles; if a tenth of all links were wrong, half of so many would be at one place in 15,000
@@ -21,42 +20,37 @@ _FEWEST_MOVING = 0.25  # share of the particles within that distance; among fewe
 _FASTER = 3.0  # times _RESTING, for their mean displacement; around a vortex's eye or a stagnation point it cancels
 
 
-def alike_neighbours(points: np.ndarray, displacements: np.ndarray, far: float, rows: np.ndarray) -> np.ndarray:
-    """(m,) how many of the 8 nearest of (n, 3) points move as each of (m,) rows does, to within `far`."""
+def is_coherent(points: np.ndarray, displacements: np.ndarray, far: float, rows: np.ndarray) -> np.ndarray:
+    """Return which of (m,) rows of (n, 3) displacements several neighbours share to within `far`, so are no chance."""
     if len(points) <= _NEIGHBOURS or not len(rows):
-        return np.full(len(rows), _NEIGHBOURS)
+        return np.ones(len(rows), bool)
     neighbours = nearest_rows(points, points[rows], _NEIGHBOURS + 1)[1][:, 1:]
-    return (np.linalg.norm(displacements[neighbours] - displacements[rows, None], axis=2) <= far).sum(axis=1)
+    return (np.linalg.norm(displacements[neighbours] - displacements[rows, None], axis=2) <= far).sum(axis=1) >= _ALIKE
 
 
-def is_coherent(points: np.ndarray, displacements: np.ndarray, spacing: float) -> np.ndarray:
-    """(n,) bool: which of (n, 3) displacements several neighbours share, so that they are no chance."""
-    return alike_neighbours(points, displacements, STRAY * spacing, np.arange(len(points))) >= _ALIKE
+def is_stray(estimator: FlowEstimator, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
+    """Return which of (n, 3) displacements are wrong links: they follow neither the flow nor their neighbours.
 
-
-def stray_share(estimator: FlowEstimator, points: np.ndarray, displacements: np.ndarray) -> float:
-    """Return the share of (n, 3) displacements that are far from the flow and from all their neighbours'.
-
-    Debris does not count. Two deviations of the count are taken off, as a handful among few particles means nothing.
+    Debris is none. The flow is judged without the particle, if it could have bent to it.
     """
-    far = max(STRAY * estimator.particle_spacing, _STRAY_SCATTERS * estimator.scatter)
+    far = STRAY * estimator.particle_spacing
     rows = np.flatnonzero(estimator.model.residuals(points, displacements) > far)
-    alone = rows[alike_neighbours(points, displacements, far, rows) == 0]
-    count = np.count_nonzero(~is_debris(points, displacements)[alone]) if len(alone) else 0
-    return max(count - 2 * np.sqrt(count), 0) / max(len(points), 1)
+    strays = np.zeros(len(points), bool)
+    strays[rows] = ~is_coherent(points, displacements, far, rows)
+    return strays & ~is_debris(points, displacements) if strays.any() else strays
 
 
-def is_unmatched(estimator: FlowEstimator, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
-    """(n,) bool: which of (n, 3) points lie where most links follow neither the flow nor their neighbours."""
-    spacing = estimator.particle_spacing
-    rows = np.flatnonzero(estimator.model.residuals(points, displacements) > STRAY * spacing)
-    rows = rows[alike_neighbours(points, displacements, STRAY * spacing, rows) < _ALIKE]
-    lost = np.zeros(len(points), bool)
-    if 2 * len(rows) < _REGION:
-        return lost
-    lost[rows] = True
-    lost &= ~is_debris(points, displacements)
-    return 2 * lost[nearest_rows(points, points, _REGION)[1]].sum(axis=1) >= _REGION
+def stray_share(strays: np.ndarray) -> float:
+    """Return the share of an (n,) mask, less two deviations of its count, as a handful among few means nothing."""
+    count = np.count_nonzero(strays)
+    return max(count - 2 * np.sqrt(count), 0) / max(len(strays), 1)
+
+
+def is_unmatched(points: np.ndarray, strays: np.ndarray) -> np.ndarray:
+    """Return which of (n, 3) points lie where most are `strays`, which is an (n,) mask."""
+    if 2 * np.count_nonzero(strays) < _REGION:
+        return np.zeros(len(points), bool)
+    return 2 * strays[nearest_rows(points, points, _REGION)[1]].sum(axis=1) >= _REGION
 
 
 def is_debris(points: np.ndarray, displacements: np.ndarray) -> np.ndarray:

@@ -13,10 +13,10 @@ from scipy import ndimage
 
 from jointpiv.compute.cells import Cells, cell_span, column_span, sort_into_cells
 from jointpiv.compute.jit import kernel
+from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.compute.threads import in_pieces
 from jointpiv.volume import Volume
 
-_LEAST_DEVIATIONS = 5.0  # deviations of the chance votes, which one of 5,000 bins passes in about 0.1 % of the windows
 _TRILINEAR_SQUARE = 0.3  # (2/3)^3: what is left of a vote's square when it is shared among eight bins
 _MEDIAN_TEST = 2.0  # the usual threshold of the normalised median test (Westerweel and Scarano 2005)
 
@@ -42,7 +42,7 @@ def vote(
     voters = _sorted(first, window / 4), _sorted(second, max(bins * bin_size * 0.75, window / 8))
     in_pieces(_vote, len(centres), *voters, centres, window / 2, bin_size, bins, out, grain=2)
     significant = passes_median_test(
-        out[:, 3:6].reshape(*shape, 3), (out[:, 6] > _LEAST_DEVIATIONS).reshape(shape), bin_size
+        out[:, 3:6].reshape(*shape, 3), (out[:, 6] > SIGNIFICANT).reshape(shape), bin_size
     ).ravel()
     return out[significant, :3], out[significant, 3:6], float(significant.mean())
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, spatial
 
+from jointpiv.compute.statistics import ABOVE_NOISE
 from jointpiv.energy.state import ParticleState
 
 _SMALLEST_RADIUS = 2.0  # voxels; closer particles are merged during the solve
@@ -15,7 +16,6 @@ _LARGEST_RADIUS = 8.0  # voxels: the width of a drawn image, so parts that are f
 
 _REFERENCE_SHELL = (12.0, 18.0)  # voxels: beyond any one particle's parts, and within the same seeding
 _EXCESS = 2.0  # times the pairs that chance gives: joining then mends more than it spoils
-_EXCESS_SIGNIFICANCE = 3.0  # Poisson deviations of that count
 _MOST_BY_CHANCE = 0.15  # neighbours per particle that chance may put within the radius; more would chain them
 _MOST_COUNTED = 8000  # particles whose neighbours are counted; 1 % of twins then show clearly
 
@@ -51,7 +51,7 @@ def cluster_radius(particle_spacing: float, points: np.ndarray) -> float:
     by_chance = 2 * np.cumsum(allowed)[: len(shells)] / _EXCESS / len(points)
     surplus = np.cumsum(pairs - allowed)[: len(shells)] * (by_chance < _MOST_BY_CHANCE)
     best = surplus.argmax()
-    significant = surplus[best] > _EXCESS_SIGNIFICANCE * np.sqrt(allowed[: best + 1].sum() + 1)
+    significant = surplus[best] > ABOVE_NOISE * np.sqrt(allowed[: best + 1].sum() + 1)
     return max(radius, float(shells[best])) if significant else radius
 
 

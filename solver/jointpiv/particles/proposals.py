@@ -11,11 +11,13 @@ from scipy import special
 
 from jointpiv.cameras.rig import Rig, shifted
 from jointpiv.compute.neighbours import mutually_nearest, nearest
+from jointpiv.compute.statistics import ABOVE_NOISE
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
-from jointpiv.flow.field import Flow
+from jointpiv.flow.field import USUAL_REACH, Flow
 from jointpiv.flow.seeding import mean_spacing
+from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.images.peaks import find_peaks
 from jointpiv.particles.pruning import SAME_PROPOSAL
 from jointpiv.particles.ray_march import march_rays, with_masks_marked
@@ -23,18 +25,11 @@ from jointpiv.particles.shade import shaded_particles
 from jointpiv.psf.filters import matched_filter
 
 TRUE_RIG = 0  # as a kind of proposal: through the true rig, from every peak
-USUAL_REACH = 32.0  # voxels: well above the 5 to 20 pixels that recordings are timed for
 SHARE = 0.3  # of its score, that a proposal starts with: about three proposals compete for each peak's light
 
 _DECOY_TILE = 8  # pixels: larger than a particle image, and far smaller than anything that the light varies over
 _FAINTEST_PEAK = 0.008  # of a typical one; the sparsity term removes anything fainter even from perfect images
-_PEAK_SIGNIFICANCE = 3.5  # noise deviations: chance gives 2 such peaks in 10,000 pixels, far fewer than any seeding
 _LOWEST_FLOOR = 0.003  # of a score; below it lies the round-off of drawing
-_LONE_SIGNIFICANCE = 3.0  # noise deviations in every camera, for a point that the other exposure does not confirm
-
-# A particle that the flow does not confirm must be clear: above what ghosts reach, and twice the residual.
-_CLEAR = 0.12
-_CLEAR_OF_RESIDUAL = 2.0
 
 
 class _Effort(NamedTuple):
@@ -88,7 +83,7 @@ def propose(
         guided = search.seen_in_all_views(kind, effort, guidance and guidance.flow, travel)
         proposals += guided
         if guidance and guidance.elastic:
-            lone = search.by_exposure(kind, max(_CLEAR, _CLEAR_OF_RESIDUAL * rms), _SPARING.depths, travel)
+            lone = search.by_exposure(kind, FAINTEST_TRACER, _SPARING.depths, travel)
             if len(observations.shadows.views) and not ambiguous:
                 shaded = _not_among(search.shaded(kind, lone, guidance.flow), guided)
                 guided += shaded
@@ -123,7 +118,7 @@ class _Search:
         self._views = [t * cameras + (turn + t * (cameras // 2)) % cameras for t in range(observations.exposures)]
 
         def peaks_of(view: int) -> np.ndarray:
-            return find_peaks(residual[view], max(floor, _FAINTEST_PEAK, _PEAK_SIGNIFICANCE * observations.noise[view]))
+            return find_peaks(residual[view], max(floor, _FAINTEST_PEAK, ABOVE_NOISE * observations.noise[view]))
 
         self._peaks = thread_map(peaks_of, self._views)
 
@@ -141,7 +136,7 @@ class _Search:
     def by_exposure(self, kind: int, floor: float, depths: int, travel: float = 0.0) -> list[np.ndarray]:
         """For each exposure alone, (n, 4) rows of x, y, z and score. The second may lie `travel` outside the domain."""
         observations = self._observations
-        least = max(self._above_noise(floor, observations.cameras, _SPARING), _LONE_SIGNIFICANCE * self._noise)
+        least = max(self._above_noise(floor, observations.cameras, _SPARING), ABOVE_NOISE * self._noise)
         found = []
         for exposure, (view, peaks) in enumerate(zip(self._views, self._peaks, strict=True)):
             high = peaks[peaks[:, 2] > floor]

@@ -16,9 +16,8 @@ from jointpiv.cameras.rig import Rig, project
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.field import Flow
+from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.images.flags import MASKED
-
-CLEAR_ALONE = 0.25  # of a typical intensity; a fainter point may be a ghost, or be lost in one view's noise
 
 # Shares of the particle's brightness at its clear exposure. Between them, a view decides nothing.
 _LIT = 0.5
@@ -34,7 +33,7 @@ def shaded_particles(
     observations: Observations, rig: Rig, residual: np.ndarray, lone: np.ndarray, exposure: int, flow: Flow
 ) -> ParticleState:
     """Return those of one exposure's (n, 4) points and scores that are shaded at the other, with dark views hidden."""
-    points, scores = np.split(lone[lone[:, 3] > CLEAR_ALONE], [3], axis=1)
+    points, scores = np.split(lone[lone[:, 3] > FAINTEST_TRACER], [3], axis=1)
     first = points - flow(points - flow(points)) if exposure else points
     positions = np.stack([first, points if exposure else points + flow(points)], axis=1)
     particles = ParticleState.of(positions, scores[:, 0], observations.cameras)

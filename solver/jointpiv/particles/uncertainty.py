@@ -13,9 +13,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.coupling import flow_variances
-from jointpiv.energy.fit import LEAST_SIGNIFICANCE, Fit
+from jointpiv.energy.fit import Fit
 from jointpiv.particles.clusters import Clusters
 
 _UNKNOWN = 1e-4  # 1 / voxels^2: a position that no image determines is unsure by 100 voxels, and not by infinity
@@ -68,7 +69,7 @@ def _overlaps(fit: Fit, rows: np.ndarray) -> np.ndarray:
     """Return the (views, m) o: the sum over the other significant particles of <h_i, h_j> / (|h_i| |h_j|)."""
     psf = fit.observations.psf
     data = fit.data
-    significant = fit.significances > LEAST_SIGNIFICANCE
+    significant = fit.significances > SIGNIFICANT
 
     def of_view(view: int) -> np.ndarray:
         norms = psf.norms(data.parameters[view, None])[0, :, 0]

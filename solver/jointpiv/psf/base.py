@@ -9,6 +9,8 @@ import numpy as np
 
 from jointpiv.images.cropping import BORDER
 
+LARGEST_CHANGE = 0.5  # of one particle's log gain or log sigma; more is a neighbour's fault, and not linear
+
 
 class CalibrationSample(NamedTuple):
     """Some bright particles of a fit, from which the imaging is refined.

@@ -19,10 +19,6 @@ _MOST_FOR_TRIAL = 1500  # particles: enough to see that misfit at any usable sig
 _LATTICE = 5  # points per axis at which the two are compared, which determine a quartic
 _OUTERMOST = 0.005  # share of the particles beyond each face of the spline's volume, so that strays do not stretch it
 
-# A narrower image has detail beyond the spline's band limit, which only the Gaussian can learn. So that goes first.
-_UNDERSAMPLED = 0.75  # sigma in pixels
-_SETTLED = 0.01  # of sigma, in one step
-
 
 def first_psf(
     volume: Volume, sigmas: np.ndarray, separations: np.ndarray, exposures: int, depth_axis: int
@@ -45,8 +41,6 @@ def refined_psf(
         return replace(psf, sharp=refined_psf(psf.sharp, psf.for_sharp(sample), cameras, depth_axis))
     refined = psf.refined(sample, keep_widths=False)
     if not isinstance(psf, GaussianPsf) or len(sample.intensities) < _FEWEST_FOR_SPLINE or _fits_exactly(sample):
-        return refined
-    if psf.sigma < _UNDERSAMPLED and abs(refined.sigma / psf.sigma - 1) > _SETTLED:
         return refined
     spline = _as_spline(psf, sample, cameras, depth_axis)
     trial = sample.thinned(_MOST_FOR_TRIAL)

@@ -13,9 +13,9 @@ import numpy as np
 
 from jointpiv.cameras.polynomial import all_exponents, monomials
 from jointpiv.compute.jit import kernel, span
-from jointpiv.compute.regression import smooth_trend
+from jointpiv.compute.statistics import DAMPING, smooth_trend
 from jointpiv.compute.threads import in_pieces, thread_map
-from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
+from jointpiv.psf.base import LARGEST_CHANGE, CalibrationSample, PointSpreadFunction
 from jointpiv.psf.gaussian_kernels import BY_CENTRE, BY_WIDTH, correlate_gaussians, subtract_gaussians
 from jointpiv.volume import Volume
 
@@ -23,8 +23,6 @@ NARROWEST = 0.45  # pixels; below it the neighbouring pixels get under 1 %, and 
 WIDEST = 1.9  # pixels; the 8 x 8 pixels that are drawn cut a wider image off above about 1 % of its peak
 
 _EXPONENTS = all_exponents(2)  # quadratic, as defocus grows to both sides of the focal plane
-_DAMPING = 0.75  # of a Gauss-Newton step: the particles are held still in it, and will take up some of the error too
-_LARGEST_CHANGE = 0.5  # of one particle's log gain or log sigma; more is a neighbour's fault, and not linear
 
 # Scalar products of h's derivatives by log gain, log sigma_x and log sigma_y, over |h|^2.
 _NORMAL_MATRIX = np.array([[1, 0.5, 0.5], [0.5, 0.75, 0.25], [0.5, 0.25, 0.75]])
@@ -92,12 +90,12 @@ class GaussianPsf(PointSpreadFunction):
         def change(view: int) -> np.ndarray:
             errors = _log_errors(sample, view, norms[view], keep_widths)
             errors[:, 0] += np.log(sample.view_gains[:, view].copy())  # what the particles' own gains have in common
-            errors = np.clip(errors, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+            errors = np.clip(errors, -LARGEST_CHANGE, LARGEST_CHANGE)
             return smooth_trend(terms, errors, sample.weights[view], self._varies)
 
         changes = np.stack(thread_map(change, range(len(norms))), axis=1)
         changes[:, :, 0] -= changes[:, :, 0].mean(axis=1, keepdims=True)  # a gain common to all views is an intensity
-        return replace(self, coefficients=self.coefficients + _DAMPING * changes)
+        return replace(self, coefficients=self.coefficients + DAMPING * changes)
 
     def widened(self, factor: float) -> GaussianPsf:
         coefficients = self.coefficients.copy()

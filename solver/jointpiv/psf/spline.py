@@ -17,10 +17,10 @@ import numpy as np
 from scipy import ndimage
 
 from jointpiv.cameras.polynomial import all_exponents, monomials
-from jointpiv.compute.regression import smooth_trend
 from jointpiv.compute.simd import aligned_zeros
+from jointpiv.compute.statistics import DAMPING, smooth_trend
 from jointpiv.compute.threads import thread_map
-from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
+from jointpiv.psf.base import LARGEST_CHANGE, CalibrationSample, PointSpreadFunction
 from jointpiv.psf.filters import narrowing_taps
 from jointpiv.psf.shapes import orthonormal, shape_norms
 from jointpiv.psf.spline_kernels import correlate_splines, subtract_splines, tables_of
@@ -32,8 +32,6 @@ _DEPTH_POWERS = (3, 4)  # beyond the quadratic: with growing defocus a spot firs
 _NODE_CHANGE = 0.02  # of |H| from node to node; the nearest node is then off by 0.6 %, below any shot noise
 _MOST_NODES = 1000  # per camera: 5 MB of tables
 _WIDEST = 3.0  # sigma in pixels, of a Gaussian that has faded to 0.4 % at the last knot
-_DAMPING = 0.75  # of a step of the gains: the particles are held still in it, and will take up some of the error too
-_LARGEST_CHANGE = 0.5  # of one particle's log gain; more is a neighbour's fault, and not linear
 
 
 class _Lattice(NamedTuple):
@@ -108,7 +106,7 @@ class SplinePsf(PointSpreadFunction):
 
     def refined(self, sample: CalibrationSample, keep_widths: bool) -> SplinePsf:
         """The shapes take on what the stacked residuals show, and the gains take a damped Gauss-Newton step."""
-        log_gains = self.log_gains + _DAMPING * self._gain_changes(sample)
+        log_gains = self.log_gains + DAMPING * self._gain_changes(sample)
         if keep_widths:
             return replace(self, log_gains=log_gains)
         terms = self.terms(sample.positions)
@@ -151,7 +149,7 @@ class SplinePsf(PointSpreadFunction):
             self.correlate(sample.residual[view], *drawn, products[1])
             overlap = max(products[0, :, 0].sum() / own_light[view].sum(), 1)  # a gain scales the neighbours too
             errors = products[1, :, 0] / (overlap * own_light[view]) + np.log(sample.view_gains[:, view].copy())
-            errors = np.clip(errors, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+            errors = np.clip(errors, -LARGEST_CHANGE, LARGEST_CHANGE)
             return smooth_trend(terms, errors[:, None], sample.weights[view], bool(self.log_gains[1:].any()))[:, 0]
 
         changes = np.stack(thread_map(change, range(len(own_light))), axis=1)

@@ -13,6 +13,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, ndimage
 
+from jointpiv.compute.statistics import DAMPING, RIDGE, SAMPLES_PER_TERM
 from jointpiv.psf.base import CalibrationSample
 from jointpiv.psf.shapes import OFFSETS, RADII, denoised, from_orthonormal, orthonormal
 from jointpiv.psf.spline_kernels import stacked
@@ -20,13 +21,10 @@ from jointpiv.psf.spline_kernels import stacked
 _MOST_STAMPS = 4000  # per view; at a usual signal-to-noise ratio they give each term to 0.5 %
 _LARGEST_ERROR = 0.6  # of a particle's peak, at one pixel; more is a neighbour that has not been found
 _SQUARE = 16  # pixels; a particle then stays in its half of the stack, whichever others are found
-_RIDGE = 1e-3  # of the weight; keeps the terms defined when the particles fill only part of the volume
 _DRAWN = RADII <= 7.0  # pixels from the centre, as far as the knots go; wider light is haze
 _RIM = _DRAWN & (RADII > 6.0)  # where the background is measured
 _PLANE = np.stack([np.ones_like(RADII), *np.meshgrid(OFFSETS, OFFSETS)])  # a level, and a slope along each axis
-_DAMPING = 0.8  # of a step: the particles are held still in it, and will take up some of the error too
 _DRIFT = 0.05  # pixels, root mean square over the particles: about what noise gives a learnt shape's centroid
-_PARTICLES_PER_TERM = 30  # with fewer, a term would follow single particles' sizes
 
 
 def improved_shapes(shapes: np.ndarray, terms: np.ndarray, sample: CalibrationSample, views: np.ndarray) -> np.ndarray:
@@ -36,14 +34,14 @@ def improved_shapes(shapes: np.ndarray, terms: np.ndarray, sample: CalibrationSa
     the white squares of a chessboard are stacked apart, and their difference shows the noise. The step neither moves
     nor scales the image: that is left to the cameras and the gains.
     """
-    count = len(shapes) if len(terms) >= _PARTICLES_PER_TERM * len(shapes) else 1
+    count = len(shapes) if len(terms) >= SAMPLES_PER_TERM * len(shapes) else 1
     some = slice(None, None, 1 + len(terms) // _MOST_STAMPS)
     terms = terms[some] * (np.arange(len(shapes)) < count)
     weights = (sample.weights[views] * np.minimum(sample.view_gains.T[views], 1) ** 2)[:, some]
     if not weights.any():
         return shapes
     weights = weights / weights.sum()
-    root = np.linalg.cholesky((terms.T * weights.sum(axis=0)) @ terms + _RIDGE * np.eye(len(shapes)))
+    root = np.linalg.cholesky((terms.T * weights.sum(axis=0)) @ terms + RIDGE * np.eye(len(shapes)))
     independent = linalg.solve_triangular(root, terms.T, lower=True).T
     places = sample.centres[views[0], some]
     odd = (places // _SQUARE).sum(axis=1, keepdims=True) % 2
@@ -64,7 +62,7 @@ def improved_shapes(shapes: np.ndarray, terms: np.ndarray, sample: CalibrationSa
     kept[:count] = denoised(wanted[:count], (first - second)[:count], current[:count]) * _DRAWN
     if not kept[0].any():
         return shapes
-    moved = _steady_centroid(_centred(current + _DAMPING * (kept - current)))
+    moved = _steady_centroid(_centred(current + DAMPING * (kept - current)))
     improved = np.tensordot(np.linalg.inv(root.T), moved, 1)
     return from_orthonormal(improved * np.linalg.norm(orthonormal(shapes[0])) / np.linalg.norm(improved[0]))
 

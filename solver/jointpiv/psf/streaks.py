@@ -18,11 +18,11 @@ from scipy import constants, special
 
 from jointpiv.cameras.rig import Rig, jacobians
 from jointpiv.compute.jit import kernel, span
+from jointpiv.flow.field import USUAL_REACH
 from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
 
 Motion = Callable[[np.ndarray], np.ndarray]  # from (n, 3) points to their (n, 3) displacements, in voxels
 
-_LONGEST = 32  # pixels: the longest usual displacement
 _STEP = 1.4  # sigmas between the places along a streak, whose light then ripples by 1 %
 _RESOLUTION = 1024  # places per pixel; on that lattice, float32 is exact however an image is cut into bands
 
@@ -38,7 +38,7 @@ class StreakedPsf(PointSpreadFunction):
 
     @property
     def reach(self) -> int:  # type: ignore[override]
-        return self.sharp.reach + _LONGEST // 2
+        return self.sharp.reach + USUAL_REACH // 2
 
     @property
     def sigmas(self) -> np.ndarray:
@@ -58,8 +58,8 @@ class StreakedPsf(PointSpreadFunction):
         paths = self.streaks(np.ascontiguousarray(positions[:, 0]))
         streaks = np.einsum("nkij,nj->kni", jacobians(self.rig, positions), paths)
         lengths = np.linalg.norm(streaks, axis=2)
-        streaks *= (_LONGEST / np.maximum(lengths, _LONGEST))[..., None]
-        gains = self._shares(np.minimum(lengths, _LONGEST))[0].mean(axis=0) ** -0.5
+        streaks *= (USUAL_REACH / np.maximum(lengths, USUAL_REACH))[..., None]
+        gains = self._shares(np.minimum(lengths, USUAL_REACH))[0].mean(axis=0) ** -0.5
         own = np.dstack([streaks, np.broadcast_to(gains, lengths.shape)])
         sharp = self.sharp.parameters(positions, view_gains)
         return np.dstack([sharp, np.tile(own, (len(sharp) // len(own), 1, 1))]).astype(np.float32)

@@ -75,10 +75,11 @@ class FlowBlock:
         )
         points = particles.first_positions
         targets = particles.displacements + fit.gauss_newton_correction(rows)
-        noise = _BOTH_EXPOSURES * fit.position_variances(rows)
+        position_variances = fit.position_variances(rows)
+        noise = _BOTH_EXPOSURES * position_variances
         if plan.prior_every and (rounds - 1) % plan.prior_every == 0 and len(rows):
             sure = fit.significances[rows] >= np.quantile(fit.significances[rows], 0.5 if plan.amid_ghosts else 0)
-            known = 0.0 if plan.amid_ghosts else 2 * float(np.median(fit.position_variances(rows)))
+            known = 0.0 if plan.amid_ghosts else 2 * float(np.median(position_variances))
             self.estimator.fit_hyperparameters(points[sure], targets[sure], plan.amid_ghosts, known)
         variances = flow_variances(self.estimator.scatter, fit.residual_rms[rows])
         variances = variances + self.estimator.outlier_variances(points, targets)

@@ -10,8 +10,10 @@ import logging
 import numpy as np
 
 from jointpiv.compute.neighbours import nearest
+from jointpiv.compute.statistics import ABOVE_NOISE
 from jointpiv.energy.observations import Observations
-from jointpiv.energy.sparsity import KNEE
+from jointpiv.flow.local.model import SAME_PLACE
+from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.images.peaks import find_peaks
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.phases import Phase, Round
@@ -23,9 +25,7 @@ from jointpiv.settings import Settings
 
 _log = logging.getLogger(__name__)
 
-_SAME_PLACE = 0.5  # voxels: a converged tracer moves far less in a round, and a replaced one more
 _CROWDED = 1.9  # bright particles per peak that an image shows apart; beyond it, ghosts can explain any image
-_PEAK_SIGNIFICANCE = 3.0  # noise deviations, which chance passes at one pixel in a thousand
 _VISIBLE = 0.03  # of a typical intensity: three times what is pruned, so a fainter particle is about to go
 _MANY_FAINT = 0.1  # faint particles per bright one; a right solution has next to none
 _PROGRESS_PER_ROUND = 0.12  # of what is left, as a usual solve has about ten rounds
@@ -63,7 +63,7 @@ def _outcome(state: State, phase: Phase, before: np.ndarray, most_particles: flo
     particles = state.clusters.particles
     is_tracer = state.accepted & ~particles.decoys
     points = particles.first_positions[is_tracer]
-    kept = int(np.count_nonzero(nearest(points, before, max(_SAME_PLACE, state.cluster_radius / 2)) >= 0))
+    kept = int(np.count_nonzero(nearest(points, before, max(SAME_PLACE, state.cluster_radius / 2)) >= 0))
     both = len(points) + len(before)
     return Round(
         phase=phase,
@@ -82,13 +82,13 @@ def _is_overcrowded(state: State, most_particles: float) -> bool:
     """Whether there are more bright particles than the images can determine, and faint ones abound beside them."""
     particles = state.clusters.particles
     intensities = particles.intensities[~particles.decoys]
-    bright, visible = (np.count_nonzero(intensities > floor * state.typical) for floor in (KNEE, _VISIBLE))
+    bright, visible = (np.count_nonzero(intensities > floor * state.typical) for floor in (FAINTEST_TRACER, _VISIBLE))
     return bool(bright > most_particles and visible > (1 + _MANY_FAINT) * bright)
 
 
 def _distinct_peaks(observations: Observations) -> int:
     """Return the most particle images that one camera shows apart. A peak between pixels is up to half as high."""
-    floors = np.maximum(KNEE / 2, _PEAK_SIGNIFICANCE * observations.noise)
+    floors = np.maximum(FAINTEST_TRACER / 2, ABOVE_NOISE * observations.noise)
     return max(len(find_peaks(observations.images[view], floors[view])) for view in range(observations.cameras))
 
 

@@ -9,20 +9,20 @@ import numpy as np
 
 from jointpiv.cameras import rig
 from jointpiv.cameras.coverage import footprint
+from jointpiv.compute.statistics import CLEAR_PEAK
 from jointpiv.compute.threads import thread_map
+from jointpiv.energy.comparison import TILE
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.observations import Observations
+from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.images.flags import MASKED, SATURATED
 from jointpiv.images.peaks import find_peaks
 from jointpiv.particles.clusters import Clusters
 from jointpiv.particles.ray_march import candidates_by_peak, with_masks_marked
 
-_CLEAR = 6.0  # noise deviations, which chance passes once in 10^9 pixels
-_FAINTEST = 0.1  # of a typical peak; fainter peaks may be a bright particle's diffraction rings
 _EXPLAINED = 1 / 3  # of a peak, that must be drawn: brightness differs that much between cameras, and places a little
 _NEGLIGIBLE = 0.002  # share of the particle images; it is not worth asking where so few belong
 _RIM = 32.0  # voxels around the domain that may be lit, as the domain follows the light only to about that
-_TILE = 16  # pixels; one without any particle image does not count as seeded
 
 
 class ParticleImages(NamedTuple):
@@ -33,13 +33,13 @@ class ParticleImages(NamedTuple):
 
     @classmethod
     def of(cls, observations: Observations) -> ParticleImages:
-        """Find the particle images within the volume's outline."""
+        """Find the particle images within the volume's outline. Faint peaks may be a bright one's rings."""
         outlines = rig.project(observations.rig, observations.volume.lattice(3)[:, None].astype(np.float32))
 
         def of_camera(k: int) -> tuple[np.ndarray, np.ndarray]:
             window = footprint(outlines[k], observations.images[k].shape)
             image = np.ascontiguousarray(observations.images[k][window])
-            peaks = find_peaks(image, max(_CLEAR * observations.noise[k], _FAINTEST))
+            peaks = find_peaks(image, max(CLEAR_PEAK * observations.noise[k], FAINTEST_TRACER / 2))
             columns, rows = np.rint(peaks[:, :2] + (window[1].start, window[0].start)).astype(int).T
             counted = observations.flags[k, rows, columns] != MASKED
             return rows[counted], columns[counted]
@@ -49,8 +49,8 @@ class ParticleImages(NamedTuple):
     @property
     def density(self) -> float:
         """Per sigma^2 of the seeded region, on average over the cameras. Overlapping images count as one."""
-        tiles = [len(np.unique(rows // _TILE * 65536 + columns // _TILE)) for rows, columns in self.pixels]
-        area = max(sum(tiles), 1) * (_TILE / self.observations.psf.sigma) ** 2
+        tiles = [len(np.unique(rows // TILE * 65536 + columns // TILE)) for rows, columns in self.pixels]
+        area = max(sum(tiles), 1) * (TILE / self.observations.psf.sigma) ** 2
         return sum(len(rows) for rows, _ in self.pixels) / area
 
     @property
@@ -93,7 +93,7 @@ class ParticleImages(NamedTuple):
         if _share(moving) > _NEGLIGIBLE:
             marked = with_masks_marked(residual, observations.flags[: observations.cameras])
             for k, own in enumerate(moving):
-                own[own] = ~self._lie_beside(marked, fit.observations.rig, k, own)
+                own[own] = ~self._lie_beside(marked, fit.observations.first_rig, k, own)
         return _share(unexplained), _share(moving)
 
     def _lie_beside(self, residual: np.ndarray, cameras: rig.Rig, k: int, chosen: np.ndarray) -> np.ndarray:
@@ -101,7 +101,7 @@ class ParticleImages(NamedTuple):
         observations = self.observations
         rows, columns = (each[chosen] for each in self.pixels[k])
         peaks = np.c_[columns, rows, residual[k, rows, columns]].astype(np.float32)
-        floor = max(_CLEAR / 2 * float(observations.noise.max()), _FAINTEST)
+        floor = max(CLEAR_PEAK / 2 * float(observations.noise.max()), FAINTEST_TRACER / 2)
         inside, around = (
             candidates_by_peak(residual, cameras, k, peaks, floor, box, 1)[:, 0, 6]
             for box in (observations.volume, observations.domain.grown(_RIM))

@@ -13,6 +13,7 @@ from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.rig import depth_axis, fit_rig, rig_samples
 from jointpiv.energy.observations import SKIN, Observations
 from jointpiv.errors import error_context
+from jointpiv.flow.field import USUAL_REACH
 from jointpiv.flow.grid import GridSpec, flow_grid
 from jointpiv.flow.seeding import mean_spacing
 from jointpiv.images.binning import binned
@@ -28,7 +29,6 @@ from jointpiv.units import Units
 from jointpiv.walls.shadows import NO_SHADOWS
 
 _WIDEST_UNBINNED = 1.7  # sigma in pixels; it leaves a tenth below the widest that can be drawn, for defocus
-_TRAVEL = 32.0  # voxels that a particle may leave the domain by and still be seen: the longest usual displacement
 _MOST_TRAVEL = 0.1  # of the domain's longest side; a small one's cameras are not calibrated farther out
 _IMAGE_RADIUS = 4  # pixels around the footprint, so that a particle on its rim is seen whole
 
@@ -98,7 +98,7 @@ def build_problem(frames: Frames, cameras: Sequence[Camera], settings: Settings)
     geometry = grid.geometry(units)
     lit = lit_domain(volume, cleaned, project)
     domain = (lit if geometry is None else geometry.bounded(lit)).grown(SKIN)
-    samples = rig_samples(domain.grown(min(_TRAVEL, _MOST_TRAVEL * domain.size.max())))
+    samples = rig_samples(domain.grown(min(USUAL_REACH, _MOST_TRAVEL * domain.size.max())))
     pixels = project(samples)
     shapes = [camera.images.shape for camera in cleaned]
     windows = [coverage.footprint(own, shape, _IMAGE_RADIUS) for own, shape in zip(pixels, shapes, strict=True)]

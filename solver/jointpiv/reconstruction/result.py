@@ -11,7 +11,7 @@ from jointpiv.errors import ReconstructionError
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.grid import GridSpec
 from jointpiv.flow.sampling import FittedFlow, sample_flow
-from jointpiv.linking.strays import is_unmatched, stray_share
+from jointpiv.linking.strays import is_stray, is_unmatched, stray_share
 from jointpiv.outputs import Grid, Particles, Report, Result
 from jointpiv.particles.selection import select
 from jointpiv.reconstruction import verdict
@@ -24,7 +24,7 @@ from jointpiv.reconstruction.solution import Solution
 from jointpiv.reconstruction.wall_checks import trespassers
 from jointpiv.selfcal.agreement import has_odd_camera
 from jointpiv.selfcal.crop import crops_of
-from jointpiv.selfcal.refinement import calibration_variance, median_disparity
+from jointpiv.selfcal.refinement import FEWEST_FOR_CORRECTION, calibration_variance, median_disparity
 from jointpiv.settings import Settings
 from jointpiv.units import Units
 from jointpiv.walls.cells import cell_means
@@ -32,7 +32,6 @@ from jointpiv.walls.cells import cell_means
 FEWEST_PARTICLES = 5  # chance alone gives a few matches, and four points are the least that span a volume
 _FEW_IMAGES = 2 * FEWEST_PARTICLES  # particle images in a camera; about half usually lie beside the volume
 _DISPARITY_SAMPLE = 2000  # particles; their median is good to 2 %
-_CROP_SAMPLE = 100  # particles; with fewer, self-calibration finds no more than shifts
 FASTEST = 0.999  # quantile of the particles' speeds, so that a wrong link is not taken for the largest motion
 
 
@@ -79,8 +78,8 @@ def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessme
     failed = verdict.check_rivals(images) + verdict.check_walls(trespassers(fit, tracers))
     failed += verdict.check_explained(unexplained, images, cause)
     failed += verdict.check_agreement(unexplained, lambda: has_odd_camera(fit.observations, problem.cropping.shifts))
-    if len(sample) >= _CROP_SAMPLE and not solution.correction.is_zero:
-        points = problem.units.to_world(fit.particles.first_positions[sample[:: len(sample) // _CROP_SAMPLE]])
+    if len(sample) >= FEWEST_FOR_CORRECTION and not solution.correction.is_zero:
+        points = problem.units.to_world(fit.particles.first_positions[sample[:: len(sample) // FEWEST_FOR_CORRECTION]])
         failed += verdict.check_crops(crops_of(problem.cameras, problem.corrected_cameras(solution.correction), points))
     ghosts = verdict.GhostCount.of(solution, images)
     return Assessment(verdict.with_checks(report, failed), cause, ghosts, overlooked, images.density > verdict.DENSE)
@@ -147,9 +146,10 @@ def with_flow(
     longest = estimator.flow.longest(units.box(grid.volume)) * units.voxel
     failed = verdict.check_coherence(estimator.scatter, estimator.particle_spacing)
     if particles.velocities is not None and len(particles):
-        unmatched = is_unmatched(estimator, points, particles.velocities / units.speed)
+        strays = is_stray(estimator, points, particles.velocities / units.speed)
+        unmatched = is_unmatched(points, strays)
         failed += verdict.check_matched(float(unmatched.mean()))
-        failed += verdict.check_links(stray_share(estimator, points, particles.velocities / units.speed))
+        failed += verdict.check_links(stray_share(strays))
         longest = max(longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), FASTEST)) * units.dt)
     flow = sample_flow(improved or estimator, grid, units, points, settings.divergence == "hard", unmatched)
     chosen = {

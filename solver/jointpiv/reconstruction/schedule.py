@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from jointpiv.compute.statistics import ABOVE_NOISE
 from jointpiv.energy.observations import SHARPENING
 from jointpiv.flow.model import COARSE, FINE, MEDIUM
 from jointpiv.particles.pruning import MergeTolerance
@@ -69,7 +70,7 @@ _LEARNING = replace(
     ),
     flow=FlowPlan(MEDIUM, iterations=7, prior_every=2),
     is_bold=False,
-    margin=3.0,  # noise makes few such particles, and a true one at this level still shapes its neighbours' images
+    margin=ABOVE_NOISE,  # a true particle at this level is not reported, but still shapes its neighbours' images
 )
 SETTLING = replace(
     _LEARNING,

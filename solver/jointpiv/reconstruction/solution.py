@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.energy.fit import Fit, Step
 from jointpiv.particles.clusters import Clusters
 from jointpiv.particles.decoys import ghost_share
-from jointpiv.particles.selection import LEAST_SIGNIFICANCE
 from jointpiv.reconstruction.flow_block import FlowBlock
 from jointpiv.reconstruction.phases import Round
 from jointpiv.reconstruction.state import State
@@ -56,6 +56,6 @@ class Solution:
     @property
     def candidates_ghost_share(self) -> float:
         """The share of ghosts among all significant particles, accepted or not."""
-        significant = self.fit.significances[self.clusters.brightest] > LEAST_SIGNIFICANCE
+        significant = self.fit.significances[self.clusters.brightest] > SIGNIFICANT
         real, decoys = np.bincount(self.clusters.particles.decoys[significant], minlength=2)
         return ghost_share(real, decoys, self.decoy_stride or 1)

@@ -14,6 +14,7 @@ from jointpiv.energy.state import ParticleState
 from jointpiv.errors import InputError, ReconstructionError
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.model import COARSE
+from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.linking.first_guess import voted_flow
 from jointpiv.outputs import Particles
 from jointpiv.particles.decoys import decoy_stride
@@ -27,9 +28,8 @@ from jointpiv.selfcal.correction import CameraCorrection
 from jointpiv.settings import Settings
 from jointpiv.volume import Volume
 
-_VOTER_FLOOR = 0.25  # of a typical peak: it takes nearly all tracers, and fainter candidates are mostly ghosts
 _VOTER_DEPTHS = 3  # per peak; true votes grow with the depths, but chance ones with their square
-_FIRST_RMS = 2.5  # so that the bold effort's floor is the voters' too
+_FIRST_RMS = 10 * FAINTEST_TRACER  # so that the bold effort's floor is the voters' too
 
 # In crowded images the best depths are ghosts where the light is thickest, and the volume's corners get no votes. So if
 # the small windows agree far less than the large ones, the vote is repeated on sharpened images less their local mean.
@@ -93,20 +93,20 @@ def voted_estimator(problem: Problem, settings: Settings, voters: list[np.ndarra
         estimator.start_from(guess)
         return estimator, clarity
 
-    estimator, clarity = voted(voters or unlinked_candidates(observations, _VOTER_FLOOR, _VOTER_DEPTHS))
+    estimator, clarity = voted(voters or unlinked_candidates(observations, FAINTEST_TRACER, _VOTER_DEPTHS))
     if voters or clarity >= _CLEAR_VOTES or not _are_crowded(observations):
         return estimator
     sharp = observations.resized(observations.feasible_width(SHARPENING))
     detail = replace(sharp, images=sharp.images - _CROWD_SHARE * box_mean(sharp.images, _CROWD_SIDE))
     with suppress(ReconstructionError):
-        other, its_clarity = voted(unlinked_candidates(detail, (1 - _CROWD_SHARE) * _VOTER_FLOOR, _VOTER_DEPTHS))
+        other, its_clarity = voted(unlinked_candidates(detail, (1 - _CROWD_SHARE) * FAINTEST_TRACER, _VOTER_DEPTHS))
         return other if its_clarity > clarity else estimator
     return estimator
 
 
 def _are_crowded(observations: Observations) -> bool:
     """Whether the mean light somewhere reaches the voters' floor, so that every line of sight passes it by chance."""
-    return bool(np.quantile(box_mean(observations.images[0], _CROWD_SIDE)[::4, ::4], _BRIGHTEST_PART) > _VOTER_FLOOR)
+    return bool(np.quantile(box_mean(observations.images[0], _CROWD_SIDE)[::4, ::4], _BRIGHTEST_PART) > FAINTEST_TRACER)
 
 
 def first_proposals(problem: Problem, settings: Settings, progress: Progress) -> Particles:

@@ -10,11 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from jointpiv import limits
+from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.energy import descent, residual
 from jointpiv.energy.fit import Step
-from jointpiv.energy.sparsity import KNEE
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.seeding import mean_spacing
+from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.imaging import refining
 from jointpiv.imaging.domain import search_box
 from jointpiv.imaging.haze import with_haze_and_noise
@@ -85,7 +86,7 @@ def set_width(state: State, plan: Plan) -> None:
 def measure_clusters(state: State, _: Plan) -> None:
     """Find the distance within which particles are parts of one, and join them by it."""
     fit = state.fit
-    parts = fit.particles[(fit.significances > selection.LEAST_SIGNIFICANCE) & ~fit.particles.decoys]
+    parts = fit.particles[(fit.significances > SIGNIFICANT) & ~fit.particles.decoys]
     # The first guess counts only clear peaks, which in dim images are few of the particles.
     spacing = min(state.start.particle_spacing, mean_spacing(len(parts), state.observations.domain))
     state.cluster_radius = cluster_radius(spacing, parts.first_positions)
@@ -93,7 +94,7 @@ def measure_clusters(state: State, _: Plan) -> None:
 
 
 def accept_bright(state: State, _: Plan) -> None:
-    """Take the clusters above the sparsity's knee for tracers, as it presses ghosts below that."""
+    """Take the bright clusters for tracers, as the sparsity term presses the ghosts down."""
     state.accepted = _are_bright(state)
     state.ghost_probabilities = np.where(state.accepted, 0.0, 1.0)
 
@@ -137,7 +138,7 @@ def narrow_search(state: State, _: Plan) -> None:
 def mend_links(state: State, _: Plan) -> None:
     """Pair anew the images of particles that only two cameras see, and mend links that lead to another's image."""
     fit = state.fit
-    bright = np.flatnonzero((fit.particles.intensities > KNEE * state.typical) & ~fit.particles.decoys)
+    bright = np.flatnonzero((fit.particles.intensities > FAINTEST_TRACER * state.typical) & ~fit.particles.decoys)
     state.particles = likeliest_pairing(state.particles, fit, bright, state.flow.estimator if state.flow else None)
     if state.flow:
         state.particles = relinked(state.particles, fit, state.flow.estimator.flow)
@@ -164,8 +165,8 @@ def rematch(state: State, _: Plan) -> None:
     failures = sum(not succeeded for _, succeeded in state.rematches)
     if failures < _MOST_FAILED_REMATCHES and flow.estimator.may_adapt and flow.elastic:
         clear = state.clusters.particles[_are_significant(state) & _are_bright(state)]
-        if rematching.is_needed(flow.estimator, clear):
-            succeeded = rematching.rematch(flow.estimator, state.fit, clear, state.typical, flow.longest)
+        succeeded = rematching.rematch(flow.estimator, state.fit, clear, state.typical, flow.longest)
+        if succeeded is not None:
             state.rematches.append((len(state.rounds), succeeded))
     flow.estimator.adapt()
 
@@ -216,11 +217,11 @@ def refine_noise_and_dirt(state: State, _: Plan) -> None:
 
 
 def _are_bright(state: State) -> np.ndarray:
-    return state.clusters.particles.intensities > KNEE * state.typical
+    return state.clusters.particles.intensities > FAINTEST_TRACER * state.typical
 
 
 def _are_significant(state: State) -> np.ndarray:
-    significant = state.fit.significances[state.clusters.brightest] > selection.LEAST_SIGNIFICANCE
+    significant = state.fit.significances[state.clusters.brightest] > SIGNIFICANT
     return significant & ~state.clusters.particles.decoys
 
 

@@ -10,7 +10,7 @@ from jointpiv import limits
 from jointpiv.cameras.coverage import in_image
 from jointpiv.compute.filters import resampled
 from jointpiv.compute.neighbours import nearest_rows
-from jointpiv.flow.seeding import REACH, lattice_shape, mean_spacing, spacing_where_seeded
+from jointpiv.flow.seeding import REACH, lattice_shape, mean_spacing, occupied_spacing
 from jointpiv.outputs import Result
 from jointpiv.recording.frames import Frames
 from jointpiv.walls.cells import cell_means
@@ -30,7 +30,7 @@ def with_unseen_blanked(result: Result, frames: Frames) -> Result:
     nodes = volume.nodes(shape)
     unseen = ~_is_seen(nodes, frames)
     apart = np.zeros(len(nodes), np.float32)
-    apart[unseen] = nearest_rows(points, nodes[unseen], 1)[0][:, 0] / spacing_where_seeded(points, volume)
+    apart[unseen] = nearest_rows(points, nodes[unseen], 1)[0][:, 0] / occupied_spacing(points, volume)
     blanked = cell_means(resampled(np.minimum(apart, 2 * REACH).reshape(shape), result.flow.values.shape[:3])) > REACH
     blanked |= False if result.flow.blanked is None else result.flow.blanked
     return replace(result, flow=replace(result.flow, blanked=blanked if blanked.any() else None))

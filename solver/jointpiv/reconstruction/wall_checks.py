@@ -9,9 +9,9 @@ import numpy as np
 from jointpiv import limits
 from jointpiv.cameras.rig import shifted
 from jointpiv.energy.fit import Fit
+from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.particles.clusters import Clusters
 from jointpiv.particles.proposals import unlinked_candidates
-from jointpiv.particles.shade import CLEAR_ALONE
 from jointpiv.walls.shadows import NO_SHADOWS
 from jointpiv.walls.wall import name_of
 
@@ -52,4 +52,4 @@ def _unexplained_points(fit: Fit, tracers: Clusters) -> list[np.ndarray]:
         observations.psf.subtract(image, *drawn, sure.particles.intensities)
     unshaded = replace(observations, images=left, shadows=NO_SHADOWS)
     rigs = (observations.rig, shifted(observations.rig, observations.decoy_offsets))
-    return [np.concatenate(unlinked_candidates(replace(unshaded, rig=rig), CLEAR_ALONE, 1))[:, :3] for rig in rigs]
+    return [np.concatenate(unlinked_candidates(replace(unshaded, rig=rig), FAINTEST_TRACER, 1))[:, :3] for rig in rigs]

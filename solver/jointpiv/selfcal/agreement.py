@@ -9,17 +9,16 @@ from functools import cached_property
 import numpy as np
 
 from jointpiv.cameras.rig import Rig, shifted
+from jointpiv.compute.statistics import ABOVE_NOISE, SIGNIFICANT
 from jointpiv.energy.observations import Observations
 from jointpiv.images.peaks import find_peaks
 from jointpiv.particles.ray_march import candidates_by_peak, with_masks_marked
 
 _MOST_PEAKS = 1500  # their mean score is good to about 1 % of a typical peak, and marching them takes milliseconds
 _FLOOR = 0.15  # of a typical peak: the faintest that could be reported as a particle
-_NOISE_FLOOR = 3.0  # deviations, in all other cameras at once
 _BRIGHT_PEAK = 3.0  # floors; such a particle shows above the floor in every camera, even off its centre
 _DECOY = 2.0  # sigmas along both axes, where a particle image has nothing left of its peak
 _LEAST_STANDARD_ERRORS = 2.5  # standard errors, against each of about ten decoys; a miss only costs a self-calibration
-BEYOND_DOUBT = 5.0  # standard errors; a false alarm would refuse a good recording
 _GLANCE = 4  # every so many peaks are tried first: for cameras that agree, those leave no doubt
 _SWAP_DECOY = 5.0  # pixels: beyond the widest particle image that is drawn
 _MOST_FOR_ALL_ORDERS = 4  # cameras, which have 23 other orders; of more, only two at a time are exchanged
@@ -34,13 +33,13 @@ class CameraAgreement:
 
     def __init__(self, observations: Observations, shifts: np.ndarray, lead: int = 0) -> None:
         first = observations.at_exposure(0)
-        self._rig = first.rig
+        self._rig = first.first_rig
         self._domain = first.domain
         self._sigma = first.psf.sigma
         self._shifts = shifts
         self._lead = lead
         self._marked = with_masks_marked(first.images, first.flags)
-        self._floor = max(_FLOOR, _NOISE_FLOOR * float(observations.noise.max()))
+        self._floor = max(_FLOOR, ABOVE_NOISE * float(observations.noise.max()))
         peaks = find_peaks(first.images[lead], _BRIGHT_PEAK * self._floor)
         self._peaks = np.ascontiguousarray(peaks[:: 1 + len(peaks) // _MOST_PEAKS])
         self.own_scores = self.scores(self._rig)
@@ -49,7 +48,7 @@ class CameraAgreement:
     def is_aligned(self) -> bool:
         """Whether moving any one camera by a particle image's width, in any direction, is clearly worse."""
         for moved in (each for camera in range(len(self._shifts)) for each in self._decoys(camera)):
-            if significance(self.own_scores[::_GLANCE] - self.scores(moved, _GLANCE)) > BEYOND_DOUBT:
+            if significance(self.own_scores[::_GLANCE] - self.scores(moved, _GLANCE)) > SIGNIFICANT:
                 continue
             if significance(self.own_scores - self.scores(moved)) < _LEAST_STANDARD_ERRORS:
                 return False
@@ -63,7 +62,7 @@ class CameraAgreement:
         """
         decoys = map(self._decoys, range(len(self._shifts)))
         losses = [significance(self.own_scores - np.mean(list(map(self.scores, each)), axis=0)) for each in decoys]
-        return min(losses) < _LEAST_STANDARD_ERRORS and max(losses) > BEYOND_DOUBT
+        return min(losses) < _LEAST_STANDARD_ERRORS and max(losses) > SIGNIFICANT
 
     @cached_property
     def better_order(self) -> list[int] | None:
@@ -71,7 +70,7 @@ class CameraAgreement:
         rig = self._rig
         count = len(self._shifts)
         best = None
-        lead = BEYOND_DOUBT
+        lead = SIGNIFICANT
         for order in _other_orders(count):
             exchanged = Rig(rig.coefficients.take(order, 2), rig.degree, rig.scale, rig.matrices[order])
             exchanged = shifted(exchanged, self._shifts - self._shifts[order])

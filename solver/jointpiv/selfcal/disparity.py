@@ -17,13 +17,13 @@ from scipy import ndimage, spatial
 from jointpiv.cameras import rig as rigs
 from jointpiv.compute.filters import filtered
 from jointpiv.compute.neighbours import nearest
+from jointpiv.compute.statistics import ABOVE_NOISE
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.observations import Observations
 from jointpiv.images.peaks import find_peaks
 from jointpiv.selfcal.correction import EXPONENTS, CameraCorrection, observable
 
 _PEAK_SMOOTHING = 0.6  # pixels: about a small particle image's own deviation, which is the matched filter
-_PEAK_SIGNIFICANCE = 3.0  # deviations of the noise before smoothing, and so about 6 after it
 _FAINTEST_PEAK = 0.05  # of a typical one, for images without noise
 _PEAKS_PER_PIXEL = 0.004  # so that a peak within the widest tolerance is there by chance one time in ten
 
@@ -121,7 +121,7 @@ def _robust_fit(terms: np.ndarray, disparities: np.ndarray, tolerance: float, de
 def _bright_peaks(observations: Observations, view: int) -> np.ndarray:
     """(n, 2) x and y, brightest first."""
     image = observations.images[view]
-    floor = max(_PEAK_SIGNIFICANCE * observations.noise[view], _FAINTEST_PEAK)
+    floor = max(ABOVE_NOISE * observations.noise[view], _FAINTEST_PEAK)
     taps = np.exp(-((np.arange(-2, 3) / _PEAK_SMOOTHING) ** 2) / 2)
     peaks = find_peaks(filtered(image, taps / taps.sum()), floor)
     count = min(_MOST_PEAKS, int(_PEAKS_PER_PIXEL * image.size))

@@ -13,10 +13,11 @@ import numpy as np
 
 from jointpiv.cameras.framing import Framing
 from jointpiv.cameras.rig import Rig, shifted
+from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.energy.observations import Observations
 from jointpiv.images.cleaning import CleanImages
 from jointpiv.images.cropping import BORDER, Cropping
-from jointpiv.selfcal.agreement import BEYOND_DOUBT, CameraAgreement, significance
+from jointpiv.selfcal.agreement import CameraAgreement, significance
 
 _FLIPS = [Framing(swap, None, None, x, y) for swap, x, y in itertools.product((False, True), repeat=3)][1:]
 _BINNINGS = [Framing(binning=(factor, factor)) for factor in (2, 4, 0.5)]  # the usual ones
@@ -42,7 +43,7 @@ def better_framing(
     agreement = CameraAgreement(uncropped, whole.shifts)
     everyone = list(range(len(shapes)))
     best = None
-    lead = BEYOND_DOUBT
+    lead = SIGNIFICANT
     for cameras, framing in itertools.product([everyone, *([k] for k in everyone)], _FLIPS + _BINNINGS):
         maps = np.array([framing.matrix(shapes[k]) if k in cameras else np.eye(2, 3) for k in everyone])
         maps[:, :, 2] += BORDER
@@ -61,7 +62,7 @@ def cameras_ahead(observations: Observations, shifts: np.ndarray, corrected: Rig
     groups = [[k] for k in range(1, count)] + [list(range(1, count))] * (count > 2)
     groups += list(map(list, itertools.combinations(range(1, count), 2))) * (count == 4)
     best = None
-    lead = BEYOND_DOUBT
+    lead = SIGNIFICANT
     for exposure in (0, 1):
         own = observations.at_exposure(exposure)
         agreement = CameraAgreement(own, shifts)

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from jointpiv.compute.neighbours import nearest_rows
-from jointpiv.compute.regression import smooth_trend
+from jointpiv.compute.statistics import smooth_trend
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.fit import Fit
 from jointpiv.selfcal.correction import CameraCorrection, observable
 
-_FEWEST = 100  # particles; the mean offset of fewer is no surer than a usual calibration, 0.1 px
+FEWEST_FOR_CORRECTION = 100  # particles; the mean offset of fewer is no surer than a usual calibration, 0.1 px
 _NOTICEABLE = 0.02  # pixels; smaller errors change no result, and the user's own cameras are then left as they are
 _NEIGHBOUR = 3  # the nearest two may overlap a particle's images, and so share its residual
 _MOST_PRODUCTS = 5000  # particles; they show a shared disparity of a tenth of their own noise
@@ -43,7 +43,7 @@ def refined_correction(
 
     A correction of zero stays zero until that trend is more than noise, taken as 1 px over the root of their number.
     """
-    if len(rows) < _FEWEST:
+    if len(rows) < FEWEST_FOR_CORRECTION:
         return correction
     terms = correction.terms(fit.particles.first_positions[rows])
     offsets = image_offsets(fit, rows).mean(axis=0)
@@ -62,7 +62,7 @@ def refined_shake(fit: Fit, rows: np.ndarray, weights: np.ndarray) -> np.ndarray
     correction, there is none until it is more than noise.
     """
     observations = fit.observations
-    if observations.exposures == 1 or len(rows) < _FEWEST:
+    if observations.exposures == 1 or len(rows) < FEWEST_FOR_CORRECTION:
         return observations.shake
     first, second = image_offsets(fit, rows)
     both = np.minimum(*np.split(weights, 2))[..., None]
@@ -98,7 +98,7 @@ def calibration_variance(fit: Fit, rows: np.ndarray) -> float:
     position, and those are taken to be as large as the rest. An error that moves the whole world shows in no image.
     """
     rows = rows[fit.significances[rows] >= np.median(fit.significances[rows])] if len(rows) else rows
-    if len(rows) < _FEWEST / 2:
+    if len(rows) < FEWEST_FOR_CORRECTION / 2:
         return 0.0
     points = fit.particles.first_positions[rows]
     neighbours = nearest_rows(points, points[:_MOST_PRODUCTS], _NEIGHBOUR + 1)[1][:, -1]

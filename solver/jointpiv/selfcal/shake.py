@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jointpiv.cameras import rig
+from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
@@ -14,7 +15,6 @@ from jointpiv.selfcal.disparity import find_correction
 
 _REACH = 6  # pixels to either side that are searched around predicted particles
 _MOST_PARTICLES = 400  # their summed images show a shift to a twentieth of a pixel
-_LEAST_STANDARD_ERRORS = 5.0  # standard errors by which the best shift must beat none; a miss is left to the solve
 
 
 def shake_between_exposures(
@@ -42,14 +42,14 @@ def shake_between_exposures(
 
 
 def shake_from_prediction(observations: Observations, expected: ParticleState) -> np.ndarray | None:
-    """(cameras, 2) pixels by which one exposure's images lie off the `expected` particles, if they clearly do.
+    """Return one exposure's `shake`, changed by as much as its images clearly lie off the `expected` particles.
 
     What a motion of the particles would explain as well is left to them.
     """
     some = expected[np.argsort(-expected.intensities, kind="stable")[:_MOST_PARTICLES]]
     if len(some) < 2:
-        return None
-    centres = rig.project(observations.rig, some.positions)
+        return observations.shake
+    centres = observations.project(some.positions)
     parameters = observations.psf.parameters(some.positions, some.view_gains)
     steps = np.arange(-_REACH, _REACH + 1, dtype=np.float32)
     trials = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
@@ -67,9 +67,10 @@ def shake_from_prediction(observations: Observations, expected: ParticleState) -
         fine = products(finer)
         best = fine.sum(axis=1).argmax()
         gains = fine[best] - coarse[len(trials) // 2]
-        return finer[best], bool(gains.mean() > _LEAST_STANDARD_ERRORS * gains.std() / np.sqrt(len(gains)))
+        return finer[best], bool(gains.mean() > SIGNIFICANT * gains.std() / np.sqrt(len(gains)))
 
     shifts, clear = zip(*thread_map(best_shift, range(observations.cameras)), strict=True)
     if not any(clear):
-        return None
-    return observable(np.array(shifts)[None], rig.jacobians(observations.rig, some.positions).mean(axis=0)[None])[0]
+        return observations.shake
+    change = observable(np.array(shifts)[None], rig.jacobians(observations.rig, some.positions).mean(axis=0)[None])[0]
+    return (change if observations.shake is None else observations.shake + change).astype(np.float32)

@@ -10,7 +10,7 @@ import numpy as np
 from jointpiv.compute.neighbours import mutually_nearest
 from jointpiv.compute.threads import serial_blas
 from jointpiv.energy.coupling import PositionPrior
-from jointpiv.flow.field import Flow
+from jointpiv.flow.field import USUAL_REACH, Flow
 from jointpiv.tracking.detections import Detections
 
 MEMORY = 5  # frames that a prediction looks back on; a parabola does not hold for longer
@@ -18,7 +18,6 @@ _COASTING = 2  # frames for which an unseen particle is still expected; after th
 _LEAST_SIGMA = 0.1  # voxels, so that the images can always overrule a prediction
 _CLOSE = 1.0  # voxels: an image this near its prediction is the one that the predicted particle slid onto
 _FAR = 0.3  # particle spacings: a chance neighbour is this close one time in ten
-_FARTHEST = 32.0  # voxels: the longest usual displacement, which caps the search in sparse seeding
 _SIGMAS = 4.0  # of a prediction's own, beyond which a detection is another particle
 _FEWEST_FOR_SIGMA = 5  # errors; the quantile of fewer is just the largest
 _QUANTILE = 0.8  # of the errors: about two deviations per axis, so the prior is loose, and wrong links do not count
@@ -89,7 +88,7 @@ class ActiveTracks:
         """
         owners = np.full(len(detections), -1)
         free = np.ones(len(self.ids), bool)
-        far = min(max(_FAR * spacing, _CLOSE), _FARTHEST)
+        far = min(max(_FAR * spacing, _CLOSE), USUAL_REACH)
         for radius, decoys in itertools.product((_CLOSE, _CLOSE, far / 2, far), (False, True)):
             tracks = np.flatnonzero(free & (self.decoys == decoys))
             unowned = np.flatnonzero((owners < 0) & (detections.decoys == decoys))

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jointpiv import limits
+from jointpiv.compute.statistics import ABOVE_NOISE
 from jointpiv.particles.selection import camera_support
 from jointpiv.particles.uncertainty import mean_square_errors
 from jointpiv.reconstruction.solution import Solution
-
-_FOLLOWED = 3.0  # significance: less than is reported, so that a track outlives a dim moment
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Detections:
         significances = fit.significances[rows] / np.float32(np.sqrt(fit.observations.exposures))
         in_view = fit.data.seen[rows, : fit.observations.cameras].sum(axis=1)
         needed = np.clip(in_view, limits.FEWEST_CAMERAS, limits.SURE_CAMERAS)
-        followed = (support >= needed) & (significances > _FOLLOWED)
+        followed = (support >= needed) & (significances > ABOVE_NOISE)
         clusters = solution.clusters.of_rows(followed)
         particles = clusters.particles
         variances = mean_square_errors(fit, clusters, solution.scatter)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from jointpiv import limits
+from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.images.estimates import typical
 from jointpiv.particles.decoys import LIKELIEST_GHOST, crowding, ghost_share, ghost_shares_by_traits
-from jointpiv.particles.selection import LEAST_SIGNIFICANCE
 from jointpiv.tracking.detections import Detections
 from jointpiv.tracking.kinks import is_kinked
 from jointpiv.tracking.tracker import TrackedFrame
@@ -49,13 +49,13 @@ class PersistentTracks:
         intensities = mean_by_track(found.intensities)
         wanted = counts >= np.where((starts == 0) | (ends == len(frames) - 1), _FEWEST_AT_ENDS, _FEWEST)
         significances = np.sqrt(np.bincount(tracks, found.significances**2, len(names)))
-        wanted &= (significances > LEAST_SIGNIFICANCE * np.sqrt(counts / 2)) & (intensities > (threshold or 0))
+        wanted &= (significances > SIGNIFICANT * np.sqrt(counts / 2)) & (intensities > (threshold or 0))
         wanted &= ~is_kinked(found.positions, tracks, numbers)
         decoys = np.bincount(tracks, found.decoys, len(names)) > 0
         stride = frames[0].ghosts.stride
         places = np.stack([mean_by_track(axis) for axis in found.positions.T], axis=1)
         traits = np.c_[
-            np.log(significances[wanted] / (2 * LEAST_SIGNIFICANCE)),
+            np.log(significances[wanted] / (2 * SIGNIFICANT)),
             crowding(places[wanted], significances[wanted], decoys[wanted]),
             np.log(counts[wanted] / len(frames)),
             _PER_DEVIATION * (mean_by_track(found.accepted)[wanted] - 1),

@@ -93,7 +93,7 @@ class Tracker:
         self._estimator = estimator
         self._stride = solution.decoy_stride or 1
         domain = lit.grown(min(_TRAVEL, _MOST_TRAVEL * lit.size.max()))
-        self._observations = replace(second, domain=domain, shake=None)
+        self._observations = replace(second, domain=domain)
         self._lit = lit
         self._correction = solution.correction
         self._mean_squares = solution.fit.mean_squares[second.cameras :]
@@ -144,7 +144,10 @@ class Tracker:
     def _frame(self, solution: Solution, detections: Detections, ids: np.ndarray) -> TrackedFrame:
         problem = self._problem
         report, cause, ghosts, *_ = assess(problem, solution, self._settings)
-        corrections = list(map(corrections_to, problem.cameras, problem.corrected_cameras(self._correction)))
+        observations = solution.fit.observations
+        shake = observations.shake if observations.exposures == 1 else None  # a pair's frames share their cameras
+        correction = self._correction if shake is None else self._correction.shifted(shake)
+        corrections = list(map(corrections_to, problem.cameras, problem.corrected_cameras(correction)))
         variance = calibration_variance(solution.fit, solution.tracers.brightest)
         return TrackedFrame(detections, ids, report, corrections, cause, ghosts, variance)
 
@@ -153,12 +156,8 @@ class Tracker:
         particles = ParticleState.of(expected.points[:, None], tracks.intensities, observations.cameras)
         particles = replace(particles, decoys=tracks.decoys)
         sure = particles[tracks.accepted & ~tracks.decoys & observations.volume.contains(expected.points)]
-        if (
-            self._settings.self_calibration == "auto"
-            and (shake := shake_from_prediction(observations, sure)) is not None
-        ):
-            self._correction = self._correction.shifted(shake)
-            observations = replace(observations, rig=self._correction.rig)
+        if self._settings.self_calibration == "auto":
+            observations = replace(observations, shake=shake_from_prediction(observations, sure))
         start = Start(
             observations,
             particles[observations.domain.contains(expected.points)].in_memory_order(),

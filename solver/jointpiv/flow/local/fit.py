@@ -35,6 +35,11 @@ class HeldOut(NamedTuple):
         scaled = np.linalg.solve(self.covariances, self.residuals[..., None])[..., 0]
         return np.einsum("ni,ni->n", self.residuals, scaled)
 
+    @property
+    def outlier_shares(self) -> np.ndarray:
+        """(n,) how far each is taken for an outlier: not at all up to a square of TAIL, and wholly from twice that."""
+        return np.clip(self.squares / TAIL - 1, 0, 1)
+
 
 @dataclass(frozen=True)
 class LocalFlow:
@@ -76,7 +81,7 @@ class LocalFlow:
 
     @cached_property
     def held_out(self) -> HeldOut:
-        """Each particle as the patch predicts it whose centre it is most nearly at. One in no patch has no miss."""
+        """Each particle as the patch predicts it whose centre it is most nearly at. One in no patch has no residual."""
         count = self.samples.particles
         size = min(_PATCH_SIZE, count)
         by_rank = self.samples.members[:, :size].T.ravel()
@@ -135,7 +140,7 @@ class Kriging:
             flow = LocalFlow(centres, parameters, inflated, covariances, solved, outlier_variances)
             if remaining:
                 parameters = improved_parameters(parameters, assumed, solved, self.spacing)
-                outlier_variances = _outlier_variances(flow.held_out)
+                outlier_variances = np.square(flow.held_out.residuals).sum(axis=1) * flow.held_out.outlier_shares
         return flow
 
     def centres_among(self, points: np.ndarray) -> np.ndarray:
@@ -143,8 +148,3 @@ class Kriging:
         if self.walls is not None:
             points = np.r_[points, self.walls.points]
         return centres_among(np.asarray(points, float), _SHARE)
-
-
-def _outlier_variances(held_out: HeldOut) -> np.ndarray:
-    """Return the (n,) variances that outliers get. They grow from 0 at TAIL to the residual's square at twice that."""
-    return np.square(held_out.residuals).sum(axis=1) * np.clip(held_out.squares / TAIL - 1, 0, 1)

@@ -10,14 +10,14 @@ from jointpiv.compute.neighbours import nearest
 from jointpiv.flow.field import Flow
 from jointpiv.flow.local.fit import FRESH_STEPS, Kriging, LocalFlow
 from jointpiv.flow.model import LEAST_SCATTER, MEDIUM, Assumptions, FlowModel, Measurements
-from jointpiv.flow.outliers import variances_against_flow
+from jointpiv.flow.outliers import outlier_variances
 from jointpiv.volume import Volume
 
 FEWEST_LINKS = 30  # fewer cannot teach one patch its prior
 
 _GRID = 0.8  # of the spectral model's grid, as patches may hold thinner layers
 _ITERATIONS_PER_STEP = 10  # that the spectral model would take, for each further step of learning the priors
-_SAME_PLACE = 0.5  # voxels: a particle moves less between a fit of the flow and its use
+SAME_PLACE = 0.5  # voxels: a converged tracer moves far less in a round, and a replaced one more
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class PatchModel(FlowModel):
         points, displacements, _, noise = data
         spacing = assumed.particle_spacing
         start = previous.patches if previous else None
-        outlying = variances_against_flow(previous.flow, points, displacements, spacing) if previous else None
+        outlying = outlier_variances(displacements - previous.flow(points)) if previous else None
         variances = np.maximum(noise, LEAST_SCATTER**2)
         patches = Kriging.under(assumed).fit(points, displacements, variances, steps, start, outlying)
         box = Volume(points.min(axis=0) - spacing, points.max(axis=0) + spacing)  # the flow is constant beyond it
@@ -68,6 +68,6 @@ class PatchModel(FlowModel):
     def residuals(self, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
         """Patches can bend to any link, so a particle that they were fitted to is held out."""
         samples = self.patches.samples
-        rows = nearest(points, samples.points[: samples.particles], _SAME_PLACE)
+        rows = nearest(points, samples.points[: samples.particles], SAME_PLACE)
         held_out = np.linalg.norm(self.patches.held_out.residuals, axis=1)[rows]
         return np.maximum(super().residuals(points, displacements), held_out * (rows >= 0))

@@ -1,13 +1,22 @@
-"""Smooth trends in noisy measurements, kept only where they are significant."""
+"""When a measurement is significant, and smooth trends that are kept only where they are."""
 
 from __future__ import annotations
 
 import numpy as np
 
-_FEWEST_FOR_TREND = 300  # 30 samples for each of a quadratic's ten terms
+MAD_TO_SIGMA = 1.4826  # a normal distribution's standard deviation over its median absolute deviation
+
+# The levels of significance, in standard deviations or standard errors.
+ABOVE_NOISE = 3.0  # chance passes it once in a thousand trials: enough for what a later step tests again
+SIGNIFICANT = 5.0  # once in 3 million, which is about how many places a volume has: enough to report a thing
+CLEAR_PEAK = 6.0  # once in 10^9, so that no pixel of a whole recording does
+
+SAMPLES_PER_TERM = 30  # of a fit; with fewer, a term would follow single particles
+RIDGE = 1e-3  # of the samples' weight; it keeps a fit defined when they fill only part of the volume
+DAMPING = 0.75  # of a step of the imaging: the particles are held still in it, and will take up some of the error too
+
 _LEAST_CHI_SQUARE = 6.0  # chi-square per term; noise gives 1, and more when neighbouring samples share their errors
 _SMALLEST_TREND = 1e-4  # mean square: a trend of 0.01 px or 1 % is not worth its cost, however significant
-_RIDGE = 1e-3  # per sample; keeps the fit defined when the samples fill only part of the volume
 
 
 def smooth_trend(terms: np.ndarray, values: np.ndarray, weights: np.ndarray, always_varies: bool = False) -> np.ndarray:
@@ -20,12 +29,12 @@ def smooth_trend(terms: np.ndarray, values: np.ndarray, weights: np.ndarray, alw
     weights = weights / max(weights.mean(), 1e-30)
     constant = np.zeros((count, values.shape[1]))
     constant[0] = weights @ values / len(values)
-    if np.count_nonzero(weights) < _FEWEST_FOR_TREND:
+    if np.count_nonzero(weights) < SAMPLES_PER_TERM * count:
         return constant
     weighted = terms * weights[:, None]
     deviations = values - constant[0]
     right_side = weighted.T @ deviations
-    trend = np.linalg.solve(weighted.T @ terms + _RIDGE * len(terms) * np.eye(count), right_side)
+    trend = np.linalg.solve(weighted.T @ terms + RIDGE * len(terms) * np.eye(count), right_side)
     explained = (trend * right_side).sum(axis=0)
     significant = explained > _LEAST_CHI_SQUARE * count * (weights @ deviations**2) / len(deviations)
     significant &= explained > _SMALLEST_TREND * len(deviations)
