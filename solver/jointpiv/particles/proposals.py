@@ -29,6 +29,7 @@ SHARE = 0.3  # of its score, that a proposal starts with: about three proposals 
 
 _DECOY_TILE = 8  # pixels: larger than a particle image, and far smaller than anything that the light varies over
 _FAINTEST_PEAK = 0.008  # of a typical one; the sparsity term removes anything fainter even from perfect images
+_PEAK_SIGNIFICANCE = 3.5  # noise deviations: chance gives 2 such peaks in 10,000 pixels, far fewer than any seeding
 _LOWEST_FLOOR = 0.003  # of a score; below it lies the round-off of drawing
 
 
@@ -118,7 +119,7 @@ class _Search:
         self._views = [t * cameras + (turn + t * (cameras // 2)) % cameras for t in range(observations.exposures)]
 
         def peaks_of(view: int) -> np.ndarray:
-            return find_peaks(residual[view], max(floor, _FAINTEST_PEAK, ABOVE_NOISE * observations.noise[view]))
+            return find_peaks(residual[view], max(floor, _FAINTEST_PEAK, _PEAK_SIGNIFICANCE * observations.noise[view]))
 
         self._peaks = thread_map(peaks_of, self._views)
 

@@ -19,6 +19,7 @@ from jointpiv.particles.uncertainty import mean_square_errors
 
 CLEARLY_SIGNIFICANT = 2 * SIGNIFICANT  # a particle's brightness varies by about that factor over time
 _PER_DEVIATION = 10.0  # on the weakest camera's share of the significance, which varies by about a tenth
+_PER_UNEVENNESS = 3.0  # on `_unevenness`, which varies by about a third
 
 # Voxels. One in 20 of such particles is over a voxel off, and so lies beside its own image. Where the rig or the images
 # leave most particles less sure than that, those within twice the median variance are reported.
@@ -70,10 +71,24 @@ def ghost_probabilities(fit: Fit, clusters: Clusters, stride: int | None, residu
         crowding(candidates.particles.first_positions, fit.significances[rows], decoys),
         _PER_DEVIATION * (np.clip(weakest, 0, 1) - seen.shape[1] ** -0.5),
         seen.sum(axis=1) - seen.shape[1],
+        _PER_UNEVENNESS * _unevenness(fit, rows),
         np.zeros(len(rows)) if residuals is None else np.log1p(residuals[passes]),
     ]
     probabilities[passes] = ghost_shares_by_traits(traits, decoys, stride)
     return probabilities
+
+
+def _unevenness(fit: Fit, rows: np.ndarray) -> np.ndarray:
+    """(m,) the log of each particle's brightest view over its median one, less what is usual.
+
+    A ghost may owe all its significance to a speck of dirt in one view.
+    """
+    brightness = np.where(
+        fit.data.seen, fit.view_intensities * fit.particles.view_gains, fit.particles.intensities[:, None]
+    )[rows]
+    brightest = np.maximum(brightness.max(axis=1), 1e-9)
+    logs = -np.log(np.maximum(np.median(brightness, axis=1) / brightest, _LEAST_SHARE))
+    return logs - np.median(logs)
 
 
 def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, threshold: float | None) -> Selection:
