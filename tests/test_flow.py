@@ -14,10 +14,9 @@ from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.field import Flow
 from jointpiv.flow.fit import fit_flow
 from jointpiv.flow.fourier import to_modes
-from jointpiv.flow.homogeneous import fit_hyperparameters
-from jointpiv.flow.model import FINE
-from jointpiv.flow.outliers import TAIL, variances_against_flow
-from jointpiv.flow.prior import COMPRESSIBILITY, SPECTRA, Prior
+from jointpiv.flow.homogeneous import fit_hyperparameters, flow_variances_at
+from jointpiv.flow.model import FINE, Measurements
+from jointpiv.flow.prior import COMPRESSIBILITY, SPECTRA, CovarianceTable, Prior
 from jointpiv.flow.seeding import occupied_spacing, relative_density
 from jointpiv.flow.smoothness import SmoothnessTerm
 from jointpiv.flow.terms import Displacements
@@ -198,11 +197,29 @@ def test_a_robust_fit_ignores_wrong_links():
     assert np.abs(estimator.flow(points[::100]) - waves(points[::100], 150)).mean() < 0.1
 
 
-def test_neighbours_that_differ_alike_from_the_flow_are_no_outliers():
-    points = np.float32([[0, 0, 0], [1, 0, 0], [50, 0, 0], [51, 0, 0], [200, 0, 0]])
-    residuals = np.float32([[3, 0, 0], [3.1, 0, 0], [3, 0, 0], [0.1, 0, 0], [3, 0, 0]])
-    variances = variances_against_flow(Flow.at_rest(WIDE, 30.0, 0.3), points, residuals, 5.0)
-    assert np.sqrt(TAIL * variances) == pytest.approx([0.1, 0.1, 2.9, 0.1, 3], abs=1e-6)
+def test_the_flows_error_is_that_of_a_dense_gaussian_process_with_a_free_mean():
+    rng = np.random.default_rng(0)
+    points = scattered(BOX, 20).astype(float)
+    queries = scattered(BOX.grown(20), 5, 1).astype(float)
+    values = 3 + rng.normal(0, 0.2, points.shape)
+    noise = rng.uniform(0.001, 0.01, len(points))
+    table = CovarianceTable(250.0, np.pi / 5)
+    isotropic, longitudinal = table(PRIOR)
+
+    def covariance(first, second):
+        apart = first[:, None] - second
+        r = np.linalg.norm(apart, axis=2)[..., None, None]
+        along = apart[..., None] * apart[..., None, :] / np.maximum(r, 1e-9) ** 2
+        blocks = (np.interp(r, table.distances, isotropic) + 1e3) * np.eye(3)
+        blocks += np.interp(r, table.distances, longitudinal) * along
+        return blocks.swapaxes(1, 2).reshape(3 * len(first), -1)
+
+    inverse = np.linalg.inv(covariance(points, points) + np.diag(noise.repeat(3)))
+    between = covariance(queries, points)
+    traces = np.diag(covariance(queries, queries) - between @ inverse @ between.T).reshape(-1, 3).sum(axis=1)
+    amplitude = (values.ravel() @ inverse @ values.ravel() + 3) / values.size
+    found = flow_variances_at(PRIOR, Measurements(points, values, noise, noise), 0.02, 5.0, queries)
+    assert found == pytest.approx(amplitude * (traces + 3 * 0.02**2), rel=0.02)
 
 
 def test_spacing_and_support_leave_out_the_empty_half():

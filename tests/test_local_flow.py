@@ -164,7 +164,10 @@ def test_a_region_of_chance_links_is_unmatched_and_scattered_ones_are_not():
     wrong = (radii < 50) | (rng.random(len(points)) < 0.08)
     displacements = wrong[:, None] * rng.normal(0, SPACING / 3, points.shape)
     at_rest = FlowEstimator(Volume(points.min(axis=0), points.max(axis=0)), SPACING, "spectral", "hard")
-    unmatched = strays.is_unmatched(points, strays.is_stray(at_rest, points, displacements))
+    found = strays.is_stray(at_rest, points, displacements)
+    unmatched = strays.is_unmatched(points, found)
+    assert not found[~wrong].any()
+    assert found[wrong].mean() > 0.9
     assert unmatched[radii < 40].all()
     assert not unmatched[radii > 70].any()
 

@@ -20,5 +20,5 @@ try:
     outcomes = jointpiv.run(jointpiv.open_recording(sys.argv[1]), sys.argv[2])
 except jointpiv.JointPivError as error:
     sys.exit(f"jointpiv: {error}")
-if skipped := [pair for pair, each in outcomes.items() if not isinstance(each, jointpiv.Report)]:
+if skipped := [pair for pair, outcome in outcomes.items() if not isinstance(outcome, jointpiv.Report)]:
     sys.exit(f"jointpiv: the pairs {skipped} were skipped. The first: {outcomes[skipped[0]]}")

@@ -41,14 +41,14 @@ class Algorithm(Executive):
     GetTimestepValues: Callable[..., list[float] | None]
 
     def __init_subclass__(cls) -> None:
-        for each in cls.properties:
-            setattr(cls, f"Set{each.name}", _setter(each))
-            setattr(cls, f"Get{each.name}", lambda self, name=each.name: self.values[name])
+        for declared in cls.properties:
+            setattr(cls, f"Set{declared.name}", _setter(declared))
+            setattr(cls, f"Get{declared.name}", lambda self, name=declared.name: self.values[name])
 
     def __init__(self) -> None:
         self._aborted: object = None
         super().__init__()
-        self.values: dict[str, Any] = {each.name: each.default for each in self.properties}
+        self.values: dict[str, Any] = {declared.name: declared.default for declared in self.properties}
         self.messages = Messages(self.label)
         self._settings = Settings()
         _ALL.add(self)
@@ -84,12 +84,16 @@ class Algorithm(Executive):
 
     def RunAgain(self) -> None:
         """Every filter that was aborted runs again when it is next asked."""
-        for each in (each for each in _ALL if each.outcome.aborted):
-            each.Modified()
+        for aborted in (running for running in _ALL if running.outcome.aborted):
+            aborted.Modified()
 
     def settings(self, base: Settings) -> Settings:
-        changed = (each for each in self.properties if each.setting and self.values[each.name] != each.default)
-        self._settings = replace(base, **{str(each.setting): self.values[each.name] for each in changed})
+        changed = (
+            declared
+            for declared in self.properties
+            if declared.setting and self.values[declared.name] != declared.default
+        )
+        self._settings = replace(base, **{str(declared.setting): self.values[declared.name] for declared in changed})
         return self._settings
 
     def vectors(self) -> tuple[str | None, bool | None]:
@@ -143,7 +147,7 @@ class Algorithm(Executive):
             results = self._unless_aborted(inputs, time)
         if self._aborted:
             return self._described(None, Verdict.of_abort())._replace(aborted=True)
-        if results is None or all(each is None for each in results):
+        if results is None or all(result is None for result in results):
             return self._described(None, Verdict.of_failure(cause_first(self.messages.complaint)))
         self.messages.complaint = ""
         return self._described(results)
@@ -153,7 +157,7 @@ class Algorithm(Executive):
             return self.layout(None)
         with (upstream := Upstream(self)).visiting():
             sources = map(upstream.at, [None, *upstream.times[:_STEPS_TO_TRY]])
-            return next((self.layout(each) for each in sources if each is not None), None)
+            return next((self.layout(source) for source in sources if source is not None), None)
 
     def _unless_aborted(self, data: list[Any], time: float | None) -> Any:
         """ParaView asks again and again for an output that is empty. An abort holds until something changes."""

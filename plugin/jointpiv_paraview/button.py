@@ -31,7 +31,9 @@ def press() -> None:
 def _selected() -> Any:
     active = simple.GetActiveSource()
     chain = [active.SMProxy, *(source for source, _ in outputs_behind(active.SMProxy))] if active else []
-    found = (each for each in chain if each.GetXMLName() in _RESULTS or port_named(each, "Recording") is not None)
+    found = (
+        source for source in chain if source.GetXMLName() in _RESULTS or port_named(source, "Recording") is not None
+    )
     return next(map(servermanager._getPyProxy, found), None)
 
 

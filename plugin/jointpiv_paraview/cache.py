@@ -31,7 +31,7 @@ class Cache:
 
     def _size(self) -> int:
         return sum(
-            each.GetActualMemorySize() for outputs in self._kept.values() for each in outputs if each is not None
+            output.GetActualMemorySize() for outputs in self._kept.values() for output in outputs if output is not None
         )
 
 
@@ -44,8 +44,8 @@ def _add(digest: Any, data: Any) -> None:
             _add(digest, data.GetBlock(n))
     else:
         containers.append(data.GetPointData())
-    arrays = [each.GetAbstractArray(n) for each in containers for n in range(each.GetNumberOfArrays())]
+    arrays = [container.GetAbstractArray(n) for container in containers for n in range(container.GetNumberOfArrays())]
     if data.IsA("vtkPointSet") and data.GetPoints():
         arrays.append(data.GetPoints().GetData())
-    for array in (each for each in arrays if each.GetNumberOfValues()):
+    for array in (array for array in arrays if array.GetNumberOfValues()):
         digest.update(repr(array.GetValue(0)).encode() if array.IsA("vtkStringArray") else memoryview(array))

@@ -77,12 +77,12 @@ class Executive(VTKPythonAlgorithmBase):
 
     def RequestUpdateExtent(self, request: Any, inputs: Any, outputs: Any) -> int:
         """Every stage needs the whole of its input, so the ranks together ask for all of it."""
-        for info in (each.GetInformationObject(0) for each in inputs if each.GetNumberOfInformationObjects()):
+        for info in (port.GetInformationObject(0) for port in inputs if port.GetNumberOfInformationObjects()):
             ask_for_piece(info, self.ranks)
         return 1
 
     def RequestData(self, request: Any, inputs: Any, outputs: Any) -> int:
-        data = [vtkDataObject.GetData(each) if each.GetNumberOfInformationObjects() else None for each in inputs]
+        data = [vtkDataObject.GetData(port) if port.GetNumberOfInformationObjects() else None for port in inputs]
         asked = outputs.GetInformationObject(max(request.Get(Pipeline.FROM_OUTPUT_PORT()), 0))
         time = asked.Get(Pipeline.UPDATE_TIME_STEP()) if asked.Has(Pipeline.UPDATE_TIME_STEP()) else None
         if self.ranks.size == 1:

@@ -77,7 +77,11 @@ def fluid_or(values: dict[str, Any], name: str) -> Any:
 
 def setting_properties(*names: str) -> tuple[Property, ...]:
     """Properties for the named settings, or for all of them."""
-    return tuple(_for_setting(each.name, each.metadata) for each in fields(Settings) if each.name in names or not names)
+    return tuple(
+        _for_setting(setting.name, setting.metadata)
+        for setting in fields(Settings)
+        if setting.name in names or not names
+    )
 
 
 def _for_setting(setting: str, facts: Any) -> Property:

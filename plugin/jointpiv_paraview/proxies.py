@@ -34,8 +34,8 @@ def declare(algorithm: type[Algorithm], module: str) -> Any:
     parts += [Element("OutputPort", index=str(n), name=port.name) for n, port in enumerate(algorithm.outputs)]
     parts += [_run_again()] if algorithm.can_be_aborted else []
     parts += [_vectors()] if algorithm.chooses_vectors else []
-    parts += (_property(each) for each in algorithm.properties if not each.setting)
-    parts += _settings([each for each in algorithm.properties if each.setting])
+    parts += (_property(declared) for declared in algorithm.properties if not declared.setting)
+    parts += _settings([declared for declared in algorithm.properties if declared.setting])
     parts += [_estimated()] if algorithm.has_summary() else []
     parts += [_time_steps()] if algorithm.makes_time_steps else []
     proxy = smhint.xml(_text(_hints(algorithm)))(smproperty.xml(_text(parts))(proxy))
@@ -47,7 +47,7 @@ def declare(algorithm: type[Algorithm], module: str) -> Any:
 
 
 def _text(elements: list[Element]) -> str:
-    return "\n".join(tostring(each, "unicode") for each in elements)
+    return "\n".join(tostring(element, "unicode") for element in elements)
 
 
 def _hints(algorithm: type[Algorithm]) -> list[Element]:
@@ -154,7 +154,7 @@ def _settings(declared: list[Property]) -> list[Element]:
             rule = SubElement(either, "PropertyWidgetDecorator", type="GenericDecorator", mode="visibility")
             rule.attrib.update(property=name, value=hidden_at, inverse="1")
     group = Element("PropertyGroup", label="Automatic, unless changed")
-    group.extend([Element("Property", name=str(each.get("name"))) for each in elements])
+    group.extend([Element("Property", name=str(element.get("name"))) for element in elements])
     return [*elements, group]
 
 

@@ -68,8 +68,8 @@ def _sides(source: Any) -> tuple[list[float], list[float]]:
 
 def _limits(ranges: list[Any]) -> tuple[float, float]:
     """The lowest and the highest of some pairs."""
-    low = min((each[0] for each in ranges), default=math.inf)
-    high = max((each[1] for each in ranges), default=-math.inf)
+    low = min((extremes[0] for extremes in ranges), default=math.inf)
+    high = max((extremes[1] for extremes in ranges), default=-math.inf)
     return _total(low, vtkCommunicator.MIN_OP), _total(high, vtkCommunicator.MAX_OP)
 
 
@@ -130,7 +130,7 @@ def draw(particles: Any, flow: Any, cut: Any, lines: Any) -> None:
         dots.Ambient = 0.4
         display.LineWidth = 1.5
         plane.Opacity = 0.3
-    ranges = [array.GetRange(-1) for each in coloured if (array := each.PointData.GetArray("velocity"))]
+    ranges = [array.GetRange(-1) for source in coloured if (array := source.PointData.GetArray("velocity"))]
     if (limits := _limits(ranges))[0] < limits[1]:
         colours.RescaleTransferFunction(*limits)
     simple.HideUnusedScalarBars(view)

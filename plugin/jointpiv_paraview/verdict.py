@@ -32,10 +32,10 @@ class Verdict(NamedTuple):
         if not reliable:
             cause, *remarks = warnings or ["the images do not support it."]
             doubt = f"UNRELIABLE: {cause.replace(_LEAD_IN, '')}"
-            return cls("verdict: UNRELIABLE", [doubt], [doubt, *(f"Warning: {each}" for each in remarks)])
+            return cls("verdict: UNRELIABLE", [doubt], [doubt, *(f"Warning: {remark}" for remark in remarks)])
         line = RELIABLE + f", with {count} warning{'s' * (count > 1)}" * bool(count)
-        gists = [re.split(r"(?<=\.) (?=[A-Z])|, (?=and|so) ?", each)[0].rstrip(".") + "." for each in warnings]
-        return cls(line, gists, [f"Warning: {each}" for each in warnings])
+        gists = [re.split(r"(?<=\.) (?=[A-Z])|, (?=and|so) ?", warning)[0].rstrip(".") + "." for warning in warnings]
+        return cls(line, gists, [f"Warning: {warning}" for warning in warnings])
 
     @classmethod
     def of_failure(cls, cause: str) -> Verdict:

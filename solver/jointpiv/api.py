@@ -166,7 +166,7 @@ def pressure(
     given = {0.0: flow} if flow.acceleration is not None else {**(neighbours or {}), 0.0: flow}
     times = sorted(sorted(given, key=abs)[:3])
     flows = [replace(given[time], values=_checked_field(given[time])[0]) for time in times]
-    if min(flows[0].values.shape[:3]) < 3 or not all(same_grid(flow, each) for each in flows):
+    if min(flows[0].values.shape[:3]) < 3 or not all(same_grid(flow, other) for other in flows):
         raise InputError(
             "pressure needs one grid for all time steps, of 3 or more points along each axis. Resample it."
         )
@@ -177,7 +177,7 @@ def pressure(
     else:
         raise InputError(NO_ACCELERATION)
     found = pressure_of(flows[times.index(0.0)], acceleration, density, viscosity)
-    return replace(found, reliable=all(each.reliable for each in flows), units=units)
+    return replace(found, reliable=all(flow.reliable for flow in flows), units=units)
 
 
 def wall_loads(flow: Grid, viscosity: float | str, pressure: Grid | None = None) -> list[Loads]:

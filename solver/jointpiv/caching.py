@@ -48,7 +48,9 @@ def cached_stage(
     **given: Particles | None,
 ) -> Value:
     """What `solve` or `propose` gives for these arguments, from the cache if it has been asked before."""
-    particles = {name: each and digest_arrays(*arrays_of(each).values()).hex() for name, each in given.items()}
+    particles = {
+        name: argument and digest_arrays(*arrays_of(argument).values()).hex() for name, argument in given.items()
+    }
     reference = frames.reference and _digest_of(frames.reference.frames)
     key = [stage.__name__, _digest_of(frames), reference, asdict(settings), list(filter(None, particles.values()))]
     return _cached(key, lambda: stage(frames, settings, progress=progress, **given))

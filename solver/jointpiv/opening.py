@@ -20,7 +20,7 @@ def open_recording(path: str | Path) -> Recording:
 def recording_of(experiment: Experiment) -> Recording:
     """The recording of an experiment that has been read."""
     with error_context(experiment.path):
-        walls = [_wall(each) for each in experiment.walls]
+        walls = [_wall(wall) for wall in experiment.walls]
     return Recording(_calibrated(experiment), walls)
 
 

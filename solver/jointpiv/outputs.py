@@ -124,7 +124,9 @@ class Grid:
         """Trilinear values at (n, 3) points, as ParaView would probe them."""
         index = ((np.atleast_2d(np.asarray(points, float)) - self.origin) / self.spacing).T
         channels = np.moveaxis(self.values.reshape(*self.values.shape[:3], -1), -1, 0)
-        values = np.stack([ndimage.map_coordinates(each, index, order=1, mode="nearest") for each in channels], axis=1)
+        values = np.stack(
+            [ndimage.map_coordinates(channel, index, order=1, mode="nearest") for channel in channels], axis=1
+        )
         return values if self.values.ndim == 4 else values[:, 0]
 
 

@@ -58,7 +58,9 @@ class ResultsFolder:
     def verdicts(self) -> pandas.DataFrame:
         """One row for each pair: its time, whether it is reliable, the estimated shares, and its warnings."""
         variables, warnings = verdicts_of(self._stored.files("particles"))
-        table = _table([{name: Column(each.values, each.unit, name) for name, each in variables.items()}], "")
+        table = _table(
+            [{name: Column(variable.values, variable.unit, name) for name, variable in variables.items()}], ""
+        )
         return table.assign(warnings=warnings)
 
     @cached_property

@@ -88,7 +88,7 @@ class Settings:
         return cls(**{**PAPER, **overrides})
 
 
-CHOICES = {each.name: each.metadata["choices"] for each in fields(Settings) if "choices" in each.metadata}
+CHOICES = {setting.name: setting.metadata["choices"] for setting in fields(Settings) if "choices" in setting.metadata}
 
 
 def _checked(setting: Field[Any], value: Any) -> Any:

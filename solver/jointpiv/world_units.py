@@ -103,7 +103,7 @@ class WorldUnits:
 
         Raises InputError if only one of them has its unit, as the other may then be in any.
         """
-        have_units = {isinstance(each, str) for each in properties if each}
+        have_units = {isinstance(declared, str) for declared in properties if declared}
         if len(have_units) > 1:
             raise InputError(
                 "of the density and the viscosity, one has its unit and the other is a plain number, so they may not "

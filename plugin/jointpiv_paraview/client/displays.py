@@ -66,15 +66,15 @@ class Displays:
                 source.AddObserver("UpdateDataEvent", _refresh)
         if not self._is_used:
             return []
-        for view in (each for each in self._new(manager, "views") if each.IsA("vtkSMRenderViewProxy")):
+        for view in (view for view in self._new(manager, "views") if view.IsA("vtkSMRenderViewProxy")):
             self._observe(view.GetProperty("Representations"), "ModifiedEvent", self._on_shown)
             self._observe(view, "StartEvent", self._on_render)
         for legend in self._new(manager, "scalar_bars"):
             legend.AddObserver("PropertyModifiedEvent", looks.hide_legend_of_colours)
         displays = self._new(manager, "representations")
-        for visibility in filter(None, (each.GetProperty("Visibility") for each in displays)):
+        for visibility in filter(None, (display.GetProperty("Visibility") for display in displays)):
             self._observe(visibility, "ModifiedEvent", self._on_visibility)
-        shown = ((each, next(outputs_behind(each), None)) for each in displays)
+        shown = ((display, next(outputs_behind(display), None)) for display in displays)
         return [(display, *output) for display, output in shown if output and is_ours(output[0])]
 
     def _new(self, manager: Any, group: str) -> list[Any]:
@@ -82,15 +82,19 @@ class Displays:
         if manager.GetNumberOfProxies(group) == len(before) and not manager.GetInLoadXMLState():
             return []
         proxies = registered(manager, group)
-        self._seen[group] = {each.GetGlobalID() for each in proxies}
-        return [each for each in proxies if each.GetGlobalID() not in before]
+        self._seen[group] = {proxy.GetGlobalID() for proxy in proxies}
+        return [proxy for proxy in proxies if proxy.GetGlobalID() not in before]
 
 
 def _newly_visible(view: Any, known: set[int]) -> list[Any]:
     """Its visible displays that are not among the `known`, to which they are added."""
-    new = (each for each in looks.displays_in(view) if each.GetGlobalID() not in known and each.GetProperty("Input"))
-    visible = [each for each in new if vtkSMPropertyHelper(each, "Visibility", True).GetAsInt()]
-    known.update(each.GetGlobalID() for each in visible)
+    new = (
+        display
+        for display in looks.displays_in(view)
+        if display.GetGlobalID() not in known and display.GetProperty("Input")
+    )
+    visible = [display for display in new if vtkSMPropertyHelper(display, "Visibility", True).GetAsInt()]
+    known.update(display.GetGlobalID() for display in visible)
     return visible
 
 

@@ -20,10 +20,14 @@ _given: dict[int, str] = {}  # by legend, the title that was set here; its unit 
 
 def name_units(view: Any) -> None:
     """Give each legend the unit of what it colours, if all of that has one and the same."""
-    shown = [each for each in displays_in(view) if each.GetProperty("LookupTable") and _value(each, "Visibility")]
-    for legend in (each for each in shown if each.IsA("vtkSMScalarBarWidgetRepresentationProxy")):
-        coloured = [each for each in shown if each.GetProperty("ColorArrayName") and _table(each) is _table(legend)]
-        found = {(name, _unit(each, name)) for each in coloured if (name := _array(each))}
+    shown = [
+        display for display in displays_in(view) if display.GetProperty("LookupTable") and _value(display, "Visibility")
+    ]
+    for legend in (display for display in shown if display.IsA("vtkSMScalarBarWidgetRepresentationProxy")):
+        coloured = [
+            display for display in shown if display.GetProperty("ColorArrayName") and _table(display) is _table(legend)
+        ]
+        found = {(name, _unit(display, name)) for display in coloured if (name := _array(display))}
         title = vtkSMPropertyHelper(legend, "Title").GetAsString() or ""
         units = {unit for _, unit in found}
         unit = units.pop() if len(units) == 1 else ""

@@ -71,9 +71,11 @@ def displays_in(view: Any) -> list[Any]:
 def place_verdict(display: Any, view: Any) -> None:
     """If it is one, in a corner that has no other text."""
     if display.GetXMLName() == TEXT and is_ours(next(outputs_behind(display))[0]):
-        texts = (each for each in displays_in(view) if each.GetXMLName() == TEXT and each is not display)
-        taken = {vtkSMPropertyHelper(each, "WindowLocation").GetAsInt() for each in texts}
-        set_properties(display, WindowLocation=next((each for each in _CORNERS if each not in taken), _CORNERS[0]))
+        texts = (other for other in displays_in(view) if other.GetXMLName() == TEXT and other is not display)
+        taken = {vtkSMPropertyHelper(text, "WindowLocation").GetAsInt() for text in texts}
+        set_properties(
+            display, WindowLocation=next((corner for corner in _CORNERS if corner not in taken), _CORNERS[0])
+        )
 
 
 def hide_legend_of_colours(legend: Any, _: str) -> None:

@@ -46,6 +46,6 @@ def set_properties(proxy: Any, **values: Any) -> None:
     """By their XML names. Those that this version of ParaView lacks are left out."""
     for name, value in values.items():
         if proxy.GetProperty(name):
-            for n, each in enumerate(value if isinstance(value, tuple) else (value,)):
-                vtkSMPropertyHelper(proxy, name).Set(n, each)
+            for n, entry in enumerate(value if isinstance(value, tuple) else (value,)):
+                vtkSMPropertyHelper(proxy, name).Set(n, entry)
     proxy.UpdateVTKObjects()

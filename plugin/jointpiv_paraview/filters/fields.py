@@ -127,7 +127,7 @@ class JointPIVLoads(Algorithm):
 
         field = VectorField(inputs[0], "velocity")
         loads = jointpiv.wall_loads(field.grid(), fluid_or(self.values, "Viscosity"), field.pressure())
-        for doubt in {each.doubt: None for each in loads if each.doubt}:
+        for doubt in {load.doubt: None for load in loads if load.doubt}:
             self.messages.warn(doubt)
         return [loads_to_vtk(loads)]
 
@@ -155,10 +155,10 @@ class JointPIVStatistics(Algorithm):
         statistics = Statistics()
         like = None
         with upstream.visiting():
-            for n, each in enumerate(upstream.times):
+            for n, step_time in enumerate(upstream.times):
                 if not self.report_progress(n / len(upstream.times), f"time step {n}"):
                     raise jointpiv.Cancelled
-                image = upstream.at(each)
+                image = upstream.at(step_time)
                 if image is not None and (field := VectorField(image, *self.vectors())).is_reliable():
                     like = field
                     statistics.add(field.grid(along_axes=False))

@@ -90,7 +90,7 @@ class JointPIVImages(ShowsOneCamera):
         from jointpiv.pipeline import explain
 
         cameras = explain(frames, particles_from_vtk(inputs[1]), settings, self.report_progress)
-        return [output for k, each in enumerate(cameras) for output in explanation_to_vtk(frames, k, each)]
+        return [output for k, camera in enumerate(cameras) for output in explanation_to_vtk(frames, k, camera)]
 
 
 class JointPIVConvergence(Algorithm):

@@ -40,7 +40,9 @@ class JointPIVCleaning(ShowsOneCamera):
 
         cleaned = clean(frames)
         self._cleaned = cleaned  # while they are kept, a solve further on does not clean again
-        return with_cleaned(inputs[0], cleaned), *(cleaned_to_vtk(frames, k, each) for k, each in enumerate(cleaned))
+        return with_cleaned(inputs[0], cleaned), *(
+            cleaned_to_vtk(frames, k, images) for k, images in enumerate(cleaned)
+        )
 
 
 class JointPIVBody(OnRecording):

@@ -89,7 +89,7 @@ class JointPIVReader(Algorithm):
             return jointpiv.open_recording(name)
         target = read_target(Path(name))
         result = cached_calibration(target, self.report_progress)
-        warnings = [each for each in result.remarks if each not in result.notes]
+        warnings = [remark for remark in result.remarks if remark not in result.notes]
         return _Calibrated(target, result, range(len(target.views[0].photographs)), warnings, result.notes)
 
     def facts(self, outputs: Sequence[Any]) -> list[str]:
@@ -98,7 +98,9 @@ class JointPIVReader(Algorithm):
         opened = self._opened[1]
         if isinstance(opened, _Calibrated):
             return [f"positions of the target: {len(opened.times)}", *describe_cameras(opened.result.calibrations)]
-        return list(map(for_panel, [*describe_contents(opened), *(f"Warning: {each}" for each in opened.warnings)]))
+        return list(
+            map(for_panel, [*describe_contents(opened), *(f"Warning: {warning}" for warning in opened.warnings)])
+        )
 
     def GetTimestepValues(self) -> list[float] | None:
         recording = self._recording()
@@ -116,7 +118,7 @@ class JointPIVReader(Algorithm):
             from jointpiv.export.vtk.target import target_to_vtk
 
             return [target_to_vtk(recording.target, recording.result, step_at(recording.times, time))] * 2
-        markers = [each.markers for each in recording.calibrations]
+        markers = [calibration.markers for calibration in recording.calibrations]
         frames = recording[step_at(recording.times, time)]
         gaps = recording.time_resolved and not is_time_resolved(recording.times, frames.dt, False)
         return frames_to_vtk(frames, recording.settings, markers, gaps), overview_to_vtk(recording, frames)

@@ -65,7 +65,7 @@ class _Solving(OnRecording):
     def compute(self, frames: jointpiv.Frames, settings: jointpiv.Settings, inputs: list[Any]) -> Sequence[Any]:
         from jointpiv.export.vtk.datasets import particles_from_vtk
 
-        start = next((particles_from_vtk(each) for each in inputs[1:] if each is not None), None)
+        start = next((particles_from_vtk(dataset) for dataset in inputs[1:] if dataset is not None), None)
         return self.converted(self.solved(frames, settings, start))
 
     def converted(self, result: jointpiv.Result) -> Sequence[Any]:

@@ -32,8 +32,8 @@ class _Hooks:
             sys.path.append(_FOLDER)
         if name != "paraview.simple":
             return None
-        finders: list = [each for each in sys.meta_path if each is not cls and hasattr(each, "find_spec")]
-        spec = next(filter(None, (each.find_spec(name, path, target) for each in finders)), None)
+        finders: list = [finder for finder in sys.meta_path if finder is not cls and hasattr(finder, "find_spec")]
+        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in finders)), None)
         if spec is not None:
             spec.loader = _WithPlugin(spec.loader)
         return spec

@@ -50,7 +50,7 @@ def loads_on(wall: Wall, flow: Grid, viscosity: float, pressure: Grid | None) ->
 
     def combined(weights: tuple[float, ...], values: np.ndarray) -> np.ndarray:
         grid = replace(flow, values=values)
-        return np.tensordot(weights, [grid.at(each) for each in places[: len(weights)]], 1)
+        return np.tensordot(weights, [grid.at(place) for place in places[: len(weights)]], 1)
 
     def along_wall(velocities: np.ndarray) -> np.ndarray:
         return velocities - normals * np.einsum("mi,mi->m", velocities, normals)[:, None]
@@ -63,7 +63,7 @@ def loads_on(wall: Wall, flow: Grid, viscosity: float, pressure: Grid | None) ->
     if flow.uncertainty is not None:
         of_flow = scale[:, 0] * combined((1.0,), flow.uncertainty) * _SLOPE[0]
         uncertainties = np.hypot(of_flow, np.linalg.norm(stresses - scale * steps / first * near, axis=1))
-    near_speed, far_speed = (areas[:, 0] @ np.linalg.norm(each, axis=1) for each in (near, far))
+    near_speed, far_speed = (areas[:, 0] @ np.linalg.norm(vectors, axis=1) for vectors in (near, far))
     doubt = ""
     if not (flow.reliable and (pressure is None or pressure.reliable)):
         doubt = "The loads are unreliable, as a flow is that they come from."

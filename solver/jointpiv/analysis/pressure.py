@@ -37,7 +37,7 @@ def neighbouring(times: list[float], at: int) -> list[float]:
 def material_acceleration(flows: list[Grid], times: np.ndarray, at: int) -> np.ndarray:
     """(nx, ny, nz, 3) du/dt + (u . grad) u at one of two or three times, by the polynomial through them."""
     velocity = flows[at].values.astype(float)
-    change = min(np.sqrt(np.mean((each.values - velocity) ** 2)) for n, each in enumerate(flows) if n != at)
+    change = min(np.sqrt(np.mean((flow.values - velocity) ** 2)) for n, flow in enumerate(flows) if n != at)
     if change > _MOST_CHANGE * np.sqrt(velocity.var(axis=(0, 1, 2)).mean()) + _MOST_SPEEDING * np.sqrt(
         np.mean(velocity**2)
     ):
@@ -47,7 +47,7 @@ def material_acceleration(flows: list[Grid], times: np.ndarray, at: int) -> np.n
         )
     span = np.ptp(times)
     weights = np.linalg.inv(np.vander((times - times[at]) / span, increasing=True))[1] / span
-    acceleration = sum(weight * (each.values - velocity) for weight, each in zip(weights, flows, strict=True))
+    acceleration = sum(weight * (flow.values - velocity) for weight, flow in zip(weights, flows, strict=True))
     for axis, step in enumerate(flows[at].spacing):
         acceleration += velocity[..., axis, None] * np.gradient(velocity, step, axis=axis, edge_order=2)
     return np.asarray(acceleration)

@@ -45,7 +45,7 @@ def marker_residuals(cameras: Sequence[Camera], markers: Sequence[np.ndarray]) -
     """From each camera's (n, 5) X Y Z x y: the (m, 3) markers, and (m, cameras) residuals, NaN where one is unseen."""
     points, rows = np.unique(np.concatenate(markers)[:, :3], axis=0, return_inverse=True)
     residuals = np.full((len(points), len(cameras)), np.nan)
-    for k, own in enumerate(np.split(rows.ravel(), np.cumsum(list(map(len, markers)))[:-1])):
-        if len(own):
-            residuals[own, k] = np.linalg.norm(cameras[k].project(markers[k][:, :3]) - markers[k][:, 3:], axis=1)
+    for k, of_camera in enumerate(np.split(rows.ravel(), np.cumsum(list(map(len, markers)))[:-1])):
+        if len(of_camera):
+            residuals[of_camera, k] = np.linalg.norm(cameras[k].project(markers[k][:, :3]) - markers[k][:, 3:], axis=1)
     return points, residuals

@@ -36,17 +36,20 @@ def overlay_of(target: Target, result: TargetCalibration, key: Key) -> Overlay:
         apart = np.abs(own.pixels[chosen] - own.pixels[n]) / np.hypot(*result.shapes[key[0]])
         chosen += [n] * bool((apart > (0.1, 0.03)).any(axis=1).all())
     count = 3 if target.step or target.pattern == "points" else 2
-    labels = [(own.pixels[n], ", ".join(f"{round(each, 9) + 0:.4g}" for each in own.labels[n, :count])) for n in chosen]
+    labels = [
+        (own.pixels[n], ", ".join(f"{round(coordinate, 9) + 0:.4g}" for coordinate in own.labels[n, :count]))
+        for n in chosen
+    ]
     residuals = result.calibrations[key[0]].camera.project(markers.points[kept]) - markers.pixels[kept]
     return Overlay(markers.pixels[kept], markers.pixels[~kept], residuals, labels)
 
 
 def magnification(result: TargetCalibration) -> int:
     """By how much all residuals are lengthened: 1, 2 or 5 times a power of ten."""
-    largest = 2 * max(each.residual or 0 for each in result.calibrations)
+    largest = 2 * max(calibration.residual or 0 for calibration in result.calibrations)
     wanted = _LONGEST * np.hypot(*result.shapes[0]) / max(largest, 0.02)
     return max(
-        each for power in range(5) for each in (10**power, 2 * 10**power, 5 * 10**power) if each <= max(wanted, 1)
+        size for power in range(5) for size in (10**power, 2 * 10**power, 5 * 10**power) if size <= max(wanted, 1)
     )
 
 

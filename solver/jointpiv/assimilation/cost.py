@@ -23,7 +23,7 @@ from jointpiv.compute.lbfgs import dot
 from jointpiv.compute.neighbours import nearest
 from jointpiv.compute.separable import along_axes, along_first_axis
 from jointpiv.compute.threads import thread_map
-from jointpiv.flow.outliers import outlier_variances
+from jointpiv.flow.model import outlier_variances
 from jointpiv.flow.terms import Displacements, WallCondition
 from jointpiv.volume import Volume
 

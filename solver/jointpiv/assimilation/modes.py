@@ -69,7 +69,9 @@ class Modes:
             np.float32(2 / 3) + np.cos(k * np.float32(h)) / 3
             for k, h in zip(self.wavenumbers, like.spacing, strict=True)
         )
-        return tuple(matrix / each[:, None] for matrix, each in zip(self.at_nodes(like, shift), damping, strict=True))
+        return tuple(
+            matrix / factors[:, None] for matrix, factors in zip(self.at_nodes(like, shift), damping, strict=True)
+        )
 
 
 def grid_over(box: Volume, spacing: float) -> Flow:
@@ -81,7 +83,7 @@ def grid_over(box: Volume, spacing: float) -> Flow:
 
 def transposed(matrices: Matrices) -> Matrices:
     """Return the matrices of the adjoint transform."""
-    return tuple(np.ascontiguousarray(each.T) for each in matrices)
+    return tuple(np.ascontiguousarray(matrix.T) for matrix in matrices)
 
 
 @kernel

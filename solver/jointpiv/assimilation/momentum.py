@@ -26,7 +26,7 @@ def smooth_mask(holds: np.ndarray, spacing: float) -> np.ndarray:
     """(4, nx, ny, nz) float32: m and its gradient, from a bool at nodes `spacing` apart."""
     orders = ((0, 0, 0), *np.eye(3, dtype=int))
     mask = np.stack(
-        [ndimage.gaussian_filter(holds.astype(np.float32), _BLUR, each, mode="constant") for each in orders]
+        [ndimage.gaussian_filter(holds.astype(np.float32), _BLUR, order, mode="constant") for order in orders]
     )
     mask[1:] /= np.float32(spacing)
     return mask
@@ -50,7 +50,7 @@ class Residual:
         self._vorticity = along_axes(modes.curl(velocity), sampling)
         masked = along_axes(rate, sampling)
         rim = np.empty_like(masked)
-        _force(*self._mask, *(each.reshape(3, -1) for each in (self._velocity, self._vorticity, masked, rim)))
+        _force(*self._mask, *(array.reshape(3, -1) for array in (self._velocity, self._vorticity, masked, rim)))
         self.values = modes.curl(along_axes(masked, analysis))
         self.values -= along_axes(rim, analysis)
 
@@ -58,7 +58,9 @@ class Residual:
         """The gradients of the sum of `weights` * r, by the velocity and by the rate. It can be called only once."""
         by_rate = along_axes(self._modes.curl(weights), self._sampling)
         rim = along_axes(weights, self._sampling)
-        _force_adjoint(*self._mask, *(each.reshape(3, -1) for each in (self._velocity, self._vorticity, by_rate, rim)))
+        _force_adjoint(
+            *self._mask, *(array.reshape(3, -1) for array in (self._velocity, self._vorticity, by_rate, rim))
+        )
         by_velocity = self._modes.curl(along_axes(self._vorticity, self._analysis))
         by_velocity += along_axes(self._velocity, self._analysis)
         return by_velocity, along_axes(by_rate, self._analysis)

@@ -28,7 +28,7 @@ class Judgement(NamedTuple):
 
 def write_tile(path: Path, basis: Basis, coefficients: np.ndarray, judgement: Judgement) -> None:
     """What `StoredTile` reads. The coefficients of a fit that has no share are left out."""
-    arrays = {each.name: getattr(basis, each.name) for each in fields(basis)} | judgement._asdict()
+    arrays = {member.name: getattr(basis, member.name) for member in fields(basis)} | judgement._asdict()
     arrays["box"] = np.array([basis.box.min, basis.box.max])
     with replacing(path) as draft, open(draft, "wb") as file:
         np.savez(file, coefficients=coefficients if judgement.shares.any() else np.empty(0), **arrays)

@@ -92,6 +92,6 @@ class Snapshot:
         for axis, relative in enumerate(along_axes(self._velocity, matrices)):
             total += relative * along_axes(modes.derivative(self._velocity, axis), matrices)
         spline = self._like.with_coefficients(
-            np.stack([ndimage.spline_filter(each, output=np.float32) for each in total])
+            np.stack([ndimage.spline_filter(component, output=np.float32) for component in total])
         )
         return spline(points) + self._basis.drift_at(self._time, 2)

@@ -51,7 +51,7 @@ class Window:
     def speed(self) -> float:
         """The root mean square of a velocity's component about its frame's mean."""
         return max(
-            float(np.sqrt(np.median([each.velocities.var(axis=0).mean() for each in self.frames]))), _LEAST_SPEED
+            float(np.sqrt(np.median([frame.velocities.var(axis=0).mean() for frame in self.frames]))), _LEAST_SPEED
         )
 
     @cached_property

@@ -24,7 +24,9 @@ def correlate(first: Tomogram, second: Tomogram, flow: Flow, side: int, pitch: f
     targets = np.clip(corners.reshape(-1, 3) + np.rint(flow(centres) / first.step).astype(int), 0, size - window)
 
     def shift(pair: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        a, b = (each.values[tuple(map(slice, at, at + window))] for each, at in zip((first, second), pair, strict=True))
+        a, b = (
+            volume.values[tuple(map(slice, at, at + window))] for volume, at in zip((first, second), pair, strict=True)
+        )
         product = fft.rfftn(a).conj() * fft.rfftn(b)
         product[0, 0, 0] = 0
         return pair[1] - pair[0] + _peak(fft.irfftn(product, tuple(window)))

@@ -78,11 +78,13 @@ def kernel_rates(case: Case) -> list[dict[str, Any]]:
     )
     return [
         {
-            "kernel": f"{each.stage}, {each.shape}",
-            "million particle images per second per core": len(particles) / _best_seconds(each.kernel, arguments) / 1e6,
-            "packed multiply-adds in its code": packed_multiply_adds(each.kernel, *arguments),
+            "kernel": f"{psf_kernel.stage}, {psf_kernel.shape}",
+            "million particle images per second per core": len(particles)
+            / _best_seconds(psf_kernel.kernel, arguments)
+            / 1e6,
+            "packed multiply-adds in its code": packed_multiply_adds(psf_kernel.kernel, *arguments),
         }
-        for each, arguments in zip(PSF_KERNELS, calls, strict=True)
+        for psf_kernel, arguments in zip(PSF_KERNELS, calls, strict=True)
     ]
 
 

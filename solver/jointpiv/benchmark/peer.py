@@ -33,7 +33,7 @@ def run_openlpt(case: Case, frames: Frames, folder: Path) -> Particles:
 
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # it prints from C++; this process is the peer's alone
     folder.mkdir(exist_ok=True)
-    images = [np.minimum(each // _GREY_STEP, 255).astype(np.uint8) for each in frames.images]
+    images = [np.minimum(image // _GREY_STEP, 255).astype(np.uint8) for image in frames.images]
     cameras = []
     listings = []
     for k, ((camera, shape), pair) in enumerate(zip(case.views, images, strict=True)):
@@ -54,7 +54,9 @@ def run_openlpt(case: Case, frames: Frames, folder: Path) -> Particles:
     found = [
         pyopenlpt.IPR(models).runIPR(settings, [pyopenlpt.Image.from_numpy(pair[t]) for pair in images]) for t in (0, 1)
     ]
-    return Particles(np.array([[each._pt_center[axis] for axis in range(3)] for each in found[0]]).reshape(-1, 3))
+    return Particles(
+        np.array([[particle._pt_center[axis] for axis in range(3)] for particle in found[0]]).reshape(-1, 3)
+    )
 
 
 def _camera_rows(matrix: np.ndarray, shape: tuple[int, int]) -> list[object]:

@@ -68,8 +68,8 @@ def series_row(case: TimeSeries) -> dict[str, Any]:
         alone = {pair: solve(recording[pair]).particles for pair in chosen}
         seconds = (time.perf_counter() - start) / _PAIRS
     figures = (
-        case.flow, case.ppp, min(each.precision for each in scores), min(each.recall for each in scores), links,
-        np.mean([each.particle_error for each in scores]),
+        case.flow, case.ppp, min(score.precision for score in scores), min(score.recall for score in scores), links,
+        np.mean([score.particle_error for score in scores]),
         np.mean([score(case, particles, None, pair).particle_error for pair, particles in alone.items()]),
         min(correlations), step, seconds,
     )  # fmt: skip

@@ -71,7 +71,9 @@ def stage_rows(label: str, frames: Frames) -> list[dict[str, Any]]:
     rates = _best_rates()
     floors = {stage: f"{(amounts / rates).max():.2f}" for stage, amounts in work.items()}
     spent = [*sorted(seconds.items(), key=lambda each: -each[1]), ("the rest", rest), ("all", whole)]
-    return [{"case": label, "stage": stage, "seconds": each, "floor": floors.get(stage, "")} for stage, each in spent]
+    return [
+        {"case": label, "stage": stage, "seconds": seconds, "floor": floors.get(stage, "")} for stage, seconds in spent
+    ]
 
 
 def sharing_row(label: str, frames: Frames, cores: int) -> dict[str, Any]:
@@ -110,8 +112,8 @@ def sharing_row(label: str, frames: Frames, cores: int) -> dict[str, Any]:
 
 
 def _stages() -> Iterator[tuple[str, Callable[..., Any], Callable[..., Work] | None]]:
-    for each in PSF_KERNELS:
-        yield each.stage, each.kernel, each.work
+    for psf_kernel in PSF_KERNELS:
+        yield psf_kernel.stage, psf_kernel.kernel, psf_kernel.work
     yield "marching", candidates_by_peak, _marching
     yield "fitting the flow", fit_flow, _fitting
     yield "haze and noise", with_haze_and_noise, lambda observations, *_: (0, 6 * observations.images.nbytes)
@@ -154,6 +156,6 @@ def _replaced(function: Callable[..., Any], other: Callable[..., Any]) -> Iterat
     """In every module of the solver that has imported it."""
     modules = [module for name, module in sys.modules.items() if name.startswith("jointpiv.") and name != __name__]
     with ExitStack() as stack:
-        for module in (each for each in modules if vars(each).get(function.__name__) is function):
+        for module in (module for module in modules if vars(module).get(function.__name__) is function):
             stack.enter_context(mock.patch.object(module, function.__name__, other))
         yield

@@ -50,7 +50,9 @@ class Bundle(NamedTuple):
         """For each sighting, the (n, 2) pixels less the projections."""
         cameras = [model.camera() for model in self.models]
         with np.errstate(all="ignore"):
-            return [each.pixels - cameras[each.camera].project(self.in_world(each)) for each in sightings]
+            return [
+                sighting.pixels - cameras[sighting.camera].project(self.in_world(sighting)) for sighting in sightings
+            ]
 
 
 def noise_of(residuals: np.ndarray) -> float:
@@ -82,7 +84,7 @@ def adjust(bundle: Bundle, sightings: Sequence[Sighting]) -> Bundle:
     residuals = bundle.residuals(sightings)
     for _ in range(_MOST_STEPS):
         noise = noise_of(np.concatenate(residuals))
-        weights = [1 / (1 + np.square(each).sum(axis=1) / (_ROBUST * noise) ** 2) for each in residuals]
+        weights = [1 / (1 + np.square(residual).sum(axis=1) / (_ROBUST * noise) ** 2) for residual in residuals]
         system, gradient = _normal_equations(bundle, sightings, residuals, weights, noise)
         scales = 1 / np.sqrt(np.diag(system) + 1e-30)
         system = system * scales * scales[:, None]
@@ -107,7 +109,7 @@ def adjust(bundle: Bundle, sightings: Sequence[Sighting]) -> Bundle:
 
 
 def _cost(bundle: Bundle, residuals: list[np.ndarray], weights: list[np.ndarray], noise: float) -> float:
-    data = sum(own @ np.square(miss).sum(axis=1) for own, miss in zip(weights, residuals, strict=True))
+    data = sum(weight @ np.square(miss).sum(axis=1) for weight, miss in zip(weights, residuals, strict=True))
     return float(data + noise**2 * sum(np.square(model.priors()).sum() for model in bundle.models))
 
 
@@ -123,7 +125,7 @@ def _normal_equations(
         priors = noise * priors_by_parameters(model)
         system[np.ix_(own, own)] += priors.T @ priors
         gradient[own] -= priors.T @ (noise * model.priors())
-        seen = [n for n, each in enumerate(sightings) if each.camera == k]
+        seen = [n for n, sighting in enumerate(sightings) if sighting.camera == k]
         points = np.concatenate([bundle.in_world(sightings[n]) for n in seen])
         by_model = by_parameters(model, points)
         by_point = _by_point(model, points) if len(bundle.poses) > 1 else None
@@ -159,5 +161,5 @@ def _moved(bundle: Bundle, step: np.ndarray) -> Bundle:
     for pose, move in zip(poses[1:], moves[: 6 * len(poses) - 6].reshape(-1, 6), strict=True):
         pose[:, :3] = Rotation.from_rotvec(move[:3]).as_matrix() @ pose[:, :3]
         pose[:, 3] += move[3:]
-    models = [model.moved(each) for model, each in zip(bundle.models, own, strict=True)]
+    models = [model.moved(change) for model, change in zip(bundle.models, own, strict=True)]
     return Bundle(models, poses, bundle.stretch and bundle.stretch + float(moves[-1]))

@@ -31,10 +31,10 @@ class Axes:
     @classmethod
     def of(cls, origin: ArrayLike, x_axis: ArrayLike, y_axis: ArrayLike) -> Axes:
         """For a right-handed calibration. `x_axis` is kept exactly. Neither needs to be of unit length."""
-        x, y = (np.asarray(each, float) for each in (x_axis, y_axis))
+        x, y = (np.asarray(vector, float) for vector in (x_axis, y_axis))
         if not (x.any() and y.any()):
             raise InputError("an axis of [frame] is [0, 0, 0], which has no direction. Give one such as [1, 0, 0].")
-        x, y = (each / np.linalg.norm(each) for each in (x / abs(x).max(), y / abs(y).max()))
+        x, y = (vector / np.linalg.norm(vector) for vector in (x / abs(x).max(), y / abs(y).max()))
         if abs((angle := np.degrees(np.arccos(np.clip(x @ y, -1, 1)))) - 90) > _MOST_ASKEW:
             raise InputError(
                 f"x_axis and y_axis are {angle:.0f} degrees apart. Give two directions at a right angle; each is the "
@@ -59,7 +59,7 @@ class Axes:
     def box_around(self, volume: Volume, either_z: bool = False) -> Volume:
         """The box in the calibration's axes that holds a volume in these, also if z may yet be mirrored."""
         both = (self, self.mirrored()) if either_z else (self,)
-        corners = np.concatenate([each.to_calibration(volume.lattice(2)) for each in both])
+        corners = np.concatenate([axes.to_calibration(volume.lattice(2)) for axes in both])
         return Volume(corners.min(axis=0), corners.max(axis=0))
 
     def applied_to(self, calibration: Calibration) -> Calibration:

@@ -7,6 +7,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jointpiv.volume import Volume
+
+_LEAST_PERSPECTIVE = 0.004  # of the scale, through the volume: a pixel in 250, which no fit to markers invents
+
 
 class Camera(ABC):
     """A map from world points (X, Y, Z) to pixels (x, y).
@@ -50,3 +54,15 @@ class Camera(ABC):
         jacobians = self.jacobian(points)
         directions = np.cross(jacobians[:, 0], jacobians[:, 1])
         return points, directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def is_mirrored(camera: Camera, volume: Volume) -> bool | None:
+    """Whether x, y and the direction of view are left-handed in the world's axes. None without enough perspective.
+
+    The direction of view is that in which things look smaller.
+    """
+    ahead = np.cross(*camera.jacobian(volume.centre)[0])
+    step = ahead / np.abs(ahead / (volume.size / 2)).max()
+    jacobians = camera.jacobian([volume.centre - step, volume.centre + step])
+    near, far = np.sqrt(np.linalg.norm(np.cross(jacobians[:, 0], jacobians[:, 1]), axis=1))
+    return bool(far > near) if abs(far / near - 1) > _LEAST_PERSPECTIVE else None

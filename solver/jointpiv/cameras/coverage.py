@@ -91,7 +91,7 @@ def _checked_share(cameras: Sequence[Camera], shapes: Sequence[Sequence[int]], v
             raise InputError(f"cameras {a + 1} and {b + 1} have the same calibration. Give each camera its own.")
     remedy = "Give the volume's min and max in the calibration's own units and coordinates."
     box = "the volume from [{:g}, {:g}, {:g}] to [{:g}, {:g}, {:g}]".format(*volume.min, *volume.max)
-    blind = [str(k) for k, each in enumerate(seen, 1) if not each.any()]
+    blind = [str(k) for k, in_view in enumerate(seen, 1) if not in_view.any()]
     if blind:
         subject = f"camera {blind[0]} does" if len(blind) == 1 else f"cameras {', '.join(blind)} do"
         raise InputError(f"{subject} not see {box}. {remedy}")

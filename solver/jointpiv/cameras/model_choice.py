@@ -122,7 +122,8 @@ def _corrected(base: Choice, points: np.ndarray, pixels: np.ndarray, places: np.
         ]
         if _MARKERS_PER_TERM * len(exponents) <= len(points):
             terms, beyond = (
-                monomials((each - region.centre) / (region.size / 2), exponents) for each in (points, places)
+                monomials((coordinates - region.centre) / (region.size / 2), exponents)
+                for coordinates in (points, places)
             )
             priors = np.eye(len(exponents)) / _CORRECTION
             coefficients, held_out, variance = linear_fit(terms, residuals, priors, beyond, pixels)
@@ -161,13 +162,13 @@ def _parts(pixels: np.ndarray) -> np.ndarray:
 def _held_out(residuals: np.ndarray, basis: np.ndarray, parts: np.ndarray) -> float:
     """The root mean square length of the rows of `residuals`, with each of their `parts` held out."""
     total = 0.0
-    for own in parts == np.unique(parts)[:, None]:
-        rows = basis[own]
+    for in_part in parts == np.unique(parts)[:, None]:
+        rows = basis[in_part]
         rest = np.eye(basis.shape[1]) - rows.T @ rows
         if np.linalg.eigvalsh(rest)[0] > _LEAST_LEFT:
-            total += np.square(residuals[own] + rows @ np.linalg.solve(rest, rows.T @ residuals[own])).sum()
+            total += np.square(residuals[in_part] + rows @ np.linalg.solve(rest, rows.T @ residuals[in_part])).sum()
         else:
             total += np.square(
-                residuals[own] / (1 - np.square(rows).sum(axis=1, keepdims=True)).clip(_LEAST_LEFT)
+                residuals[in_part] / (1 - np.square(rows).sum(axis=1, keepdims=True)).clip(_LEAST_LEFT)
             ).sum()
     return float(np.sqrt(total / len(residuals))) + 1e-9

@@ -44,7 +44,7 @@ def unpack(packed: dict[str, Any]) -> Camera:
 def with_packed_corrections(given: Sequence[Camera], corrections: Sequence[Sequence[dict[str, Any]]]) -> list[Camera]:
     """The cameras, each with its own packed corrections added in their order."""
     cameras = list(given)
-    for k, own in enumerate(corrections):
-        for correction in own:
+    for k, of_camera in enumerate(corrections):
+        for correction in of_camera:
             cameras[k] = CorrectedCamera(cameras[k], unpack(correction))
     return cameras

@@ -49,7 +49,7 @@ def rig_samples(domain: Volume) -> np.ndarray:
 def fit_rig(points: np.ndarray, pixels: Sequence[np.ndarray]) -> Rig:
     """The rig of lowest degree that maps (n, 3) points to each camera's (n, 2) pixels."""
     scale = np.float32(1 / np.abs(points).max())
-    matrices = np.array([fit_pinhole(points, each).matrix for each in pixels])
+    matrices = np.array([fit_pinhole(points, pixel).matrix for pixel in pixels])
     for degree in range(1, _HIGHEST_DEGREE + 1):
         terms = monomials(points * float(scale), all_exponents(degree))
         inverse = np.linalg.pinv(terms)

@@ -22,7 +22,7 @@ def fit_soloff(points: np.ndarray, pixels: np.ndarray, region: Volume) -> Camera
     exponents = soloff_exponents(min((2, 1, 0), key=lambda axis: (planes[axis], np.ptp(points[:, axis]))))
     anchors = region.lattice(5)
     terms, anchor_terms = (
-        monomials((each - region.centre) / (region.size / 2), exponents) for each in (points, anchors)
+        monomials((coordinates - region.centre) / (region.size / 2), exponents) for coordinates in (points, anchors)
     )
     pinhole = np.linalg.lstsq(anchor_terms, fit_pinhole(points, pixels).project(anchors), rcond=None)[0]
     choices = []

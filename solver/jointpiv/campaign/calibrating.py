@@ -41,7 +41,7 @@ def calibrate(
     result = calibrate_into(read_target(Path(path)), None if output is None else Path(output), progress)
     if result.failures:
         raise ReconstructionError(f"{path}: {result.remarks[0]}")
-    return [replace(each, warnings=tuple(result.remarks)) for each in result.calibrations]
+    return [replace(calibration, warnings=tuple(result.remarks)) for calibration in result.calibrations]
 
 
 def calibrate_into(
@@ -82,11 +82,11 @@ def _write(target: Target, result: TargetCalibration, folder: Path) -> None:
     count = len(target.views)
     write_text(folder / _MARK, "The markers, cameras and report here are replaced by 'jointpiv calibrate'.\n")
     paths = zip(_marker_paths(folder, count), camera_paths(folder, count), strict=True)
-    for each, shape, (marker_path, camera_path) in zip(result.calibrations, result.shapes, paths, strict=True):
-        markers = np.asarray(each.markers)
+    for calibration, shape, (marker_path, camera_path) in zip(result.calibrations, result.shapes, paths, strict=True):
+        markers = np.asarray(calibration.markers)
         rows = ("{:.9g} {:.9g} {:.9g} {:.4f} {:.4f}".format(*row) for row in markers + 0.0)
         write_text(marker_path, "\n".join(["X Y Z x y", *rows, ""]))
-        if (error := save_where_seen(camera_path, each.camera, result.region, markers, shape)) > _WORST_COPY:
+        if (error := save_where_seen(camera_path, calibration.camera, result.region, markers, shape)) > _WORST_COPY:
             result.warnings.append(
                 f"{camera_path.name} is a polynomial, and up to {error:.2f} px off the fitted camera. Put the target's "
                 "keys into the experiment file instead."

@@ -130,7 +130,7 @@ def _uneven_steps(first: Result, second: Result) -> list[str]:
     if not second.report.reliable:
         return [f"pair 1: {second.report.warnings[0].removeprefix('The result is unreliable: ')} {_DOUBLE_FRAMES}"]
     one, other = (
-        step_length(each.particles.positions, np.asarray(each.particles.velocities)) for each in (first, second)
+        step_length(result.particles.positions, np.asarray(result.particles.velocities)) for result in (first, second)
     )
     if one and other and max(one, other) > LONG_STEP * min(one, other):
         return [f"the particles move {other / one:.2g} times as far in pair 1 as in pair 0. {_DOUBLE_FRAMES}"]

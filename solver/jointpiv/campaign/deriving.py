@@ -54,10 +54,10 @@ def derive_loads(folder: Path, density: float | str | None, viscosity: float | s
             written[time] = f"loads_{Path(name).stem.removeprefix('flow_')}.vtp"
             write_dataset(draft / written[time], loads_to_vtk(loads))
             forces += [
-                (time, number, each.pressure_force, each.viscous_force, each.reliable)
-                for number, each in enumerate(loads, 1)
+                (time, number, load.pressure_force, load.viscous_force, load.reliable)
+                for number, load in enumerate(loads, 1)
             ]
-            for doubt in {each.doubt: None for each in loads if each.doubt}:
+            for doubt in {load.doubt: None for load in loads if load.doubt}:
                 doubts[doubt].append(name)
         write_collection(draft / "loads.pvd", written)
         write_forces(draft / "forces.csv", forces, loads[0].units)

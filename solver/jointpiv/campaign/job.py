@@ -48,7 +48,10 @@ class Job:
         """A digest of all that every pair depends on, besides the settings."""
         recording = self.recording
         points = recording.volume.lattice(4)
-        cameras = [(each.camera.project(points).round(_PIXEL_DIGITS) + 0).tolist() for each in recording.calibrations]
+        cameras = [
+            (calibration.camera.project(points).round(_PIXEL_DIGITS) + 0).tolist()
+            for calibration in recording.calibrations
+        ]
         return digest([repr(recording.volume), cameras, declarations(recording), wall_facts(recording.walls)])
 
 
@@ -71,7 +74,9 @@ class PairDigests:
 
     def _combined(self, pair: int) -> str:
         images, masks, dt = sources_of(self._recording, pair)
-        return digest([dt, pair in self._recording.gaps, [each and self._of_image(each) for each in (*images, *masks)]])
+        return digest(
+            [dt, pair in self._recording.gaps, [image and self._of_image(image) for image in (*images, *masks)]]
+        )
 
     def _read(self, image: ImageRef) -> str:
         def compute() -> tuple[str, bool]:

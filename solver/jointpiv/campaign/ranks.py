@@ -22,7 +22,7 @@ _NOT_SYMMETRIC = "pvbatch runs this script on its first rank only, so the others
 
 def thread_share(own: frozenset[int], on_host: Sequence[frozenset[int]]) -> int:
     """Each core is divided among the ranks that may run on it."""
-    return max(1, int(sum(1 / sum(core in each for each in on_host) for core in own) + 1e-6))
+    return max(1, int(sum(1 / sum(core in allowed for allowed in on_host) for core in own) + 1e-6))
 
 
 class _Place(NamedTuple):
@@ -64,12 +64,12 @@ class Ranks:
     @property
     def hosts(self) -> int:
         """How many machines they run on. It is known while they are sharing threads."""
-        return max(len({each.host for each in self._places}), 1)
+        return max(len({place.host for place in self._places}), 1)
 
     @property
     def on_this_host(self) -> int:
         """How many run on this rank's machine. It is known while they are sharing threads."""
-        return sum(each.host == self._places[self.rank].host for each in self._places)
+        return sum(place.host == self._places[self.rank].host for place in self._places)
 
     def together(self, work: Callable[[], Item]) -> list[Item]:
         """Every rank's outcome. If one fails all do, so none is left waiting."""
@@ -85,9 +85,9 @@ class Ranks:
         while not waiting.Test():  # MPI's own wait would spin on a core that other ranks could use
             time.sleep(0.02)
         gathered = self._world.allgather((failure, outcome))
-        if first := failure or next((each for each, _ in gathered if each), None):
+        if first := failure or next((asked for asked, _ in gathered if asked), None):
             raise first
-        return [each for _, each in gathered]
+        return [allowed for _, allowed in gathered]
 
     def each(self, work: Callable[[], Item]) -> Item:
         """This rank's own outcome, which is not sent to the others. If one fails all do."""
@@ -126,8 +126,10 @@ class Ranks:
     def _on_cores_of(self, team: Sequence[int]) -> AbstractContextManager[None]:
         """A context in which this rank has the cores and threads of those of a team that are on its machine."""
         host = self._places[self.rank].host
-        on_host = [each.cores for each in self._places if each.host == host]
+        on_host = [place.cores for place in self._places if place.host == host]
         lent = [self._places[rank].cores for rank in team if self._places[rank].host == host]
         cores = frozenset[int]().union(*lent)
-        threads = sum(self._given_threads or int(min(thread_share(each, on_host), granted_cores())) for each in lent)
+        threads = sum(
+            self._given_threads or int(min(thread_share(allowed, on_host), granted_cores())) for allowed in lent
+        )
         return running_on(cores, min(threads, max(len(cores), self._given_threads)))

@@ -117,7 +117,7 @@ class Runner(ABC, Generic[Plan]):
                     self._drop_setup_if_alone()
                 raise
             failures = ranks.together(lambda: self.failures)
-            self.failures = {number: error for each in failures for number, error in each.items()}
+            self.failures = {number: error for failure in failures for number, error in failure.items()}
             records = ranks.leading(self._conclude)
             ranks.together(partial(self._export, ranks.leading(self._tables)[ranks.rank :: ranks.size]))
         outcomes: Outcomes = {number: record.report for number, record in records.items()}
@@ -172,10 +172,12 @@ class Runner(ABC, Generic[Plan]):
         known = {file for entry in entries.values() for file in entry.files}
         strangers = [path for path in result_files(self.folder) if path.name not in known]
         strangers = [path for path in strangers if path.resolve() not in ledger.inputs]
-        strangers += [each for path in strangers for each in companions(path) if _within(each, ledger) not in known]
+        strangers += [
+            companion for path in strangers for companion in companions(path) if _within(companion, ledger) not in known
+        ]
         results = numbered(entries)
         if "setup" in entries and entries["setup"].facts["setup"] == self.setup:
-            old = [number for number, each in results.items() if each.key != self.key_of(number, each.facts["own"])]
+            old = [number for number, entry in results.items() if entry.key != self.key_of(number, entry.facts["own"])]
             stale = {f"{_RESULT}{number:04d}" for number in old}
             stale |= {name for name, entry in entries.items() if ledger.has_changed_sources(entry)}
             work = []
@@ -196,7 +198,7 @@ class Runner(ABC, Generic[Plan]):
         entries = self.ledger.entries()
         derived = self.ledger.derived_from(files, entries)
         made = [path for path in result_files(self.folder) if _has_table(path)]
-        tables = {table_name(path, each) for path in made for each in self._formats}
+        tables = {table_name(path, kind) for path in made for kind in self._formats}
         others = [name for name in derived if not (_SUMMARIES.fullmatch(name) or name in tables)]
         self.ledger.set_aside(others, (), OUTDATED)
         for name in reversed(derived):
@@ -216,7 +218,9 @@ class Runner(ABC, Generic[Plan]):
         failed = {f"{_RESULT}{number:04d}" for number in self.failures if number in results}
         self._set_aside(failed, [], "results that could not be solved again")
         self._list_series()
-        whole = (each for each in results.items() if each[0] not in self.failures and self.ledger.is_whole(each[1]))
+        whole = (
+            result for result in results.items() if result[0] not in self.failures and self.ledger.is_whole(result[1])
+        )
         records = {number: _record(entry) for number, entry in whole}
         kept = self.summarise(records) if records else []
         outdated = {name for name, entry in self.ledger.entries().items() if self.ledger.has_changed_sources(entry)}

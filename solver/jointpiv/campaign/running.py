@@ -108,7 +108,9 @@ class _Run(Runner[_Plan]):
         for series in _series_in(current) if is_tracked else ():
             if series.start < pairs.stop and pairs.start < series.stop:
                 pairs = range(min(pairs.start, series.start), max(pairs.stop, series.stop))
-        chunks = self._chunks(pairs) if is_tracked else {pair: each.facts["chunk"] for pair, each in current.items()}
+        chunks = (
+            self._chunks(pairs) if is_tracked else {pair: record.facts["chunk"] for pair, record in current.items()}
+        )
         wanted = [pair for pair in pairs if pair not in self.recording.gaps]
         todo = [pair for pair in wanted if pair not in current or current[pair].facts["chunk"] != chunks[pair]]
         if kept := len(wanted) - len(todo):
@@ -134,15 +136,15 @@ class _Run(Runner[_Plan]):
 
     def summarise(self, records: dict[int, Record]) -> list[Path]:
         own = self._plan.series
-        others = [each for each in _series_in(records) if not (own and each.start in own)]
-        trackings = [self._tracking(each) for each in filter(None, (own, *others))]
+        others = [series for series in _series_in(records) if not (own and series.start in own)]
+        trackings = [self._tracking(series) for series in filter(None, (own, *others))]
         summaries.write_cameras(self.ledger, self.recording, records, self.listener)
         for tracking in trackings:
             summaries.write_tracks(self.ledger, tracking, records, self.listener)
         summaries.write_statistics(self.ledger, records, self.listener)
         summaries.write_report(self.ledger, self.job, records, self.failures)
         self.listener.say(f"Open {self.folder / OPENER} in ParaView, and {self.folder / REPORT} in a browser.")
-        return [each.stored(number).folder for each in trackings for number in range(len(each.chunks))]
+        return [tracking.stored(number).folder for tracking in trackings for number in range(len(tracking.chunks))]
 
     def _chunks(self, series: range) -> dict[int, list[int]]:
         """The fact `chunk` of each pair of a series."""
@@ -260,6 +262,6 @@ class _Run(Runner[_Plan]):
 def _series_in(records: dict[int, Record]) -> list[range]:
     """The pairs of each series that was tracked, as far as these results show it."""
     stops: dict[int, int] = {}
-    for start, *_, stop in filter(None, (each.facts["chunk"] for each in records.values())):
+    for start, *_, stop in filter(None, (record.facts["chunk"] for record in records.values())):
         stops[start] = max(stop, stops.get(start, 0))
     return [range(start, stop) for start, stop in sorted(stops.items())]

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from queue import Empty, SimpleQueue
 
-from jointpiv.compute.memory import memory_held, memory_left
+from jointpiv.compute.grants import memory_held, memory_left
 from jointpiv.compute.threads import serial_blas, with_threads
 from jointpiv.outputs import Result
 from jointpiv.progress import Progress, ProgressCallback

@@ -42,13 +42,15 @@ def packed_corrections(recording: Recording, result: Result) -> list[list[Any]]:
 
 def write_cameras(ledger: Ledger, recording: Recording, records: dict[int, Record], listener: Listener) -> None:
     """Write the cameras of the first reliable pair that needed self-calibration, in the calibration files' axes."""
-    corrected = (pair for pair, each in records.items() if each.report.reliable and any(each.facts["corrections"]))
+    corrected = (
+        pair for pair, record in records.items() if record.report.reliable and any(record.facts["corrections"])
+    )
     paths = camera_paths(ledger.folder, len(recording.calibrations))
     if (pair := next(corrected, None)) is None or any(path.resolve() in ledger.inputs for path in paths):
         return
 
     def write(draft: Path) -> None:
-        given = [each.camera for each in recording.calibrations]
+        given = [calibration.camera for calibration in recording.calibrations]
         cameras = with_packed_corrections(given, records[pair].facts["corrections"])
         for path, camera in zip(camera_paths(draft, len(cameras)), cameras, strict=True):
             with stage("", None):
@@ -72,7 +74,7 @@ def write_tracks(ledger: Ledger, tracking: Tracking, records: dict[int, Record],
         write_dataset(tracks_path(draft, part.start), tracks_to_vtk(tracks))
         return {"count": len(tracks.bounds) - 1}
 
-    length = max(1, _POINTS_PER_FILE // max(1, *(each.particles for each in records.values())))
+    length = max(1, _POINTS_PER_FILE // max(1, *(record.particles for record in records.values())))
     parts = [tracking.pairs[start : start + length] for start in range(0, len(tracking.pairs), length)]
     names = {tracks_path(ledger.folder, part.start).stem: part for part in parts}
     for name in (tracks_path(ledger.folder, pair).stem for pair in tracking.pairs):
@@ -87,7 +89,7 @@ def write_tracks(ledger: Ledger, tracking: Tracking, records: dict[int, Record],
 
 def write_statistics(ledger: Ledger, records: dict[int, Record], listener: Listener) -> None:
     """Write the statistics of all reliable flows, if there are two or more."""
-    paths = [result_path(ledger.folder, "flow", pair) for pair, each in records.items() if each.report.reliable]
+    paths = [result_path(ledger.folder, "flow", pair) for pair, record in records.items() if record.report.reliable]
 
     def write(draft: Path) -> None:
         statistics = Statistics()

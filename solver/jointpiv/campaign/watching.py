@@ -52,18 +52,22 @@ class _Arrivals:
             return None
         cameras = [
             replace(
-                each,
-                images=self._finished(each.images),
-                second_images=each.second_images and self._finished(each.second_images),
+                camera,
+                images=self._finished(camera.images),
+                second_images=camera.second_images and self._finished(camera.second_images),
             )
-            for each in experiment.cameras
+            for camera in experiment.cameras
         ]
-        lists = [own for each in cameras for own in (each.images, each.second_images) if own is not None]
+        lists = [listed for camera in cameras for listed in (camera.images, camera.second_images) if listed is not None]
         is_all = all(
             (old.images, old.second_images) == (new.images, new.second_images)
             for old, new in zip(experiment.cameras, cameras, strict=True)
         )
-        state = [is_all, file_digest(experiment.path), *((path, self._seen[path][0]) for own in lists for path in own)]
+        state = [
+            is_all,
+            file_digest(experiment.path),
+            *((path, self._seen[path][0]) for listed in lists for path in listed),
+        ]
         if state == self._given or not all(lists):
             return None
         self._given = state
@@ -122,7 +126,7 @@ def watch(
         while experiment := ranks.leading(next_round):
             try:
                 job = ranks.each(lambda: job_of(recording_of(experiment)))
-                ledger.inputs = {each.resolve() for each in job.recording.calibration_files}
+                ledger.inputs = {calibration_file.resolve() for calibration_file in job.recording.calibration_files}
                 outcomes = run_job(job, ranks, listener, ledger)
                 failure = None
             except (InputError, ReconstructionError) as error:

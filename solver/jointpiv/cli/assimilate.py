@@ -35,7 +35,7 @@ def _assimilate(arguments: argparse.Namespace, ranks: Ranks) -> int:
 
     def prepare() -> AssimilationRun:
         volume = Volume(arguments.volume[:3], arguments.volume[3:]) if arguments.volume else None
-        walls = [Wall(surface=read_surface(each)) if Path(each).suffix else Wall(face=each) for each in arguments.wall]
+        walls = [Wall(surface=read_surface(name)) if Path(name).suffix else Wall(face=name) for name in arguments.wall]
         source = open_tracks(arguments.tracks, arguments.dt)
         source.units = WorldUnits(
             arguments.length_unit or source.units.length, arguments.time_unit or source.units.time

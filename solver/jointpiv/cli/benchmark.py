@@ -42,7 +42,12 @@ def main(arguments: argparse.Namespace) -> None:
         raise InputError(f"the seed is {arguments.seed}. Give 0 or more.")
     check_writable(folder)
     _compile(
-        {each.settings.get("method", "joint") for name in names if name in TABLES for each in TABLES[name].contenders}
+        {
+            contender.settings.get("method", "joint")
+            for name in names
+            if name in TABLES
+            for contender in TABLES[name].contenders
+        }
     )
     sections = [
         f"jointpiv {__version__}, {' x '.join(map(str, SIZES[size]))} voxels, seed {arguments.seed}, {thread_count()} "
@@ -113,7 +118,7 @@ def _run_stages(size: str, seed: int) -> tuple[list[report.Row], list[report.Row
     frames = {name: TABLES[table].case(label, size, seed).frames() for name, (table, label) in cases.items()}
     with progress_bar("warming up a learnt form") as progress:
         solve(TABLES["lenses"].case("a usual laboratory", "tiny", seed).frames(), progress=progress)
-    rows = [row for name, each in frames.items() for row in stages.stage_rows(name, each)]
+    rows = [row for name, pair in frames.items() for row in stages.stage_rows(name, pair)]
     return rows, [stages.sharing_row(*next(iter(frames.items())), cores) for cores in _CORES]
 
 

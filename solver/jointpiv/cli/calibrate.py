@@ -34,10 +34,10 @@ def _describe(target: Target, result: TargetCalibration) -> list[str]:
     lines = [
         f"{target.path}: {len(result.points):,} markers in {len(result.shown)} photographs, {extent_of(result.points)}"
     ]
-    for k, (each, held_out) in enumerate(zip(result.calibrations, result.held_out, strict=True)):
+    for k, (calibration, held_out) in enumerate(zip(result.calibrations, result.held_out, strict=True)):
         kept = result.kept(k)
         lines.append(
-            f"  camera {k + 1}: {describe_calibration(each)}"
+            f"  camera {k + 1}: {describe_calibration(calibration)}"
             + (f" ({held_out:.3f} held out)" if held_out else "")
             + f", {kept.sum():,} markers, {(~kept).sum()} dropped"
         )

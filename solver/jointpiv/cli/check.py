@@ -19,8 +19,8 @@ def main(arguments: argparse.Namespace) -> int:
         findings = check_recording(recording, progress)
     print(
         *findings.facts,
-        *(f"note: {each}" for each in findings.notes),
-        *(f"to mend: {each}" for each in findings.faults),
+        *(f"note: {note}" for note in findings.notes),
+        *(f"to mend: {fault}" for fault in findings.faults),
         sep="\n",
     )
     print("This experiment is unlikely to work as it is." if findings.faults else "This experiment should work.")

@@ -81,7 +81,9 @@ def warn(message: str) -> None:
 def overrides(arguments: argparse.Namespace, units: WorldUnits = NO_UNITS) -> dict[str, Any]:
     """The settings that were given as flags, in these units."""
     given = {
-        each.name: value for each in fields(Settings) if (value := getattr(arguments, each.name, None)) is not None
+        setting.name: value
+        for setting in fields(Settings)
+        if (value := getattr(arguments, setting.name, None)) is not None
     }
     if "kinematic_viscosity" in given:
         given["kinematic_viscosity"] = units.value(given["kinematic_viscosity"], KINEMATIC_VISCOSITY)
@@ -113,12 +115,14 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--paper", action="store_true", help="use the terms of Lasinger et al.: L0, |grad u|^2 and a rigid tie"
     )
-    _add_settings(run, [each.name for each in fields(Settings)])
+    _add_settings(run, [setting.name for setting in fields(Settings)])
 
     check = subcommand("check", "Say within seconds whether an experiment will work, and what to mend.")
     check.add_argument("experiment", type=Path, help=experiment)
-    for each in (run, check):
-        each.add_argument("-v", "--verbose", action="store_true", help="log the inside of the solve, round by round")
+    for subparser in (run, check):
+        subparser.add_argument(
+            "-v", "--verbose", action="store_true", help="log the inside of the solve, round by round"
+        )
 
     calibrate = subcommand("calibrate", "Fit the cameras to photographs of a target: markers, cameras and a report.")
     calibrate.add_argument("target", type=Path, help="a target file, or an experiment file with a [target]")
@@ -158,8 +162,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     assimilate.add_argument("-v", "--verbose", action="store_true", help="log the search for the weights")
     _add_settings(assimilate, ("grid_spacing", "kinematic_viscosity", "assimilation", "chunk_length"))
-    for each in (grid, assimilate):
-        each.add_argument(
+    for subparser in (grid, assimilate):
+        subparser.add_argument(
             "--volume",
             type=float,
             nargs=6,
@@ -203,8 +207,8 @@ def build_parser() -> argparse.ArgumentParser:
     benchmark.add_argument("--table", action="append", help="only this table; may be repeated")
     benchmark.add_argument("--seed", type=int, default=0)
 
-    for each in (run, check, calibrate, grid, assimilate, pressure, loads, demo):
-        each.add_argument(
+    for subparser in (run, check, calibrate, grid, assimilate, pressure, loads, demo):
+        subparser.add_argument(
             "--threads",
             type=_thread_count,
             metavar="N",
@@ -215,8 +219,8 @@ def build_parser() -> argparse.ArgumentParser:
         "install-paraview", "Make the plugin load in your ParaView. ParaView's own files are not touched."
     )
     doctor = subcommand("doctor", "Say what is wrong with the ParaView set-up, and how to mend it.")
-    for each in (install, doctor):
-        each.add_argument(
+    for subparser in (install, doctor):
+        subparser.add_argument(
             "--paraview", type=Path, help="ParaView's folder or one of its programs (default: the one on PATH)"
         )
     install.add_argument("--remove", action="store_true", help="undo it")
@@ -244,7 +248,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
 
 def _add_settings(parser: argparse.ArgumentParser, names: Sequence[str]) -> None:
     group = parser.add_argument_group("settings (none is needed; numbers are estimated from the data)")
-    for setting in (each for each in fields(Settings) if each.name in names):
+    for setting in (setting for setting in fields(Settings) if setting.name in names):
         choices = setting.metadata.get("choices")
         kind, placeholder = (str.lower, None) if choices else (setting.metadata["kind"], "N")
         group.add_argument(

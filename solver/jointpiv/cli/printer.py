@@ -56,8 +56,8 @@ class Printer(Listener):
 
     def exit_code(self, outcomes: Outcomes, folder: Path, tells: bool = True) -> int:
         """Return a finished run's exit code. It `tells` of unreliable results that this rank has not just solved."""
-        reports = [each for each in outcomes.values() if isinstance(each, Report)]
-        doubtful = sum(not each.reliable for each in reports)
+        reports = [outcome for outcome in outcomes.values() if isinstance(outcome, Report)]
+        doubtful = sum(not report.reliable for report in reports)
         if doubtful > self._doubtful and tells:
             self.notice(f"{doubtful} of the {self._step}s in {folder} are unreliable. Their warnings say why.")
         return FAILED if len(reports) < len(outcomes) else UNRELIABLE if doubtful else 0

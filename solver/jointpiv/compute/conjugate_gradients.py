@@ -1,4 +1,7 @@
-"""Conjugate gradients on arrays of any shape. scipy's sums through BLAS, whose round-off depends on the threads."""
+"""Conjugate gradients on arrays of any shape.
+
+Those of scipy 1.10, which Debian's ParaView brings, cannot run in two threads at once, as pairs side by side do.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a container or a scheduler such as Slurm grants this process, where the machine has more."""
+"""The cores and memory that this process may use. A container or a scheduler may grant less than the machine has."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 _GROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")
@@ -32,6 +34,16 @@ def granted_cores() -> float:
     return max(min(counts), 1)
 
 
+def memory_held() -> int:
+    """Return the bytes that this process holds."""
+    return int(psutil.Process().memory_info().rss)
+
+
+def memory_left() -> int:
+    """Return the bytes that the machine has available, or fewer under the limit of a container or of Slurm."""
+    return max(min([psutil.virtual_memory().available, *granted_memory(memory_held())]), 0)
+
+
 def granted_memory(held: int) -> Iterator[int]:
     """The bytes that each limit leaves to a process that has `held` so many. Cached files do not count."""
     for controller, limit, key in _MEMORY:
@@ -50,4 +62,4 @@ def _groups(controller: str) -> Iterator[Path]:
     for _, controllers, path in (line.split(":", 2) for line in lines):
         if controller in controllers.split(","):
             own = Path(path.lstrip("/"))
-            yield from (_GROUPS / controller / each for each in (own, *own.parents))
+            yield from (_GROUPS / controller / group for group in (own, *own.parents))

@@ -44,7 +44,7 @@ def _over_run(extreme: np.ufunc, image: np.ndarray, length: int, step: tuple[int
     covered = 1
     while covered < length:
         shift = min(covered, length - covered)
-        down, right = (shift * each for each in step)
+        down, right = (shift * length for length in step)
         image = extreme(image[: len(image) - down, : image.shape[1] - right], image[down:, right:])
         covered += shift
     return image

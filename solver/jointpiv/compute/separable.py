@@ -14,7 +14,7 @@ _COLUMNS = 256  # at a time, so that they stay in the cache while all rows pass
 
 def along_axes(fields: np.ndarray, matrices: tuple[np.ndarray, ...]) -> np.ndarray:
     """(c, i, j, k) fields -> (c, l, m, n), by an (i, l), a (j, m) and a (k, n) matrix. It runs on one thread."""
-    shape = tuple(each.shape[1] for each in matrices)
+    shape = tuple(matrix.shape[1] for matrix in matrices)
     assert fields.shape[1:] == tuple(map(len, matrices))
     assert min(*shape, *fields.shape[1:]) >= SHORTEST
     out = np.empty((len(fields), *shape), np.float32)

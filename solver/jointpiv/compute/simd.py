@@ -224,7 +224,7 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
     """Lowered in place. An overload would be a function to compile for each pair of types."""
 
     def typer(left: Any, right: Any) -> Any:
-        vectors = {each for each in (left, right) if not isinstance(each, types.Number)}
+        vectors = {operand for operand in (left, right) if not isinstance(operand, types.Number)}
         return vectors.pop() if vectors in ({_short}, {_narrow}, {_wide}) else None
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

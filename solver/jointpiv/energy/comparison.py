@@ -62,12 +62,12 @@ class Comparison:
             top = -np.inf if first == 0 else TILE * first
             bottom = np.inf if last == height else TILE * last
             rows = _rows_between(centres[view], top - 2 * psf.reach, bottom + 2 * psf.reach)
-            near = _Drawn._make(each.take(rows, 0) for each in drawn)
-            own = _rows_between(near.centres, top, bottom)
+            near = _Drawn._make(array.take(rows, 0) for array in drawn)
+            in_band = _rows_between(near.centres, top, bottom)
             near.centres[:, 1] -= TILE * canvas.start
             products = np.empty((len(rows), 3), np.float32)
             self._draw(view, slice(first, last), canvas, near, products, residual)
-            correlations[view, rows[own]] = products.take(own, 0)
+            correlations[view, rows[in_band]] = products.take(in_band, 0)
 
         thread_map(compare, itertools.product(range(len(centres)), itertools.pairwise(self._band_edges())))
 
@@ -81,13 +81,13 @@ class Comparison:
         return [height * n // count for n in range(count + 1)]
 
     def _draw(
-        self, view: int, own: slice, shown: slice, drawn: _Drawn, products: np.ndarray,
+        self, view: int, band: slice, shown: slice, drawn: _Drawn, products: np.ndarray,
         residual: np.ndarray | None,
     ) -> None:  # fmt: skip
-        """One band: its `own` rows of tiles, on a canvas of the `shown` ones, to which the centres refer."""
+        """One band: its rows of tiles, on a canvas of the `shown` ones, to which the centres refer."""
         observations = self._observations
         pixels = slice(TILE * shown.start, TILE * shown.stop)
-        inner = slice(own.start - shown.start, own.stop - shown.start)
+        inner = slice(band.start - shown.start, band.stop - shown.start)
         image = observations.images[view, pixels]
         weights = None if observations.weights is None else observations.weights[view, pixels]
         squares = np.empty_like(self.squares[view, shown])
@@ -95,16 +95,16 @@ class Comparison:
         if not touched[0, 0]:
             _mark_touched(drawn.centres, drawn.intensities, observations.psf.reach, touched)
         wanted = touched | (residual is not None)
-        wanted[inner] |= self._stale[view, own]
+        wanted[inner] |= self._stale[view, band]
         canvas = np.empty_like(image)
         _copy_tiles(image, wanted, canvas)
         observations.psf.subtract(canvas, *drawn)
         _square_tiles(canvas, observations.flags[view, pixels], weights, wanted, squares)
         observations.psf.correlate(canvas, *drawn, products)
-        np.copyto(self.squares[view, own], squares[inner], where=wanted[inner])
-        self._stale[view, own] = touched[inner]
+        np.copyto(self.squares[view, band], squares[inner], where=wanted[inner])
+        self._stale[view, band] = touched[inner]
         if residual is not None:
-            residual[view, TILE * own.start : TILE * own.stop] = canvas[TILE * inner.start : TILE * inner.stop]
+            residual[view, TILE * band.start : TILE * band.stop] = canvas[TILE * inner.start : TILE * inner.stop]
 
 
 @kernel

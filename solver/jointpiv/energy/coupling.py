@@ -1,6 +1,6 @@
 """The coupling term, which holds each particle to the motion that is expected of it.
 
-    E_C = 1/2 sum over i of r_i^2 rho(|e_i|^2),  with the robust rho of `flow/outliers.py`
+    E_C = 1/2 sum over i of r_i^2 rho(|e_i|^2),  with the robust rho of `flow/model.py`
 
 For two exposures, e = q - p - u(p). The paper has no such term: it sets q = p + u(p) in its equation 5, which is
 the limit of no variance. For one exposure, e = p - the position that a track predicts.
@@ -19,7 +19,7 @@ from jointpiv.compute.neighbours import nearest
 from jointpiv.compute.threads import in_pieces
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.field import Flow
-from jointpiv.flow.outliers import TAIL, outlier_variances
+from jointpiv.flow.model import TAIL, outlier_variances
 
 # Voxels^2 of variance per r^2. The flow is only as sure as the particles that it was fitted to. At the highest r
 # this gives 0.45 voxels, about the error of the first flow.

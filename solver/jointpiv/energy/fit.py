@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy import residual
 from jointpiv.energy.data_term import DataTerm, NegativeGradient
@@ -87,6 +88,11 @@ class Fit:
     def significances(self) -> np.ndarray:
         """(n,) each intensity in its own standard deviations: c sqrt(sum over the views of |h|^2 / v)."""
         return self.particles.intensities * np.sqrt(self._precisions.sum(axis=1))
+
+    @cached_property
+    def are_significant(self) -> np.ndarray:
+        """(n,) bool: the particles that noise does not explain."""
+        return self.significances > SIGNIFICANT
 
     @cached_property
     def camera_significances(self) -> np.ndarray:

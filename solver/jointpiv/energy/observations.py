@@ -79,8 +79,8 @@ class Observations:
         """The views of one exposure."""
         views = slice(exposure * self.cameras, (exposure + 1) * self.cameras)
         by_view = {name: getattr(self, name) for name in ("images", "flags", "noise", "weights", "haze", "shake")}
-        own = {name: array[views] for name, array in by_view.items() if array is not None}
-        return replace(self, psf=self.psf.of_views(views), **own)
+        of_exposure = {name: array[views] for name, array in by_view.items() if array is not None}
+        return replace(self, psf=self.psf.of_views(views), **of_exposure)
 
     def project(self, positions: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Return the (views, n, 2) pixels of (n, exposures, 3) positions, with any shake."""
@@ -105,7 +105,7 @@ class Observations:
         return replace(self, images=np.stack(images) * np.float32(factor**2), psf=self.psf.widened(factor), noise=noise)
 
     def _sharpened(self, factor: float) -> Observations:
-        taps = [[narrowing_taps(sigma, factor) for sigma in own] for own in self.psf.sigmas]
+        taps = [[narrowing_taps(sigma, factor) for sigma in of_view] for of_view in self.psf.sigmas]
         images = thread_map(lambda view: filtered(self.images[view], *taps[view]), range(len(taps)))
         noise = self.noise * np.linalg.norm(taps, axis=2).prod(axis=1)
         return replace(self, images=np.stack(images), psf=self.psf.widened(factor), noise=noise)

@@ -30,7 +30,7 @@ class ParticleState:
     def of(cls, positions: np.ndarray, intensities: np.ndarray, cameras: int, decoys: bool = False) -> ParticleState:
         """Particles that are equally bright in all views."""
         gains = np.ones((len(positions), positions.shape[1] * cameras), np.float32)
-        positions, intensities = (np.ascontiguousarray(each, np.float32) for each in (positions, intensities))
+        positions, intensities = (np.ascontiguousarray(array, np.float32) for array in (positions, intensities))
         return cls(positions, intensities, gains, np.full(len(positions), decoys))
 
     @classmethod

@@ -40,7 +40,9 @@ class _Field(BackendArray):
 
 def dataset_of(variables: Mapping[str, Variable]) -> xarray.Dataset:
     """One whose values are in memory."""
-    return xarray.Dataset({name: (each.dimensions, each.values, each.attributes) for name, each in variables.items()})
+    return xarray.Dataset(
+        {name: (variable.dimensions, variable.values, variable.attributes) for name, variable in variables.items()}
+    )
 
 
 def lazy_flows(flows: FlowSeries) -> xarray.Dataset:

@@ -44,7 +44,7 @@ class StoredResults:
         self.folder = folder
         self._particles = read_collection(folder / "particles.pvd")
         self._flows = StoredFlows(folder) if (folder / "flow.pvd").is_file() else None
-        self._tracks = {number_of(each.name): each.name for each in self.track_files}
+        self._tracks = {number_of(track_file.name): track_file.name for track_file in self.track_files}
         self._read_tracks = functools.lru_cache(1)(lambda name: read_poly_data(folder / name))
         self.times = list(self._particles)
         if not self.times:
@@ -53,7 +53,7 @@ class StoredResults:
     @property
     def track_files(self) -> list[Path]:
         """In the order of time."""
-        found = (each for each in self.folder.glob("tracks*.vtp") if _TRACKS.fullmatch(each.name))
+        found = (file for file in self.folder.glob("tracks*.vtp") if _TRACKS.fullmatch(file.name))
         return sorted(found, key=lambda path: number_of(path.name))
 
     @property

@@ -17,8 +17,10 @@ _NOTICEABLE = 0.02  # pixels; a smaller gain does not show in two decimals
 def describe_recording(recording: Recording) -> list[str]:
     """A line on the recording, one on each calibration, and its notes."""
     lines = [f"{recording.path}: {describe_extent(recording)}"]
-    lines += [f"  camera {k}: {describe_calibration(each)}" for k, each in enumerate(recording.calibrations, 1)]
-    return lines + [f"  note: {each}" for each in recording.notes]
+    lines += [
+        f"  camera {k}: {describe_calibration(calibration)}" for k, calibration in enumerate(recording.calibrations, 1)
+    ]
+    return lines + [f"  note: {note}" for note in recording.notes]
 
 
 def describe_contents(recording: Recording) -> list[str]:
@@ -36,8 +38,8 @@ def describe_contents(recording: Recording) -> list[str]:
 def describe_cameras(calibrations: Sequence[Calibration]) -> list[str]:
     """A line on each, and one on those whose error is not known."""
     unknown = "calibration error: unknown without markers. A solve measures it, as the disparity."
-    lines = [f"camera {k}: {describe_calibration(each)}" for k, each in enumerate(calibrations, 1)]
-    return lines + [unknown] * any(each.residual is None for each in calibrations)
+    lines = [f"camera {k}: {describe_calibration(calibration)}" for k, calibration in enumerate(calibrations, 1)]
+    return lines + [unknown] * any(calibration.residual is None for calibration in calibrations)
 
 
 def describe_extent(recording: Recording) -> str:

@@ -23,8 +23,8 @@ _OF_FLOAT32 = "%.9g"  # the digits that give it back exactly
 
 # The plain names of the columns that hold a velocity.
 _COMPONENTS = [
-    (own, f"v{axis}", f"u{axis}", f"velocity{n}", f"velocity{axis}")
-    for n, (axis, own) in enumerate(zip("xyz", "uvw", strict=True))
+    (letter, f"v{axis}", f"u{axis}", f"velocity{n}", f"velocity{axis}")
+    for n, (axis, letter) in enumerate(zip("xyz", "uvw", strict=True))
 ]
 
 
@@ -40,10 +40,10 @@ def write_tecplot(path: Path, dataset: Any, time: float) -> None:
     names = [_headed(name.upper() if len(name) == 1 else name, column, "") for name, column in columns.items()]
     values = {name: column.values for name, column in columns.items()}
     if (lacking := _FEWEST_IN_ZONE - dataset.GetNumberOfPoints()) > 0:
-        values = {name: np.r_[each, np.full(lacking, np.nan)] for name, each in values.items()}
-    known = np.all([np.isfinite(each) for each in values.values()], axis=0)
+        values = {name: np.r_[column, np.full(lacking, np.nan)] for name, column in values.items()}
+    known = np.all([np.isfinite(value) for value in values.values()], axis=0)
     if not known.all():
-        values = {name: np.nan_to_num(each, posinf=0, neginf=0) for name, each in values.items()} | {"known": known}
+        values = {name: np.nan_to_num(column, posinf=0, neginf=0) for name, column in values.items()} | {"known": known}
         names.append("known")
     shape = dataset.GetDimensions() if is_grid(dataset) else (1, len(known), 1)  # VTK reads no zone along I
     size = "I={}, J={}, K={}".format(*shape)
@@ -76,7 +76,7 @@ def _headed(name: str, column: Column, gap: str = " ") -> str:
 
 
 def _write_csv(path: Path, columns: dict[str, Column]) -> None:
-    header = ",".join(_headed(*each) for each in columns.items())
+    header = ",".join(_headed(*item) for item in columns.items())
     _write_rows(path, header, {name: column.values for name, column in columns.items()}, ",")
 
 
@@ -98,16 +98,16 @@ def read_particle_table(path: Path) -> tuple[Particles, float]:
     text = read_text(path)
     with error_context(path):
         table = parse_table(text, 6)
-        columns = [each for each in table.named_columns(*AXES, *_COMPONENTS) if each]
+        columns = [column for column in table.named_columns(*AXES, *_COMPONENTS) if column]
         if len(columns) < 6 and (table.has_header or table.values.shape[1] != 6):
             raise InputError("its columns are not named x, y, z, u, v and w, once each. Name them so in a first line.")
         check_one_unit(columns[:3])
         check_one_unit(columns[3:])
-        values = table.columns([each.number for each in columns] or list(range(6)))
+        values = table.columns([column.number for column in columns] or list(range(6)))
         (mark,) = table.named_columns(["reliable"])
     reliable = mark is None or bool(table.values[:, mark.number].all())
     length, speed = (columns[n].unit if columns else "" for n in (0, 3))
-    per_second = next((each for each in LENGTHS if speed in (f"{each}s", f"{each}pers")), length)
+    per_second = next((length for length in LENGTHS if speed in (f"{length}s", f"{length}pers")), length)
     units = WorldUnits(length, "s") if length in LENGTHS and speed == f"{length}s" else NO_UNITS
     particles = Particles(values[:, :3], values[:, 3:], reliable=reliable, units=units)
     return particles[~is_placeholder(values[:, :3])], LENGTHS[per_second] / LENGTHS[length] if length in LENGTHS else 1

@@ -40,7 +40,7 @@ def verdicts_of(files: dict[float, Path]) -> tuple[dict[str, Variable], list[str
     for path in files.values():
         dataset = read_field_data(path)
         figures = (get_array(dataset.GetFieldData(), name) for name in _FIGURES)
-        rows.append([is_reliable(dataset), *(np.nan if each is None else each[0] for each in figures)])
+        rows.append([is_reliable(dataset), *(np.nan if figure is None else figure[0] for figure in figures)])
         warnings.append(" ".join(get_text(dataset.GetFieldData(), "warnings")))
     reliable, *others = np.array(rows, float).T
     values = {
@@ -48,7 +48,8 @@ def verdicts_of(files: dict[float, Path]) -> tuple[dict[str, Variable], list[str
         "reliable": reliable.astype(np.uint8),
     }
     variables = {
-        name: Variable(("time",), each) for name, each in (values | dict(zip(_FIGURES, others, strict=True))).items()
+        name: Variable(("time",), series)
+        for name, series in (values | dict(zip(_FIGURES, others, strict=True))).items()
     }
     return {"time": Variable(("time",), np.array(list(files)), get_units(dataset).time), **variables}, warnings
 
@@ -99,7 +100,8 @@ class FlowSeries:
             if not all(np.array_equal(found[axis].values, self.coordinates[axis].values) for axis in SPACE):
                 raise InputError(f"{path}: it lies on another grid than the first flow. Run 'jointpiv run' again.")
         return {
-            name: found[name].values if name in found else _lacking(each.values) for name, each in self.fields.items()
+            name: found[name].values if name in found else _lacking(variable.values)
+            for name, variable in self.fields.items()
         }
 
 

@@ -42,7 +42,7 @@ def write_text(path: Path, text: str) -> None:
 
 def check_writable(folder: Path) -> None:
     """Fail now, and not after the work, if nothing can be written to a folder. It is not created."""
-    existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    existing = next(ancestor for ancestor in (folder, *folder.absolute().parents) if ancestor.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
         raise InputError(
             f"{folder}: cannot be written, as {existing} is no folder that you may write to. Choose another."

@@ -47,7 +47,7 @@ class Digests:
         self._known: dict[str, str] = {}
         with suppress(OSError):
             rows = map(str.split, self._path.read_text("ascii", "replace").splitlines())
-            self._known = {row[0]: row[1] for row in rows if [len(each) for each in row] == [_DIGITS] * 2}
+            self._known = {row[0]: row[1] for row in rows if [len(part) for part in row] == [_DIGITS] * 2}
 
     def of_file(self, path: Path) -> str:
         """Return the digest of a file's bytes. It is empty if the file cannot be read."""

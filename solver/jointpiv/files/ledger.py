@@ -111,7 +111,7 @@ class Ledger:
             facts = write(draft) or {}
             paths = sorted(path for path in draft.rglob("*") if path.is_file())
             files = {path.relative_to(draft).as_posix(): file_digest(path) for path in paths}
-            for path in filter(self._is_input, (self.folder / each for each in files)):
+            for path in filter(self._is_input, (self.folder / file for file in files)):
                 raise InputError(f"{path}: a result would replace this input. Choose another folder, or rename it.")
             entry = Entry(key, files, sources or {}, facts)
             write_text(draft / _ENTRY, json.dumps(vars(entry)))
@@ -126,25 +126,31 @@ class Ledger:
     def derive(self, name: str, parameters: object, sources: Iterable[Path], write: Writer) -> Entry:
         """Publish a product of some files and JSON `parameters`, unless the folder has it as it would be."""
         digests = {path: self.digests.of_file(path) for path in sources}
-        key = digest([parameters, [(path.name, each) for path, each in digests.items()]])
+        key = digest([parameters, [(path.name, digest) for path, digest in digests.items()]])
         if (entry := self.entry(name)) and entry.key == key and self.is_whole(entry):
             return entry
         here = self.folder.resolve()
-        own = {path.name: each for path, each in digests.items() if path.parent.resolve() == here}
+        own = {path.name: digest for path, digest in digests.items() if path.parent.resolve() == here}
         return self.publish(name, key, write, own)
 
     def derived_from(self, files: Iterable[str], entries: dict[str, Entry]) -> dict[str, Entry]:
         """Return those of some products that were derived from these files, directly or not."""
         found: dict[str, Entry] = {}
         while files := set(files):
-            new = {name: each for name, each in entries.items() if name not in found and files & each.sources.keys()}
+            new = {
+                name: dependent
+                for name, dependent in entries.items()
+                if name not in found and files & dependent.sources.keys()
+            }
             found |= new
-            files = {file for each in new.values() for file in each.files}
+            files = {file for entry in new.values() for file in entry.files}
         return found
 
     def has_changed_sources(self, entry: Entry) -> bool:
         """Whether a file that a product was derived from is another now. One that was deleted does not count."""
-        return any(self.digests.of_file(self.folder / name) not in (own, "") for name, own in entry.sources.items())
+        return any(
+            self.digests.of_file(self.folder / name) not in (digest, "") for name, digest in entry.sources.items()
+        )
 
     def remove(self, name: str) -> None:
         """Delete a product that will be made again. Any of its files that has been changed is set aside instead."""
@@ -166,7 +172,7 @@ class Ledger:
         earlier = self._planned_moves()[0]
         if not earlier or any(os.path.lexists(earlier / name) for name in names):
             folders = (self.folder / f"earlier-{n}" for n in itertools.count(1))
-            earlier = next(each for each in folders if not os.path.lexists(each))
+            earlier = next(folder for folder in folders if not os.path.lexists(folder))
         write_text(self._moves, json.dumps([earlier.name, names]))
         self._finish_moves()
         if (earlier, what) not in self._told:

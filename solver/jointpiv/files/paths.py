@@ -27,7 +27,7 @@ def find_files(folder: Path, pattern: str, no_folders: bool = False) -> list[Pat
     parts = Path(os.path.expanduser(pattern.strip().replace("\\", "/"))).parts
     found = [folder]
     for n, part in enumerate(parts, 1):
-        matches = [_matches(each, part, no_folders and n == len(parts)) for each in found]
+        matches = [_matches(parent, part, no_folders and n == len(parts)) for parent in found]
         found = matches[0] if len(matches) == 1 else sorted(itertools.chain(*matches), key=natural_key)
     return found
 
@@ -55,7 +55,7 @@ def _matches(folder: Path, part: str, no_folders: bool) -> list[Path]:
         return [] if no_folders and (folder / part).is_dir() else [folder / part]
     try:
         with os.scandir(folder) as entries:
-            names = [each.name for each in entries if each.name[0] != "." and not (no_folders and each.is_dir())]
+            names = [entry.name for entry in entries if entry.name[0] != "." and not (no_folders and entry.is_dir())]
     except OSError:
         return []
     folded = {name: _folded(name) for name in names}

@@ -71,24 +71,24 @@ class Table:
     def has_header(self) -> bool:
         """Whether a line above the data names the columns: it has one word for each, or it names two axes."""
         names = ({_name_and_unit(word)[0] for word in re.split(r"[\s,;|]", title)} for title in self.titles)
-        return bool(self.headers) or any(sum(bool(each.intersection(axis)) for axis in AXES) > 1 for each in names)
+        return bool(self.headers) or any(sum(bool(name.intersection(axis)) for axis in AXES) > 1 for name in names)
 
     def named_columns(self, *spellings: Sequence[str]) -> list[Column | None]:
         """For each quantity, the column that has the first of its plain `spellings`, or None.
 
         They come from the header that names the most quantities. Raises InputError if two columns of one name differ.
         """
-        found = ([self._column(header, each) for each in spellings] for header in self.headers)
+        found = ([self._column(header, spelling) for spelling in spellings] for header in self.headers)
         return max(found, key=lambda each: len(spellings) - each.count(None), default=[None] * len(spellings))
 
     def _column(self, header: list[str], spellings: Sequence[str]) -> Column | None:
         parsed = [Column(n, *_name_and_unit(word)) for n, word in enumerate(header)]
         for spelling in spellings:
-            named = [each for each in parsed if each.name == spelling]
-            named = [each for each in named if plain_name(header[each.number]) == spelling] or named
-            values = [self.values[:, each.number] for each in named]
-            if not all(np.array_equal(values[0], each, equal_nan=True) for each in values[1:]):
-                names = " and ".join(repr(header[each.number]) for each in named)
+            named = [column for column in parsed if column.name == spelling]
+            named = [column for column in named if plain_name(header[column.number]) == spelling] or named
+            values = [self.values[:, column.number] for column in named]
+            if not all(np.array_equal(values[0], value, equal_nan=True) for value in values[1:]):
+                names = " and ".join(repr(header[column.number]) for column in named)
                 raise InputError(f"its columns {names} differ, so it is unclear which is meant. Rename or remove one.")
             if named:
                 return named[0]
@@ -165,7 +165,7 @@ def table_blocks(path: Path, fewest_columns: int) -> Iterator[Table]:
                 return
             head = parse_table("\n".join(lines[:_HEAD]), fewest_columns, fewest_known=_KNOWN)
             skipped = head.lines[0] - 1
-        if any(each.strip() for each in lines):
+        if any(line.strip() for line in lines):
             values = _values(lines[skipped:], head.values.shape[1], fewest_columns, line + skipped)
             yield replace(head, values=values, lines=[], texts=[])
         line += len(lines) - 1
@@ -184,8 +184,8 @@ def is_placeholder(vectors: np.ndarray) -> np.ndarray:
 
 def check_one_unit(columns: Sequence[Column]) -> None:
     """Raises InputError if the components of a vector state different units."""
-    if len({each.unit for each in columns} - {""}) > 1:
-        listing = ", ".join(f"{each.name} in {each.unit}" for each in columns if each.unit)
+    if len({column.unit for column in columns} - {""}) > 1:
+        listing = ", ".join(f"{column.name} in {column.unit}" for column in columns if column.unit)
         raise InputError(f"its columns have different units: {listing}. Give them in one unit.")
 
 

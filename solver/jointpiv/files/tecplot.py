@@ -71,7 +71,7 @@ def _zone(header: str, variables: list[str], text: str) -> Zone:
     titled = re.search(r'(?i)\bt\s*=\s*"([^"]*)"', header)
     title = titled[1] if titled else ""
     unquoted = re.sub(r'"[^"]*"', "", header)
-    sizes = [int(each) for each in re.findall(r"(?i)\b[ijk]\s*=\s*(\d+)", unquoted)]
+    sizes = [int(size) for size in re.findall(r"(?i)\b[ijk]\s*=\s*(\d+)", unquoted)]
     decimal_commas = "." not in text and len(text.replace(";", " ").split()) > text.count(",") / 2 + text.count("\n")
     words = text.replace(";", " ").replace('"', " ").replace(",", "." if decimal_commas else " ").split()
     try:

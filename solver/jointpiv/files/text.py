@@ -75,7 +75,7 @@ def _not_text(path: Path) -> InputError:
 
 def content_lines(text: str) -> list[str]:
     """The lines that are neither empty nor comments, stripped."""
-    return [line for each in text.split("\n") if (line := each.partition("#")[0].strip())]
+    return [line for raw in text.split("\n") if (line := raw.partition("#")[0].strip())]
 
 
 def numbers_in(text: str, fewest: int = 0) -> np.ndarray:

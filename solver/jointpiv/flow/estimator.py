@@ -7,8 +7,7 @@ import numpy as np
 from jointpiv.flow.field import Flow
 from jointpiv.flow.homogeneous import assumed_hyperparameters, fit_hyperparameters
 from jointpiv.flow.local.model import FEWEST_LINKS, PatchModel
-from jointpiv.flow.model import COARSE, FINE, Assumptions, FlowModel, Measurements
-from jointpiv.flow.outliers import outlier_variances
+from jointpiv.flow.model import COARSE, FINE, Assumptions, FlowModel, Measurements, outlier_variances
 from jointpiv.flow.prior import COMPRESSIBILITY, Prior
 from jointpiv.flow.scatter import ScatterMap
 from jointpiv.flow.seeding import occupied_spacing

@@ -23,6 +23,21 @@ FINE = 0.68  # three nodes per particle, so that the prior limits the resolution
 
 LEAST_SCATTER = 0.015  # voxels; a closer fit gains nothing, and conjugate gradients crawl
 
+# A particle's weight halves at sqrt(20) = 4.5 deviations, which a correct link passes once in 6,000 times.
+TAIL = 20.0
+
+
+def outlier_variances(residuals: np.ndarray) -> np.ndarray:
+    """Return the (n,) variances e^2 / TAIL, by which wrong links lose weight for their (n, 3) residuals e.
+
+    The difference from the flow follows a Student distribution, with the penalty
+
+        rho(e^2) / 2 = TAIL / 2 * log(1 + e^2 / (TAIL * s^2))
+
+    Fits use its tangent in e^2, which is the square e^2 / (2 variance) with variance = s^2 + e^2 / TAIL.
+    """
+    return (1 / TAIL) * np.einsum("ij,ij->i", residuals, residuals)
+
 
 class Measurements(NamedTuple):
     """(n, 3) displacements at (n, 3) points.

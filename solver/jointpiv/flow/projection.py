@@ -88,7 +88,7 @@ def _direct_solver(field: np.ndarray, spacing: np.ndarray, walls: Sequence[Wall]
         averages.append(((1 - values) / 4).astype(field.dtype).reshape(shape))
     eigenvalues = sum(differences[axis] * averages[axis - 1] * averages[axis - 2] for axis in _spanned(field.shape))
     eigenvalues = np.where(eigenvalues > _NULL * np.max(eigenvalues), eigenvalues, np.inf)
-    return lambda cells: _transformed(_transformed(cells, [each.T for each in bases]) / eigenvalues, bases)
+    return lambda cells: _transformed(_transformed(cells, [basis.T for basis in bases]) / eigenvalues, bases)
 
 
 def _spanned(shape: tuple[int, ...]) -> list[int]:

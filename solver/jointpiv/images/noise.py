@@ -48,15 +48,16 @@ class NoiseModel(NamedTuple):
         members = [rows[classes == k] for k in np.flatnonzero(np.bincount(classes) >= _FEWEST_PIXELS)]
         if not members:
             return cls(_LEAST_DARK, 0.0, 0.0, np.inf)
-        members = [own[:: 1 + len(own) // _MOST_PIXELS] for own in members]
-        m = np.array([light.ravel()[own].mean(dtype=float) for own in members])
-        squares = [residual.ravel()[own] ** 2 for own in members]
-        limits = [_OUTLYING * np.median(own) for own in squares]
+        members = [member[:: 1 + len(member) // _MOST_PIXELS] for member in members]
+        m = np.array([light.ravel()[member].mean(dtype=float) for member in members])
+        squares = [residual.ravel()[member] ** 2 for member in members]
+        limits = [_OUTLYING * np.median(square) for square in squares]
         capped = [
-            np.minimum(own, max(limit, _NO_PARTICLE**2)).mean() for own, limit in zip(squares, limits, strict=True)
+            np.minimum(square, max(limit, _NO_PARTICLE**2)).mean()
+            for square, limit in zip(squares, limits, strict=True)
         ]
         variances = np.maximum(capped, _LEAST_DARK, dtype=float)
-        weights = np.sqrt([min(len(own), _SUFFICIENT_PIXELS) for own in members]) / variances
+        weights = np.sqrt([min(len(member), _SUFFICIENT_PIXELS) for member in members]) / variances
         dark, shot, misfit = optimize.nnls(np.c_[m**0, m, m * m] * weights[:, None], variances * weights)[0]
         floor = np.sqrt(np.minimum(squares[0], limits[0]).mean())
         return cls(*map(float, (max(dark, variances[0] / 2), shot, misfit, floor)))

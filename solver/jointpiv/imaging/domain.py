@@ -28,6 +28,7 @@ _WIDEST_MARGIN = 0.5  # of the volume's thinnest side; ghosts grow with the dept
 _NARROWEST_MARGIN = 100.0  # voxels that are searched around even a small volume: a light sheet's usual thickness
 
 _OUTERMOST = 0.02  # share of the tracers beyond a face, which may be the ghosts among them
+_BEYOND_OUTERMOST = 1.5  # times the layer that those fill, which varies by chance
 
 
 def lit_domain(
@@ -89,5 +90,5 @@ def search_box(domain: Volume, points: np.ndarray, particle_spacing: float) -> V
 
     Its margin is wider than the layer that the outermost tracers fill, or the box would shrink in every round.
     """
-    layer = 1.5 * _OUTERMOST * tracers_box(domain, points, particle_spacing).size
+    layer = _BEYOND_OUTERMOST * _OUTERMOST * tracers_box(domain, points, particle_spacing).size
     return tracers_box(domain, points, np.maximum(layer, particle_spacing))

@@ -41,15 +41,15 @@ def with_haze_and_noise(observations: Observations, fit: Fit, finds_dirt: bool) 
 
     def refine(camera: int) -> float:
         views = slice(camera, None, observations.cameras)
-        own = left[views].copy()
+        residual = left[views].copy()
         recorded = fit.observations.images[views]
-        model = NoiseModel.fitted(local_light(recorded - own), own, flags[views] == VALID)
+        model = NoiseModel.fitted(local_light(recorded - residual), residual, flags[views] == VALID)
         light = local_light(recorded)
-        specks = local_light(own, passes=1) if finds_dirt and observations.exposures == 2 else light[:0]
+        specks = local_light(residual, passes=1) if finds_dirt and observations.exposures == 2 else light[:0]
         sums = np.zeros(2)
         for t, view in enumerate(range(len(images))[views]):
-            sums += _weigh(light[t], own[t], flags[view], before[view], specks, model, weights[view])
-            smooth = haze_of(own[t], light[t], observations.psf.sigma)
+            sums += _weigh(light[t], residual[t], flags[view], before[view], specks, model, weights[view])
+            smooth = haze_of(residual[t], light[t], observations.psf.sigma)
             _exchange_haze(observations.images[view], flags[view], before[view], smooth, images[view], haze[view])
         noise[views] = np.minimum(noise[views], model.floor)
         _log.debug("camera %d: %s", camera + 1, model)

@@ -56,7 +56,7 @@ def with_streaks(
         sharp = without_streaks(psf)
         parameters = sharp.parameters(sample.positions[rows, None], sample.view_gains[rows])[view]
         return np.array(
-            [_profile(sharp, each, particles[0], parameters, reaches[view]) for each in (sample.images[view], drawn)]
+            [_profile(sharp, image, particles[0], parameters, reaches[view]) for image in (sample.images[view], drawn)]
         )
 
     sums = np.stack(thread_map(of_view, range(len(moves))), axis=2) * counted  # (recorded or drawn, 2, views, m)

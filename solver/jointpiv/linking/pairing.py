@@ -40,9 +40,9 @@ def likeliest_pairing(
     two = (seeing.any(axis=1).sum(axis=1) == 2) & (seeing.all(axis=1).sum(axis=1) == 2)
     cameras = np.nonzero(seeing[two, 0])[1].reshape(-1, 2)
     for pair in np.unique(cameras, axis=0):
-        own = rows[two][(cameras == pair).all(axis=1)]
-        if len(own) >= _FEWEST:
-            particles = _Rivals(fit, own, pair, estimator).applied_to(particles)
+        of_pair = rows[two][(cameras == pair).all(axis=1)]
+        if len(of_pair) >= _FEWEST:
+            particles = _Rivals(fit, of_pair, pair, estimator).applied_to(particles)
     return particles
 
 

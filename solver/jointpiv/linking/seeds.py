@@ -40,7 +40,7 @@ def seed_links(first: np.ndarray, second: np.ndarray, reach: float) -> np.ndarra
     partners = partners[owners, ranks]
     groups = nearest_rows(first, first[starts], _NEIGHBOURS + 1)[1][owners]
     moved = first[groups] + (second[partners] - first[starts[owners]])[:, None]
-    residuals, hits = (each.reshape(groups.shape) for each in nearest_rows(second, moved.reshape(-1, 3), 1))
+    residuals, hits = (array.reshape(groups.shape) for array in nearest_rows(second, moved.reshape(-1, 3), 1))
     chances = -np.expm1(-densities[partners, None] * 4 / 3 * np.pi * np.maximum(residuals, _CLOSEST) ** 3)
     scores = -np.log(chances[:, 1:].copy()).sum(axis=1)
     order = np.lexsort((-scores, owners))

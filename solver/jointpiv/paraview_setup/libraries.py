@@ -27,7 +27,7 @@ def fetch_libraries(python: str, own: Mapping[str, str], site: Path, scratch: Pa
     """
     if tuple(map(int, own.get("numba", "0.0").split(".")[:2])) < _OLDEST_NUMBA:
         own = {name: version for name, version in own.items() if name not in _COMPILER}
-    needs = (each.partition(";") for each in importlib.metadata.requires("jointpiv") or ())
+    needs = (requirement.partition(";") for requirement in importlib.metadata.requires("jointpiv") or ())
     left_out = (*_SHELL_ONLY, *["tomli"] * (python != "3.10"))
     wanted = [need for need, _, marker in needs if "extra" not in marker and _name(need) not in left_out]
     wanted += [f"{name}=={version}" for name, version in own.items()]
@@ -51,7 +51,7 @@ def fetch_libraries(python: str, own: Mapping[str, str], site: Path, scratch: Pa
 
 def _is_to_be_had(python: str, name: str, own: Mapping[str, str], folder: Path) -> bool:
     folder.mkdir()
-    (pins := folder / "pins.txt").write_text("".join(f"{each}=={version}\n" for each, version in own.items()))
+    (pins := folder / "pins.txt").write_text("".join(f"{package}=={version}\n" for package, version in own.items()))
     try:
         _download(python, [name, "--constraint", str(pins)], folder)
     except JointPivError:

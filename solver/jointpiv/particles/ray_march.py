@@ -291,14 +291,14 @@ def _in_view(search: _Search, x: float, y: float, z: float, seeing: int) -> bool
 @inline
 def _follow_flow(search: _Search, points: np.ndarray, count: int) -> None:
     """Move the points of the exposure that is not marched in: q = p + u(p), or p = q - u(p) by two iterations."""
-    own = np.uint64(3 * search.exposure)
+    column = np.uint64(3 * search.exposure)
     other = np.uint64(3 - 3 * search.exposure)
     sign = np.float32(1 - 2 * search.exposure)
     for _ in range(1 + search.exposure):
         for n in span(0, count):
             moves = value_at(search.flow, points[0, n], points[1, n], points[2, n])
             for axis in span(0, 3):
-                points[other + axis, n] = points[own + axis, n] + sign * moves[axis]
+                points[other + axis, n] = points[column + axis, n] + sign * moves[axis]
 
 
 @inline

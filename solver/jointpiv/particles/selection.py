@@ -56,7 +56,7 @@ def ghost_probabilities(fit: Fit, clusters: Clusters, stride: int | None, residu
     The decoys came from one in `stride` peaks. They are judged alike, so those that pass show how many ghosts do.
     `residuals` (m,) is the square of each cluster's distance from the flow, over their median.
     """
-    passes = fit.significances[clusters.brightest] > SIGNIFICANT
+    passes = fit.are_significant[clusters.brightest]
     probabilities = np.where(passes, 0.0, 1.0)
     candidates = clusters.of_rows(passes)
     decoys = candidates.particles.decoys

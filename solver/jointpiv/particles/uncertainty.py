@@ -13,7 +13,6 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.coupling import flow_variances
 from jointpiv.energy.fit import Fit
@@ -37,11 +36,11 @@ def mean_square_errors(fit: Fit, clusters: Clusters, scatter: float | None) -> n
         by_particle = weights.transpose(1, 0, 2).reshape(len(rows), 2 * cameras, 1)
         return jacobians.swapaxes(1, 2) @ (by_particle * jacobians) + _UNKNOWN * np.eye(3)
 
-    hessians = [normal(each) for each in np.split(precisions, observations.exposures)]
+    hessians = [normal(of_exposure) for of_exposure in np.split(precisions, observations.exposures)]
     if scatter is not None and len(hessians) == 2:
         tie = flow_variances(scatter, fit.residual_rms[rows])[:, None, None] * np.eye(3)
-        hessians = [own + _inverse(_inverse(other) + tie) for own, other in (hessians, hessians[::-1])]
-    return np.stack([np.einsum("nii->n", _inverse(each)) for each in hessians], axis=1).astype(np.float32)
+        hessians = [hessian + _inverse(_inverse(other) + tie) for hessian, other in (hessians, hessians[::-1])]
+    return np.stack([np.einsum("nii->n", _inverse(hessian)) for hessian in hessians], axis=1).astype(np.float32)
 
 
 def _excess_noise(fit: Fit, rows: np.ndarray, norms: np.ndarray) -> float:
@@ -69,7 +68,7 @@ def _overlaps(fit: Fit, rows: np.ndarray) -> np.ndarray:
     """Return the (views, m) o: the sum over the other significant particles of <h_i, h_j> / (|h_i| |h_j|)."""
     psf = fit.observations.psf
     data = fit.data
-    significant = fit.significances > SIGNIFICANT
+    significant = fit.are_significant
 
     def of_view(view: int) -> np.ndarray:
         norms = psf.norms(data.parameters[view, None])[0, :, 0]

@@ -27,8 +27,9 @@ def first_psf(
     if not separations.any():
         return GaussianPsf.uniform(volume, np.tile(sigmas, (exposures, 1)))
     shapes = [
-        (gaussian_shape(own, step / 2) + gaussian_shape(own, -step / 2)) / (1 + np.exp(-np.sum((step / own) ** 2)))
-        for own, step in zip(sigmas, separations, strict=True)
+        (gaussian_shape(sigma, step / 2) + gaussian_shape(sigma, -step / 2))
+        / (1 + np.exp(-np.sum((step / sigma) ** 2)))
+        for sigma, step in zip(sigmas, separations, strict=True)
     ]
     return SplinePsf.uniform(volume, np.array(shapes), exposures, depth_axis)
 
@@ -56,7 +57,7 @@ def has_free_shape(psf: PointSpreadFunction) -> bool:
 
 def _fits_exactly(sample: CalibrationSample) -> bool:
     """Whether the whole residual is less than the misfit that would be worth a spline."""
-    left, light = (np.square(each[:, ::3]).sum(dtype=float) for each in (sample.residual, sample.images))
+    left, light = (np.square(images[:, ::3]).sum(dtype=float) for images in (sample.residual, sample.images))
     return bool(left < _WORTH_A_SPLINE**2 * light)
 
 

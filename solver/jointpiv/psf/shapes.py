@@ -49,7 +49,7 @@ def shape_norms(shapes: np.ndarray, weights: np.ndarray | None = None) -> np.nda
     flat = shapes.reshape(len(shapes), -1)
     pairs = ((_GRAM, _GRAM), (_GRAM, _STIFFNESS), (_STIFFNESS, _GRAM))
     products = ((down @ shapes @ across).reshape(flat.shape) @ flat.T for down, across in pairs)
-    square, by_x, by_y = ((weights @ each * weights).sum(axis=1) for each in products)
+    square, by_x, by_y = ((weights @ product * weights).sum(axis=1) for product in products)
     return np.stack([square, by_x / square, by_y / square], axis=-1)
 
 
@@ -69,7 +69,7 @@ def denoised(estimates: np.ndarray, errors: np.ndarray, before: np.ndarray) -> n
     `errors` is a draw of their noise, which is alike in all k. A lens passes few frequencies, and most knots are dark,
     so little noise is left. Beyond the band limit, they stay as they were `before`.
     """
-    spectra, spectral_errors = (fft.dctn(each, axes=(1, 2), norm="ortho") for each in (estimates, errors))
+    spectra, spectral_errors = (fft.dctn(values, axes=(1, 2), norm="ortho") for values in (estimates, errors))
     gains = _PASSED * _wiener_gains(spectra, np.mean(spectral_errors**2, axis=0, keepdims=True))
     beyond = (1 - _PASSED) * fft.dctn(before, axes=(1, 2), norm="ortho")
     estimates = fft.idctn(gains * spectra + beyond, axes=(1, 2), norm="ortho")
@@ -78,5 +78,7 @@ def denoised(estimates: np.ndarray, errors: np.ndarray, before: np.ndarray) -> n
 
 
 def _wiener_gains(values: np.ndarray, noise_powers: np.ndarray) -> np.ndarray:
-    power, noise = (ndimage.gaussian_filter(each, (0, _NEIGHBOURS, _NEIGHBOURS)) for each in (values**2, noise_powers))
+    power, noise = (
+        ndimage.gaussian_filter(squares, (0, _NEIGHBOURS, _NEIGHBOURS)) for squares in (values**2, noise_powers)
+    )
     return np.maximum(1 - _ABOVE_NOISE * noise / np.maximum(power, 1e-30), 0)

@@ -167,11 +167,11 @@ class SplinePsf(PointSpreadFunction):
             size = sizes[camera]
             nodes = slice(starts[camera], starts[camera + 1])
             terms = monomials((np.indices(tuple(size)).reshape(3, -1).T + 0.5) * 2 / size - 1, self.exponents)
-            own = shape_norms(self.shapes[camera], terms)
+            at_nodes = shape_norms(self.shapes[camera], terms)
             fixed = shape_norms(self.shapes[camera, :1])[0, 0]
-            scaled = (terms * np.sqrt(fixed / own[:, :1])).astype(np.float32)
+            scaled = (terms * np.sqrt(fixed / at_nodes[:, :1])).astype(np.float32)
             np.matmul(scaled, basis[camera].reshape(len(self.exponents), -1), out=tables[nodes].reshape(len(terms), -1))
-            norms[nodes] = own
+            norms[nodes] = at_nodes
             norms[nodes, 0] = fixed
 
         thread_map(tabulate, range(len(sizes)))
@@ -185,7 +185,7 @@ class SplinePsf(PointSpreadFunction):
         local = np.indices((side,) * 3).reshape(3, -1).T * 2 / (side - 1) - 1
         terms = monomials(local, self.exponents).reshape(side, side, side, -1)
         steps = [np.diff(terms, axis=axis).reshape(-1, len(shapes)) for axis in range(3)]
-        changes = (side - 1) * np.sqrt([np.abs(np.sum(each @ products * each, axis=1)).mean() for each in steps])
+        changes = (side - 1) * np.sqrt([np.abs(np.sum(step @ products * step, axis=1)).mean() for step in steps])
         per_node = _NODE_CHANGE
         while np.prod(size := 1 + changes // per_node) > _MOST_NODES:
             per_node *= 1.1

@@ -48,7 +48,7 @@ def stacked(
     Each stamp is multiplied by its (n,) scale, and then clipped to +-`limit`.
     """
     tables = aligned_zeros((weights.shape[1], _ROWS, 2, WIDE))
-    arrays = (np.ascontiguousarray(each, np.float32) for each in (image, centres, scales, weights))
+    arrays = (np.ascontiguousarray(array, np.float32) for array in (image, centres, scales, weights))
     _stack(*arrays, np.float32(limit), tables)
     padded = tables.swapaxes(2, 3).reshape(-1, _ROWS, _ROW)
     return padded[:, _MARGIN : _MARGIN + KNOTS, _MARGIN : _MARGIN + KNOTS].astype(float)
@@ -90,9 +90,9 @@ def _knots(tables: np.ndarray, at: int) -> tuple[Real, Real]:
 
 
 @inline
-def _plus_products(sums: Four, own: Real, before: Real, knots: tuple[Real, Real]) -> Four:
+def _plus_products(sums: Four, pixels: Real, before: Real, knots: tuple[Real, Real]) -> Four:
     even, odd = knots
-    return sums[0] + own * even, sums[1] + own * odd, sums[2] + before * even, sums[3] + before * odd
+    return sums[0] + pixels * even, sums[1] + pixels * odd, sums[2] + before * even, sums[3] + before * odd
 
 
 @inline
@@ -154,12 +154,12 @@ def correlate_splines(
         below = above
         knots = _knots(tables, first)
         for j in range(_STAMP):
-            own = load_wide(image, (top + j) * width + left)
-            before = previous_lanes(own)
-            above = _plus_products(above, own, before, knots)
-            middle = _plus_products(middle, own, before, _knots(tables, first + (2 * j + 1) * _ROW))
+            pixels = load_wide(image, (top + j) * width + left)
+            before = previous_lanes(pixels)
+            above = _plus_products(above, pixels, before, knots)
+            middle = _plus_products(middle, pixels, before, _knots(tables, first + (2 * j + 1) * _ROW))
             knots = _knots(tables, first + (2 * j + 2) * _ROW)
-            below = _plus_products(below, own, before, knots)
+            below = _plus_products(below, pixels, before, knots)
         weights = _by_lane(odd_column, across)
         lines = (_across(above, weights), _across(middle, weights), _across(below, weights))
         weights = _by_lane(odd_column, across_slopes)
@@ -187,9 +187,9 @@ def _stack(
             store(line, 0, load_wide(image, (top + j) * image.shape[1] + left) * scales[n])
             for i in span(0, _STAMP):
                 line[i] = min(max(line[i], -limit), limit)
-            own = load_wide(line, 0)
-            even = own * a + previous_lanes(own) * c
-            odd = own * b + previous_lanes(own) * d
+            pixels = load_wide(line, 0)
+            even = pixels * a + previous_lanes(pixels) * c
+            odd = pixels * b + previous_lanes(pixels) * d
             for row in range(3):
                 at = (2 * j + odd_row + row) * _ROW
                 store(table, at, load_wide(table, at) + even * down[row])

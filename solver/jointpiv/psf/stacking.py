@@ -48,11 +48,11 @@ def improved_shapes(shapes: np.ndarray, terms: np.ndarray, sample: CalibrationSa
     by_half = np.c_[independent * odd, independent * (1 - odd)]
 
     sums = np.zeros((2 * len(shapes), *RADII.shape))
-    for view, own in zip(views, weights, strict=True):
+    for view, weight in zip(views, weights, strict=True):
         scales = 1 / (sample.intensities[some] * sample.parameters[view, some, 0])
         # Without its haze, the residual would hide the shape's wings, which the haze takes up.
         residual = sample.residual[view] if sample.haze is None else sample.residual[view] + sample.haze[view]
-        sums += stacked(residual, sample.centres[view, some], scales, _LARGEST_ERROR, by_half * own[:, None])
+        sums += stacked(residual, sample.centres[view, some], scales, _LARGEST_ERROR, by_half * weight[:, None])
     first, second = np.split(from_orthonormal(sums), 2)
 
     current = np.tensordot(root.T, orthonormal(shapes), 1)
@@ -95,7 +95,7 @@ def _centred(shapes: np.ndarray) -> np.ndarray:
     and all particles with it.
     """
     centroid = np.array(ndimage.center_of_mass(shapes[0] ** 2)) - len(OFFSETS) // 2
-    return np.array([ndimage.shift(each, -centroid) for each in shapes])
+    return np.array([ndimage.shift(shape, -centroid) for shape in shapes])
 
 
 def _steady_centroid(shapes: np.ndarray) -> np.ndarray:

@@ -60,9 +60,9 @@ class StreakedPsf(PointSpreadFunction):
         lengths = np.linalg.norm(streaks, axis=2)
         streaks *= (USUAL_REACH / np.maximum(lengths, USUAL_REACH))[..., None]
         gains = self._shares(np.minimum(lengths, USUAL_REACH))[0].mean(axis=0) ** -0.5
-        own = np.dstack([streaks, np.broadcast_to(gains, lengths.shape)])
+        by_camera = np.dstack([streaks, np.broadcast_to(gains, lengths.shape)])
         sharp = self.sharp.parameters(positions, view_gains)
-        return np.dstack([sharp, np.tile(own, (len(sharp) // len(own), 1, 1))]).astype(np.float32)
+        return np.dstack([sharp, np.tile(by_camera, (len(sharp) // len(by_camera), 1, 1))]).astype(np.float32)
 
     def norms(self, parameters: np.ndarray) -> np.ndarray:
         norms = self.sharp.norms(np.ascontiguousarray(parameters[..., :-3]))

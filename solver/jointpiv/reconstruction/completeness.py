@@ -103,9 +103,9 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
         new += proposals[nearest(proposals.first_positions, probes.first_positions, _AROUND) >= 0]
     alone = replace(observations, images=residual)
     for _ in range(2):  # the first run lets the proposals of one probe meet, and the second fits what they merge into
-        own = descend(alone, distinct(new), coupling, sparsity, SETTLING.iterations, fit.mean_squares)
-        new = pruned(own.particles, own.image_noise, alone, SETTLING.merging)
-    del alone, own, residual  # each is as large as the images
+        fitted = descend(alone, distinct(new), coupling, sparsity, SETTLING.iterations, fit.mean_squares)
+        new = pruned(fitted.particles, fitted.image_noise, alone, SETTLING.merging)
+    del alone, fitted, residual  # each is as large as the images
     light += observations.images
     shown = replace(observations, images=light)
     whole = descend(shown, fit.particles + new, coupling, sparsity, _STEPS, fit.mean_squares)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jointpiv.cameras.handedness import is_mirrored
+from jointpiv.cameras.camera import is_mirrored
 from jointpiv.cameras.rig import Rig
 from jointpiv.errors import InputError
 from jointpiv.images.binning import binned

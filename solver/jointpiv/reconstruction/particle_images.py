@@ -92,14 +92,14 @@ class ParticleImages(NamedTuple):
         unexplained, moving = zip(*thread_map(of_camera, range(len(self.pixels))), strict=True)
         if _share(moving) > _NEGLIGIBLE:
             marked = with_masks_marked(residual, observations.flags[: observations.cameras])
-            for k, own in enumerate(moving):
-                own[own] = ~self._lie_beside(marked, fit.observations.first_rig, k, own)
+            for k, left_over in enumerate(moving):
+                left_over[left_over] = ~self._lie_beside(marked, fit.observations.first_rig, k, left_over)
         return _share(unexplained), _share(moving)
 
     def _lie_beside(self, residual: np.ndarray, cameras: rig.Rig, k: int, chosen: np.ndarray) -> np.ndarray:
         """For some of camera k's peaks: whether the other cameras' `residual` shows them only outside the volume."""
         observations = self.observations
-        rows, columns = (each[chosen] for each in self.pixels[k])
+        rows, columns = (indices[chosen] for indices in self.pixels[k])
         peaks = np.c_[columns, rows, residual[k, rows, columns]].astype(np.float32)
         floor = max(CLEAR_PEAK / 2 * float(observations.noise.max()), FAINTEST_TRACER / 2)
         inside, around = (

@@ -66,7 +66,7 @@ class Round(NamedTuple):
 def next_for_pair(rounds: Sequence[Round], cameras: int, pyramid_levels: int) -> Phase:
     """Return the phase that follows some rounds of a solve that began without any known particle."""
     last = rounds[-1]
-    spent = sum(each.phase is last.phase for each in rounds)
+    spent = sum(past.phase is last.phase for past in rounds)
     if last.phase is Phase.SETTLING:
         return Phase.POLISHING if _has_settled(rounds, spent) else Phase.SETTLING
     if last.phase is Phase.LEARNING:

@@ -68,7 +68,7 @@ def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessme
     report = Report(
         explained=max(1 - solution.unexplained, 0.0),
         chosen={"blob_size": round(fit.observations.psf.sigma * binning, 6)},
-        energies=[each.unexplained for each in solution.rounds],
+        energies=[past.unexplained for past in solution.rounds],
         disparity=(binning * before, binning * after),
         warnings=remarks + verdict.view_remarks(problem.seen_share),
         iterations=[(number, step.energy.data, step.particles) for number, step in solution.history],

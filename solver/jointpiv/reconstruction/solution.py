@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.energy.fit import Fit, Step
 from jointpiv.particles.clusters import Clusters
 from jointpiv.particles.decoys import ghost_share
@@ -26,6 +25,7 @@ class Solution:
     fit: Fit
     clusters: Clusters
     accepted: np.ndarray
+    tracers: Clusters
     correction: CameraCorrection
     rounds: list[Round]
     out_of_rounds: bool
@@ -39,8 +39,8 @@ class Solution:
     def of(cls, state: State, out_of_rounds: bool) -> Solution:
         """Take what the results need from the loop's last state, so that the rest can be freed."""
         return cls(
-            state.fit, state.clusters, state.accepted, state.correction, state.rounds, out_of_rounds, state.unexplained,
-            state.history, state.start.decoy_stride, state.flow, state.cluster_radius,
+            state.fit, state.clusters, state.accepted, state.tracers, state.correction, state.rounds, out_of_rounds,
+            state.unexplained, state.history, state.start.decoy_stride, state.flow, state.cluster_radius,
         )  # fmt: skip
 
     @property
@@ -49,13 +49,8 @@ class Solution:
         return None if self.flow is None else self.flow.estimator.scatter
 
     @property
-    def tracers(self) -> Clusters:
-        """The accepted clusters that are no decoys."""
-        return self.clusters.of_rows(self.accepted & ~self.clusters.particles.decoys)
-
-    @property
     def candidates_ghost_share(self) -> float:
         """The share of ghosts among all significant particles, accepted or not."""
-        significant = self.fit.significances[self.clusters.brightest] > SIGNIFICANT
+        significant = self.fit.are_significant[self.clusters.brightest]
         real, decoys = np.bincount(self.clusters.particles.decoys[significant], minlength=2)
         return ghost_share(real, decoys, self.decoy_stride or 1)

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from jointpiv import limits
-from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.energy import descent, residual
 from jointpiv.energy.fit import Step
 from jointpiv.energy.state import ParticleState
@@ -86,11 +85,13 @@ def set_width(state: State, plan: Plan) -> None:
 def measure_clusters(state: State, _: Plan) -> None:
     """Find the distance within which particles are parts of one, and join them by it."""
     fit = state.fit
-    parts = fit.particles[(fit.significances > SIGNIFICANT) & ~fit.particles.decoys]
+    parts = fit.particles[fit.are_significant & ~fit.particles.decoys]
     # The first guess counts only clear peaks, which in dim images are few of the particles.
     spacing = min(state.start.particle_spacing, mean_spacing(len(parts), state.observations.domain))
-    state.cluster_radius = cluster_radius(spacing, parts.first_positions)
-    state.clusters = find_clusters(fit.particles, state.cluster_radius)
+    radius = cluster_radius(spacing, parts.first_positions)
+    if radius != state.cluster_radius:
+        state.cluster_radius = radius
+        state.clusters = find_clusters(fit.particles, radius)
 
 
 def accept_bright(state: State, _: Plan) -> None:
@@ -221,8 +222,7 @@ def _are_bright(state: State) -> np.ndarray:
 
 
 def _are_significant(state: State) -> np.ndarray:
-    significant = state.fit.significances[state.clusters.brightest] > SIGNIFICANT
-    return significant & ~state.clusters.particles.decoys
+    return state.fit.are_significant[state.clusters.brightest] & ~state.clusters.particles.decoys
 
 
 def _proposals(state: State, plan: Plan) -> ParticleState:

@@ -98,7 +98,7 @@ class GhostCount(NamedTuple):
         per_decoy = _PER_DECOY if amid_ghosts else 1.0
         if solution.rounds[-1].overcrowded:
             per_decoy = 2 * _PER_DECOY
-        elif any(each.overcrowded for each in solution.rounds):
+        elif any(past.overcrowded for past in solution.rounds):
             per_decoy = max(per_decoy, _PER_DECOY_THINNED)
         least = min(_WRONG_PER_RIVAL * images.rivals * images.density, 1.0) if two else 0.0
         return cls(solution.decoy_stride or 1, per_decoy, least)
@@ -231,7 +231,7 @@ def with_missed(report: Report, share: float, cause: str) -> Report:
     remarks = [f"About {share:.0%} of the particles were not found. {cause}"] * (
         share > MANY_MISSED and report.reliable
     )
-    others = [each for each in report.warnings if not (remarks and each == cause)]
+    others = [warning for warning in report.warnings if not (remarks and warning == cause)]
     return replace(report, missed_share=share, warnings=remarks + others)
 
 

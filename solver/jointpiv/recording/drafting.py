@@ -97,12 +97,16 @@ def _other_tools(folder: Path, cameras: int) -> Experiment | None:
 def _alternates(listings: list[Listing]) -> bool:
     """Whether each second step between the first images is longer than those beside it, over all cameras' tiles."""
     with suppress(InputError):
-        images = [[Bands.of(image.read()) for image in each.images[:_IMAGES_TO_COMPARE]] for each in listings]
+        images = [[Bands.of(image.read()) for image in listing.images[:_IMAGES_TO_COMPARE]] for listing in listings]
         count = min(map(len, images), default=0)
-        if count < 4 or listings[0].exposures > 1 or any(len({b.details[0].shape for b in own}) > 1 for own in images):
+        if (
+            count < 4
+            or listings[0].exposures > 1
+            or any(len({b.details[0].shape for b in image}) > 1 for image in images)
+        ):
             return False
-        scales = min(len(own[0].details) for own in images)
-        steps = [np.hstack([change(own[n], own[n + 1])[:scales] for own in images]) for n in range(count - 1)]
+        scales = min(len(image[0].details) for image in images)
+        steps = [np.hstack([change(image[n], image[n + 1])[:scales] for image in images]) for n in range(count - 1)]
         longer = [exceeds(steps[n], steps[m], _LONGER) for n in range(1, count - 2, 2) for m in (n - 1, n + 1)]
         return bool(np.all(longer, axis=0).any())
     return False

@@ -35,12 +35,12 @@ def film_timing(paths: Sequence[Path]) -> FilmTiming | None:
     clocks = []
     with suppress(InputError):  # a damaged file is reported when its pair is read
         clocks = [film_clock(path) for path in paths] if len(paths) <= _MOST_PARTS and film_clock(paths[0]) else []
-    parts = [each for each in clocks if each]
+    parts = [clock for clock in clocks if clock]
     if not parts or len(parts) < len(paths):
         return None
-    numbers = [each.numbers for each in parts if each.numbers is not None]
+    numbers = [part.numbers for part in parts if part.numbers is not None]
     counted = whole_steps(np.diff(np.concatenate(numbers))) if len(numbers) == len(parts) else None
-    times = [each.times for each in parts if each.times is not None]
+    times = [part.times for part in parts if part.times is not None]
     timed = whole_steps(np.concatenate(list(map(np.diff, times)))) if len(times) == len(parts) else None
     if timed is None:
         return counted and FilmTiming(counted[0], (Decimal(int(numbers[0][0])), counted[1]), None)
@@ -66,8 +66,8 @@ def check_periods(periods: Sequence[float | None], dt: float, unit: str = "") ->
             f"the films differ in their frames a second: {listing}. Give films of one frame rate. {OVERRULE}"
         )
     period = float(np.median(list(known.values())))
-    seconds = [TIMES[each] for each in ([unit] if unit else _USUAL_UNITS)]
-    if (unit or dt != 1) and not any(abs(dt * each / period - 1) < _SAME_STEP for each in seconds):
+    seconds = [TIMES[name] for name in ([unit] if unit else _USUAL_UNITS)]
+    if (unit or dt != 1) and not any(abs(dt * second / period - 1) < _SAME_STEP for second in seconds):
         right = period / seconds[0]
         raise InputError(
             f"dt is {dt:g}, but the films have {1 / period:.6g} frames a second. Set dt = {right:.6g} or, if the "

@@ -90,7 +90,7 @@ def _camera_series(names: list[str]) -> list[Series]:
             chosen = {pattern: members for pattern, members in groups.items() if fewest <= len(members) <= size}
             if limits.FEWEST_CAMERAS <= len(chosen) <= limits.MOST_CAMERAS:
                 named = all(re.search(r"c(am(era)?)?[ _-]?\d", pattern, re.IGNORECASE) for pattern in chosen)
-                counts = all(len({_DIGITS.sub("", name) for name in each}) < len(each) for each in chosen.values())
+                counts = all(len({_DIGITS.sub("", name) for name in names}) < len(names) for names in chosen.values())
                 merit = (sum(map(len, chosen.values())), counts, size > 1, named, len(chosen) >= limits.SURE_CAMERAS)
                 options.append((merit, [(pattern, members[0]) for pattern, members in chosen.items()]))
     return max(options, key=lambda option: option[0])[1] if options else []

@@ -57,10 +57,10 @@ class Footage:
         for image in np.unique(np.linspace(0, len(self.images) - 1, _MOST_FOR_BACKGROUND).round().astype(int)):
             with suppress(InputError):  # it is reported when its own pair is read
                 samples.append(self.read(image))
-        samples = [each for each in samples if each.min() < each.max()]
+        samples = [sample for sample in samples if sample.min() < sample.max()]
         if len(samples) < _FEWEST_FOR_BACKGROUND:
             return None
-        contrasts = np.array([Bands.of(each, self._window).contrast for each in samples])
+        contrasts = np.array([Bands.of(sample, self._window).contrast for sample in samples])
         self._usual_contrast = float(np.quantile(contrasts, 0.7, method="lower"))
         lit = np.stack(samples)[contrasts >= _UNLIT * self._usual_contrast]
         return StaticBackground.of(lit, self._window) if len(lit) >= _FEWEST_FOR_BACKGROUND else None

@@ -57,8 +57,8 @@ class Listing:
 
 def on_one_scale(listings: Sequence[Listing]) -> list[Listing] | None:
     """The listings by the finest step of their numbers, as one that has lost files may show a coarser one."""
-    finest = min(each.numbering[1] if each.numbering else 1 for each in listings)
-    scaled = [found for each in listings if (found := each.by_steps_of(finest))]
+    finest = min(listing.numbering[1] if listing.numbering else 1 for listing in listings)
+    scaled = [found for listing in listings if (found := listing.by_steps_of(finest))]
     return scaled if len(scaled) == len(listings) else None
 
 
@@ -74,11 +74,11 @@ def list_images(files: CameraFiles, sequence: str, sharing: tuple[int, int] = (0
         limits.refuse_above(sum(map(len, pages)), limits.MOST_FRAMES, "frames", "Narrow the pattern.")
         images = [
             ImageRef(path, page, half, files.region)
-            for path, own in zip(paths, pages, strict=True)
-            for page in own
+            for path, of_file in zip(paths, pages, strict=True)
+            for page in of_file
             for half in halves
         ]
-        listing = _numbered(paths, images, {len(own) * len(halves) for own in pages})
+        listing = _numbered(paths, images, {len(page) * len(halves) for page in pages})
         timing = film_timing(paths) if by_clock and not (listing.numbering or files.pages) else None
         if timing is None or len(timing.moments) != len(images):
             return listing
@@ -122,7 +122,7 @@ def _interleaved(firsts: Listing, seconds: Listing, by_numbers: bool = False) ->
     one = firsts.numbering
     alike = np.array_equal(firsts.moments, seconds.moments)
     scaled = on_one_scale([firsts, seconds]) or []
-    starts = [each.numbering for each in scaled if each.numbering]
+    starts = [listing.numbering for listing in scaled if listing.numbering]
     # B may count on from A, and so be half a step later.
     later = math.floor(float(starts[1][0] - starts[0][0]) / starts[0][1] + 0.25) if starts else 0
     if starts and abs(later) <= max(map(len, shots)) / 2 and (by_numbers or not alike):
@@ -175,7 +175,7 @@ def _grouped(listing: Listing, exposures: int) -> Listing:
     moments = listing.moments
     jumps = np.flatnonzero(np.diff(moments) > 1) + 1
     if len(jumps) and moments[0] == 0 and not (np.r_[jumps, len(moments)] % exposures).any():
-        found = steps_of([Decimal(int(each)) for each in moments[::exposures]])
+        found = steps_of([Decimal(int(moment)) for moment in moments[::exposures]])
         shots = found[0] if found else np.arange(len(moments) // exposures)
         regular = (shots[:, None] * exposures + np.arange(exposures)).ravel()
         if (moments[::exposures] % exposures).any() or len(jumps) == len(shots) - 1 > 1:

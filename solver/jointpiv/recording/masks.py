@@ -8,7 +8,8 @@ import numpy as np
 
 from jointpiv.cameras.coverage import in_image
 from jointpiv.errors import InputError
-from jointpiv.images.formats import count_pages, embedded_mask, image_format, is_white_zero, jpeg
+from jointpiv.images.formats import count_pages, embedded_mask, image_format, is_white_zero
+from jointpiv.images.formats.pictures import JPEG
 from jointpiv.recording.experiment import CameraFiles
 from jointpiv.recording.listing import Listing
 from jointpiv.recording.numbering import exposures_of
@@ -65,7 +66,7 @@ class Masks:
 
     def _read_anew(self, file: ImageRef) -> np.ndarray:
         values = layer_of(file, self._shape, "mask")
-        return values > (values.max() / 2 if image_format(file.path) is jpeg else 0)  # JPEG's black is not quite 0
+        return values > (values.max() / 2 if image_format(file.path) is JPEG else 0)  # JPEG's black is not quite 0
 
     def _check_polarity(self, pixels: np.ndarray) -> None:
         first = self._masks[0]

@@ -55,7 +55,7 @@ def steps_of(numbers: Sequence[Decimal] | None) -> tuple[np.ndarray, float] | No
 
 
 def whole_steps(differences: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """Count n numbers in whole steps, from the (n - 1,) differences of n numbers."""
+    """Return the (n,) whole steps from the first of n numbers, given their (n - 1,) differences."""
     if not len(differences) or differences.min() <= 0:
         return None
     shortest = differences < (1 + 2 * _JITTER) * differences.min()

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jointpiv.cameras.camera import is_mirrored
 from jointpiv.cameras.coverage import footprint
 from jointpiv.cameras.fitting import Calibration
 from jointpiv.cameras.framing import CROPPED_OR_BINNED, Framing
-from jointpiv.cameras.handedness import is_mirrored
 from jointpiv.errors import InputError
 from jointpiv.recording.changes import Bands, correlations
 from jointpiv.recording.sequence import ImageRef
@@ -47,7 +47,7 @@ def refuse_shared_views(views: Sequence[View], volume: Volume) -> None:
     for (a, one), (b, other) in itertools.combinations(enumerate(views, 1), 2):
         if one.first == other.first:
             boxes = np.array(
-                [[each.min(axis=0), each.max(axis=0)] for each in (one.outline(volume), other.outline(volume))]
+                [[outline.min(axis=0), outline.max(axis=0)] for outline in (one.outline(volume), other.outline(volume))]
             )
             boxes = boxes.clip(0, one.size)
             common = (boxes[:, 1].min(axis=0) - boxes[:, 0].max(axis=0)).clip(0).prod()
@@ -66,7 +66,7 @@ def refuse_stacked(views: Sequence[View], volume: Volume) -> None:
         if odd or np.mean(outline[:, 1] < half) < 0.9:  # the volume's corners may leave the image
             return
         window = footprint(outline, (half, view.size[0]))
-        upper, lower = (Bands.of(each, window) for each in np.split(view.pixels, 2))
+        upper, lower = (Bands.of(half, window) for half in np.split(view.pixels, 2))
         if correlations(upper, lower)[:_FINE].max() < _SAME_SCENE:
             return
     raise InputError(
@@ -88,15 +88,15 @@ def crop_warnings(views: Sequence[View], volume: Volume) -> list[str]:
         warning = f"the volume reaches beyond the images to the right or below, and nowhere else. {CROPPED_OR_BINNED}"
         return [warning] * (sum(outside) == len(views))
     pixels = {k: _as_calibrated(view) for k, view in marked.items() if not view.framing.changes_size}
-    if pixels and all(_counts_from_elsewhere(each, marked[k]) for k, each in pixels.items()):
+    if pixels and all(_counts_from_elsewhere(of_camera, marked[k]) for k, of_camera in pixels.items()):
         raise InputError(
             "many markers have negative pixels, so these do not count from the image's top left corner. Give each "
             "camera that corner's pixel as 'crop_offset' or, with flip_y = true for a y that counts upward, the "
             "bottom left corner's."
         )
-    if any(each.min() < -_RIM for each in pixels.values()):
+    if any(pixel.min() < -_RIM for pixel in pixels.values()):
         return []
-    cropped = [k for k, each in pixels.items() if _beyond(each, marked[k])]
+    cropped = [k for k, of_camera in pixels.items() if _beyond(of_camera, marked[k])]
     if not cropped:
         return []
     view = marked[cropped[0]]

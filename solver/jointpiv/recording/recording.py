@@ -85,7 +85,7 @@ class Recording:
                 with error_context(f"camera {k + 1}"):
                     self._masks.append(Masks(experiment.cameras[k], listings[k], shape, view.outline(self.volume)))
                 self.warnings += [
-                    f"camera {k + 1}: {each}" for each in (*view.calibration.warnings, *self._masks[k].warnings)
+                    f"camera {k + 1}: {warning}" for warning in (*view.calibration.warnings, *self._masks[k].warnings)
                 ]
 
     def __len__(self) -> int:
@@ -111,8 +111,8 @@ class Recording:
 
     def check_files(self) -> None:
         """Look for missing or cut-off images without reading them all."""
-        for own in self._footage:
-            own.check_files()
+        for footage in self._footage:
+            footage.check_files()
 
     def _list(self, camera: int) -> Listing:
         cameras = self._experiment.cameras
@@ -132,7 +132,7 @@ class Recording:
             box = Volume(markers[:, :3].min(axis=0), markers[:, :3].max(axis=0))
         axes = axes.mirrored() if placement.are_mirrored(views, box) else axes
         views = [self._view(k, axes.box_around(self.volume)) for k in cameras]
-        return [each._replace(calibration=axes.applied_to(each.calibration)) for each in views], axes
+        return [view._replace(calibration=axes.applied_to(view.calibration)) for view in views], axes
 
     def _view(self, camera: int, volume: Volume) -> placement.View:
         files = self._experiment.cameras[camera]
@@ -150,7 +150,7 @@ class Recording:
     def _check(self, views: list[placement.View]) -> None:
         placement.refuse_shared_views(views, self.volume)
         self.warnings += placement.crop_warnings(views, self.volume)
-        seen_share([each.camera for each in self.calibrations], self._shapes, self.volume)
+        seen_share([calibration.camera for calibration in self.calibrations], self._shapes, self.volume)
         if self._experiment.sequence == "auto" and self._timeline.series:
             placement.refuse_stacked(views, self.volume)
 
@@ -186,8 +186,8 @@ class Recording:
                 f"{self.path}: camera {lacking[0] + 1}: {between}, which other cameras have. Restore them."
             )
         frames = Frames(
-            [np.stack([own.read(n) for n in numbers]) for own in self._footage],
-            [each.camera for each in self.calibrations],
+            [np.stack([footage.read(n) for n in numbers]) for footage in self._footage],
+            [calibration.camera for calibration in self.calibrations],
             self.volume,
             dt,
             backgrounds=self._backgrounds,
@@ -211,12 +211,12 @@ class Recording:
         return np.all(masks, axis=0) if masks else None
 
     def _refuse_unlit(self, frames: Frames, numbers: tuple[int, ...]) -> None:
-        for k, (own, images) in enumerate(zip(self._footage, frames.images, strict=True)):
+        for k, (footage, images) in enumerate(zip(self._footage, frames.images, strict=True)):
             for exposure, (number, pixels) in enumerate(zip(numbers, images, strict=True)):
-                if own.is_dim(number, pixels) and not survey.shows_particles(frames.exposure(exposure), k):
+                if footage.is_dim(number, pixels) and not survey.shows_particles(frames.exposure(exposure), k):
                     raise InputError(
-                        f"camera {k + 1}'s image {own.images[number]} is unlit: it shows no particles, though others "
-                        "do. Check the trigger of the light."
+                        f"camera {k + 1}'s image {footage.images[number]} is unlit: it shows no particles, though "
+                        "others do. Check the trigger of the light."
                     )
 
     def _refuse_mistimed(self, frames: Frames, numbers: tuple[int, ...]) -> None:
@@ -233,10 +233,12 @@ class Recording:
         statics = thread_map(
             lambda k: None if cameras[k].background else self._footage[k].static(), range(len(cameras))
         )
-        estimated = backgrounds_of(statics, [each.camera for each in self.calibrations], self.volume)
+        estimated = backgrounds_of(statics, [calibration.camera for calibration in self.calibrations], self.volume)
         return [
-            layer_of(ImageRef(files.background, region=files.region), shape, "background") if files.background else own
-            for files, shape, own in zip(cameras, self._shapes, estimated, strict=True)
+            layer_of(ImageRef(files.background, region=files.region), shape, "background")
+            if files.background
+            else measured
+            for files, shape, measured in zip(cameras, self._shapes, estimated, strict=True)
         ]
 
 
@@ -260,13 +262,13 @@ def sources_of(recording: Recording, pair: int) -> PairSources:
     for own, mask, files in zip(recording._footage, recording._masks, recording._experiment.cameras, strict=True):
         masks += [mask.file_of(own.positions[n]) for n in numbers]
         masks.append(ImageRef(files.background, region=files.region) if files.background else None)
-    return PairSources([own.images[n] for own in recording._footage for n in numbers], masks, dt)
+    return PairSources([footage.images[n] for footage in recording._footage for n in numbers], masks, dt)
 
 
 def declarations(recording: Recording) -> list[object]:
     """Return, as JSON values, the keys that decide what a recording's images mean and that their pixels do not show."""
     experiment = recording._experiment
-    return [recording._timeline.series, experiment.check_timing, [each.invert_mask for each in experiment.cameras]]
+    return [recording._timeline.series, experiment.check_timing, [camera.invert_mask for camera in experiment.cameras]]
 
 
 def axes_of(recording: Recording) -> Axes | None:

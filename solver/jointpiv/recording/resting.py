@@ -56,7 +56,7 @@ class StaticBackground(NamedTuple):
         """From (frames, rows, columns) grey values. Spots are counted in the `window`."""
         static = static_background(images)
         sign = -1 if estimates.is_dark_on_bright(images[0] - images.mean(axis=0, dtype=np.float32)) else 1
-        first, level = (sign * np.nan_to_num(each.astype(np.float32)) for each in (images[0], static))
+        first, level = (sign * np.nan_to_num(image.astype(np.float32)) for image in (images[0], static))
         floor = _SPOT_SIGNIFICANCE * estimates.dark_noise(first[window], np.ones(first[window].shape, bool))
         sigma = float(estimates.particle_sigmas((first - level)[window]).mean())
         excess = level - smooth_background(level[None], sigma)
@@ -76,10 +76,10 @@ def _creep(images: np.ndarray, level: np.ndarray, rows: np.ndarray, columns: np.
     A spot's place shows in its product with its own slope, which flickering light does not change. What all spots have
     in common is the camera's own motion.
     """
-    down, across = (each.ravel() for each in np.indices((3, 3)) - 1)
+    down, across = (offsets.ravel() for offsets in np.indices((3, 3)) - 1)
     rows, columns = (
-        np.clip(own[:_MOST_SPOTS], 2, size - 3)[:, None] + steps
-        for own, size, steps in zip((rows, columns), level.shape, (down, across), strict=True)
+        np.clip(indices[:_MOST_SPOTS], 2, size - 3)[:, None] + steps
+        for indices, size, steps in zip((rows, columns), level.shape, (down, across), strict=True)
     )
     jacobians = np.array(
         [level[rows + 1, columns] - level[rows - 1, columns], level[rows, columns + 1] - level[rows, columns - 1]]
@@ -128,10 +128,10 @@ def _cameras_agree(views: list[tuple[StaticBackground, Camera]], volume: Volume)
         light = np.minimum(light / max(np.median(light[rows, columns]), 1e-30), 1)
         pixels = np.nan_to_num(camera.project(points[rays, places]))
         offsets = np.outer((0, _DECOY), (np.cos(2 * k + 1), np.sin(2 * k + 1)))
-        for own, tolerance in zip(faintest, _TOLERANCES, strict=True):
+        for heights, tolerance in zip(faintest, _TOLERANCES, strict=True):
             near = highest_around(light, tolerance) if tolerance > 1 else light
             seen = ndimage.map_coordinates(near, np.moveaxis(pixels + offsets[:, None], -1, 0)[::-1], order=0)
-            np.minimum(own, seen, out=own)
+            np.minimum(heights, seen, out=heights)
     scores = np.zeros((*faintest.shape[:2], len(origins), steps), np.float32)
     scores[..., rays, places] = faintest
     gains = -np.diff(scores.max(axis=-1), axis=1)[:, 0]

@@ -23,7 +23,7 @@ class Photograph:
 
     def read(self) -> np.ndarray:
         """(rows, columns) float32, with 0 for what is no number."""
-        pages = (np.nan_to_num(each.read().astype(np.float32, order="C"), posinf=0, neginf=0) for each in self.images)
+        pages = (np.nan_to_num(image.read().astype(np.float32, order="C"), posinf=0, neginf=0) for image in self.images)
         total = next(pages)
         for page in pages:
             if page.shape != total.shape:

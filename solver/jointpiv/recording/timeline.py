@@ -41,19 +41,19 @@ class Timeline:
     """
 
     def __init__(self, listings: Sequence[Listing], experiment: Experiment) -> None:
-        self._exposures = min(each.exposures for each in listings)
+        self._exposures = min(listing.exposures for listing in listings)
         self._stride = experiment.stride if self._exposures == 1 else 1
         self.series = self._exposures == 1
-        self.marked = all(each.marked for each in listings)
+        self.marked = all(listing.marked for listing in listings)
         if self.series:
-            check_periods([each.period for each in listings], experiment.dt, experiment.units.time)
+            check_periods([listing.period for listing in listings], experiment.dt, experiment.units.time)
         own, self.numbers_apart, self.warnings = _aligned(listings)
         self._moments = functools.reduce(np.intersect1d, own)
         rows = [np.searchsorted(moments, self._moments) for moments in own]
         if len(self._moments) < min(2, max(map(len, own))):
             raise _unequal(listings)
-        self.images = [[each.images[n] for n in row.tolist()] for each, row in zip(listings, rows, strict=True)]
-        self.positions = [each.positions[row] for each, row in zip(listings, rows, strict=True)]
+        self.images = [[listing.images[n] for n in row.tolist()] for listing, row in zip(listings, rows, strict=True)]
+        self.positions = [listing.positions[row] for listing, row in zip(listings, rows, strict=True)]
         self.lacking: dict[int, list[int]] = {}
         self.pairs = self._in_series(experiment, own) if self.series else self._in_sets(experiment)
         declared = {k for k, files in enumerate(experiment.cameras) if files.lost_before}
@@ -127,19 +127,22 @@ def _aligned(listings: Sequence[Listing]) -> tuple[list[np.ndarray], set[int], l
     Films count from the trigger. Numbered files count alike, or each camera's from a start of its own: whichever
     leaves more moments that all of them have.
     """
-    own = [each.moments for each in listings]
+    own = [listing.moments for listing in listings]
     scaled = on_one_scale(listings)
     if scaled is None:
-        lengths = ([moments[-1] for moments in own], [each.count for each in listings])  # as mended, and as stored
-        if all(max(each) - min(each) > max(2, _MOST_SHORTER * max(each)) for each in lengths):
+        lengths = (
+            [moments[-1] for moments in own],
+            [listing.count for listing in listings],
+        )  # as mended, and as stored
+        if all(max(length) - min(length) > max(2, _MOST_SHORTER * max(length)) for length in lengths):
             raise _unequal(listings)
         return own, set(), []
-    numberings = [each.numbering for each in scaled if each.numbering]
+    numberings = [listing.numbering for listing in scaled if listing.numbering]
     earliest = min(start for start, _ in numberings)
     later = [min(round(float(start - earliest) / step), 2**53) for start, step in numberings]
-    by_number = [each.moments + late for each, late in zip(scaled, later, strict=True)]
-    counted, numbered = (len(functools.reduce(np.intersect1d, each)) for each in (own, by_number))
-    are_films = all(each.is_film for each in listings)
+    by_number = [listing.moments + late for listing, late in zip(scaled, later, strict=True)]
+    counted, numbered = (len(functools.reduce(np.intersect1d, numbers)) for numbers in (own, by_number))
+    are_films = all(listing.is_film for listing in listings)
     if are_films and numbered < min(2, counted):
         starts = ", ".join(f"{start}" for start, _ in numberings)
         raise InputError(
@@ -148,7 +151,7 @@ def _aligned(listings: Sequence[Listing]) -> tuple[list[np.ndarray], set[int], l
         )
     if are_films or numbered >= counted:
         return by_number, set(), []
-    firsts = ", ".join(each.images[0].path.name for each in listings)
+    firsts = ", ".join(listing.images[0].path.name for listing in listings)
     doubt = (
         f"the cameras' images start with different numbers ({firsts}), and are paired in their order. "
         "If a camera began late, give it lost_before = [0]."
@@ -157,7 +160,7 @@ def _aligned(listings: Sequence[Listing]) -> tuple[list[np.ndarray], set[int], l
 
 
 def _unequal(listings: Sequence[Listing]) -> InputError:
-    listing = ", ".join(f"camera {k} has {len(each.images)}" for k, each in enumerate(listings, 1))
+    listing = ", ".join(f"camera {k} has {len(listing.images)}" for k, listing in enumerate(listings, 1))
     return InputError(
         f"the cameras have unequal numbers of frames: {listing}. Restore the missing images, or narrow the patterns."
     )

@@ -45,7 +45,7 @@ def fault_in_series(images: Images) -> Fault:
     """Return any fault in the step from image 0 to image 1 of a time series."""
     own = _change(images, 0, 1)
     nearest = [each for n in (-1, 1) if (each := _change(images, n, n + 1)) is not None]
-    if own is None or not any((exceeds(own, each, _ALIKE) | exceeds(each, own, _ALIKE)).any() for each in nearest):
+    if own is None or not any((exceeds(own, other, _ALIKE) | exceeds(other, own, _ALIKE)).any() for other in nearest):
         return Fault.NONE
     if any(_is_backwards(images, step) for step in (-1, 0, 1)):
         return Fault.BACKWARDS
@@ -59,7 +59,7 @@ def fault_in_double_frame(images: Images) -> Fault:
     """Return any fault in the double frame of images 0 and 1."""
     own = _change(images, 0, 1)
     between = [each for n in (-1, 1) if (each := _change(images, n, n + 1)) is not None]
-    longer = own is not None and any(exceeds(own, each, _CLEARLY_LONGER).any() for each in between)
+    longer = own is not None and any(exceeds(own, other, _CLEARLY_LONGER).any() for other in between)
     return Fault.LONG if longer else Fault.NONE
 
 
@@ -77,7 +77,7 @@ def _is_backwards(images: Images, step: int) -> bool:
     if own is None or len(changes) < len(pairs):
         return False
     short = np.array([own, *changes[:2]]).sum(axis=2)
-    long = [exceeds(each, own, _CLEARLY_LONGER) for each in changes[2:]]
+    long = [exceeds(change, own, _CLEARLY_LONGER) for change in changes[2:]]
     return bool(np.all([short.max(axis=0) < _ALIKE * short.min(axis=0), *long], axis=0).any())
 
 
@@ -88,20 +88,20 @@ def _fault_at_scale(images: Images, scale: int, own: np.ndarray, steps: dict[int
         return [] if (each := _change(images, first, last)) is None else [each[scale].sum()]
 
     size = own[scale].sum()
-    sizes = {n: each[scale].sum() for n, each in steps.items()}
+    sizes = {n: change[scale].sum() for n, change in steps.items()}
     usual = sorted(sizes.values())[(len(sizes) - 1) // 2]
-    steady = {n: each for n, each in sizes.items() if usual / _ALIKE < each < usual * _ALIKE}
-    others = [each for n, each in sizes.items() if n not in steady]
+    steady = {n: change for n, change in sizes.items() if usual / _ALIKE < change < usual * _ALIKE}
+    others = [change for n, change in sizes.items() if n not in steady]
     sides = [side for side in (-1, 1) if 2 * side in steps]
     if len(steady) < max(2, len(steps) / 2) or not all(any(n * side > 0 for n in steady) for side in sides):
         return None
     jump = (max(steady.values()) / min(steady.values())) ** _ABRUPT
-    doubles = [each for n in steady if n + 1 in steady for each in across(n, n + 2)]
+    doubles = [change for n in steady if n + 1 in steady for change in across(n, n + 2)]
     straight = bool(doubles) and min(doubles) > max(_CONTRAST * usual, max(doubles) / _ALIKE)
 
     if size < _NO_STEP * usual / jump:
-        goes_on = all(each > _CONTRAST * usual for each in across(-1, 2))
-        alone = len(others) <= 1 and all(each > usual for each in others)  # the next step may make up for it
+        goes_on = all(change > _CONTRAST * usual for change in across(-1, 2))
+        alone = len(others) <= 1 and all(other > usual for other in others)  # the next step may make up for it
         clear = all(exceeds(steps[n], own, 1)[scale] for n in steady)
         return Fault.REPEATED if straight and goes_on and alone and clear else None
 
@@ -109,10 +109,14 @@ def _fault_at_scale(images: Images, scale: int, own: np.ndarray, steps: dict[int
         return Fault.NONE
 
     # Other frames may be lost too, and one may be a copy. But an image that was merely jolted leads nowhere.
-    unlike = [each for each in others if not size / _ALIKE < each < size * _ALIKE]
-    if len(unlike) > 1 or any(_NO_STEP * usual < each < size for each in unlike) or size < jump * max(steady.values()):
+    unlike = [other for other in others if not size / _ALIKE < other < size * _ALIKE]
+    if (
+        len(unlike) > 1
+        or any(_NO_STEP * usual < change < size for change in unlike)
+        or size < jump * max(steady.values())
+    ):
         return None
-    if any(each < _GOES_ON * size for each in across(-1, 1) + across(0, 2)):
+    if any(change < _GOES_ON * size for change in across(-1, 1) + across(0, 2)):
         return None
     if not all(exceeds(own, steps[n], _ALIKE)[scale] for n in steady):
         return None

@@ -11,11 +11,11 @@ def timing_message(footage: list[Footage], faults: list[Fault], pair: tuple[int,
     # All cameras share the pulses of light, but each shakes in its own way.
     alternating = (Fault.UNEVEN, Fault.EVERY_SECOND_LONG)
     if not (set(faults) <= set(alternating) and 2 * faults.count(Fault.EVERY_SECOND_LONG) > len(faults)):
-        faults = [Fault.NONE if each in alternating else each for each in faults]
+        faults = [Fault.NONE if fault in alternating else fault for fault in faults]
     fault = max(faults, key=lambda each: each.value)
     if fault is Fault.NONE:
         return None
-    cameras = [k for k, each in enumerate(faults) if each is not Fault.NONE]
+    cameras = [k for k, fault in enumerate(faults) if fault is not Fault.NONE]
     most = 2 * len(cameras) > len(faults)
     own = footage[cameras[0]]
     images = f"camera {cameras[0] + 1}'s images {own.images[pair[0]]} and {own.images[pair[1]]}"

@@ -47,7 +47,7 @@ class CameraAgreement:
     @cached_property
     def is_aligned(self) -> bool:
         """Whether moving any one camera by a particle image's width, in any direction, is clearly worse."""
-        for moved in (each for camera in range(len(self._shifts)) for each in self._decoys(camera)):
+        for moved in (decoy for camera in range(len(self._shifts)) for decoy in self._decoys(camera)):
             if significance(self.own_scores[::_GLANCE] - self.scores(moved, _GLANCE)) > SIGNIFICANT:
                 continue
             if significance(self.own_scores - self.scores(moved)) < _LEAST_STANDARD_ERRORS:
@@ -61,7 +61,7 @@ class CameraAgreement:
         Where few particles are in view of all, no camera may be seen to agree. That alone proves nothing.
         """
         decoys = map(self._decoys, range(len(self._shifts)))
-        losses = [significance(self.own_scores - np.mean(list(map(self.scores, each)), axis=0)) for each in decoys]
+        losses = [significance(self.own_scores - np.mean(list(map(self.scores, decoy)), axis=0)) for decoy in decoys]
         return min(losses) < _LEAST_STANDARD_ERRORS and max(losses) > SIGNIFICANT
 
     @cached_property
@@ -90,7 +90,7 @@ class CameraAgreement:
         cameras = range(len(self._shifts))
         decoys = [[(k % 2, k // 2) for k in cameras], *([(k == one,) * 2 for k in cameras] for one in changed)]
         moved = (shifted(rig, _SWAP_DECOY * np.array(offsets)) for offsets in decoys)
-        return min(gain, *(significance(scores - self.scores(each)) for each in moved))
+        return min(gain, *(significance(scores - self.scores(decoy)) for decoy in moved))
 
     def scores(self, rig: Rig, stride: int = 1) -> np.ndarray:
         """(peaks / stride,) under any rig. `own_scores` are those under the observations' own."""
@@ -111,10 +111,10 @@ def has_odd_camera(observations: Observations, shifts: np.ndarray) -> bool:
 
 
 def _other_orders(count: int) -> list[list[int]]:
-    own = range(count)
+    given = range(count)
     if count <= _MOST_FOR_ALL_ORDERS:
-        return [list(order) for order in itertools.permutations(own)][1:]
-    return [[{a: b, b: a}.get(k, k) for k in own] for a, b in itertools.combinations(own, 2)]
+        return [list(order) for order in itertools.permutations(given)][1:]
+    return [[{a: b, b: a}.get(k, k) for k in given] for a, b in itertools.combinations(given, 2)]
 
 
 def significance(differences: np.ndarray) -> float:

@@ -110,7 +110,7 @@ def find_correction(observations: Observations, correction: CameraCorrection) ->
 def _robust_fit(terms: np.ndarray, disparities: np.ndarray, tolerance: float, degree: int) -> np.ndarray:
     """(10, cameras, 2) coefficients of (n, cameras, 2) disparities, under Cauchy weights of half the tolerance."""
     degrees = EXPONENTS.sum(axis=1)
-    supported = sum(len(terms) >= _MATCHES_PER_TERM * np.count_nonzero(degrees <= each) for each in (1, 2))
+    supported = sum(len(terms) >= _MATCHES_PER_TERM * np.count_nonzero(degrees <= order) for order in (1, 2))
     terms = terms * (degrees <= min(degree, supported))
     weighted = terms / (1 + (disparities**2).sum(axis=(1, 2)) / (tolerance / 2) ** 2)[:, None]
     normal = weighted.T @ terms + _RIDGE * weighted[:, 0].sum() * np.eye(len(degrees))
@@ -192,7 +192,7 @@ def _constant_offsets(
     pairs = thread_map(lambda peaks: _pairs(observations, observations.rig, peaks, lead, search.across), by_exposure)
     others = [k for k in range(observations.cameras) if k not in lead]
     histograms = thread_map(
-        lambda k: _significances(_histogram(pairs, [own[k] for own in by_exposure], k, search)), others
+        lambda k: _significances(_histogram(pairs, [of_exposure[k] for of_exposure in by_exposure], k, search)), others
     )
     histograms = histograms or [_significances_across(pairs, search)[:, None, None]]
     row = int(np.argmax(sum(histogram.max(axis=(1, 2)) for histogram in histograms)))
@@ -213,10 +213,10 @@ def _histogram(pairs: list[_PeakPairs], peaks: list[np.ndarray], camera: int, se
     _, across, around, _ = search
     shape = (2 * across, 2 * around, 2 * around)
     counts = np.zeros(np.prod(shape))
-    for paired, own in zip(pairs, peaks, strict=True):
+    for paired, peak in zip(pairs, peaks, strict=True):
         predicted = paired.pixels[:, camera]
-        near = spatial.KDTree(predicted).sparse_distance_matrix(spatial.KDTree(own), around - 1e-3, np.inf, "ndarray")
-        places = np.c_[paired.across[near["i"]] + across, own[near["j"]] - predicted[near["i"]] + around]
+        near = spatial.KDTree(predicted).sparse_distance_matrix(spatial.KDTree(peak), around - 1e-3, np.inf, "ndarray")
+        places = np.c_[paired.across[near["i"]] + across, peak[near["j"]] - predicted[near["i"]] + around]
         counts += np.bincount(np.ravel_multi_index(places.astype(int).T, shape, mode="clip"), minlength=len(counts))
     return counts.reshape(shape)
 
@@ -235,7 +235,7 @@ def _significances(counts: np.ndarray) -> np.ndarray:
 
 def _significances_across(pairs: list[_PeakPairs], search: _Search) -> np.ndarray:
     """Return the significances of bins of `across` alone, which is all that two cameras can disagree about."""
-    across = np.concatenate([each.across for each in pairs])
+    across = np.concatenate([pair.across for pair in pairs])
     counts = np.histogram(across, np.arange(-search.across, search.across + 1))[0]
     counts = ndimage.gaussian_filter(counts.astype(float), 1.0)
     chance = ndimage.median_filter(counts, _SURROUNDINGS)
@@ -251,8 +251,8 @@ def _matches(
     found[:, lead] = pairs.peaks
     matched = np.arange(len(pairs.points))
     for k in set(range(observations.cameras)) - set(lead):
-        drawn, own = (np.pad(each, ((0, 0), (0, 1))) for each in (pairs.pixels[matched, k], peaks[k]))
-        closest = nearest(drawn, own, tolerance)
+        drawn, recorded = (np.pad(places, ((0, 0), (0, 1))) for places in (pairs.pixels[matched, k], peaks[k]))
+        closest = nearest(drawn, recorded, tolerance)
         matched = matched[closest >= 0]
         found[matched, k] = peaks[k][closest[closest >= 0]]
     points = pairs.points[matched]

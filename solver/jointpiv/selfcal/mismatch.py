@@ -64,12 +64,12 @@ def cameras_ahead(observations: Observations, shifts: np.ndarray, corrected: Rig
     best = None
     lead = SIGNIFICANT
     for exposure in (0, 1):
-        own = observations.at_exposure(exposure)
-        agreement = CameraAgreement(own, shifts)
+        one_exposure = observations.at_exposure(exposure)
+        agreement = CameraAgreement(one_exposure, shifts)
         for group in groups:
             views = [k + count * (1 - exposure if k in group else exposure) for k in range(count)]
             mixed = CameraAgreement(
-                replace(own, images=observations.images[views], flags=observations.flags[views]), shifts
+                replace(one_exposure, images=observations.images[views], flags=observations.flags[views]), shifts
             )
             gain = significance(mixed.own_scores - agreement.own_scores)
             if gain <= lead or not mixed.is_aligned:

@@ -47,7 +47,7 @@ def refined_correction(
         return correction
     terms = correction.terms(fit.particles.first_positions[rows])
     offsets = image_offsets(fit, rows).mean(axis=0)
-    trends = [smooth_trend(terms, own, weights[k]) for k, own in enumerate(offsets)]
+    trends = [smooth_trend(terms, offset, weights[k]) for k, offset in enumerate(offsets)]
     change = np.stack(trends, axis=1)
     largest = np.abs(correction.disparities(change)).mean(axis=0).max()
     if correction.is_zero and largest < _least_error(len(rows)):
@@ -102,11 +102,11 @@ def calibration_variance(fit: Fit, rows: np.ndarray) -> float:
         return 0.0
     points = fit.particles.first_positions[rows]
     neighbours = nearest_rows(points, points[:_MOST_PRODUCTS], _NEIGHBOUR + 1)[1][:, -1]
-    own, others = (
+    offsets, others = (
         observable(image_offsets(fit, some).mean(axis=0).swapaxes(0, 1), fit.data.jacobians[some])
         for some in (rows[:_MOST_PRODUCTS], rows[neighbours])
     )
-    products = (own * others).sum(axis=(1, 2)) / (2 * fit.observations.cameras - 3)
+    products = (offsets * others).sum(axis=(1, 2)) / (2 * fit.observations.cameras - 3)
     shared = max(products.mean() - products.std() / np.sqrt(len(products) / 2), 0)  # less its standard error
     jacobians = fit.data.jacobians[rows].mean(axis=0).reshape(-1, 3).astype(float)
     return float(shared * np.trace(np.linalg.inv(jacobians.T @ jacobians)))

@@ -27,17 +27,17 @@ def shake_between_exposures(
     """
     exposures = [observations.at_exposure(t) for t in range(observations.exposures)]
     agree = [
-        known or CameraAgreement(each, shifts).is_aligned
-        for known, each in zip((first_agrees, False), exposures, strict=True)
+        known or CameraAgreement(exposure, shifts).is_aligned
+        for known, exposure in zip((first_agrees, False), exposures, strict=True)
     ]
     if all(agree) or not any(agree):
         return None
     shaken = agree.index(False)
-    own = find_correction(exposures[shaken], correction)
-    if own is None:
+    moved = find_correction(exposures[shaken], correction)
+    if moved is None:
         return None
     shake = np.zeros((len(exposures), observations.cameras, 2), np.float32)
-    shake[shaken] = (own.coefficients - correction.coefficients)[0]
+    shake[shaken] = (moved.coefficients - correction.coefficients)[0]
     return shake.reshape(-1, 2)
 
 

@@ -107,7 +107,7 @@ class Case:
         else:
             turns = 2 * np.pi * (np.arange(self.cameras) + 0.5) / self.cameras
             angles = np.sqrt(2) * np.c_[35 * np.cos(turns), 18 * np.sin(turns)]
-        return [self._camera(*np.radians(each)) for each in angles]
+        return [self._camera(*np.radians(angle)) for angle in angles]
 
     def _camera(self, yaw: float, pitch: float) -> tuple[PinholeCamera, tuple[int, int]]:
         forward = -np.array([np.sin(yaw) * np.cos(pitch), np.sin(pitch), np.cos(yaw) * np.cos(pitch)])
@@ -126,7 +126,7 @@ class Case:
         tracks = np.where(behind_sphere(self.tracks, self.radius, model)[..., None], np.nan, self.tracks)
         if self.laboratory is not None:
             pixels = np.array([model.project(np.nan_to_num(points)) for points in tracks])
-            jacobians = np.array([each.jacobian(self.volume.centre)[0] for each, _ in self.views])
+            jacobians = np.array([view.jacobian(self.volume.centre)[0] for view, _ in self.views])
             pixels += self.laboratory.shakes(jacobians, self.exposures, self.seed)[:, camera, None]
             depths = tracks[..., 2] / self.volume.max[2]
             moves = self._moves(model) if self.laboratory.duty else None

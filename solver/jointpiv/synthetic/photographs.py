@@ -62,7 +62,9 @@ class Scene:
         for level in self.plate.levels:
             x, y = _on_plane(view, pose, level, self.plate) / self.plate.spacing
             pixel = np.linalg.norm(
-                [np.gradient(each[:: len(each) // 4, :: len(each) // 4]) for each in (x, y)], 2, axis=(0, 1)
+                [np.gradient(coordinate[:: len(coordinate) // 4, :: len(coordinate) // 4]) for coordinate in (x, y)],
+                2,
+                axis=(0, 1),
             )
             reflectance, there = self.plate.face(level, x, y, _SHARPEST * np.median(pixel) / (len(x) // 4))
             if self.clutter:
@@ -119,7 +121,10 @@ def _on_plane(view: View, pose: np.ndarray, level: float, plate: Plate) -> np.nd
     for _ in range(6):
         jacobians = camera.jacobian(world(places)) @ pose[:, :2]
         places += np.linalg.solve(jacobians, (pixels - camera.project(world(places)))[..., None])[..., 0]
-    splines = (interpolate.RectBivariateSpline(rows, columns, each.reshape(_RAYS, -1), kx=5, ky=5) for each in places.T)
+    splines = (
+        interpolate.RectBivariateSpline(rows, columns, coordinate.reshape(_RAYS, -1), kx=5, ky=5)
+        for coordinate in places.T
+    )
     return np.array([spline(*map(np.arange, shape)) for spline in splines])
 
 

@@ -96,7 +96,7 @@ class Plate:
         return depth
 
     def _squares(self, x: np.ndarray, y: np.ndarray, soft: float) -> np.ndarray:
-        across, up = (special.erf(np.sin(np.pi * each) / (np.pi * soft * np.sqrt(2))) for each in (x, y))
+        across, up = (special.erf(np.sin(np.pi * coordinate) / (np.pi * soft * np.sqrt(2))) for coordinate in (x, y))
         ink = (1 + across * up) / 2
         if self.marks == "none":
             return ink
@@ -104,10 +104,12 @@ class Plate:
         bits[..., 1:5, 1:5] = np.random.default_rng(0).integers(0, 2, (*bits.shape[:2], 4, 4))
         cells = np.floor([x, y]).astype(int)
         columns, rows = (
-            np.clip(each - low + 1, 0, count)
-            for each, low, count in zip(cells, self.bounds[0], self.counts, strict=True)
+            np.clip(cell - low + 1, 0, count)
+            for cell, low, count in zip(cells, self.bounds[0], self.counts, strict=True)
         )
         edges = 0.5 + _CODE * np.linspace(-0.5, 0.5, 7)
-        along_x, along_y = (-np.diff(special.ndtr(((each % 1)[..., None] - edges) / soft), axis=-1) for each in (x, y))
+        along_x, along_y = (
+            -np.diff(special.ndtr(((coordinate % 1)[..., None] - edges) / soft), axis=-1) for coordinate in (x, y)
+        )
         code = np.einsum("...i,...ij,...j->...", along_x, bits[columns, rows], along_y)
         return ink + code * (cells.sum(axis=0) % 2)

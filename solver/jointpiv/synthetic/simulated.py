@@ -105,7 +105,7 @@ class SimulatedTurbulence:
             pressure = 1j * self._over_squares * (self._k * self._advection(modes)).sum(axis=0)
             acceleration = self._other_forces(modes, step * _STEP) - 1j * self._k * pressure
             modes = pressure[None] if quantity == "pressure" else acceleration
-        return [ndimage.spline_filter(each, mode="grid-wrap") for each in self._values(modes)]
+        return [ndimage.spline_filter(component, mode="grid-wrap") for component in self._values(modes)]
 
     def _sampled(self, quantity: str, points: np.ndarray, time: float) -> np.ndarray:
         step = round(time / _STEP)
@@ -113,5 +113,5 @@ class SimulatedTurbulence:
         places = (points - time * _STREAM).T / _CELL
         splines = self._splines(quantity, step)
         return np.array(
-            [ndimage.map_coordinates(each, places, mode="grid-wrap", prefilter=False) for each in splines]
+            [ndimage.map_coordinates(spline, places, mode="grid-wrap", prefilter=False) for spline in splines]
         ).T

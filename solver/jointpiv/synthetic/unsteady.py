@@ -73,7 +73,7 @@ def _along_path(velocity: Callable[[np.ndarray, float], np.ndarray], points: np.
     """The fluid's acceleration, by a central difference."""
     step = 1e-3
     here = velocity(points, time)
-    later, earlier = (velocity(points + each * here, time + each) for each in (step, -step))
+    later, earlier = (velocity(points + offset * here, time + offset) for offset in (step, -step))
     return (later - earlier) / (2 * step)
 
 

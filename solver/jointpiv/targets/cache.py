@@ -50,8 +50,8 @@ def keep(target: Target, result: TargetCalibration) -> None:
     """Store a result, if the cache can be written."""
     stored = {name: getattr(result, name) for name in Cameras._fields}
     stored["calibrations"] = [
-        (pack(each.camera), each.model, each.residual, np.asarray(each.markers).tolist())
-        for each in result.calibrations
+        (pack(calibration.camera), calibration.model, calibration.residual, np.asarray(calibration.markers).tolist())
+        for calibration in result.calibrations
     ]
     with suppress(InputError):
         write_text(_path(target), json.dumps(stored))
@@ -63,14 +63,18 @@ def _path(target: Target) -> Path:
 
 def target_digest(target: Target) -> str:
     """A digest of all that the result depends on, but not of where the files lie."""
-    images = [[each.images for each in view.photographs] for view in target.views]
+    images = [[photograph.images for photograph in view.photographs] for view in target.views]
     facts = [
         target.pattern, target.spacing, target.depths, target.step, target.thickness, repr(target.volume),
         np.asarray(target.points).tolist(), [(view.hints.tolist(), view.model) for view in target.views],
-        [[[(image.path.name, *image[1:]) for image in each] for each in own] for own in images],
+        [[[(image.path.name, *image[1:]) for image in photographs] for photographs in of_camera] for of_camera in
+        images],
     ]  # fmt: skip
     digest = hashlib.sha256(repr(facts).encode("utf-8", "replace"))
     sources = [path for name in _SOURCES for path in sorted((Path(__file__).parents[1] / name).rglob("*.py"))]
-    for path in (*sources, *dict.fromkeys(image.path for own in images for each in own for image in each)):
+    for path in (
+        *sources,
+        *dict.fromkeys(image.path for of_camera in images for photographs in of_camera for image in photographs),
+    ):
         digest.update(read_bytes(path))
     return digest.hexdigest()[:32]

@@ -62,24 +62,28 @@ class TargetCalibration:
 
     def kept(self, camera: int) -> np.ndarray:
         """(n,) which of all the markers that were found in its photographs a camera kept."""
-        return np.concatenate([each.kept for key, each in self.shown.items() if key[0] == camera])
+        return np.concatenate([shown.kept for key, shown in self.shown.items() if key[0] == camera])
 
     @property
     def remarks(self) -> list[str]:
         """All that its user must be told, the gravest first."""
-        return [*(f"the calibration is unreliable: {each}" for each in self.failures), *self.warnings, *self.notes]
+        return [
+            *(f"the calibration is unreliable: {failure}" for failure in self.failures),
+            *self.warnings,
+            *self.notes,
+        ]
 
     @property
     def points(self) -> np.ndarray:
         """(n, 3) the markers of all cameras."""
-        return np.concatenate([each.markers.points[each.kept] for each in self.shown.values()])
+        return np.concatenate([shown.markers.points[shown.kept] for shown in self.shown.values()])
 
 
 def calibrate_target(target: Target, callback: ProgressCallback | None = None) -> TargetCalibration:
     """The cameras of a target's photographs. Raises InputError if those cannot be labelled."""
     with stage(str(target.path), callback, solves=False) as progress, _determined():
         labelled, shapes = _labelled(target, progress.part(0, 0.8))
-        region = _region(np.concatenate([each.points for each in labelled.markers.values()]), target.volume)
+        region = _region(np.concatenate([marker.points for marker in labelled.markers.values()]), target.volume)
         fits = []
         shown: dict[Key, Shown] = {}
         for k, view in enumerate(target.views):
@@ -88,11 +92,11 @@ def calibrate_target(target: Target, callback: ProgressCallback | None = None) -
             with error_context(f"camera {k + 1}"):
                 adjusted = labelled.models[k] if labelled.models else None
                 fits.append(fit_markers([*own.values()], shapes[k], target.volume or region, view.model, adjusted))
-            parts = np.split(fits[k].kept, np.cumsum([len(each.points) for each in own.values()])[:-1])
+            parts = np.split(fits[k].kept, np.cumsum([len(markers.points) for markers in own.values()])[:-1])
             shown |= {key: Shown(own[key], kept) for key, kept in zip(own, parts, strict=True)}
         judge(target, labelled, fits, shapes)
     return TargetCalibration(
-        [each.calibration for each in fits], [each.held_out for each in fits], shapes, shown, region, labelled.failures,
+        [fit.calibration for fit in fits], [fit.held_out for fit in fits], shapes, shown, region, labelled.failures,
         labelled.warnings, labelled.notes,
     )  # fmt: skip
 
@@ -113,7 +117,7 @@ def _labelled(target: Target, progress: Progress) -> tuple[Labelled, list[tuple[
         markers, shapes = _in_each(target, lambda k, image: label_body(image, points, target.views[k].hints), progress)
         return Labelled(markers), shapes
     found, shapes = _in_each(target, lambda _, image: detect(image, target.pattern), progress.part(0, 0.8))
-    detections = {key: each for key, each in found.items() if each}
+    detections = {key: detection for key, detection in found.items() if detection}
     empty = check_pattern(target, found)
     hints = hinted_placements(target, detections)
     progress(0.8, "labelling")
@@ -151,11 +155,13 @@ def _in_each(
         results |= zip(keys[start : start + batch], thread_map(work, keys[start : start + batch]), strict=True)
     for (k, n), (_, shape) in results.items():
         if shape != results[k, 0][1]:
-            first, odd = (target.views[k].photographs[each] for each in (0, n))
+            first, odd = (target.views[k].photographs[number] for number in (0, n))
             raise InputError(
                 f"camera {k + 1}: {odd} has another size than {first}. Give only this camera's photographs."
             )
-    return {key: each for key, (each, _) in results.items()}, [results[k, 0][1] for k in range(len(target.views))]
+    return {key: detection for key, (detection, _) in results.items()}, [
+        results[k, 0][1] for k in range(len(target.views))
+    ]
 
 
 def _region(points: np.ndarray, volume: Volume | None) -> Volume:

@@ -45,11 +45,12 @@ def fit_depths(depths: Sequence[float], labelled: Labelled) -> None:
             break
         shifts = _relative_to_most(stated, shifts + _integrated(stated + shifts[:, 2], np.array(bends)))
         markers = {
-            key: each._replace(points=each.points + shifts[planes[key[1]]]) for key, each in labelled.markers.items()
+            key: markers._replace(points=markers.points + shifts[planes[key[1]]])
+            for key, markers in labelled.markers.items()
         }
     if not shifts.any():
         return
-    seen = ", ".join(f"{each:.4g}" for each in np.round(stated + shifts[:, 2], 9)[planes] + 0.0)
+    seen = ", ".join(f"{depth:.4g}" for depth in np.round(stated + shifts[:, 2], 9)[planes] + 0.0)
     sideways = float(np.linalg.norm(shifts[:, :2], axis=1).max())
     found = f"the images show the plate at the depths [{seen}], and up to {sideways:.2g} to the side"
     off = np.linalg.norm(shifts, axis=1) / np.median(np.diff(stated))
@@ -82,22 +83,22 @@ def _bend(markers: dict[Key, Markers], planes: np.ndarray, middle: int) -> np.nd
     if np.linalg.cond(design) > 100:  # the cameras look the same way, and cannot tell depth from sideways
         return np.zeros(3)
     bend = np.linalg.lstsq(design, wanted, rcond=None)[0]
-    explained, left = (np.sqrt(2 * np.mean(each**2)) for each in (design @ bend, wanted - design @ bend))
+    explained, left = (np.sqrt(2 * np.mean(values**2)) for values in (design @ bend, wanted - design @ bend))
     return bend * (explained > max(_LEAST_SHIFT, left))
 
 
 def _rays(before: Markers, middle: Markers, after: Markers) -> tuple[np.ndarray, np.ndarray] | None:
     """One camera's (2 n, 3) factors of k and (2 n,) right sides, in pixels. None if the planes hardly overlap."""
-    if min(len(each.pixels) for each in (before, middle, after)) < _FEWEST:
+    if min(len(markers.pixels) for markers in (before, middle, after)) < _FEWEST:
         return None
     pixels = middle.pixels
-    for each in (before, after):
-        faces = spatial.ConvexHull(each.pixels, qhull_options="QJ").equations
+    for neighbour in (before, after):
+        faces = spatial.ConvexHull(neighbour.pixels, qhull_options="QJ").equations
         pixels = pixels[(pixels @ faces[:, :2].T + faces[:, 2]).max(axis=1) <= 0]
     if len(pixels) < _FEWEST:
         return None
-    a, b, c = (_on_plate(each, pixels) for each in (before, middle, after))
-    z_a, z_b, z_c = (each.points[0, 2] for each in (before, middle, after))
+    a, b, c = (_on_plate(markers, pixels) for markers in (before, middle, after))
+    z_a, z_b, z_c = (markers.points[0, 2] for markers in (before, middle, after))
     slopes = (c - a) / (z_c - z_a)
     factors = np.concatenate([np.broadcast_to(np.eye(2), (len(pixels), 2, 2)), -slopes[..., None]], axis=2)
     per_length = np.sqrt(middle.pixels.var(axis=0).sum() / middle.points.var(axis=0).sum())
@@ -113,10 +114,10 @@ def _on_plate(markers: Markers, pixels: np.ndarray) -> np.ndarray:
     """(n, 2) the X and Y that (n, 2) pixels show of a plane: by a homography, and a polynomial for what that leaves."""
     centre = markers.pixels.mean(axis=0)
     own, wanted = (
-        np.c_[(each - centre) / np.ptp(markers.pixels), np.zeros(len(each))] for each in (markers.pixels, pixels)
+        np.c_[(places - centre) / np.ptp(markers.pixels), np.zeros(len(places))] for places in (markers.pixels, pixels)
     )
-    flat = [each[each[:, 2] == 0] for each in map(all_exponents, (5, 3, 1))]
-    exponents = next(each for each in flat if _MARKERS_PER_TERM * len(each) <= len(own))
+    flat = [powers[powers[:, 2] == 0] for powers in map(all_exponents, (5, 3, 1))]
+    exponents = next(powers for powers in flat if _MARKERS_PER_TERM * len(powers) <= len(own))
     places = markers.points[:, :2]
     terms = monomials(own, exponents)
     kept = np.ones(len(own), bool)
@@ -144,4 +145,4 @@ def _relative_to_most(depths: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         shifts - shifts[a] - np.outer((depths - depths[a]) / (depths[b] - depths[a]), shifts[b] - shifts[a])
         for a, b in itertools.combinations(range(len(depths)), 2)
     ]
-    return min(trials, key=lambda each: np.sqrt(np.linalg.norm(each, axis=1)).sum())
+    return min(trials, key=lambda neighbour: np.sqrt(np.linalg.norm(neighbour, axis=1)).sum())

@@ -42,12 +42,12 @@ def draft(folder: Path) -> tuple[str, str]:
         pattern = "points"
     if not cameras or (pattern == "points" and len(cameras) < len(names)):
         return USUAL_NAMES[0], _without_target(folder)
-    keys = [_keys(folder, own, pattern, k) for k, own in enumerate(cameras, 1)]
+    keys = [_keys(folder, camera, pattern, k) for k, camera in enumerate(cameras, 1)]
     target = TargetDraft(_table(pattern, len(cameras[0])), keys)
     try:
         series, calibrations = cameras_in(folder, set(names))
     except InputError:  # there is no recording yet
-        tables = [line for own in keys for line in ("", "[[camera]]", *own)]
+        tables = [line for key in keys for line in ("", "[[camera]]", *key)]
         return TARGET_NAME, "\n".join([_TITLE, "", *target.table, *tables, ""])
     if calibrations or len(series) != len(keys):
         return USUAL_NAMES[0], _without_target(folder)
@@ -65,15 +65,15 @@ def _photographs(folder: Path, images: list[str]) -> tuple[list[str], str]:
     kinds = defaultdict(list)
     for name in images:
         kinds[_COUNTER.sub("0", name)].append(name)
-    few = [each for each in kinds.values() if len(each) <= limits.MOST_PHOTOGRAPHS * limits.MOST_CAMERAS]
-    few.sort(key=lambda each: (not _OF_TARGET.search(each[0]), -len(each)))
+    few = [kind for kind in kinds.values() if len(kind) <= limits.MOST_PHOTOGRAPHS * limits.MOST_CAMERAS]
+    few.sort(key=lambda column: (not _OF_TARGET.search(column[0]), -len(column)))
     names = set[str]()
     seen = Counter[str]()
-    for own in few[:_KINDS_TO_TRY]:
+    for tried in few[:_KINDS_TO_TRY]:
         with suppress(InputError), serial_blas():
-            if pattern := pattern_in(Photograph([ImageRef(folder / own[0])]).read()):
-                names.update(own)
-                seen.update(filter(None, (pattern, pattern_in(Photograph([ImageRef(folder / own[-1])]).read()))))
+            if pattern := pattern_in(Photograph([ImageRef(folder / tried[0])]).read()):
+                names.update(tried)
+                seen.update(filter(None, (pattern, pattern_in(Photograph([ImageRef(folder / tried[-1])]).read()))))
     if not seen:
         return (few[0] if few and _OF_TARGET.search(few[0][0]) else []), "points"
     pattern = "two-level" if seen["two-level"] else seen.most_common()[0][0]  # from the front, two look like one
@@ -117,4 +117,6 @@ def _keys(folder: Path, names: list[str], pattern: str, camera: int) -> list[str
 
 
 def _common_start(names: list[str]) -> str:
-    return "".join(each[0] for each in itertools.takewhile(lambda each: len(set(each)) == 1, zip(*names, strict=False)))
+    return "".join(
+        column[0] for column in itertools.takewhile(lambda column: len(set(column)) == 1, zip(*names, strict=False))
+    )

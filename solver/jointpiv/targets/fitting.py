@@ -40,18 +40,18 @@ def fit_markers(
 ) -> CameraFit:
     """The markers count in the photographs' order. A bundle's `adjusted` model is corrected, but not fitted again."""
     points, pixels, _ = map(np.concatenate, zip(*photographs, strict=True))
-    counts = [len(each.points) for each in photographs]
+    counts = [len(photograph.points) for photograph in photographs]
     models = [adjusted] if adjusted else physical_models(points, pixels, shape)
     choice = choose(models, points, pixels, volume)
     kept = np.ones(len(points), bool)
     for _ in range(_REFITS):
         residuals = choice.camera.project(points) - pixels
-        parts = zip(*(np.split(each, np.cumsum(counts)[:-1]) for each in (pixels, residuals)), strict=True)
-        fitting = _inliers(residuals) & np.concatenate([_inliers_beside_trend(*each) for each in parts])
+        parts = zip(*(np.split(array, np.cumsum(counts)[:-1]) for array in (pixels, residuals)), strict=True)
+        fitting = _inliers(residuals) & np.concatenate([_inliers_beside_trend(*part) for part in parts])
         if np.array_equal(fitting, kept) or is_flat(points[fitting]):
             break
         kept = fitting
-        models = models if adjusted else [fit_model(each, points[kept], pixels[kept]) for each in models]
+        models = models if adjusted else [fit_model(model, points[kept], pixels[kept]) for model in models]
         choice = choose(models, points[kept], pixels[kept], volume)
     if model != "auto":
         return CameraFit(fit_camera(points[kept], pixels[kept], volume, model), kept, None, models[-1].camera())

@@ -37,8 +37,8 @@ def judge(target: Target, labelled: Labelled, fits: list[CameraFit], shapes: lis
     if len(set(target.depths or ())) > 2 and not labelled.failures:
         labelled.failures += _misplaced(target, labelled, fits)
     for k, fit in enumerate(fits):
-        own = [each.pixels for key, each in labelled.markers.items() if key[0] == k]
-        spacing = np.median([spatial.KDTree(each).query(each, 2)[0][:, 1].mean() for each in own])
+        own = [markers.pixels for key, markers in labelled.markers.items() if key[0] == k]
+        spacing = np.median([spatial.KDTree(pixels).query(pixels, 2)[0][:, 1].mean() for pixels in own])
         residual = fit.calibration.residual or 0
         hints = target.views[k].hints[: None if target.pattern == "points" else 0]
         residuals = np.linalg.norm(fit.calibration.camera.project(hints[:, :3]) - hints[:, 3:], axis=1)
@@ -73,14 +73,14 @@ def _remedy(target: Target) -> str:
 def _misplaced(target: Target, labelled: Labelled, fits: list[CameraFit]) -> list[str]:
     """A doubt if whole planes still lie off the physical cameras, which a polynomial would hide."""
     offsets = {
-        key: float(np.linalg.norm(np.median(own.pixels - fits[key[0]].physical.project(own.points), axis=0)))
-        for key, own in labelled.markers.items()
+        key: float(np.linalg.norm(np.median(markers.pixels - fits[key[0]].physical.project(markers.points), axis=0)))
+        for key, markers in labelled.markers.items()
     }
     k, n = max(offsets, key=offsets.__getitem__)
     order = zip(target.views[k].photographs, target.depths or (), strict=True)
     doubt = (
         f"the planes do not fit their depths: camera {k + 1}'s {target.views[k].photographs[n]} lies "
-        f"{offsets[k, n]:.1f} px off. They were taken as {', '.join(f'{each} at {depth:g}' for each, depth in order)}. "
+        f"{offsets[k, n]:.1f} px off. They were taken as {', '.join(f'{name} at {depth:g}' for name, depth in order)}. "
         "Check that order, and that the plate did not slip."
     )
     return [doubt] * (offsets[k, n] >= 2 * POOR_RESIDUAL)
@@ -90,13 +90,16 @@ def _refocused(labelled: Labelled, fits: list[CameraFit]) -> list[str]:
     """A doubt if a camera's photographs miss its physical model mostly by a magnification of their own."""
     for k, fit in enumerate(fits):
         found = []
-        for own in (each for key, each in labelled.markers.items() if key[0] == k):
-            residuals = own.pixels - fit.physical.project(own.points)
+        for of_photograph in (markers for key, markers in labelled.markers.items() if key[0] == k):
+            residuals = of_photograph.pixels - fit.physical.project(of_photograph.points)
             residuals -= np.median(residuals, axis=0)
-            arms = own.pixels - own.pixels.mean(axis=0)
+            arms = of_photograph.pixels - of_photograph.pixels.mean(axis=0)
             zoom = np.sum(residuals * arms) / np.sum(arms**2)
             found.append(
-                [zoom, *(np.median(np.linalg.norm(each, axis=1)) for each in (zoom * arms, residuals - zoom * arms))]
+                [
+                    zoom,
+                    *(np.median(np.linalg.norm(vectors, axis=1)) for vectors in (zoom * arms, residuals - zoom * arms)),
+                ]
             )
         zoom, explained, left = np.sqrt(np.square(found).mean(axis=0))
         if zoom > _MOST_ZOOM and explained > left:
@@ -119,8 +122,8 @@ def _oblong(fits: list[CameraFit]) -> list[str]:
     matrices = [fit_pinhole(*np.hsplit(np.asarray(fit.calibration.markers), [3])).matrix[:, :3] for fit in fits]
 
     def unsquare(log_y: float, log_z: float) -> np.ndarray:
-        uppers = [linalg.rq(each * np.exp([0, -log_y, -log_z]))[0] for each in matrices]
-        return np.ravel([(each[0, 1] / each[1, 1], np.log(abs(each[0, 0] / each[1, 1]))) for each in uppers])
+        uppers = [linalg.rq(matrix * np.exp([0, -log_y, -log_z]))[0] for matrix in matrices]
+        return np.ravel([(upper[0, 1] / upper[1, 1], np.log(abs(upper[0, 0] / upper[1, 1]))) for upper in uppers])
 
     square = optimize.least_squares(lambda logs: unsquare(0, logs[0]), [0.0], bounds=(-1, 1))
     free = optimize.least_squares(lambda logs: unsquare(*logs), [0.0, square.x[0]], bounds=(-1, 1))

@@ -61,8 +61,8 @@ def track_chunk(
     A pair in which the particles show that a frame was lost is a failure, and no track goes across it.
     """
     outcomes = list(_runs(recording, core, padded, settings, progress))
-    yield from (each for each in outcomes if isinstance(each, Failure))
-    runs = [each for each in outcomes if isinstance(each, TrackedRun)]
+    yield from (outcome for outcome in outcomes if isinstance(outcome, Failure))
+    runs = [outcome for outcome in outcomes if isinstance(outcome, TrackedRun)]
     lost = long_steps({pair: length for run in runs if run.check_timing for pair, length in _step_lengths(run).items()})
     for run in runs:
         last = run.first + len(run.frames) - 1

@@ -62,7 +62,7 @@ def _interpolated(before: np.ndarray, after: np.ndarray) -> float | None:
     """
     count = min(len(before), len(after))
     means = (before[:count] + after[:count]) / 2
-    confirmed = count < _REACH or any(means[0] / _STEADY < each < 1 / _STEADY for each in means[1:])
+    confirmed = count < _REACH or any(means[0] / _STEADY < mean < 1 / _STEADY for mean in means[1:])
     return float(means[0]) if count and confirmed else None
 
 

@@ -47,7 +47,7 @@ class JoinedSegment:
             old = before.particles(seam)
             new = segment.particles(seam)
             centre = new.positions[:1].sum(axis=0)  # so that float32 is enough
-            here, there = ((each.positions - centre) / segment.voxel for each in (old, new))
+            here, there = ((particles.positions - centre) / segment.voxel for particles in (old, new))
             a, b = mutually_nearest(here, there, _SAME_PLACE)
             self.ids[np.asarray(new.ids)[b]] = np.asarray(old.ids)[a]
 
@@ -121,7 +121,7 @@ class Tracking:
         needed = range(self.ids_start(pair), number + 1)
         tracked = 0.5 if self.missing(needed) else 0.0
         self.track(needed, progress.part(0, tracked))
-        if not any(pair in each.pairs for each in self.stored(number).segments()):
+        if not any(pair in segment.pairs for segment in self.stored(number).segments()):
             raise self.stored(number).failure(pair)
         joined = next(self._joined(range(pair, pair + 1)))
         segment = joined.segment
@@ -147,7 +147,7 @@ class Tracking:
         if not seen:
             raise self.stored(self.chunk_of(pairs[0])).failure(pairs[0])
         frames = self._frames_and_grid()[0]
-        tracks = as_tracks({self._time_of(frame, frames.dt): each for frame, each in seen.items()}, frames.dt)
+        tracks = as_tracks({self._time_of(frame, frames.dt): particles for frame, particles in seen.items()}, frames.dt)
         return replace(tracks, units=frames.units)
 
     def reports(self, pairs: range, progress: Progress) -> dict[int, Report]:
@@ -178,7 +178,7 @@ class Tracking:
             latest = None
         begun = self.chunk_of(latest.segment.pairs.start) if latest else first
         for stored in map(self.stored, range(begun, self.chunk_of(pairs[-1]) + 1)):
-            for segment in (each for each in stored.segments() if each.pairs.start < pairs.stop):
+            for segment in (segment for segment in stored.segments() if segment.pairs.start < pairs.stop):
                 if latest is None or segment.pairs.start > latest.segment.pairs.start:
                     # Runs over different pairs of one recording never use the same id.
                     latest = JoinedSegment(segment, latest, self.chunks[first].start * limits.MOST_PARTICLES)
@@ -190,7 +190,7 @@ class Tracking:
         """Return the frames and grid of the first pair that was solved. All pairs share its cameras and time step."""
         if self._common is None:
             chunks = (self._opened[number] for number in sorted(self._opened))
-            first = next(segment for each in chunks if each.exists() for segment in each.segments())
+            first = next(segment for chunk in chunks if chunk.exists() for segment in chunk.segments())
             frames = self.recording[first.pairs.start]
             grid = flow_grid_of(frames, self.settings)
             assert grid is not None
@@ -210,7 +210,7 @@ def _united(particles: Particles, ended: Particles | None) -> Particles:
         return with_accelerations(particles)
     parts = with_accelerations(particles), ended[~np.isin(np.asarray(ended.ids), np.asarray(particles.ids))]
     joined: dict[str, Any] = {
-        name: np.concatenate([vars(each)[name] for each in parts]) for name in arrays_of(parts[0])
+        name: np.concatenate([vars(part)[name] for part in parts]) for name in arrays_of(parts[0])
     }
     return replace(particles, **joined)
 
@@ -224,15 +224,15 @@ def with_accelerations(particles: Particles) -> Particles:
 def as_tracks(seen: dict[float, Particles], dt: float, longest_step: int = 1) -> Tracks:
     """From the particles at ascending times. A point with no other within `longest_step` frames is left out."""
     times = np.repeat(list(seen), list(map(len, seen.values())))
-    ids = np.concatenate([np.asarray(each.ids) for each in seen.values()])
+    ids = np.concatenate([np.asarray(particles.ids) for particles in seen.values()])
     order = np.argsort(ids, kind="stable")
     linked = (np.diff(ids[order]) == 0) & (np.diff(times[order]) < (longest_step + 0.5) * dt)
     order = order[(np.r_[linked, False] | np.r_[False, linked])[: len(order)]]
     positions, velocities, accelerations = (
-        np.concatenate([vars(each)[name] for each in seen.values()])[order]
+        np.concatenate([vars(particles)[name] for particles in seen.values()])[order]
         for name in ("positions", "velocities", "accelerations")
     )
-    reliable = np.repeat([each.reliable for each in seen.values()], list(map(len, seen.values())))[order]
+    reliable = np.repeat([particles.reliable for particles in seen.values()], list(map(len, seen.values())))[order]
     return Tracks(
         ids[order], times[order], positions, velocities, accelerations, dt, None if reliable.all() else reliable
     )

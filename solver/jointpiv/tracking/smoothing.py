@@ -31,7 +31,7 @@ def smooth(positions: np.ndarray, weights: np.ndarray, lengths: np.ndarray) -> l
     """
     place = np.arange(len(positions)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
     length = np.repeat(lengths, lengths)
-    jerk, bend = (_band(each, length - place) for each in (_JERK, _BEND))
+    jerk, bend = (_band(stencil, length - place) for stencil in (_JERK, _BEND))
     usual = np.repeat(lengths >= np.median(length) if len(length) else lengths > 0, lengths)
     sample = usual & (np.repeat(np.arange(len(lengths)), lengths) % (1 + usual.sum() // _SAMPLE) == 0)
     freedom = np.count_nonzero(weights[sample]) - 3 * np.count_nonzero(place[sample] == 0)
@@ -48,7 +48,9 @@ def smooth(positions: np.ndarray, weights: np.ndarray, lengths: np.ndarray) -> l
         robust = weights / np.sqrt(1 + squares / (_OUTLIER**2 * usual_square))
         return _solve(values, robust, penalty)[0], _variances(weights, penalty, place)
 
-    smoothed, variances = (np.stack(each, axis=1) for each in zip(*thread_map(along, range(3)), strict=True))
+    smoothed, variances = (
+        np.stack(components, axis=1) for components in zip(*thread_map(along, range(3)), strict=True)
+    )
     return [smoothed, *_derivatives(smoothed, place, length), variances.mean(axis=1)]
 
 

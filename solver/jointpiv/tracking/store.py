@@ -33,7 +33,7 @@ class StoredSegment:
     def particles(self, frame: int) -> Particles:
         """One frame's particles, in world units and with the segment's own ids."""
         with np.load(self.path) as arrays:
-            names = {each.name: f"{each.name}_{frame}" for each in fields(Particles)}
+            names = {member.name: f"{member.name}_{frame}" for member in fields(Particles)}
             return Particles(**{name: arrays[key] for name, key in names.items() if key in arrays.files})
 
     @property
@@ -69,17 +69,17 @@ class StoredChunk:
         """Store each segment as it comes, and last the index with the failures."""
         segments = []
         failures = {}
-        for each in outcomes:
-            if isinstance(each, Failure):
-                failures[each.pair] = type(each.error).__name__, str(each.error)
+        for outcome in outcomes:
+            if isinstance(outcome, Failure):
+                failures[outcome.pair] = type(outcome.error).__name__, str(outcome.error)
             else:
-                segments.append(self._write_segment(each))
+                segments.append(self._write_segment(outcome))
         write_text(self._index, json.dumps({"segments": segments, "failures": failures}))
 
     def segments(self) -> list[StoredSegment]:
         """The segments, in the order of time."""
         listed = json.loads(self._index.read_text("utf-8"))["segments"]
-        return [StoredSegment(self.folder / f"{each['pairs'][0]}.npz", each) for each in listed]
+        return [StoredSegment(self.folder / f"{entry['pairs'][0]}.npz", entry) for entry in listed]
 
     def failure(self, pair: int) -> errors.JointPivError:
         """The error of a pair that is in no segment."""
@@ -99,7 +99,8 @@ class StoredChunk:
             "pairs": [segment.first, segment.first + len(segment.reports)],
             "frames": [min(segment.particles), max(segment.particles) + 1],
             "voxel": segment.voxel,
-            "ids": 1 + max(int(np.max(np.asarray(each.ids), initial=-1)) for each in segment.particles.values()),
+            "ids": 1
+            + max(int(np.max(np.asarray(particle.ids), initial=-1)) for particle in segment.particles.values()),
             "bounds": segment.bounds.tolist(),
         }
 

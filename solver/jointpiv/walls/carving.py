@@ -53,7 +53,7 @@ def _passage(view: np.ndarray, tiles: tuple[int, ...], tile: int, box: Volume) -
     ahead = view[3, :3]
     across = view[0] - columns[:, None] * view[2]
     down = view[1] - rows[:, None] * view[2]
-    across, down, ahead = (each.astype(np.float32) for each in (across, down[:, None], ahead))
+    across, down, ahead = (array.astype(np.float32) for array in (across, down[:, None], ahead))
     direction = [across[..., b] * down[..., c] - across[..., c] * down[..., b] for b, c in ((1, 2), (2, 0), (0, 1))]
     scale = direction[0] * ahead[0] + direction[1] * ahead[1] + direction[2] * ahead[2]
     beside = (np.cross(ahead, down[..., :3]), np.cross(across[..., :3], ahead))

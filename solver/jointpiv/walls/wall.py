@@ -43,7 +43,9 @@ class Wall:
         if not isinstance(self.slip, bool | np.bool_):
             raise InputError(f"a wall's slip is {self.slip!r}. Give true or false, without quotes.")
         given = list(self.velocity) if isinstance(self.velocity, Sequence | np.ndarray) else []
-        if len(given) != 3 or not all(isinstance(each, numbers.Real) and np.isfinite(each) for each in given):
+        if len(given) != 3 or not all(
+            isinstance(component, numbers.Real) and np.isfinite(component) for component in given
+        ):
             raise InputError(f"a wall's velocity is {self.velocity!r}. Give three finite numbers, [x, y, z].")
         object.__setattr__(self, "slip", bool(self.slip))
         object.__setattr__(self, "velocity", tuple(map(float, given)))

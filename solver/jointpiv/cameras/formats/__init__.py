@@ -35,7 +35,7 @@ def read_calibration(
 def calibration_in(file: CalibrationFile) -> Calibration:
     """The calibration, by the first format that recognises the file."""
     with error_context(file.path):
-        reader = next((each for each in _FORMATS if each.recognises(file)), markers)
+        reader = next((reader for reader in _FORMATS if reader.recognises(file)), markers)
         try:
             return reader.read(file)
         except InputError:

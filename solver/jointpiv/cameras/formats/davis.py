@@ -41,8 +41,8 @@ def read(file: CalibrationFile) -> Calibration:
         )
     number = numbers[file.camera if len(numbers) > 1 else 0]
     chosen = marks[number]
-    sizes = (each.attrib for each in root.iter("Camera") if int(each.attrib["CameraNumber"]) == number)
-    own = next(((int(each["Height"]), int(each["Width"])) for each in sizes if {"Height", "Width"} <= set(each)), None)
+    sizes = (element.attrib for element in root.iter("Camera") if int(element.attrib["CameraNumber"]) == number)
+    own = next(((int(size["Height"]), int(size["Width"])) for size in sizes if {"Height", "Width"} <= set(size)), None)
     if sensor := own or _sensor(file, number):
         file.check_sensor(*sensor)
 

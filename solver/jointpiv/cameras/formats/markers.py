@@ -42,7 +42,7 @@ def named_orders(names: list[str], camera: int) -> list[Order]:
     numbers = sorted({number for axis, _, number in parsed if axis in ("x", "y") and number is not None})
     if len(numbers) > 1:
         _check_holds(camera, len(numbers))
-        parsed = [each if each[2] in (None, numbers[camera]) else ("", "", None) for each in parsed]
+        parsed = [label if label[2] in (None, numbers[camera]) else ("", "", None) for label in parsed]
     roles = [("x", "world"), ("y", "world"), ("z", "world"), ("x", "pixel"), ("y", "pixel")]
     choices = [
         [n for n, (axis, kind, _) in enumerate(parsed) if axis == role[0] and kind in (role[1], "")] for role in roles
@@ -88,12 +88,12 @@ def _best(table: Table, orders: list[Order], file: CalibrationFile) -> Order:
     if len(orders) == 1 or len(table.values) < FEWEST_MARKERS:
         return orders[0]
     readings = [table.columns(order) for order in orders]
-    distinct = np.array([sum(len(np.unique(column)) for column in each[:, :3].T) for each in readings])
+    distinct = np.array([sum(len(np.unique(column)) for column in reading[:, :3].T) for reading in readings])
     plainest = int(np.argmin(distinct))
     regular = distinct[plainest] < 0.7 * np.sort(distinct)[1]
-    if any(is_flat(each[:, :3]) for each in readings) and (is_flat(readings[plainest][:, :3]) or not regular):
-        return next(order for order, each in zip(orders, readings, strict=True) if is_flat(each[:, :3]))
-    misfits = np.array([_misfit(each, file) for each in readings])
+    if any(is_flat(reading[:, :3]) for reading in readings) and (is_flat(readings[plainest][:, :3]) or not regular):
+        return next(order for order, reading in zip(orders, readings, strict=True) if is_flat(reading[:, :3]))
+    misfits = np.array([_misfit(reading, file) for reading in readings])
     fitting = np.flatnonzero(misfits <= 5 * misfits.min() + 1e-6)
     if len(fitting) == 1:
         return orders[fitting[0]]

@@ -62,7 +62,7 @@ def _xml_entries(text: str) -> dict[str, str]:
         root = ElementTree.fromstring(text.strip())
     except ElementTree.ParseError as error:
         raise ValueError from error
-    return {each.tag: each.findtext("data") or each.text or "" for each in root}
+    return {element.tag: element.findtext("data") or element.text or "" for element in root}
 
 
 def _yaml_entries(text: str) -> dict[str, str]:
@@ -70,5 +70,5 @@ def _yaml_entries(text: str) -> dict[str, str]:
         tree = yaml.load(re.sub(r"(?m)^%YAML.*$", "", text), yaml.BaseLoader)  # plain strings; tags mean nothing
     except yaml.YAMLError as error:
         raise ValueError from error
-    values = {name: each.get("data", "") if isinstance(each, dict) else each for name, each in dict(tree).items()}
-    return {name: " ".join(np.ravel(np.array(each, dtype=object)).astype(str)) for name, each in values.items()}
+    values = {name: node.get("data", "") if isinstance(node, dict) else node for name, node in dict(tree).items()}
+    return {name: " ".join(np.ravel(np.array(entry, dtype=object)).astype(str)) for name, entry in values.items()}

@@ -143,10 +143,18 @@ def read(file: CalibrationFile) -> Calibration:
 def _main_parameters(path: Path) -> Path:
     for folder in path.absolute().parents[:3]:
         found = parameters_in(folder) or find_files(folder, "ptv.par")
-        sets = [MainParameters.read(each) for each in found]
-        if len({(*each.sensor, *each.pixel_size, *each.indices, each.thickness) for each in sets}) > 1:
+        sets = [MainParameters.read(file) for file in found]
+        if (
+            len(
+                {
+                    (*parameters.sensor, *parameters.pixel_size, *parameters.indices, parameters.thickness)
+                    for parameters in sets
+                }
+            )
+            > 1
+        ):
             raise InputError(
-                f"{' and '.join(each.name for each in found)} differ in the sensor or the refractive indices. "
+                f"{' and '.join(file.name for file in found)} differ in the sensor or the refractive indices. "
                 "Open the one that you mean as the experiment, or move the others away."
             )
         if found:

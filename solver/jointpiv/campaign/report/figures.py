@@ -84,7 +84,7 @@ def legend(names: Iterable[str]) -> str:
 
 def _round_ticks(low: float, high: float) -> np.ndarray:
     rough = (high - low or 1) / 4
-    step = next(each for each in 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10]) if each >= rough)
+    step = next(step for step in 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10]) if step >= rough)
     return step * np.arange(np.floor(low / step), max(np.ceil(high / step), np.floor(low / step) + 1) + 1)
 
 
@@ -93,7 +93,7 @@ def marker_chart(pixels: np.ndarray, residuals: np.ndarray, gain: float) -> str:
     some = slice(None, None, 1 + len(pixels) // _MOST_POINTS)
     side = float(np.ptp(pixels, axis=0).max())
     box = " ".join(
-        f"{each:.0f}" for each in (*(pixels.min(axis=0) - 0.08 * side), *(np.ptp(pixels, axis=0) + 0.16 * side))
+        f"{number:.0f}" for number in (*(pixels.min(axis=0) - 0.08 * side), *(np.ptp(pixels, axis=0) + 0.16 * side))
     )
     dots = "".join(f"M{x:.1f} {y:.1f}h0" for x, y in pixels[some])
     lines = "".join(f"M{x:.1f} {y:.1f}l{u:.1f} {v:.1f}" for x, y, u, v in np.c_[pixels, gain * residuals][some])

@@ -25,14 +25,16 @@ def document(subject: Path, verdict: str, sections: Mapping[str, str]) -> str:
 
 def table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
     """A table of plain cells."""
-    lines = ["".join(f"<th>{each}</th>" for each in header)]
+    lines = ["".join(f"<th>{title}</th>" for title in header)]
     lines += ["".join(f"<td>{escape(str(cell))}</td>" for cell in row) for row in rows]
     return "<table>\n" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "\n</table>"
 
 
 def row(*pictures: tuple[str, str], kind: str = "") -> str:
     """Figures side by side, from the HTML of each and of its caption."""
-    shown = (f'<figure class="{kind}">{each}<figcaption>{caption}</figcaption></figure>' for each, caption in pictures)
+    shown = (
+        f'<figure class="{kind}">{picture}<figcaption>{caption}</figcaption></figure>' for picture, caption in pictures
+    )
     return '<div class="row">\n' + "\n".join(shown) + "\n</div>"
 
 

@@ -49,24 +49,29 @@ def report_page(job: Job, records: dict[int, Record], failures: dict[int, JointP
 
 def _listing(pairs: list[int]) -> str:
     """Such as "Pairs 0 to 4, 9"."""
-    runs = [[pair for _, pair in run] for _, run in itertools.groupby(enumerate(pairs), lambda each: each[1] - each[0])]
+    runs = [
+        [pair for _, pair in run]
+        for _, run in itertools.groupby(enumerate(pairs), lambda calibration: calibration[1] - calibration[0])
+    ]
     return f"Pair{'s' * (len(pairs) > 1)} " + ", ".join(
         f"{run[0]} to {run[-1]}" if run[1:] else f"{run[0]}" for run in runs
     )
 
 
 def _verdict(records: dict[int, Record], failures: dict[int, JointPivError], units: WorldUnits) -> str:
-    doubtful = sum(not each.report.reliable for each in records.values())
+    doubtful = sum(not record.report.reliable for record in records.values())
     count = len(records)
-    particles, explained = np.median([(each.particles, each.report.explained) for each in records.values()], axis=0)
-    how = "as tracks" if any(each.facts["chunk"] for each in records.values()) else "each by itself"
+    particles, explained = np.median(
+        [(record.particles, record.report.explained) for record in records.values()], axis=0
+    )
+    how = "as tracks" if any(record.facts["chunk"] for record in records.values()) else "each by itself"
     text = f"{count:,} pairs were solved, {how}. A typical one has" if count > 1 else "One pair was solved. It has"
     text += f" {particles:,.0f} particles, which explain {explained:.1%} of the images' energy."
-    shares = [(each.report.ghost_share, each.report.missed_share) for each in records.values()]
-    if measured := [each for each in shares if None not in each]:
+    shares = [(record.report.ghost_share, record.report.missed_share) for record in records.values()]
+    if measured := [share for share in shares if None not in share]:
         ghosts, missed = np.median(np.array(measured), axis=0)
         text += f" {describe_estimates(ghosts, missed)}."
-    if judged := [errors for each in records.values() if (errors := each.report.held_out_errors)]:
+    if judged := [errors for record in records.values() if (errors := record.report.held_out_errors)]:
         alone, given = np.mean(judged, axis=0)
         text += f" {describe_held_out(alone, given, units)}."
     text += f" <b>Unreliable: {doubtful}.</b>" * bool(doubtful) + f" <b>Skipped: {len(failures)}.</b>" * bool(failures)
@@ -87,17 +92,28 @@ def _warnings(opening: list[str], records: dict[int, Record], failures: dict[int
 def _calibration(job: Job, report: Report) -> str:
     rows = []
     residuals = {}
-    for k, (each, path) in enumerate(zip(job.recording.calibrations, job.recording.calibration_files, strict=True), 1):
+    for k, (calibration, path) in enumerate(
+        zip(job.recording.calibrations, job.recording.calibration_files, strict=True), 1
+    ):
         cells: list[object] = ["none in this file", "", ""]
-        if each.markers is not None:
-            residuals[k] = each.markers[:, 3:], each.camera.project(each.markers[:, :3]) - each.markers[:, 3:]
-            cells = [len(each.markers), f"{each.residual:.3f}", f"{np.linalg.norm(residuals[k][1], axis=1).max():.3f}"]
-        rows.append([k, path.name, each.model, *cells])
+        if calibration.markers is not None:
+            residuals[k] = (
+                calibration.markers[:, 3:],
+                calibration.camera.project(calibration.markers[:, :3]) - calibration.markers[:, 3:],
+            )
+            cells = [
+                len(calibration.markers),
+                f"{calibration.residual:.3f}",
+                f"{np.linalg.norm(residuals[k][1], axis=1).max():.3f}",
+            ]
+        rows.append([k, path.name, calibration.model, *cells])
     parts = [markup.table(("camera", "file", "model", "markers", "residual, px rms", "largest, px"), rows)]
     if residuals:
         worst = max(0.5, *(float(np.abs(miss).max()) for _, miss in residuals.values()))
         gain = max(1, round(0.07 * max(np.ptp(pixels, axis=0).max() for pixels, _ in residuals.values()) / worst))
-        parts.append(markup.row(*((figures.marker_chart(*each, gain), f"Camera {k}") for k, each in residuals.items())))
+        parts.append(
+            markup.row(*((figures.marker_chart(*markers, gain), f"Camera {k}") for k, markers in residuals.items()))
+        )
         parts.append(
             f"<p>The markers in each image, with their residuals in red, {gain} times as long. "
             "One long line is a wrongly numbered marker. A pattern is distortion that the model lacks.</p>"
@@ -118,12 +134,12 @@ def _images(job: Job, pair: int, record: Record) -> str:
         cameras = explain(frames, particles, job.settings, Progress(), corrected)
     except JointPivError as error:
         return f"<p>They cannot be shown. {escape(str(error))}</p>"
-    shares = [each.explained for each in cameras]
+    shares = [camera.explained for camera in cameras]
     k = int(np.argmin(shares))
     left, top = np.clip(np.median(cameras[k].pixels, axis=0) - _CROP // 2, 0, None).astype(int)
     raw, cleaned, residual = (
-        each[top : top + _CROP, left : left + _CROP]
-        for each in (frames.images[k][0], cameras[k].cleaned, cameras[k].residual)
+        image[top : top + _CROP, left : left + _CROP]
+        for image in (frames.images[k][0], cameras[k].cleaned, cameras[k].residual)
     )
     raw = np.nan_to_num(raw.astype(float))
     black, white = np.quantile(raw, [0.001, 0.999])
@@ -154,7 +170,7 @@ def _convergence(job: Job, pair: int, records: dict[int, Record]) -> str:
         )
         charts.append((chart, caption + figures.legend(curves)))
     if len(records) > 1:
-        counts = [each.particles for each in records.values()]
+        counts = [record.particles for record in records.values()]
         charts.append(
             (figures.line_chart(list(records), {"total": counts}, "pair", "particles"), "The particles of each pair.")
         )

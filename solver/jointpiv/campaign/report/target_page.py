@@ -27,15 +27,15 @@ def target_page(target: Target, result: TargetCalibration) -> str:
     gain = magnification(result)
     rows = []
     photographs = {}
-    for k, (each, held_out) in enumerate(zip(result.calibrations, result.held_out, strict=True)):
+    for k, (calibration, held_out) in enumerate(zip(result.calibrations, result.held_out, strict=True)):
         kept = result.kept(k)
         rows.append(
             [
                 k + 1,
-                each.model,
+                calibration.model,
                 kept.sum(),
                 (~kept).sum(),
-                f"{each.residual:.3f}",
+                f"{calibration.residual:.3f}",
                 f"{held_out:.3f}" if held_out else "",
             ]
         )

@@ -137,7 +137,7 @@ def get_points(data: Any) -> np.ndarray:
 def cells(bounds: np.ndarray, points: np.ndarray | None = None) -> Any:
     """Cells of `points`, or else of consecutive ones, from the (cells + 1,) index at which each starts and all end."""
     array = vtkCellArray()
-    array.SetData(*(id_array(each) for each in (bounds, np.arange(bounds[-1]) if points is None else points)))
+    array.SetData(*(id_array(numbers) for numbers in (bounds, np.arange(bounds[-1]) if points is None else points)))
     return array
 
 

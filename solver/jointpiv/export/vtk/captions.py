@@ -46,7 +46,7 @@ def verdict_of(outputs: Sequence[Any]) -> tuple[bool, list[str]]:
 
     If none says, there is no doubt.
     """
-    for fields in (each.GetFieldData() for each in outputs if each is not None):
+    for fields in (output.GetFieldData() for output in outputs if output is not None):
         if (reliable := get_array(fields, "reliable")) is not None:
             return bool(reliable.all()), get_text(fields, "warnings")
     return True, []
@@ -54,9 +54,9 @@ def verdict_of(outputs: Sequence[Any]) -> tuple[bool, list[str]]:
 
 def estimates_of(outputs: Sequence[Any], names: Sequence[str], given: Collection[str]) -> list[str]:
     """A line on each of these field arrays that an output has, with its unit. The `given` ones were not estimated."""
-    fields = [each.GetFieldData() for each in outputs if each is not None]
-    found = {name: values for name in names for each in fields if (values := get_array(each, name)) is not None}
-    units = get_units(next(each for each in outputs if each is not None))
+    fields = [output.GetFieldData() for output in outputs if output is not None]
+    found = {name: values for name in names for field in fields if (values := get_array(field, name)) is not None}
+    units = get_units(next(output for output in outputs if output is not None))
     return [
         f"{name}: {', '.join(f'{value:.4g}' for value in values.ravel())} {units.of(name) or _UNITS[name]}"
         + ", alone and together" * (name == "held_out_errors")
@@ -67,7 +67,7 @@ def estimates_of(outputs: Sequence[Any], names: Sequence[str], given: Collection
 
 def caption_to_vtk(paragraphs: Sequence[str]) -> Any:
     """The table of one cell that ParaView draws as text. It would take $ for mathematics, and | for a column's end."""
-    text = "\n".join(textwrap.fill(each, _WIDTH) for each in paragraphs)
+    text = "\n".join(textwrap.fill(paragraph, _WIDTH) for paragraph in paragraphs)
     table = vtkTable()
     add_text(table.GetRowData(), "Text", [text.replace("$", "\N{SMALL DOLLAR SIGN}").replace("|", "\N{BROKEN BAR}")])
     return table

@@ -136,20 +136,20 @@ def tracks_from_vtk(dataset: Any) -> Tracks:
 
 def loads_to_vtk(loads: Sequence[Loads]) -> Any:
     """All walls as one surface, with cell arrays. The forces are in field data, with one row for each wall."""
-    starts = np.cumsum([0, *(len(each.vertices) for each in loads)])
-    triangles = np.concatenate([each.triangles + start for each, start in zip(loads, starts, strict=False)])
-    surface = triangles_to_vtk(np.concatenate([each.vertices for each in loads]), triangles)
+    starts = np.cumsum([0, *(len(load.vertices) for load in loads)])
+    triangles = np.concatenate([load.triangles + start for load, start in zip(loads, starts, strict=False)])
+    surface = triangles_to_vtk(np.concatenate([load.vertices for load in loads]), triangles)
     numbers = np.arange(1, len(loads) + 1, dtype=np.int32)
-    add_array(surface.GetCellData(), "wall", numbers.repeat([len(each.triangles) for each in loads]))
+    add_array(surface.GetCellData(), "wall", numbers.repeat([len(load.triangles) for load in loads]))
     for name, attribute in _LOAD_ARRAYS.items():
         if getattr(loads[0], attribute) is not None:
-            values = np.concatenate([getattr(each, attribute) for each in loads])
+            values = np.concatenate([getattr(load, attribute) for load in loads])
             add_array(surface.GetCellData(), name, values.astype(np.float32))
     for name in FORCES:
         if getattr(loads[0], name) is not None:
-            add_array(surface.GetFieldData(), name, np.array([getattr(each, name) for each in loads]))
-    add_text(surface.GetFieldData(), "wall_names", [each.name for each in loads])
-    if doubts := list(dict.fromkeys(each.doubt for each in loads if each.doubt)):
+            add_array(surface.GetFieldData(), name, np.array([getattr(load, name) for load in loads]))
+    add_text(surface.GetFieldData(), "wall_names", [load.name for load in loads])
+    if doubts := list(dict.fromkeys(load.doubt for load in loads if load.doubt)):
         mark_unreliable(surface, doubts)
     surface.GetCellData().SetActiveVectors("wall_shear_stress")
     surface.GetCellData().SetActiveScalars("pressure")

@@ -42,7 +42,10 @@ class Board:
 
     def rig(self) -> Any:
         """The volume's edges, and the cameras with their numbers."""
-        numbers = (text(str(k), own[0, 0], self.side / 12, YELLOW) for k, own in enumerate(self._rig, 1))
+        numbers = (
+            text(str(k), lines_of_camera[0, 0], self.side / 12, YELLOW)
+            for k, lines_of_camera in enumerate(self._rig, 1)
+        )
         return merged(lines(volume_edges(self._volume), GREEN), lines(np.concatenate(self._rig), PALE), *numbers)
 
     def caption(self, words: str, colour: tuple[int, ...] = PALE) -> Any:

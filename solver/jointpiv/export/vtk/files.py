@@ -70,7 +70,7 @@ def read_collection(path: Path) -> dict[float, str]:
     text = read_bytes(path)
     try:
         entries = ElementTree.fromstring(text).iter("DataSet")
-        return dict(sorted((float(each.attrib["timestep"]), Path(each.attrib["file"]).name) for each in entries))
+        return dict(sorted((float(entry.attrib["timestep"]), Path(entry.attrib["file"]).name) for entry in entries))
     except (ElementTree.ParseError, KeyError, ValueError):
         raise InputError(f"{path}: it is cut off or damaged. Run 'jointpiv run' again, which writes it anew.") from None
 

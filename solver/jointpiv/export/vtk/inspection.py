@@ -23,7 +23,10 @@ from jointpiv.recording.frames import Frames
 def rig_to_vtk(frames: Frames) -> Any:
     """Lines for the volume's edges and for each camera, with the cell array "camera", which is 0 for the edges."""
     drawn = zip(frames.cameras, frames.images, strict=True)
-    parts = [volume_edges(frames.volume), *(camera_lines(each, images.shape, frames.volume) for each, images in drawn)]
+    parts = [
+        volume_edges(frames.volume),
+        *(camera_lines(camera, images.shape, frames.volume) for camera, images in drawn),
+    ]
     rig = segments_to_vtk(np.concatenate(parts))
     add_array(rig.GetCellData(), "camera", np.repeat(np.arange(len(parts), dtype=np.int32), list(map(len, parts))))
     rig.GetCellData().SetActiveScalars("camera")
@@ -40,7 +43,9 @@ def markers_to_vtk(cameras: Sequence[Camera], markers: Sequence[np.ndarray]) -> 
     dots.GetPointData().SetActiveScalars("marker_residual")
     for k, own in enumerate(residuals.T, 1):
         add_array(dots.GetPointData(), f"residual_{k}", own)
-    typical = [np.sqrt(np.nanmean(own**2)) if np.isfinite(own).any() else np.nan for own in residuals.T]
+    typical = [
+        np.sqrt(np.nanmean(of_camera**2)) if np.isfinite(of_camera).any() else np.nan for of_camera in residuals.T
+    ]
     add_array(dots.GetFieldData(), "residual", np.array(typical))
     return dots
 

@@ -17,7 +17,7 @@ _FARTHEST = 2.5  # diagonals of the volume. A camera is drawn no farther off, or
 def overview_to_vtk(recording: Recording, frames: Frames) -> Any:
     """A vtkMultiBlockDataSet with the first exposure of one of the recording's pairs."""
     shapes = [images.shape[1:] for images in frames.images]
-    rig = [camera_lines(*each, frames.volume, _FARTHEST) for each in zip(frames.cameras, shapes, strict=True)]
+    rig = [camera_lines(*view, frames.volume, _FARTHEST) for view in zip(frames.cameras, shapes, strict=True)]
     board = Board(rig, shapes, frames.volume)
     parts = {"rig": board.rig(), "caption": board.caption(describe_extent(recording))}
     for k, calibration in enumerate(recording.calibrations):

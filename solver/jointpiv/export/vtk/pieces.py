@@ -91,14 +91,14 @@ def joined(pieces: Sequence[Any]) -> Any:
     if pieces[0].IsA("vtkImageData"):
         return _whole_image(pieces)
     joiner = vtkAppendDataSets()
-    for each in pieces:
-        (own := each.NewInstance()).DeepCopy(each)
+    for part in pieces:
+        (own := part.NewInstance()).DeepCopy(part)
         if hasattr(own, "RemoveGhostCells") and own.HasAnyGhostCells():
             own.RemoveGhostCells()
         joiner.AddInputData(own)
-    are_polygons = all(each.IsA("vtkPolyData") for each in pieces)
+    are_polygons = all(piece.IsA("vtkPolyData") for piece in pieces)
     joiner.SetOutputDataSetType(VTK_POLY_DATA if are_polygons else VTK_UNSTRUCTURED_GRID)
-    joiner.SetMergePoints(any(each.GetMaxCellSize() > 1 and not _are_lines(each) for each in pieces))
+    joiner.SetMergePoints(any(piece.GetMaxCellSize() > 1 and not _are_lines(piece) for piece in pieces))
     joiner.SetToleranceIsAbsolute(False)
     joiner.SetTolerance(_SAME_POINT)
     joiner.Update()
@@ -162,7 +162,7 @@ def _some_cells(data: Any, piece: int, count: int) -> Any:
 
 def _whole_image(pieces: Sequence[Any]) -> Any:
     """Where pieces overlap, a value that is neither hidden nor a duplicate wins."""
-    extents = np.array([each.GetExtent() for each in pieces]).reshape(-1, 3, 2)
+    extents = np.array([piece.GetExtent() for piece in pieces]).reshape(-1, 3, 2)
     low = extents[..., 0].min(axis=0)
     whole = vtkImageData()
     whole.SetExtent(np.c_[low, extents[..., 1].max(axis=0)].ravel().tolist())
@@ -171,8 +171,8 @@ def _whole_image(pieces: Sequence[Any]) -> Any:
     whole.SetDirectionMatrix(pieces[0].GetDirectionMatrix())
     whole.GetFieldData().ShallowCopy(pieces[0].GetFieldData())
     for getter, less in (("GetPointData", 0), ("GetCellData", 1)):
-        shape, *sizes = (np.maximum(np.array(each.GetDimensions()) - less, 1) for each in (whole, *pieces))
-        target, *sources = (getattr(each, getter)() for each in (whole, *pieces))
+        shape, *sizes = (np.maximum(np.array(image.GetDimensions()) - less, 1) for image in (whole, *pieces))
+        target, *sources = (getattr(image, getter)() for image in (whole, *pieces))
         arrays = _allocated(sources[0], target, int(shape.prod()))
         rows = np.arange(shape.prod()).reshape(shape[::-1])
         flags = np.full(rows.size, 255, np.uint8)

@@ -35,7 +35,7 @@ def frames_to_vtk(
     blocks = vtkMultiBlockDataSet()
     volume = frames.volume
     across = int(np.ceil(np.sqrt(len(frames.images))))
-    tile = 1.03 * np.max([each.shape[:0:-1] for each in frames.images], axis=0)
+    tile = 1.03 * np.max([image.shape[:0:-1] for image in frames.images], axis=0)
     extent = tile * (across, -(-len(frames.images) // across))
     pixel = volume.size[:2].max() / extent.max()
     for k, images in enumerate(frames.images):
@@ -114,7 +114,7 @@ def is_recording(data: Any) -> bool:
         isinstance(data, vtkMultiBlockDataSet)
         and data.GetFieldData().HasArray("experiment")
         and all(
-            isinstance(each, vtkImageData) and each.GetFieldData().HasArray("calibration") for each in _images(data)
+            isinstance(image, vtkImageData) and image.GetFieldData().HasArray("calibration") for image in _images(data)
         )
     )
 
@@ -127,16 +127,16 @@ def has_gaps(blocks: Any) -> bool:
 def markers_from_vtk(blocks: Any) -> list[np.ndarray]:
     """Each camera's (n, 5) rows of X Y Z x y, of which there may be none."""
     found = (get_array(image.GetFieldData(), "markers") for image in _images(blocks))
-    return [np.empty((0, 5)) if each is None else each for each in found]
+    return [np.empty((0, 5)) if markers is None else markers for markers in found]
 
 
 def with_cleaned(blocks: Any, cleaned: Sequence[CleanImages]) -> Any:
     """A shallow copy of a recording, with its cleaned images."""
     blocks = _copy(blocks)
-    for image, own in zip(_images(blocks), cleaned, strict=True):
-        for name, layer in zip(("first_cleaned", "second_cleaned"), own.images, strict=False):
+    for image, of_camera in zip(_images(blocks), cleaned, strict=True):
+        for name, layer in zip(("first_cleaned", "second_cleaned"), of_camera.images, strict=False):
             _add_layer(image, name, layer)
-        _add_layer(image, "used", (own.flags[0] != MASKED).astype(np.uint8))
+        _add_layer(image, "used", (of_camera.flags[0] != MASKED).astype(np.uint8))
         image.GetPointData().SetActiveScalars("first_cleaned")
     return blocks
 

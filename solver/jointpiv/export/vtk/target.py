@@ -21,7 +21,9 @@ def target_to_vtk(target: Target, result: TargetCalibration, number: int) -> Any
     """
     drawn = zip(result.calibrations, result.shapes, strict=True)
     board = Board(
-        [camera_lines(each.camera, shape, result.region) for each, shape in drawn], result.shapes, result.region
+        [camera_lines(calibration.camera, shape, result.region) for calibration, shape in drawn],
+        result.shapes,
+        result.region,
     )
     current = [shown.markers.points[shown.kept] for key, shown in result.shown.items() if key[1] == number]
     gain = magnification(result)
@@ -40,7 +42,9 @@ def target_to_vtk(target: Target, result: TargetCalibration, number: int) -> Any
             title, *_overlay(overlay, gain, board.top_left(k), image.GetSpacing()[0], factor, board.side)
         )
     blocks = named_blocks(parts)
-    add_array(blocks.GetFieldData(), "residual", np.array([each.residual for each in result.calibrations]))
+    add_array(
+        blocks.GetFieldData(), "residual", np.array([calibration.residual for calibration in result.calibrations])
+    )
     add_array(blocks.GetFieldData(), "magnification", np.array([gain]))
     add_text(blocks.GetFieldData(), "warnings", result.remarks)
     return blocks
@@ -54,6 +58,6 @@ def _overlay(drawn: Overlay, gain: int, top_left: np.ndarray, pixel: float, fact
     return [
         dots(placed(drawn.kept, 0.001), GREEN),
         dots(placed(drawn.dropped, 0.001), ORANGE),
-        lines(np.stack([placed(drawn.kept + each * drawn.residuals, 0.001) for each in (0, gain)], axis=1), RED),
+        lines(np.stack([placed(drawn.kept + factor * drawn.residuals, 0.001) for factor in (0, gain)], axis=1), RED),
         *(text(words, placed(pixels, 0.002)[0] + side / 200, side / 45, YELLOW) for pixels, words in drawn.labels),
     ]

@@ -12,8 +12,7 @@ from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.flow.local import kriging
 from jointpiv.flow.local.patches import Blend, centres_among, samples_around
 from jointpiv.flow.local.priors import assumed_parameters, covariances_of, improved_parameters
-from jointpiv.flow.model import Assumptions
-from jointpiv.flow.outliers import TAIL
+from jointpiv.flow.model import TAIL, Assumptions
 from jointpiv.walls.geometry import WallPoints
 
 # A patch's cost grows with the cube of its particles. With 32 the flow is 6 % worse, and with 64 hardly better.

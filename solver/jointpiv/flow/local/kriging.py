@@ -205,12 +205,12 @@ def _sweep(matrix: np.ndarray, size: int, work: np.ndarray) -> None:
         third = (first[2], second[2], xx * yy - xy * xy)
         scale = 1 / _dot(first, (xx, xy, xz))
         for i in range(size):
-            own = (work[0, i], work[1, i], work[2, i])
+            pivot_column = (work[0, i], work[1, i], work[2, i])
             if k <= i < k + 3:
-                own = (-1.0 * (i == k), -1.0 * (i == k + 1), -1.0 * (i == k + 2))
-            u = scale * _dot(first, own)
-            v = scale * _dot(second, own)
-            w = scale * _dot(third, own)
+                pivot_column = (-1.0 * (i == k), -1.0 * (i == k + 1), -1.0 * (i == k + 2))
+            u = scale * _dot(first, pivot_column)
+            v = scale * _dot(second, pivot_column)
+            w = scale * _dot(third, pivot_column)
             row = np.uint64(i)
             kept = 0.0 if k <= i < k + 3 else 1.0
             for j in span(0, min((i + 16) // 16 * 16, matrix.shape[1])):  # whole vectors; the excess is overwritten
@@ -314,20 +314,20 @@ def _differentiate(
                     entry = (inverse[3 * a + c, 3 * b + d] + inverse[3 * a + d, 3 * b + c]) / 2
                     stretch = -pulled[c] * pulled[d] * (by_f * with_shape + by_g * with_apart)
                     gradient[at + 1 + m] -= both * (f * entry + stretch)
-                for own, other in ((a, b), (b, a)):
+                for one, other in ((a, b), (b, a)):
                     weight = (weights[other, 0], weights[other, 1], weights[other, 2])
                     shaped = _times(shape, weight[0], weight[1], weight[2])
                     along = _dot(r, weight)
                     for e in range(3):
-                        changes[at, 3 * own + e] += half * (f * shaped[e] + g * along * r[e])
+                        changes[at, 3 * one + e] += half * (f * shaped[e] + g * along * r[e])
                         slope = half * amplitude * (by_f * shaped[e] + by_g * along * r[e])
                         for m in range(6):
                             factor = pulled[ROWS[m]] * pulled[COLUMNS[m]] * (1.0 if m < 3 else 2.0)
-                            changes[at + 1 + m, 3 * own + e] -= factor * slope
+                            changes[at + 1 + m, 3 * one + e] -= factor * slope
                     for m in range(6):
-                        changes[at + 1 + m, 3 * own + ROWS[m]] += half * amplitude * f * weight[COLUMNS[m]]
+                        changes[at + 1 + m, 3 * one + ROWS[m]] += half * amplitude * f * weight[COLUMNS[m]]
                         if m >= 3:
-                            changes[at + 1 + m, 3 * own + COLUMNS[m]] += half * amplitude * f * weight[ROWS[m]]
+                            changes[at + 1 + m, 3 * one + COLUMNS[m]] += half * amplitude * f * weight[ROWS[m]]
     last = len(changes) - 1
     for i in range(3 * size):
         if members[i // 3] < samples.particles:

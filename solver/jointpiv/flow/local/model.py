@@ -9,8 +9,7 @@ import numpy as np
 from jointpiv.compute.neighbours import nearest
 from jointpiv.flow.field import Flow
 from jointpiv.flow.local.fit import FRESH_STEPS, Kriging, LocalFlow
-from jointpiv.flow.model import LEAST_SCATTER, MEDIUM, Assumptions, FlowModel, Measurements
-from jointpiv.flow.outliers import outlier_variances
+from jointpiv.flow.model import LEAST_SCATTER, MEDIUM, Assumptions, FlowModel, Measurements, outlier_variances
 from jointpiv.volume import Volume
 
 FEWEST_LINKS = 30  # fewer cannot teach one patch its prior

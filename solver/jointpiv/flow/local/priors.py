@@ -61,9 +61,11 @@ def improved_parameters(parameters: np.ndarray, assumed: np.ndarray, solved: Sol
     """
 
     def entries(trial: np.ndarray) -> np.ndarray:
-        own = covariances_of(trial, spacing, 1.0)
-        by_component = np.concatenate([own.amplitudes[..., None], own.shapes[..., ROWS, COLUMNS]], axis=2)
-        return np.c_[by_component.reshape(len(trial), -1), own.nuggets]
+        covariances = covariances_of(trial, spacing, 1.0)
+        by_component = np.concatenate(
+            [covariances.amplitudes[..., None], covariances.shapes[..., ROWS, COLUMNS]], axis=2
+        )
+        return np.c_[by_component.reshape(len(trial), -1), covariances.nuggets]
 
     trials = parameters[:, None] + _DIFFERENCE * np.eye(len(_SPREADS) + 1, len(_SPREADS), -1)
     values = entries(trials.reshape(-1, len(_SPREADS))).reshape(*trials.shape[:2], -1)

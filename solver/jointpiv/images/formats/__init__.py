@@ -1,6 +1,6 @@
 """Image files, told apart by content and not by name.
 
-A format is a module with a `NAME` for messages, and three functions:
+A format is a module or an object with a `NAME` for messages, and three functions:
 
     recognises(path, start)  whether the file is of this format; `start` is its first bytes
     count_pages(path)        the number of images in the file
@@ -15,22 +15,23 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from jointpiv import limits
 from jointpiv.errors import InputError, error_context
 from jointpiv.files.text import read_bytes
-from jointpiv.images.formats import b16, bmp, cine, davis, hdf5, jpeg, mraw, pgm, png, tiff, video
+from jointpiv.images.formats import b16, cine, davis, hdf5, mraw, pgm, tiff, video
 from jointpiv.images.formats.clock import FilmClock
+from jointpiv.images.formats.pictures import BMP, JPEG, PNG
 
 # Those without a signature come first, as their pixels may look like one.
-FORMATS: list[ModuleType] = [mraw, davis, tiff, png, bmp, jpeg, pgm, b16, cine, hdf5, video]
+FORMATS: list[Any] = [mraw, davis, tiff, PNG, BMP, JPEG, pgm, b16, cine, hdf5, video]
 _START = 16  # bytes; enough for any format's signature
 
 
-def image_format(path: Path) -> ModuleType | None:
+def image_format(path: Path) -> Any:
     """The first format that recognises the file, or None."""
     start = read_bytes(path, _START)
     return next((candidate for candidate in FORMATS if candidate.recognises(path, start)), None)
@@ -85,7 +86,7 @@ def is_white_zero(path: Path) -> bool:
 
 
 @contextmanager
-def _decoding(path: Path) -> Iterator[ModuleType]:
+def _decoding(path: Path) -> Iterator[Any]:
     """Yields the file's format, and turns whatever its decoder raises into an InputError that names the file."""
     decoder = image_format(path)
     with error_context(path):

@@ -42,7 +42,10 @@ def datasets(path: Path, cameras: int) -> dict[str, Sequence[int]]:
     frames = defaultdict(list)
     for n, name in enumerate(names):
         frames[name].append(n)
-    return {name: [len(names) * buffer + n for buffer in range(buffers) for n in own] for name, own in frames.items()}
+    return {
+        name: [len(names) * buffer + n for buffer in range(buffers) for n in numbers]
+        for name, numbers in frames.items()
+    }
 
 
 def read(path: Path, page: int) -> np.ndarray:

@@ -13,9 +13,8 @@ import numpy as np
 import tifffile
 
 from jointpiv import limits
+from jointpiv.images.formats.display import ORIENTATION_TAG, brightness, upright
 from jointpiv.images.formats.opened import until_changed
-from jointpiv.images.formats.orientation import ORIENTATION_TAG, upright
-from jointpiv.images.formats.palette import brightness
 
 NAME = "TIFF"
 _ENDS = 8  # pages at either end of a long film; if none is a thumbnail, none between them is

@@ -22,7 +22,7 @@ def read_experiment(path: Path) -> Experiment:
     path = _file_in(path, USUAL_NAMES)
     text = read_text(path)
     with error_context(path):
-        other = next((each for each in _FORMATS if each.recognises(path, text)), None)
+        other = next((reader for reader in _FORMATS if reader.recognises(path, text)), None)
         return other.read(path, text) if other else native.read(path, text, _read_other_tools)
 
 
@@ -30,8 +30,8 @@ def _read_other_tools(path: Path) -> Experiment:
     path = _file_in(path, USUAL_NAMES[1:])
     text = read_text(path)
     with error_context(path):
-        for each in (each for each in _FORMATS if each.recognises(path, text)):
-            return each.read(path, text)
+        for found in (reader for reader in _FORMATS if reader.recognises(path, text)):
+            return found.read(path, text)
         raise InputError("it is no experiment of OpenPTV, PyPTV, OpenLPT or MyPTV. Give one of those as 'based_on'.")
 
 
@@ -40,12 +40,12 @@ def _file_in(path: Path, names: tuple[str, ...]) -> Path:
     if not path.is_dir():
         return path
     found = [file for name in names if (file := find_file(path, name)).is_file()]
-    saved = [each for each in parameters_in(path) if each.suffix.lower() == ".yaml"]
+    saved = [file for file in parameters_in(path) if file.suffix.lower() == ".yaml"]
     if saved and find_file(path, USUAL_NAMES[0]) not in found:
         if len(saved) > 1:
             raise InputError(
                 f"{path}: the folder holds several of PyPTV's parameter files: "
-                f"{', '.join(each.name for each in saved)}. Give the one that you mean."
+                f"{', '.join(file.name for file in saved)}. Give the one that you mean."
             )
         found = saved
     if not found:

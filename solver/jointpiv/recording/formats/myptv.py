@@ -24,7 +24,7 @@ def recognises(path: Path, text: str) -> bool:
 def read(path: Path, text: str) -> Experiment:
     """MyPTV stores no time step, so velocities are per frame. A mask is that of the camera that the file names."""
     try:
-        steps = {name: step for each in yaml.load(text, yaml.BaseLoader) for name, step in each.items()}
+        steps = {name: step for entry in yaml.load(text, yaml.BaseLoader) for name, step in entry.items()}
         names = [name.strip() for name in steps["matching"]["camera_names"].split(",")]
         bounds = numbers_in(steps["matching"]["ROI"], 6)
         segmentation = steps["segmentation"]

@@ -31,8 +31,8 @@ else:
 VERSION = 1
 TOP_KEYS = {
     "dt": "The time between consecutive images, or within a double frame. Required.",
-    "length_unit": f"The unit of the calibration's lengths: {', '.join(f'`{each}`' for each in LENGTHS)}.",
-    "time_unit": f"The unit of `dt`: {', '.join(f'`{each}`' for each in TIMES)}.",
+    "length_unit": f"The unit of the calibration's lengths: {', '.join(f'`{length}`' for length in LENGTHS)}.",
+    "time_unit": f"The unit of `dt`: {', '.join(f'`{time}`' for time in TIMES)}.",
     "based_on": "Another tool's experiment, which gives the cameras, the images and the volume. Beside it may stand "
     "`dt`, the units, `kinematic_viscosity`, `check_timing`, and the tables `frame`, `volume`, `wall` and `settings`.",
     "sequence": "`time-resolved`: pair N is images N and N + 1. `double-frame`: images 2N and 2N + 1. `stacked`: each "
@@ -88,10 +88,10 @@ CAMERA_KEYS = {
     "flip_x": "`true` if the calibration counts columns from the right, as when only the recording is mirrored.",
     "flip_y": "`true` if it counts rows from the bottom.",
     "background": "An image without particles. Otherwise the background is estimated.",
-    "model": f"For markers: {', '.join(f'`{each}`' for each in MODELS)}.",
+    "model": f"For markers: {', '.join(f'`{model}`' for model in MODELS)}.",
 }
 WALL_KEYS = {
-    "face": f"A face of the volume that is a wall: {', '.join(f'`{each}`' for each in FACES)}.",
+    "face": f"A face of the volume that is a wall: {', '.join(f'`{face}`' for face in FACES)}.",
     "surface": "Or an opaque body's closed surface, in world units: an STL, PLY, OBJ or VTP file.",
     "slip": "`true` if the fluid slides along it freely. By default it sticks.",
     "velocity": "Of the wall's material, as [x, y, z], such as a belt's. Its place stays the same.",
@@ -134,7 +134,7 @@ def read(path: Path, text: str, read_other: Callable[[Path], Experiment]) -> Exp
         raise InputError(f"stride is {stride}. Give a whole number of images.")
     return Experiment(
         path,
-        [_camera(each, f"camera {k}", path) for k, each in enumerate(cameras, 1)],
+        [_camera(camera, f"camera {k}", path) for k, camera in enumerate(cameras, 1)],
         volume,
         pulses[0] if pulses else values.positive(top, "dt") or 1.0,
         sequence,
@@ -212,13 +212,13 @@ def _axes(top: dict[str, Any]) -> Axes | None:
 
 
 def _walls(top: dict[str, Any], folder: Path) -> list[WallFiles]:
-    return [_wall(each, f"wall {k}", folder) for k, each in enumerate(_tables(top, "wall", WALL_KEYS), 1)]
+    return [_wall(table, f"wall {k}", folder) for k, table in enumerate(_tables(top, "wall", WALL_KEYS), 1)]
 
 
 def _tables(top: dict[str, Any], key: str, known: Collection[str]) -> list[dict[str, Any]]:
     if not isinstance(top.get(key, []), list):
         raise InputError(f"each {key} needs a table of its own. Head each with [[{key}]], in double brackets.")
-    return [_table(each, f"{key} {k}", known) for k, each in enumerate(top.get(key, []), 1)]
+    return [_table(table, f"{key} {k}", known) for k, table in enumerate(top.get(key, []), 1)]
 
 
 def _target(path: Path, top: dict[str, Any]) -> Target:
@@ -232,7 +232,7 @@ def _target(path: Path, top: dict[str, Any]) -> Target:
 
 def _standing_in(path: Path, top: dict[str, Any], cameras: list[dict[str, Any]]) -> Target | None:
     """The target, unless every camera has a calibration file."""
-    calibrated = ["calibration" in each for each in cameras]
+    calibrated = ["calibration" in camera for camera in cameras]
     if any(calibrated) and not all(calibrated):
         raise InputError(
             f"camera {calibrated.index(True) + 1} has a 'calibration', but camera {calibrated.index(False) + 1} only "
@@ -244,7 +244,7 @@ def _standing_in(path: Path, top: dict[str, Any], cameras: list[dict[str, Any]])
 def _settings(top: dict[str, Any]) -> Settings:
     """The viscosity is a fact of the experiment, so it may stand at the top."""
     table = _table(top.get("settings", {}), "[settings]", SETTING_KEYS)
-    for own in (own for own in (top, table) if "kinematic_viscosity" in own):
+    for own in (section for section in (top, table) if "kinematic_viscosity" in section):
         own["kinematic_viscosity"] = _units(top).value(own["kinematic_viscosity"], KINEMATIC_VISCOSITY)
     viscosity = values.positive(top, "kinematic_viscosity")
     if viscosity and table.setdefault("kinematic_viscosity", viscosity) != viscosity:

@@ -33,13 +33,13 @@ def read(path: Path, text: str) -> Experiment:
     """The experiment of ptv.par and the files beside it."""
     count = len(MainParameters.read(path).calibrations)
     with error_context(sequence := find_file(path.parent, "sequence.par")):
-        lines = [line for each in read_text(sequence).split("\n") if (line := _COMMENT.sub("", each).strip())]
+        lines = [line for raw in read_text(sequence).split("\n") if (line := _COMMENT.sub("", raw).strip())]
         first, last = numbers_in(" ".join(lines[max(count, len(lines) - 2) :]), 2).astype(int)
     with error_context(criteria := find_file(path.parent, "criteria.par")):
         layers = numbers_in(read_text(criteria), 6)[:6].reshape(2, 3)
     folder = path.absolute().parent.parent
     experiment = working_folder(path, folder, lines[:count], (first, last), layers)
-    newer = [each.name for each in parameters_in(folder) if each.name.lower() != "ptv.par"]
+    newer = [file.name for file in parameters_in(folder) if file.name.lower() != "ptv.par"]
     stale = f"PyPTV now saves its parameters in {' and '.join(newer)}, so these may be out of date. Open that instead."
     return replace(experiment, warnings=[*experiment.warnings, *[stale] * bool(newer)])
 
@@ -61,7 +61,10 @@ def working_folder(
         cameras = _split_views(list(found[0].values()), calibrations, main)
     else:
         found = [_frames(folder, name, *frames) for name in names[: len(calibrations)]]
-        cameras = [CameraFiles(list(own.values()), each) for own, each in zip(found, calibrations, strict=False)]
+        cameras = [
+            CameraFiles(list(files.values()), calibration)
+            for files, calibration in zip(found, calibrations, strict=False)
+        ]
     warnings = range_warnings(*frames, min(map(min, found)), max(map(max, found)))
     return Experiment(path, cameras, _volume(layers, calibrations, path, main), 1.0, parameters=path, warnings=warnings)
 
@@ -78,8 +81,8 @@ def _split_views(images: list[Path], calibrations: list[Path], main: MainParamet
             "Name each camera's images in the sequence, or mend the image size."
         )
     return [
-        CameraFiles(images, each, region=(column * width, row * height, width, height))
-        for each, (row, column) in zip(calibrations, _QUADRANTS, strict=True)
+        CameraFiles(images, calibration, region=(column * width, row * height, width, height))
+        for calibration, (row, column) in zip(calibrations, _QUADRANTS, strict=True)
     ]
 
 
@@ -101,7 +104,8 @@ def _volume(layers: np.ndarray, calibrations: list[Path], parameters: Path, main
     low = np.array([layers[:, 0].min(), 0, layers[:, 1:].min()])
     high = np.array([layers[:, 0].max(), 0, layers[:, 1:].max()])
     cameras = [
-        calibration_in(CalibrationFile(each, read_text(each), parameters=parameters)).camera for each in calibrations
+        calibration_in(CalibrationFile(calibration, read_text(calibration), parameters=parameters)).camera
+        for calibration in calibrations
     ]
     centre = (low + high) / 2
     rows = main.sensor * [[0.5, 0], [0.5, 1], [0, 0.5], [1, 0.5]] - 0.5

@@ -84,7 +84,7 @@ def _depths(table: dict[str, Any]) -> tuple[float, ...] | None:
     if depths is None or depths == []:
         return None
     depths = depths if isinstance(depths, list) else [depths]
-    if not all(type(each) in (int, float) and math.isfinite(each) for each in depths):
+    if not all(type(depth) in (int, float) and math.isfinite(depth) for depth in depths):
         raise InputError(f"depths is {table['depths']!r}. Give a number for each photograph, such as [-5, 0, 5].")
     return tuple(map(float, depths))
 
@@ -96,8 +96,8 @@ def _photographs(cameras: list[CameraFiles], k: int, depths: tuple[float, ...] |
     pages = pages_of(files.images, files, (sharing.index(k), len(sharing)))
     limits.refuse_above(sum(map(len, pages)), limits.MOST_PHOTOGRAPHS, "photographs", "Give fewer; twenty are plenty.")
     groups = [
-        [ImageRef(path, page, None, files.region) for page in own]
-        for path, own in zip(files.images, pages, strict=True)
+        [ImageRef(path, page, None, files.region) for page in of_file]
+        for path, of_file in zip(files.images, pages, strict=True)
     ]
     if len(groups) == (1 if body else len(depths or ())):
         return list(map(Photograph, groups))
@@ -107,7 +107,7 @@ def _photographs(cameras: list[CameraFiles], k: int, depths: tuple[float, ...] |
 def _check_counts(views: list[TargetView], pattern: str, depths: tuple[float, ...] | None) -> None:
     for k, view in enumerate(views, 1):
         count = len(view.photographs)
-        names = [str(each) for each in view.photographs]
+        names = [str(photograph) for photograph in view.photographs]
         listing = ", ".join(names if count < 9 else [names[0], "...", names[-1]])
         has = f"camera {k} has {count} photograph{'s' * (count > 1)} ({listing})"
         if pattern == "points" and count > 1:
@@ -139,8 +139,8 @@ def _points(path: Path) -> np.ndarray:
     with error_context(path):
         table = parse_table(text, 3)
         width = table.values.shape[1]
-        names = [list(map(plain_name, each)) for each in table.headers]
-        named = [[each.index(axis) for axis in "xyz"] for each in names if all(each.count(axis) == 1 for axis in "xyz")]
+        names = [list(map(plain_name, header)) for header in table.headers]
+        named = [[name.index(axis) for axis in "xyz"] for name in names if all(name.count(axis) == 1 for axis in "xyz")]
         first = table.values[:, 0]
         numbered = width == 4 and (np.isnan(first).all() or len(np.unique(first.round())) == len(first))
         if not (named or width == 3 or numbered):

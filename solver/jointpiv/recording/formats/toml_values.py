@@ -49,7 +49,7 @@ def numbers(table: dict[str, Any], key: str, count: int, example: str, above: fl
     if value is not None and not (
         isinstance(value, list)
         and len(value) == count
-        and all(type(each) in (int, float) and above < each < math.inf for each in value)
+        and all(type(number) in (int, float) and above < number < math.inf for number in value)
     ):
         raise InputError(f"{key} is {value!r}. Give {count} numbers{' above 0' * (above == 0)}, such as {example}.")
     return value and tuple(value)

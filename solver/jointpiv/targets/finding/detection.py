@@ -52,7 +52,7 @@ def detect(image: np.ndarray, pattern: str) -> Detection | None:
     centres = list(map(centres_of, levels))
     if pattern == "two-level" and len(levels) == 1:
         levels = as_two_levels(levels[0])
-        centres = [centres_of(each) for each in levels if len(each.nodes) >= FEWEST_NODES / 2]
+        centres = [centres_of(level) for level in levels if len(level.nodes) >= FEWEST_NODES / 2]
     if not levels or len(centres) < len(levels):
         return None
     return _detection(image, levels, centres, marks_among_dots(image, levels, blobs))._replace(

@@ -30,7 +30,7 @@ def find_dots(image: np.ndarray, blobs: Candidates) -> list[Layer]:
         return (layer, lattice, own) if layer and _stand_apart(image, layer) else None
 
     signs = [blobs.subset(sign * blobs.strengths > 0) for sign in (1, -1)]
-    found = best_lattice([(own, _bands(own)) for own in signs], measure)
+    found = best_lattice([(sign, _bands(sign)) for sign in signs], measure)
     return list(filter(None, (found[0], _between(image, *found)))) if found else []
 
 

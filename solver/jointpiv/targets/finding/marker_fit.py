@@ -65,7 +65,7 @@ class Fits(NamedTuple):
         return self.contrasts * -np.expm1(-((self.radii / self.blurs) ** 2) / 2)
 
     def subset(self, which: np.ndarray) -> Fits:
-        return Fits(*(each[which] for each in self))
+        return Fits(*(array[which] for array in self))
 
     def joined(self, other: Fits) -> Fits:
         return Fits(*map(np.concatenate, zip(self, other, strict=True)))

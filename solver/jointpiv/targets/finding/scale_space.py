@@ -34,7 +34,7 @@ class Candidates(NamedTuple):
     strengths: np.ndarray
 
     def subset(self, which: np.ndarray) -> Candidates:
-        return Candidates(*(each[which] for each in self))
+        return Candidates(*(array[which] for array in self))
 
 
 def blurred(image: np.ndarray, sigma: float) -> np.ndarray:

@@ -39,7 +39,9 @@ def label_body(image: np.ndarray, points: np.ndarray, hints: np.ndarray) -> Mark
     """
     blobs = find_blobs(image)
     trials = [hints, *(np.delete(hints, n, axis=0) for n in range(len(hints) * (len(hints) <= _MANY_HINTS)))]
-    found = (_from_hints(image, blobs, points, each) for each in trials if len(each) > 3 and not is_flat(each[:, :3]))
+    found = (
+        _from_hints(image, blobs, points, trial) for trial in trials if len(trial) > 3 and not is_flat(trial[:, :3])
+    )
     best = max(filter(None, found), key=lambda markers: len(markers.points), default=None)
     if best is None:
         raise InputError(
@@ -116,7 +118,7 @@ def _like_the_hinted(blobs: Candidates, hinted: np.ndarray, spacing: float) -> C
     near = spatial.KDTree(small.pixels).query_ball_point(hinted, np.maximum(3 * _CLICK * spacing, 3))
     models = small.subset(
         np.array(
-            [max(each, key=lambda n: abs(small.strengths[n]) * small.scales[n] ** 0.5) for each in near if each], int
+            [max(rows, key=lambda n: abs(small.strengths[n]) * small.scales[n] ** 0.5) for rows in near if rows], int
         )
     )
     if 2 * len(models.pixels) < len(hinted):

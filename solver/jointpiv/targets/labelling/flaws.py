@@ -39,7 +39,7 @@ def flaws_of(detections: dict[Key, Detection], placements: dict[Key, Placement])
 
 def best_by_flaws(options: list[Flaws], known: Flaws) -> int | None:
     """Which of several labellings of one camera has the flaws that another camera shows, if any clearly does."""
-    correlations, counts = np.transpose([_correlation(each, known) for each in options])
+    correlations, counts = np.transpose([_correlation(option, known) for option in options])
     second, best = np.argsort(correlations)[-2:]
     lead = correlations[best] - correlations[second]
     clear = lead > _LEAST_CORRELATION and lead * np.sqrt(counts[best] / _SITES_PER_SAMPLE) > _LEAST_STANDARD_ERRORS

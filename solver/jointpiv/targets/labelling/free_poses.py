@@ -80,13 +80,13 @@ def label_free_poses(
     if not hints.placements:
         origin = -origin_of(detections, guess.placements, target.pattern) * target.spacing / 2
     state = _Poses(target, detections, dict(sorted(guess.placements.items())), origin)
-    state.in_mirror = {k for k, each in guess.pinholes.items() if np.linalg.det(each.matrix[:, :3]) < 0}
+    state.in_mirror = {k for k, pinhole in guess.pinholes.items() if np.linalg.det(pinhole.matrix[:, :3]) < 0}
     bundle = _first_bundle(state, guess.pinholes, guess.poses, shapes)
     if target.step:
         bundle = _with_levels(state, bundle)
     progress(0.2, "adjusting the bundle")
     bundle = adjust(bundle, state.sightings())
-    bundle = adjust(bundle._replace(models=[each.with_lens() for each in bundle.models]), state.sightings())
+    bundle = adjust(bundle._replace(models=[model.with_lens() for model in bundle.models]), state.sightings())
     bundle = _with_stretch_if_better(bundle, state.sightings())
     labelled = Labelled()
     _place_the_rest(state, bundle)
@@ -109,7 +109,7 @@ def _first_bundle(
     whole = np.array([np.r_[poses[number], [[0, 0, 0, 1]]] @ shift for number in state.numbers])
     bundle = Bundle([], np.linalg.solve(whole[0], whole)[:, :3])
     for k, shape in enumerate(shapes):
-        points = np.concatenate([bundle.in_world(each) for each in state.sightings() if each.camera == k])
+        points = np.concatenate([bundle.in_world(sighting) for sighting in state.sightings() if sighting.camera == k])
         bundle.models.append(PhysicalModel.like(PinholeCamera(pinholes[k].matrix @ whole[0]), points, shape))
     return bundle
 
@@ -121,9 +121,11 @@ def _with_levels(state: _Poses, bundle: Bundle) -> Bundle:
         errors = {}
         for rise in (-state.target.step, state.target.step):
             odd = [
-                each for key, each in zip(state.placements, state.sightings(1), strict=True) if state.side(key) == side
+                sighting
+                for key, sighting in zip(state.placements, state.sightings(1), strict=True)
+                if state.side(key) == side
             ]
-            lifted = [each._replace(points=each.points + np.array([0, 0, rise])) for each in odd]
+            lifted = [sighting._replace(points=sighting.points + np.array([0, 0, rise])) for sighting in odd]
             errors[rise] = noise_of(np.concatenate(bundle.residuals(lifted))) if odd else 0.0
         state.rises[side] = min(errors, key=errors.__getitem__)
     return bundle
@@ -133,16 +135,16 @@ def _place_the_rest(state: _Poses, bundle: Bundle) -> None:
     """A photograph without marks is labelled by the pose that other cameras give."""
     cameras = [model.camera() for model in bundle.models]
     parity = next(iter(state.placements.values())).shift
-    for key, own in state.detections.items():
+    for key, detection in state.detections.items():
         if key not in state.placements and key[1] in state.numbers:
             pose = bundle.poses[state.numbers.index(key[1])]
             with np.errstate(all="ignore"):
-                points, directions = cameras[key[0]].line_of_sight(own.pixels, bundle.models[key[0]].centre)
+                points, directions = cameras[key[0]].line_of_sight(detection.pixels, bundle.models[key[0]].centre)
                 points = (points - pose[:, 3]) @ pose[:, :3]
                 directions = directions @ pose[:, :3]
                 hits = points[:, :2] - directions[:, :2] * points[:, 2:] / directions[:, 2:]
                 hits = hits / (1, bundle.stretch or 1) - state.origin
-            found = placements_through(own.sites, np.nan_to_num(2 * hits / state.target.spacing).clip(-1e6, 1e6))
+            found = placements_through(detection.sites, np.nan_to_num(2 * hits / state.target.spacing).clip(-1e6, 1e6))
             if len(found) == 1 and (state.target.step or not ((found[0].shift - parity) % 2).any()):
                 state.placements[key] = found[0]
 
@@ -165,7 +167,7 @@ def _drop_strays(state: _Poses, bundle: Bundle, labelled: Labelled) -> None:
 def _with_stretch_if_better(bundle: Bundle, sightings: list[Sighting]) -> Bundle:
     """Poses that are tilted in different ways show whether the plate's grid is square."""
     stretched = adjust(bundle._replace(stretch=1.0), sightings)
-    square, oblong = (noise_of(np.concatenate(each.residuals(sightings))) for each in (bundle, stretched))
+    square, oblong = (noise_of(np.concatenate(trial.residuals(sightings))) for trial in (bundle, stretched))
     return stretched if oblong < _STRETCH_GAIN * square else bundle
 
 
@@ -174,18 +176,20 @@ def _with_walls_if_better(bundle: Bundle, sightings: list[Sighting]) -> Bundle:
     models = [behind_wall(model, *_seen_by(k, bundle, sightings), normal) for k, model in enumerate(bundle.models)]
     walled = adjust(bundle._replace(models=models), sightings)
     dry, wet = (
-        sum(held_out_error(model, *_seen_by(k, each, sightings)) for k, model in enumerate(each.models))
-        for each in (bundle, walled)
+        sum(held_out_error(model, *_seen_by(k, trial, sightings)) for k, model in enumerate(trial.models))
+        for trial in (bundle, walled)
     )
     return walled if wet < _WALL_GAIN * dry else bundle
 
 
 def _seen_by(camera: int, bundle: Bundle, sightings: list[Sighting]) -> tuple[np.ndarray, np.ndarray]:
     """A camera's (n, 3) markers in the world and their (n, 2) pixels, without the few that are far off."""
-    own = [each for each in sightings if each.camera == camera]
+    own = [sighting for sighting in sightings if sighting.camera == camera]
     residuals = np.concatenate(bundle.residuals(own))
     kept = np.linalg.norm(residuals, axis=1) < _ASTRAY * noise_of(residuals)
-    return np.concatenate(list(map(bundle.in_world, own)))[kept], np.concatenate([each.pixels for each in own])[kept]
+    return np.concatenate(list(map(bundle.in_world, own)))[kept], np.concatenate([sighting.pixels for sighting in own])[
+        kept
+    ]
 
 
 def _remark(state: _Poses, bundle: Bundle, labelled: Labelled) -> None:

@@ -42,7 +42,9 @@ def hinted_placements(target: Target, detections: dict[Key, Detection]) -> Hints
                     own = view.hints[numbers == n]
                     sites = _sites_at(detections[k, n], own[:, 3:], str(view.photographs[n]))
                     found = placements_through(sites, 2 * (own[:, :2] - origin) / target.spacing, share=1)
-                    placements[k, n] = [each for each in found if target.step or not (each.shift % 2).any()]
+                    placements[k, n] = [
+                        placement for placement in found if target.step or not (placement.shift % 2).any()
+                    ]
                     if not placements[k, n]:
                         raise InputError(
                             f"the hints for {view.photographs[n]} do not lie on one grid of the spacing "

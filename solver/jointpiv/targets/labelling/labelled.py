@@ -23,7 +23,7 @@ class Markers(NamedTuple):
     labels: np.ndarray
 
     def subset(self, which: np.ndarray) -> Markers:
-        return Markers(*(each[which] for each in self))
+        return Markers(*(array[which] for array in self))
 
 
 @dataclass

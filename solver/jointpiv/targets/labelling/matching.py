@@ -55,11 +55,15 @@ class Mosaic:
         sites = np.array(list(self._marks), int).reshape(-1, 2)
         denials = np.sum([np.isin(keys_of(sites), keys_of(plain)) for plain in self._plain], axis=0)
         kept = [(site, seen) for (site, seen), n in zip(self._marks.items(), denials, strict=True) if n <= len(seen)]
-        patches = np.array([np.mean([each[1] for each in seen], axis=0) for _, seen in kept]).reshape(-1, len(OFFSETS))
+        patches = np.array([np.mean([sighting[1] for sighting in seen], axis=0) for _, seen in kept]).reshape(
+            -1, len(OFFSETS)
+        )
         lengths = np.linalg.norm(patches, axis=1)
-        strengths = np.array([np.median([each[2] for each in seen]) for _, seen in kept]) * lengths
+        strengths = np.array([np.median([sighting[2] for sighting in seen]) for _, seen in kept]) * lengths
         sites = np.array([site for site, _ in kept], int).reshape(-1, 2)
-        shared = np.array([len({each[0] for each in seen}) > 1 for _, seen in kept], bool) & (lengths > 2 * _UNLIKE)
+        shared = np.array([len({sighting[0] for sighting in seen}) > 1 for _, seen in kept], bool) & (
+            lengths > 2 * _UNLIKE
+        )
         plain = np.unique(np.concatenate(self._plain), axis=0)
         plain = plain[~np.isin(keys_of(plain), keys_of(sites))]
         return Marks(sites, patches / lengths[:, None].clip(1e-9), strengths, plain), shared
@@ -73,7 +77,7 @@ def match(detections: dict[Key, Detection], hinted: dict[Key, list[Placement]], 
         return -len(hinted.get(key, TURNS)), key in whole, len(detections[key].sites)
 
     def merit(matches: Matches) -> float:
-        return sum(1 + 1 / len(each) for each in matches.options.values() if each)
+        return sum(1 + 1 / len(option) for option in matches.options.values() if option)
 
     keys = sorted(hinted or detections, key=promise, reverse=True)
     by_marks = sorted(keys, key=lambda key: -detections[key].marks.weights.sum())
@@ -89,7 +93,7 @@ def match(detections: dict[Key, Detection], hinted: dict[Key, list[Placement]], 
 
 def _whole(detections: dict[Key, Detection]) -> set[Key]:
     """The photographs that show the whole plate. Its size is that which most show of those that show all its sides."""
-    sizes = {key: tuple(sorted(np.ptp(each.outline, axis=0))) for key, each in detections.items()}
+    sizes = {key: tuple(sorted(np.ptp(detection.outline, axis=0))) for key, detection in detections.items()}
     counts = Counter(size for key, size in sizes.items() if detections[key].closed)
     if not counts:
         return set()
@@ -118,7 +122,7 @@ def _from_reference(
             own = detections[key]
             found = _best(own, *known, outline if key in whole else None, pattern, start)
             if key in hinted:
-                agreed = [each for each in hinted[key] if any(map(each.equals, found))]
+                agreed = [placement for placement in hinted[key] if any(map(placement.equals, found))]
                 contradicted += [key] * bool(found and not agreed)
                 found = agreed or hinted[key]
             options[key] = found
@@ -144,10 +148,10 @@ def _best(
     on_site = keys_of(best.apply(marks.sites))[:, None] == keys_of(known.sites)
     matched = marks.patches[(on_site & (marks.patches @ known.patches.T > 1.5 * _UNLIKE)).any(axis=1)]
     own_weights, known_weights = (
-        each.weights * ((each.patches @ matched.T).max(axis=1, initial=0) > 2 * _UNLIKE) for each in (marks, known)
+        side.weights * ((side.patches @ matched.T).max(axis=1, initial=0) > 2 * _UNLIKE) for side in (marks, known)
     )
     judged = []
-    for score, placement in (each for each in scored if each[0] > _CONTENDING * top):
+    for score, placement in (candidate for candidate in scored if candidate[0] > _CONTENDING * top):
         denied = np.isin(keys_of(known.sites), keys_of(placement.apply(marks.plain)))
         against = own_weights[np.isin(keys_of(placement.apply(marks.sites)), keys_of(known.plain))].sum()
         if score - _MISSING * known.weights[denied & shared].sum() > _LEAST_SCORE:
@@ -156,7 +160,7 @@ def _best(
             )
     least = max((score for score, _ in judged), default=0) - max(_LEAST_SCORE, _CLOSE * top)
     close = [placement for score, placement in judged if score > least]
-    return close if len({each.turn.tobytes() for each in close}) == len(close) else []
+    return close if len({placement.turn.tobytes() for placement in close}) == len(close) else []
 
 
 def _by_matches(

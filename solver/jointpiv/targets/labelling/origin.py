@@ -15,7 +15,9 @@ _MOST_ORIGIN_MARKS = 16  # with the screws; more are codes
 
 def origin_of(detections: dict[Key, Detection], placements: dict[Key, Placement], pattern: str) -> np.ndarray:
     """(2,) the site of the marker at the corner of three marks, or at the strongest mark, or else at the lower left."""
-    sites = np.unique(np.concatenate([each.apply(detections[key].sites) for key, each in placements.items()]), axis=0)
+    sites = np.unique(
+        np.concatenate([placement.apply(detections[key].sites) for key, placement in placements.items()]), axis=0
+    )
     mosaic = Mosaic()
     for key, placement in placements.items():
         mosaic.add(key[0], detections[key].marks, placement)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jointpiv.targets.finding.detection import Detection
 
-TURNS = [np.array(each) * [[u], [v]] for each in ([[1, 0], [0, 1]], [[0, 1], [1, 0]]) for u in (1, -1) for v in (1, -1)]
+TURNS = [np.array(turn) * [[u], [v]] for turn in ([[1, 0], [0, 1]], [[0, 1], [1, 0]]) for u in (1, -1) for v in (1, -1)]
 UPRIGHT = np.diag([1.0, -1.0])  # X to the right and Y up, as columns in the image
 _OFF_GRID = 0.2  # of a spacing; a marker that lies further from every site was not predicted
 

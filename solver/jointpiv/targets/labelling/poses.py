@@ -37,25 +37,25 @@ def first_guess(
 ) -> FirstGuess:
     """Cameras are added one by one. Of a photograph's options, that is taken in which its camera has not moved."""
     guess = FirstGuess({}, {}, {}, {})
-    options = {key: each for key, each in matches.options.items() if each}
+    options = {key: placements for key, placements in matches.options.items() if placements}
     while len(guess.pinholes) < len(shapes):
         waiting = [k for k in range(len(shapes)) if k not in guess.pinholes]
         links = {k: [key for key in options if key[0] == k and key[1] in guess.poses] for k in waiting}
         k = max(waiting, key=lambda k: (len(links[k]), k == matches.reference[0]))
         if len(links[k]) < 2 * bool(guess.poses) or sum(key[0] == k for key in options) < FEWEST_POSES:
             raise _too_few(target, detections, options, k)
-        own = {key: each for key, each in detections.items() if key[0] == k}
+        own = {key: detection for key, detection in detections.items() if key[0] == k}
         intrinsics, seen = _seen_poses(own, target.spacing, shapes[k])
         view = _view(seen, {key: options[key] for key in links[k]}, own, guess, target.spacing)
         guess.pinholes[k] = PinholeCamera(intrinsics @ view)
         back = np.linalg.inv(_square(view))[:3]
         sign = np.sign(np.linalg.det(view[:, :3]))
         for key in (key for key in options if key[0] == k):
-            poses = [back @ _square(_placed(seen[key], each, target.spacing, sign)) for each in options[key]]
+            poses = [back @ _square(_placed(seen[key], placement, target.spacing, sign)) for placement in options[key]]
             if key[1] in guess.poses:
-                merits = [-float(np.linalg.norm((each - guess.poses[key[1]])[:, :3])) for each in poses]
+                merits = [-float(np.linalg.norm((pose - guess.poses[key[1]])[:, :3])) for pose in poses]
             else:
-                merits = [_plausibility(each, own[key], sign) for each in options[key]]
+                merits = [_plausibility(placement, own[key], sign) for placement in options[key]]
             guess.placements[key] = options[key][int(np.argmax(merits))]
             guess.poses.setdefault(key[1], poses[int(np.argmax(merits))])
             guess.directions.setdefault(key[1], guess.placements[key].directions(own[key]))
@@ -78,10 +78,10 @@ def _seen_poses(
 ) -> tuple[np.ndarray, dict[Key, np.ndarray]]:
     """The (3, 3) intrinsics that make the plate's axes most nearly square, and the (3, 4) poses before that camera."""
     homographies = []
-    for each in detections.values():
-        level = each.sites[:, 0] % 2 == 0
-        flat = np.c_[each.sites * spacing / 2, np.zeros(len(level))]
-        homographies.append(fit_pinhole(flat[level], each.pixels[level]).matrix[:, [0, 1, 3]])
+    for seen in detections.values():
+        level = seen.sites[:, 0] % 2 == 0
+        flat = np.c_[seen.sites * spacing / 2, np.zeros(len(level))]
+        homographies.append(fit_pinhole(flat[level], seen.pixels[level]).matrix[:, [0, 1, 3]])
 
     def intrinsics(focal: float) -> np.ndarray:
         return np.c_[np.eye(3, 2) * focal * np.hypot(*shape), [(shape[1] - 1) / 2, (shape[0] - 1) / 2, 1]]
@@ -92,10 +92,10 @@ def _seen_poses(
 
     best = intrinsics(min(_FOCAL_LENGTHS, key=unsquare))
     poses = {}
-    for (key, each), columns in zip(detections.items(), np.linalg.solve(best, homographies), strict=True):
+    for (key, seen), columns in zip(detections.items(), np.linalg.solve(best, homographies), strict=True):
         left, lengths, right = np.linalg.svd(columns[:, :2], full_matrices=False)
         axes = left @ right
-        middle = each.sites.mean(axis=0) * spacing / 2
+        middle = seen.sites.mean(axis=0) * spacing / 2
         place = columns @ np.r_[middle, 1] / lengths.mean() - axes @ middle
         poses[key] = np.c_[axes, np.cross(*axes.T), place]
     return best, poses
@@ -126,11 +126,11 @@ def _view(
     """
     if not links:
         return np.eye(3, 4)
-    trials = [(key, each, sign) for key, options in links.items() for each in options for sign in (1, -1)]
+    trials = [(key, option, sign) for key, options in links.items() for option in options for sign in (1, -1)]
     views = np.array(
         [
-            _placed(seen[key], each, spacing, sign) @ np.linalg.inv(_square(guess.poses[key[1]]))
-            for key, each, sign in trials
+            _placed(seen[key], placement, spacing, sign) @ np.linalg.inv(_square(guess.poses[key[1]]))
+            for key, placement, sign in trials
         ]
     )
     owners = np.array([key[1] for key, _, _ in trials])
@@ -149,7 +149,7 @@ def _view(
     rotation = left @ right
     members = [trials[n] for n in np.flatnonzero(apart[best] < _STRAY)]
     shifts = [
-        _placed(seen[key], each, spacing, sign)[:, 3] - rotation @ guess.poses[key[1]][:, 3]
-        for key, each, sign in members
+        _placed(seen[key], placement, spacing, sign)[:, 3] - rotation @ guess.poses[key[1]][:, 3]
+        for key, placement, sign in members
     ]
     return np.c_[rotation, np.median(shifts, axis=0)]

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jointpiv.cameras.camera import is_mirrored
 from jointpiv.cameras.fitting import rms_error
-from jointpiv.cameras.handedness import is_mirrored
 from jointpiv.cameras.pinhole import PinholeCamera, fit_pinhole
 from jointpiv.recording.target import Target
 from jointpiv.targets.finding.detection import Detection
@@ -64,7 +64,9 @@ def label_traverse(target: Target, detections: dict[Key, Detection], matches: Ma
     readings = _agreeing(target, detections, matches, hints, labelled)
     placements: dict[Key, Placement] = {}
     for k, reading in enumerate(readings):
-        placements |= _completed(target, {key: each for key, each in detections.items() if key[0] == k}, reading)
+        placements |= _completed(
+            target, {key: detection for key, detection in detections.items() if key[0] == k}, reading
+        )
     origin = hints.origin
     turn = np.eye(2, dtype=int)
     if not hints.placements:
@@ -74,7 +76,7 @@ def label_traverse(target: Target, detections: dict[Key, Detection], matches: Ma
                 "X points to the left in camera 1, so that the world is right-handed. If the depths were meant to "
                 "rise towards that camera, they are in the wrong order."
             )
-        turned = {key: each.then(Placement(turn, np.zeros(2, int))) for key, each in placements.items()}
+        turned = {key: placement.then(Placement(turn, np.zeros(2, int))) for key, placement in placements.items()}
         origin = -origin_of(detections, turned, target.pattern) * target.spacing / 2
     for key, placement in placements.items():
         own = readings[key[0]]
@@ -82,10 +84,14 @@ def label_traverse(target: Target, detections: dict[Key, Detection], matches: Ma
         depths = _depth(target, key) + heights(target, sites, own.rise, own.towards, readings[0].towards)
         points = np.c_[origin + sites @ turn.T * target.spacing / 2, depths]
         labelled.markers[key] = Markers(points, detections[key].pixels, points)
-    behind = [k for k, each in enumerate(readings) if each.towards != readings[0].towards]
+    behind = [k for k, reading in enumerate(readings) if reading.towards != readings[0].towards]
     if behind and target.thickness is None:
         labelled.notes.append(THIN_PLATE.format(cameras_named(behind, "sees", "see")))
-    if target.step and not _is_traversed(target, detections) and all(each.left_handed is None for each in readings):
+    if (
+        target.step
+        and not _is_traversed(target, detections)
+        and all(reading.left_handed is None for reading in readings)
+    ):
         labelled.failures.append(
             "no camera has the perspective to tell which level is the nearer, so Z may be reversed. Photograph the "
             "plate at a second depth."
@@ -120,11 +126,11 @@ def _agreeing(
     assumed = []
     for k, own in enumerate(options):
         if len(own) > 1 and k != leader[0]:
-            flaws = [flaws_of(detections, each.placements) for each in (first, *own)]
+            flaws = [flaws_of(detections, option.placements) for option in (first, *own)]
             own = own if (best := best_by_flaws(flaws[1:], flaws[0])) is None else [own[best]]
-        fitting = [each for each in own if _fits(target, each, first)] or own
+        fitting = [option for option in own if _fits(target, option, first)] or own
         key = next(iter(fitting[0].placements))
-        likeness = [each.likeness(detections, directions) for each in fitting]
+        likeness = [option.likeness(detections, directions) for option in fitting]
         if len(fitting) > 1 and np.diff(np.sort(likeness))[-1] < _CLEARLY_UPRIGHT:
             cause = "the plate looks the same when it is turned, and this camera is rolled against the others"
             raise ask_for_hints(target, key, detections[key], cause)
@@ -139,7 +145,7 @@ def _agreeing(
             )  # fmt: skip
     if assumed:
         labelled.notes.append(_ASSUMED_UPRIGHT.format(cameras_named(assumed, "is", "are")))
-    if target.thickness and len({each.towards for each in chosen}) == 1:
+    if target.thickness and len({option.towards for option in chosen}) == 1:
         key = next(iter(chosen[-1].placements))
         raise ask_for_hints(target, key, detections[key], "the plate has a thickness, but all cameras show one face")
     return chosen
@@ -158,33 +164,35 @@ def _with_one_rise(target: Target, options: list[list[_Reading]], first: _Readin
         handed = None if reading.left_handed is None else True
         return reading._replace(rise=first.rise, left_handed=handed)
 
-    return [[each if _fits(target, each, first) else turned_over(each) for each in own] for own in options]
+    return [
+        [choice if _fits(target, choice, first) else turned_over(choice) for choice in option] for option in options
+    ]
 
 
 def _readings(target: Target, detections: dict[Key, Detection], matches: Matches, camera: int) -> list[_Reading]:
     """One for each option of the camera's least doubtful photograph. Its others lie the same way round."""
-    own = {key: each for key, each in matches.options.items() if key[0] == camera}
+    own = {key: placements for key, placements in matches.options.items() if key[0] == camera}
     anchor = min(own, key=lambda key: (key != matches.reference, len(own[key]) or np.inf))
     readings = []
     for option in own[anchor]:
         directions = option.directions(detections[anchor])
         placements = {anchor: option} | {
-            key: each
+            key: option
             for key, options in own.items()
-            for each in options
-            if each.likeness(detections[key], directions) > _SAME_WAY
+            for option in options
+            if option.likeness(detections[key], directions) > _SAME_WAY
         }
         if _is_traversed(target, placements) or target.step:
             readings.append(_reading(target, detections, placements))
     if not readings:
         key = next((key for key in own if not own[key]), None) or next(key for key in own if key != anchor)
         raise ask_for_hints(target, key, detections[key], "the plate lies another way round" if own[key] else NO_MARKS)
-    most = max(len(each.placements) for each in readings)
-    return [each for each in readings if len(each.placements) == most]
+    most = max(len(reading.placements) for reading in readings)
+    return [reading for reading in readings if len(reading.placements) == most]
 
 
 def _reading(target: Target, detections: dict[Key, Detection], placements: dict[Key, Placement]) -> _Reading:
-    sites = np.concatenate([each.apply(detections[key].sites) for key, each in placements.items()])
+    sites = np.concatenate([placement.apply(detections[key].sites) for key, placement in placements.items()])
     depths = np.concatenate([np.full(len(detections[key].sites), _depth(target, key)) for key in placements])
     pixels = np.concatenate([detections[key].pixels for key in placements])
     key = next(iter(placements))
@@ -210,7 +218,7 @@ def _completed(target: Target, detections: dict[Key, Detection], reading: _Readi
         rays = np.linalg.solve(homography, np.c_[own.pixels, np.ones(len(own.pixels))].T)
         found = placements_through(own.sites, 2 * (rays[:2] / rays[2]).T / target.spacing)
         other = next(iter(placements.values())).shift
-        found = [each for each in found if target.step or not ((each.shift - other) % 2).any()]
+        found = [placement for placement in found if target.step or not ((placement.shift - other) % 2).any()]
         if len(found) != 1:
             raise ask_for_hints(target, key, own, f"{NO_MARKS}, and it does not lie where its depth would put it")
         placements[key] = found[0]
@@ -220,7 +228,7 @@ def _completed(target: Target, detections: dict[Key, Detection], reading: _Readi
 def _world_turn(readings: list[_Reading], detections: dict[Key, Detection]) -> np.ndarray:
     """(2, 2) from the plate's axes to the world's."""
     key, placement = next(iter(readings[0].placements.items()))
-    votes = [each.left_handed for each in readings]
+    votes = [reading.left_handed for reading in readings]
     flipped = votes.count(True) > votes.count(False) if set(votes) != {None} else readings[0].mirrored
     turns = [turn for turn in TURNS if (np.linalg.det(turn) < 0) == flipped]
     return max(

@@ -92,7 +92,7 @@ class ImportedFlows:
                 "which support no flow. Check the volume, and that a track keeps its id from frame to frame."
             )
         groups = itertools.groupby(padded, lambda number: len(by_frame[number]) >= FEWEST_PARTICLES)
-        numbers = next(each for each in (list(group) for _, group in groups) if frame in each)
+        numbers = next(run for run in (list(group) for _, group in groups) if frame in run)
         frames = range(numbers[0], numbers[-1] + 1)
         corners = np.concatenate([self.grid.volume.lattice(2), *(by_frame[number].positions for number in frames)])
         return _Segment(

@@ -43,7 +43,7 @@ def whole_numbers(values: np.ndarray, what: str) -> np.ndarray:
 def frames_in_names(files: Sequence[Path]) -> list[float] | None:
     """Each file's frame number, or None if their names do not differ in one whole number."""
     numbers = numbers_of(files)
-    return None if numbers is None or any(each % 1 for each in numbers) else list(map(float, numbers))
+    return None if numbers is None or any(number % 1 for number in numbers) else list(map(float, numbers))
 
 
 def clock_of(stamps: np.ndarray, timed: bool, dt: float | None) -> Clock:

@@ -143,6 +143,6 @@ class StoredRows:
         """Return some frames' rows, of the type `ROW`, without any that are absurdly far from the rest."""
         spans = range(frames.start // _SPAN, frames[-1] // _SPAN + 1)
         parts = (np.fromfile(self._folder / f"span_{span}", ROW) for span in spans)
-        rows = np.concatenate([each[(each["frame"] >= frames.start) & (each["frame"] < frames.stop)] for each in parts])
+        rows = np.concatenate([part[(part["frame"] >= frames.start) & (part["frame"] < frames.stop)] for part in parts])
         apart = np.abs(rows["position"] - self.bounds.mean(axis=0)).max(axis=1)
         return rows[apart <= _ABSURD * np.ptp(self.bounds, axis=0).max()]

@@ -33,13 +33,13 @@ def track_files(paths: Sequence[Path]) -> list[Path]:
         and found[0] in (own := _format_of(found[0]).files_in(found[0].parent, found[0]))
     ):
         found = own
-    return sorted({each.resolve(): each for each in found}.values(), key=natural_key)
+    return sorted({file.resolve(): file for file in found}.values(), key=natural_key)
 
 
 def read_rows(files: Sequence[Path], numbered: bool) -> Iterator[Rows]:
     """All their rows, some at a time. With `numbered`, frame numbers are preferred to times."""
     kind = _format_of(files[0])
-    if other := next((each for each in files[1:] if _format_of(each) is not kind), None):
+    if other := next((file for file in files[1:] if _format_of(file) is not kind), None):
         raise InputError(f"{other}: it is not of the same kind as {files[0].name}. Give the tracks of one recording.")
     return iter(kind.read(files, numbered))
 
@@ -51,11 +51,11 @@ def _is_vtk(path: Path) -> bool:
 
 def _format_of(path: Path) -> ModuleType:
     read_bytes(path, 0)
-    return next(each for each in FORMATS if each.recognises(path))
+    return next(reader for reader in FORMATS if reader.recognises(path))
 
 
 def _in_folder(folder: Path) -> list[Path]:
-    if files := next(filter(None, (each.files_in(folder, None) for each in FORMATS)), None):
+    if files := next(filter(None, (reader.files_in(folder, None) for reader in FORMATS)), None):
         return list(files)
     raise InputError(
         f"{folder}: it holds no tracks of DaVis, OpenPTV, OpenLPT, MyPTV or proPTV under their usual names, and no "

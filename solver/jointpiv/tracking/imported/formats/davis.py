@@ -24,7 +24,7 @@ def recognises(path: Path) -> bool:
 
 def files_in(folder: Path, like: Path | None) -> list[Path]:
     """The frames B00001.dat and so on, if DaVis wrote each to a file of its own."""
-    files = [each for each in find_files(folder, "*.dat") if re.fullmatch(r"B\d+", each.stem, re.IGNORECASE)]
+    files = [file for file in find_files(folder, "*.dat") if re.fullmatch(r"B\d+", file.stem, re.IGNORECASE)]
     if like is None and not files:
         files = list(filter(is_tecplot, find_files(folder, "*.dat", no_folders=True)))
     return files

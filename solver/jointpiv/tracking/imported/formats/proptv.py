@@ -25,9 +25,9 @@ def recognises(path: Path) -> bool:
 
 def files_in(folder: Path, like: Path | None) -> list[Path]:
     """Return the files of one run, in this folder or in its `tracks`. A backtracking run's file holds all tracks."""
-    found = [each for name in ("*.hdf5", "tracks/*.hdf5") for each in find_files(folder, name)]
-    backtracked = [each for each in found if each.name.lower() == "tracks_backtracking.hdf5" and like is None]
-    return backtracked or [each for each in found if _OF_A_RUN.fullmatch(each.name)]
+    found = [file for name in ("*.hdf5", "tracks/*.hdf5") for file in find_files(folder, name)]
+    backtracked = [file for file in found if file.name.lower() == "tracks_backtracking.hdf5" and like is None]
+    return backtracked or [file for file in found if _OF_A_RUN.fullmatch(file.name)]
 
 
 def read(files: Sequence[Path], numbered: bool) -> Iterator[Rows]:

@@ -51,7 +51,7 @@ def files_in(folder: Path, like: Path | None) -> list[Path]:
     for path in find_files(folder, "*", no_folders=True):
         if path == like or path.suffix.lower() in _SUFFIXES:
             sets[re.sub(r"\d+", "0", path.name)].append(path)
-    chosen = [each for each in sets.values() if len(each) > 1 and (like is None or like in each)]
+    chosen = [files for files in sets.values() if len(files) > 1 and (like is None or like in files)]
     for files in sorted(chosen, key=len, reverse=True):
         with suppress(InputError):  # they are tables of something else, or their fault is told when they are read
             if _is_one_frame(like or files[0]):
@@ -119,11 +119,11 @@ def _layout(table: Table, numbered: bool) -> _Layout:
     if not table.has_header and width > _FEWEST_COLUMNS:
         return _Layout(0, width - 1, [1, 2, 3], False)
     track, stamp, *found = table.named_columns(_IDS, _FRAMES + _TIMES if numbered else _TIMES + _FRAMES, *AXES)
-    axes = [each for each in found if each]
+    axes = [files for files in found if files]
     if track is None or len(axes) < len(AXES):
         raise InputError(_UNNAMED)
     check_one_unit(axes)
-    position = [each.number for each in axes]
+    position = [axis.number for axis in axes]
     if stamp is None:
         return _Layout(track.number, None, position, False)
     return _Layout(track.number, stamp.number, position, stamp.name in _TIMES)
