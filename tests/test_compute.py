@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, spatial
 
 from jointpiv.cameras.polynomial import all_exponents, monomials
-from jointpiv.compute import grants, jit, memory, morphology
+from jointpiv.compute import grants, jit, morphology
 from jointpiv.compute.digest import digest_arrays
 from jointpiv.compute.filters import filtered
 from jointpiv.compute.neighbours import mutually_nearest, nearest, nearest_rows
@@ -102,10 +102,10 @@ def test_a_schedulers_limit_bounds_the_memory_that_is_left(line, folder, limit, 
         (path := tmp_path / folder / group).mkdir(parents=True)
         (path / limit).write_text(f"{most}\n")
         (path / "memory.stat").write_text(f"file 3000\n{key} 1200\n")
-    assert memory.memory_left() > 1e6
+    assert grants.memory_left() > 1e6
     monkeypatch.setattr(grants, "_GROUPS", tmp_path)
     monkeypatch.setattr(grants, "_OWN_GROUPS", tmp_path / "own")
-    assert memory.memory_left() == 3800
+    assert grants.memory_left() == 3800
 
 
 @pytest.mark.parametrize(

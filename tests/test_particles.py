@@ -186,4 +186,8 @@ def test_the_cluster_radius_reaches_twins_and_ignores_chance(apart):
     points = rng.uniform(0, 300, (3000, 3))
     if apart:
         points = np.r_[points, points[:600] + apart * np.array([0.6, 0.8, 0])]
-    assert cluster_radius(20.0, points) == (np.ceil(apart) if apart else pytest.approx(1.2))
+    assert cluster_radius(20.0, points, np.ones(len(points), bool)) == (np.ceil(apart) if apart else pytest.approx(1.2))
+
+    tracers = np.random.default_rng(1).uniform(points.min(axis=0), points.max(axis=0), points.shape)
+    bright = np.arange(2 * len(points)) < len(points)
+    assert cluster_radius(20.0, np.r_[tracers, points], bright) == pytest.approx(1.2)  # only the ghosts are clustered

@@ -57,6 +57,7 @@ def test_particles_that_are_lit_beside_the_volume_are_not_missed():
     result = jointpiv.solve(replace(case.frames(), volume=inner))
     assert len(result.particles) > 0.98 * inner.contains(case.tracks[0]).sum()
     assert result.report.missed_share < 0.05
+    assert score(case, result.particles, None).precision > 99  # none is pressed onto a face from beyond it
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
     sum over markers of weight |camera(pose(point)) - pixel|^2  +  noise^2 sum over cameras of |priors|^2
 
 by Levenberg and Marquardt's method. The weights are Cauchy's, and the noise is that of the markers.
+scipy's `least_squares` finds the same bundles, but a calibration from free poses then takes up to three times as long.
 """
 
 from __future__ import annotations

@@ -18,7 +18,11 @@ from jointpiv.energy.total import Energy
 
 LOWEST_RMS = 1e-3  # of a typical peak: about what drawing on a few pixels in float32 leaves of a perfect image
 
-_OTHERS_ERROR = 0.1  # of a neighbour's light: what an error of a tenth of a pixel leaves beside it
+
+# Of a neighbour's light: what an error of a tenth of a pixel leaves beside it; and the same with errors of its gains.
+_OTHERS_ERROR = 0.1
+_WITH_GAINS = 0.15
+_AT_FACE = 0.01  # voxels: more than the round-off of a position
 _OVERLAP = 1.5  # by how much overlapping images stiffen the data term beyond its diagonal, as in iPALM's least L
 _LARGEST_CORRECTION = 0.5  # voxels: half a particle image's width, beyond which a Gauss-Newton step means little
 
@@ -95,6 +99,11 @@ class Fit:
         return self.significances > SIGNIFICANT
 
     @cached_property
+    def are_inside(self) -> np.ndarray:
+        """(n,) bool: false for the particles that a face of the domain holds back from where the images show them."""
+        return self.observations.domain.grown(-_AT_FACE).contains(self.particles.first_positions)
+
+    @cached_property
     def camera_significances(self) -> np.ndarray:
         """(n, cameras) the same by each camera alone, and 0 where it does not see the particle."""
         shape = (len(self.particles), self.observations.exposures, self.observations.cameras)
@@ -112,6 +121,7 @@ class Fit:
         observations = self.observations
         intensities = self.particles.intensities
         squares = self.residual_rms**2
+        error = _OTHERS_ERROR if (self.particles.view_gains == 1).all() else _WITH_GAINS
 
         def of_view(view: int) -> np.ndarray:
             parameters = data.parameters[view]
@@ -119,7 +129,7 @@ class Fit:
             products = np.empty((len(intensities), 3), np.float32)
             observations.psf.correlate(observations.images[view], data.centres[view], parameters, intensities, products)
             others = np.maximum(products[:, 0] / norms - intensities, 0) * self.particles.view_gains[:, view]
-            return data.seen[:, view] * norms / (squares / data.image_weights[:, view] + (_OTHERS_ERROR * others) ** 2)
+            return data.seen[:, view] * norms / (squares / data.image_weights[:, view] + (error * others) ** 2)
 
         return np.stack(thread_map(of_view, range(len(observations.images))), axis=1)
 

@@ -1,7 +1,8 @@
 """STL, OBJ and PLY files, checked and tidied for VTK's readers.
 
 Those trust a file, and crash on some damaged ones. They also refuse text as editors save it, such as UTF-16. Each
-function returns the bytes that its reader expects, or raises InputError.
+function returns the bytes that its reader expects, or raises InputError. trimesh is no substitute: it refuses such text
+too, and takes a text file that is cut off for a smaller body.
 """
 
 from __future__ import annotations

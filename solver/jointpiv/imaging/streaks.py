@@ -21,7 +21,7 @@ from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.fit import Fit
 from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
-from jointpiv.psf.gaussian import GaussianPsf
+from jointpiv.psf.choice import without_elongation
 from jointpiv.psf.streaks import Motion, StreakedPsf, without_streaks
 
 _MOST_PARTICLES = 800  # they give the duty to a few hundredths, also where the images overlap
@@ -78,9 +78,7 @@ def with_streaks(
         return replace(refined, motion=motion, duty=duty) if duty else refined.sharp
     if duty * np.median(lengths) < psf.sigma / 2:
         return refined
-    if isinstance(refined, GaussianPsf):  # its longer axis has so far stood for the streaks
-        refined = refined.rounded()
-    return StreakedPsf(refined, observations.rig, motion, duty)
+    return StreakedPsf(without_elongation(refined), observations.rig, motion, duty)
 
 
 def _profile(

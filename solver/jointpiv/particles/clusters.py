@@ -31,24 +31,24 @@ class Clusters(NamedTuple):
         return Clusters(self.particles[rows], self.brightest[rows])
 
 
-def cluster_radius(particle_spacing: float, points: np.ndarray) -> float:
-    """The distance within which particles are taken for parts of one. All lengths are in voxels.
+def cluster_radius(particle_spacing: float, points: np.ndarray, bright: np.ndarray) -> float:
+    """Return the distance within which particles are taken for parts of one. All lengths are in voxels.
 
-    Tracers do not attract each other. So it reaches as far as pairs among the (n, 3) points are much more frequent
-    than chance would make them, and at least as far as chance makes next to none.
+    Tracers do not attract each other. So it reaches as far as the `bright` ones, by an (n,) mask, have many more
+    neighbours among the (n, 3) points than chance would give them, and at least as far as chance gives next to none.
+    Faint ones do not tell, as ghosts crowd together on any light that is left over.
     """
     radius = min(_RADIUS * particle_spacing, _LARGEST_RADIUS)
-    if len(points) < 2:
+    counted = np.argsort(points[:, 0], kind="stable")[:_MOST_COUNTED]
+    centres = points[counted[bright[counted]]]
+    if len(centres) < 2:
         return radius
-    if len(points) > _MOST_COUNTED:
-        points = points[np.argpartition(points[:, 0], _MOST_COUNTED)[:_MOST_COUNTED]]
     shells = np.arange(_SMALLEST_RADIUS, _LARGEST_RADIUS + 1)
-    tree = spatial.KDTree(points)
     edges = np.r_[0, shells, _REFERENCE_SHELL]
-    pairs = np.diff(tree.count_neighbors(tree, edges)) / 2
+    pairs = np.diff(spatial.KDTree(centres).count_neighbors(spatial.KDTree(points[counted]), edges)) / 2
     volumes = np.diff(edges**3)
     allowed = _EXCESS * volumes * (pairs[-1] + 1) / volumes[-1]
-    by_chance = 2 * np.cumsum(allowed)[: len(shells)] / _EXCESS / len(points)
+    by_chance = 2 * np.cumsum(allowed)[: len(shells)] / _EXCESS / len(centres)
     surplus = np.cumsum(pairs - allowed)[: len(shells)] * (by_chance < _MOST_BY_CHANCE)
     best = surplus.argmax()
     significant = surplus[best] > ABOVE_NOISE * np.sqrt(allowed[: best + 1].sum() + 1)

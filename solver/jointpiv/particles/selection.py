@@ -100,6 +100,7 @@ def select(fit: Fit, clusters: Clusters, stride: int, scatter: float | None, thr
     support = camera_support(fit)[clusters.brightest]
     passes = support >= cameras_needed(fit)[clusters.brightest]
     passes &= fit.observations.volume.grown(SKIN).contains(particles.first_positions)
+    passes &= fit.are_inside[clusters.brightest]
     if fit.observations.geometry is not None:
         passes &= ~fit.observations.geometry.in_solid(particles.first_positions)
     variances = mean_square_errors(fit, clusters, scatter)[:, 0]

@@ -50,6 +50,11 @@ def refined_psf(
     return learnt if _beyond_gaussian(spline, learnt, trial.positions) > _WORTH_A_SPLINE else refined
 
 
+def without_elongation(psf: PointSpreadFunction) -> PointSpreadFunction:
+    """Return the PSF from which streaks start. A Gaussian's longer axis has stood for them so far, so it goes."""
+    return psf.rounded() if isinstance(psf, GaussianPsf) else psf
+
+
 def has_free_shape(psf: PointSpreadFunction) -> bool:
     """Whether a Gaussian did not do, so that the shape had to be learnt."""
     return isinstance(psf, SplinePsf)

@@ -57,7 +57,7 @@ class State:
         self.particles = start.particles
         self.tried = ParticleState.empty(observations.exposures, observations.cameras)
         self.proposal_domain = start.proposal_domain
-        self.cluster_radius = cluster_radius(start.particle_spacing, np.empty((0, 3)))
+        self.cluster_radius = cluster_radius(start.particle_spacing, np.empty((0, 3)), np.empty(0, bool))
         of_images = residual.local_mean_square(observations.images)
         self.mean_squares = of_images if start.mean_squares is None else start.mean_squares
         self.initial_energy = residual.half_sum_of_squares(of_images)

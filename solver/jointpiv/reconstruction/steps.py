@@ -85,10 +85,10 @@ def set_width(state: State, plan: Plan) -> None:
 def measure_clusters(state: State, _: Plan) -> None:
     """Find the distance within which particles are parts of one, and join them by it."""
     fit = state.fit
-    parts = fit.particles[fit.are_significant & ~fit.particles.decoys]
+    parts = fit.particles[fit.are_significant & fit.are_inside & ~fit.particles.decoys]
     # The first guess counts only clear peaks, which in dim images are few of the particles.
     spacing = min(state.start.particle_spacing, mean_spacing(len(parts), state.observations.domain))
-    radius = cluster_radius(spacing, parts.first_positions)
+    radius = cluster_radius(spacing, parts.first_positions, parts.intensities > FAINTEST_TRACER * state.typical)
     if radius != state.cluster_radius:
         state.cluster_radius = radius
         state.clusters = find_clusters(fit.particles, radius)
