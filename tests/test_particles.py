@@ -180,13 +180,15 @@ def test_a_wrong_link_follows_the_flow_only_if_that_leads_to_light(problem):
     assert mended.displacements == pytest.approx(np.array([[0, 0, 0], [7, 0, 0]]), abs=0.1)
 
 
-@pytest.mark.parametrize("apart", [None, 2.6, 4.5])
+@pytest.mark.parametrize("apart", [None, 2.6, 4.4])
 def test_the_cluster_radius_reaches_twins_and_ignores_chance(apart):
     rng = np.random.default_rng(0)
     points = rng.uniform(0, 300, (3000, 3))
     if apart:
         points = np.r_[points, points[:600] + apart * np.array([0.6, 0.8, 0])]
-    assert cluster_radius(20.0, points, np.ones(len(points), bool)) == (np.ceil(apart) if apart else pytest.approx(1.2))
+    assert cluster_radius(20.0, points, np.ones(len(points), bool)) == pytest.approx(
+        apart + 0.125 if apart else 1.2, abs=0.125 if apart else 1e-6
+    )
 
     tracers = np.random.default_rng(1).uniform(points.min(axis=0), points.max(axis=0), points.shape)
     bright = np.arange(2 * len(points)) < len(points)

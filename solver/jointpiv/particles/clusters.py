@@ -14,6 +14,7 @@ _SMALLEST_RADIUS = 2.0  # voxels; closer particles are merged during the solve
 _RADIUS = 0.06  # particle spacings: one true particle in a thousand has a neighbour this close
 _LARGEST_RADIUS = 8.0  # voxels: the width of a drawn image, so parts that are farther apart do not even touch
 
+_SHELL = 0.25  # voxels; with thicker ones, a few pairs more or less would change the radius by much
 _REFERENCE_SHELL = (12.0, 18.0)  # voxels: beyond any one particle's parts, and within the same seeding
 _EXCESS = 2.0  # times the pairs that chance gives: joining then mends more than it spoils
 _MOST_BY_CHANCE = 0.15  # neighbours per particle that chance may put within the radius; more would chain them
@@ -43,7 +44,7 @@ def cluster_radius(particle_spacing: float, points: np.ndarray, bright: np.ndarr
     centres = points[counted[bright[counted]]]
     if len(centres) < 2:
         return radius
-    shells = np.arange(_SMALLEST_RADIUS, _LARGEST_RADIUS + 1)
+    shells = np.arange(_SMALLEST_RADIUS, _LARGEST_RADIUS + _SHELL, _SHELL)
     edges = np.r_[0, shells, _REFERENCE_SHELL]
     pairs = np.diff(spatial.KDTree(centres).count_neighbors(spatial.KDTree(points[counted]), edges)) / 2
     volumes = np.diff(edges**3)
