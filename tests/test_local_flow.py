@@ -168,6 +168,7 @@ def test_a_region_of_chance_links_is_unmatched_and_scattered_ones_are_not():
     unmatched = strays.is_unmatched(points, found)
     assert not found[~wrong].any()
     assert found[wrong].mean() > 0.9
+    assert not strays.is_stray(at_rest, points, displacements, scatter=SPACING / 2).any()
     assert unmatched[radii < 40].all()
     assert not unmatched[radii > 70].any()
 

@@ -85,7 +85,7 @@ def adjust(bundle: Bundle, sightings: Sequence[Sighting]) -> Bundle:
     residuals = bundle.residuals(sightings)
     for _ in range(_MOST_STEPS):
         noise = noise_of(np.concatenate(residuals))
-        weights = [1 / (1 + np.square(residual).sum(axis=1) / (_ROBUST * noise) ** 2) for residual in residuals]
+        weights = [1 / (1 + np.square(of_sighting).sum(axis=1) / (_ROBUST * noise) ** 2) for of_sighting in residuals]
         system, gradient = _normal_equations(bundle, sightings, residuals, weights, noise)
         scales = 1 / np.sqrt(np.diag(system) + 1e-30)
         system = system * scales * scales[:, None]
@@ -110,7 +110,9 @@ def adjust(bundle: Bundle, sightings: Sequence[Sighting]) -> Bundle:
 
 
 def _cost(bundle: Bundle, residuals: list[np.ndarray], weights: list[np.ndarray], noise: float) -> float:
-    data = sum(weight @ np.square(miss).sum(axis=1) for weight, miss in zip(weights, residuals, strict=True))
+    data = sum(
+        of_markers @ np.square(residual).sum(axis=1) for of_markers, residual in zip(weights, residuals, strict=True)
+    )
     return float(data + noise**2 * sum(np.square(model.priors()).sum() for model in bundle.models))
 
 

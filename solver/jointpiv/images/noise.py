@@ -51,10 +51,10 @@ class NoiseModel(NamedTuple):
         members = [member[:: 1 + len(member) // _MOST_PIXELS] for member in members]
         m = np.array([light.ravel()[member].mean(dtype=float) for member in members])
         squares = [residual.ravel()[member] ** 2 for member in members]
-        limits = [_OUTLYING * np.median(square) for square in squares]
+        limits = [_OUTLYING * np.median(of_class) for of_class in squares]
         capped = [
-            np.minimum(square, max(limit, _NO_PARTICLE**2)).mean()
-            for square, limit in zip(squares, limits, strict=True)
+            np.minimum(of_class, max(limit, _NO_PARTICLE**2)).mean()
+            for of_class, limit in zip(squares, limits, strict=True)
         ]
         variances = np.maximum(capped, _LEAST_DARK, dtype=float)
         weights = np.sqrt([min(len(member), _SUFFICIENT_PIXELS) for member in members]) / variances

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import spatial
 
 from jointpiv.compute.neighbours import nearest_rows
+from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.flow.estimator import FlowEstimator
 
 STRAY = 0.15  # particle spacings: 99 in 100 partners that are chosen by chance lie farther from the right place
@@ -28,12 +29,15 @@ def is_coherent(points: np.ndarray, displacements: np.ndarray, far: float, rows:
     return (np.linalg.norm(displacements[neighbours] - displacements[rows, None], axis=2) <= far).sum(axis=1) >= _ALIKE
 
 
-def is_stray(estimator: FlowEstimator, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
+def is_stray(
+    estimator: FlowEstimator, points: np.ndarray, displacements: np.ndarray, scatter: float = 0.0
+) -> np.ndarray:
     """Return which of (n, 3) displacements are wrong links: they follow neither the flow nor their neighbours.
 
-    Debris is none. The flow is judged without the particle, if it could have bent to it.
+    Debris is none, and nor is what a known `scatter` of right links explains. The flow is judged without the particle,
+    if it could have bent to it.
     """
-    far = STRAY * estimator.particle_spacing
+    far = max(STRAY * estimator.particle_spacing, SIGNIFICANT * scatter)
     rows = np.flatnonzero(estimator.model.residuals(points, displacements) > far)
     strays = np.zeros(len(points), bool)
     strays[rows] = ~is_coherent(points, displacements, far, rows)

@@ -27,9 +27,9 @@ def first_psf(
     if not separations.any():
         return GaussianPsf.uniform(volume, np.tile(sigmas, (exposures, 1)))
     shapes = [
-        (gaussian_shape(sigma, step / 2) + gaussian_shape(sigma, -step / 2))
-        / (1 + np.exp(-np.sum((step / sigma) ** 2)))
-        for sigma, step in zip(sigmas, separations, strict=True)
+        (gaussian_shape(widths, step / 2) + gaussian_shape(widths, -step / 2))
+        / (1 + np.exp(-np.sum((step / widths) ** 2)))
+        for widths, step in zip(sigmas, separations, strict=True)
     ]
     return SplinePsf.uniform(volume, np.array(shapes), exposures, depth_axis)
 

@@ -101,10 +101,14 @@ def build_problem(frames: Frames, cameras: Sequence[Camera], settings: Settings)
     samples = rig_samples(domain.grown(min(USUAL_REACH, _MOST_TRAVEL * domain.size.max())))
     pixels = project(samples)
     shapes = [camera.images.shape for camera in cleaned]
-    windows = [coverage.footprint(pixel, shape, _IMAGE_RADIUS) for pixel, shape in zip(pixels, shapes, strict=True)]
+    windows = [
+        coverage.footprint(of_camera, shape, _IMAGE_RADIUS) for of_camera, shape in zip(pixels, shapes, strict=True)
+    ]
     cropping = Cropping(windows, binning)
     # Rounded, so that the world's unit and origin do not reach the solver as round-off.
-    rig = fit_rig(samples, [np.round(pixel + shift, 6) for pixel, shift in zip(pixels, cropping.shifts, strict=True)])
+    rig = fit_rig(
+        samples, [np.round(of_camera + shift, 6) for of_camera, shift in zip(pixels, cropping.shifts, strict=True)]
+    )
 
     sigmas = [np.full(2, sigma / binning) if settings.blob_size else camera.sigmas for camera in cleaned]
     separations = np.array([camera.separation for camera in cleaned]) * (not settings.blob_size)

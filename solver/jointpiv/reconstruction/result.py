@@ -146,10 +146,10 @@ def with_flow(
     longest = estimator.flow.longest(units.box(grid.volume)) * units.voxel
     failed = verdict.check_coherence(estimator.scatter, estimator.particle_spacing)
     if particles.velocities is not None and len(particles):
-        strays = is_stray(estimator, points, particles.velocities / units.speed)
-        unmatched = is_unmatched(points, strays)
+        displacements = particles.velocities / units.speed
+        unmatched = is_unmatched(points, is_stray(estimator, points, displacements))
         failed += verdict.check_matched(float(unmatched.mean()))
-        failed += verdict.check_links(stray_share(strays))
+        failed += verdict.check_links(stray_share(is_stray(estimator, points, displacements, estimator.scatter)))
         longest = max(longest, float(np.quantile(np.linalg.norm(particles.velocities, axis=1), FASTEST)) * units.dt)
     flow = sample_flow(improved or estimator, grid, units, points, settings.divergence == "hard", unmatched)
     chosen = {

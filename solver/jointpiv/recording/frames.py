@@ -60,8 +60,8 @@ class Frames:
                     raise InputError(f"there are {len(self.cameras)} cameras but {len(given)} {name}. Give one each.")
             if not (math.isfinite(self.dt) and self.dt > 0):
                 raise InputError(f"dt is {self.dt}. Give the time between the exposures, a number above 0.")
-            object.__setattr__(self, "images", [_stacked(k, image) for k, image in enumerate(self.images, 1)])
-            if len({len(image) for image in self.images}) > 1:
+            object.__setattr__(self, "images", [_stacked(k, exposures) for k, exposures in enumerate(self.images, 1)])
+            if len({len(exposures) for exposures in self.images}) > 1:
                 raise InputError("the cameras have unequal numbers of exposures. Give one each, or two each.")
             self._check_sizes("background", self.backgrounds)
             self._check_sizes("mask", self.masks)
@@ -73,7 +73,7 @@ class Frames:
 
     def exposure(self, number: int) -> Frames:
         """One exposure alone."""
-        return replace(self, images=[image[number : number + 1] for image in self.images])
+        return replace(self, images=[exposures[number : number + 1] for exposures in self.images])
 
     def _check_sizes(self, name: str, extras: Sequence[np.ndarray | None] | None) -> None:
         for k, extra in enumerate(extras or ()):

@@ -94,7 +94,7 @@ def crop_warnings(views: Sequence[View], volume: Volume) -> list[str]:
             "camera that corner's pixel as 'crop_offset' or, with flip_y = true for a y that counts upward, the "
             "bottom left corner's."
         )
-    if any(pixel.min() < -_RIM for pixel in pixels.values()):
+    if any(of_camera.min() < -_RIM for of_camera in pixels.values()):
         return []
     cropped = [k for k, of_camera in pixels.items() if _beyond(of_camera, marked[k])]
     if not cropped:

@@ -47,7 +47,7 @@ def refined_correction(
         return correction
     terms = correction.terms(fit.particles.first_positions[rows])
     offsets = image_offsets(fit, rows).mean(axis=0)
-    trends = [smooth_trend(terms, offset, weights[k]) for k, offset in enumerate(offsets)]
+    trends = [smooth_trend(terms, of_camera, weights[k]) for k, of_camera in enumerate(offsets)]
     change = np.stack(trends, axis=1)
     largest = np.abs(correction.disparities(change)).mean(axis=0).max()
     if correction.is_zero and largest < _least_error(len(rows)):

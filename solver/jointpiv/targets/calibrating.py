@@ -83,7 +83,7 @@ def calibrate_target(target: Target, callback: ProgressCallback | None = None) -
     """The cameras of a target's photographs. Raises InputError if those cannot be labelled."""
     with stage(str(target.path), callback, solves=False) as progress, _determined():
         labelled, shapes = _labelled(target, progress.part(0, 0.8))
-        region = _region(np.concatenate([marker.points for marker in labelled.markers.values()]), target.volume)
+        region = _region(np.concatenate([markers.points for markers in labelled.markers.values()]), target.volume)
         fits = []
         shown: dict[Key, Shown] = {}
         for k, view in enumerate(target.views):
