@@ -48,16 +48,15 @@ def with_streaks(
     lengths = np.linalg.norm(moves, axis=2)
     reaches = moves * np.maximum(_REACH, _LEAST_REACH * psf.sigma / np.maximum(lengths, 1e-6))[..., None]
     counted = (sample.weights[:, rows] > 0) / sample.intensities[rows]
+    sharp = without_streaks(psf)
+    at_rest = sharp.parameters(sample.positions[rows, None], sample.view_gains[rows])
 
     def of_view(view: int) -> np.ndarray:
         particles = (sample.centres[view, rows], sample.parameters[view, rows], sample.intensities[rows])
         drawn = np.zeros_like(sample.images[view])
         psf.subtract(drawn, *particles[:2], -particles[2])
-        sharp = without_streaks(psf)
-        parameters = sharp.parameters(sample.positions[rows, None], sample.view_gains[rows])[view]
-        return np.array(
-            [_profile(sharp, image, particles[0], parameters, reaches[view]) for image in (sample.images[view], drawn)]
-        )
+        images = (sample.images[view], drawn)
+        return np.array([_profile(sharp, image, particles[0], at_rest[view], reaches[view]) for image in images])
 
     sums = np.stack(thread_map(of_view, range(len(moves))), axis=2) * counted  # (recorded or drawn, 2, views, m)
     heights, excesses = sums.sum(axis=2).swapaxes(0, 1)
