@@ -15,7 +15,7 @@ from jointpiv.flow.field import Flow
 from jointpiv.flow.fit import fit_flow
 from jointpiv.flow.fourier import to_modes
 from jointpiv.flow.homogeneous import fit_hyperparameters, flow_variances_at
-from jointpiv.flow.model import FINE, Measurements
+from jointpiv.flow.model import FINE, TAIL, Measurements, variances_against_flow
 from jointpiv.flow.prior import COMPRESSIBILITY, SPECTRA, CovarianceTable, Prior
 from jointpiv.flow.seeding import occupied_spacing, relative_density
 from jointpiv.flow.smoothness import SmoothnessTerm
@@ -220,6 +220,13 @@ def test_the_flows_error_is_that_of_a_dense_gaussian_process_with_a_free_mean():
     amplitude = (values.ravel() @ inverse @ values.ravel() + 3) / values.size
     found = flow_variances_at(PRIOR, Measurements(points, values, noise, noise), 0.02, 5.0, queries)
     assert found == pytest.approx(amplitude * (traces + 3 * 0.02**2), rel=0.02)
+
+
+def test_neighbours_that_differ_alike_from_the_flow_are_no_outliers():
+    points = np.float32([[0, 0, 0], [1, 0, 0], [50, 0, 0], [51, 0, 0], [200, 0, 0]])
+    residuals = np.float32([[3, 0, 0], [3.1, 0, 0], [3, 0, 0], [0.1, 0, 0], [3, 0, 0]])
+    variances = variances_against_flow(Flow.at_rest(WIDE, 30.0, 0.3), points, residuals, 5.0)
+    assert np.sqrt(TAIL * variances) == pytest.approx([0.1, 0.1, 2.9, 0.1, 3], abs=1e-6)
 
 
 def test_spacing_and_support_leave_out_the_empty_half():

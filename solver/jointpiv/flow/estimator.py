@@ -7,7 +7,7 @@ import numpy as np
 from jointpiv.flow.field import Flow
 from jointpiv.flow.homogeneous import assumed_hyperparameters, fit_hyperparameters
 from jointpiv.flow.local.model import FEWEST_LINKS, PatchModel
-from jointpiv.flow.model import COARSE, FINE, Assumptions, FlowModel, Measurements, outlier_variances
+from jointpiv.flow.model import COARSE, FINE, Assumptions, FlowModel, Measurements, variances_against_flow
 from jointpiv.flow.prior import COMPRESSIBILITY, Prior
 from jointpiv.flow.scatter import ScatterMap
 from jointpiv.flow.seeding import occupied_spacing
@@ -101,7 +101,7 @@ class FlowEstimator:
 
     def outlier_variances(self, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
         """Return what each of (n, 3) displacements adds to its variance by differing from the flow."""
-        return outlier_variances(displacements - self.flow(points))
+        return variances_against_flow(self.flow, points, displacements, self.particle_spacing)
 
     def start_from(self, guess: Flow) -> None:
         """Take a rough flow, which serves only until the first fit."""

@@ -30,6 +30,7 @@ _FAINTEST_PEAK = 1e-3  # of the brightest pixel; stands in for the noise where t
 _FEWEST_PEAKS = 3  # fewer have no median worth the name
 _WIDEST_SPREAD = 2.0  # medians; where sizes differ widely, the few brightest hold most light but are not typical
 _MOST_HEIGHTS = 20_000  # their median is good to 1 %
+_MIDDLE = np.linspace(0.3, 0.7, 41)  # quantiles; their mean does not jump by a grey value, as a median does
 _GLINTS = 50  # one height in this many is capped, so that a few glints do not decide
 _ORDINARY = (0.1, 0.8)  # quantiles below the particles of a sparse image
 _ORDINARY_WIDTH = 2.12  # their distance in a normal distribution, in deviations
@@ -69,8 +70,7 @@ def typical(heights: np.ndarray) -> float:
     """The median of (n,) heights weighted by their squares, so that many faint specks count little. 0 if all are."""
     if not heights.any():
         return 0.0
-    ranked = np.sort(heights[:: 1 + len(heights) // _MOST_HEIGHTS])
-    energies = np.cumsum(np.minimum(ranked, ranked[-1 - len(ranked) // _GLINTS]) ** 2, dtype=float)
+    ranked, energies = _ranked(heights)
     return float(ranked[np.searchsorted(energies, energies[-1] / 2)])
 
 
@@ -80,7 +80,9 @@ def typical_peak(image: np.ndarray, noise: float) -> tuple[float, int]:
     heights = find_peaks(np.ascontiguousarray(image), floor)[:, 2]
     if len(heights) < _FEWEST_PEAKS:
         return 0.0, 0
-    height = min(typical(heights), _WIDEST_SPREAD * float(np.median(heights)))
+    ranked, energies = _ranked(heights)
+    weighted = np.interp(_MIDDLE * energies[-1], energies, ranked).mean()
+    height = float(min(weighted, _WIDEST_SPREAD * np.quantile(ranked, _MIDDLE).mean()))
     return height, int(np.count_nonzero(heights > FAINTEST_TRACER * height))
 
 
@@ -118,6 +120,12 @@ def particle_sigmas(image: np.ndarray) -> np.ndarray:
         sigmas = lag * np.sqrt(-0.5 / np.log(np.clip(ratios, *_RATIOS)))
         lag = max(1, int(sigmas.min() / _SIGMAS_PER_LAG))
     return sigmas
+
+
+def _ranked(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a sample of (n,) heights in rising order, and the running sum of their squares."""
+    ranked = np.sort(heights[:: 1 + len(heights) // _MOST_HEIGHTS])
+    return ranked, np.cumsum(np.minimum(ranked, ranked[-1 - len(ranked) // _GLINTS]) ** 2, dtype=float)
 
 
 def _lone_height(bands: np.ndarray) -> float:

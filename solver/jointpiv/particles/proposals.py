@@ -11,7 +11,7 @@ from scipy import special
 
 from jointpiv.cameras.rig import Rig, shifted
 from jointpiv.compute.neighbours import mutually_nearest, nearest
-from jointpiv.compute.statistics import ABOVE_NOISE
+from jointpiv.compute.statistics import ABOVE_NOISE, CLEAR_PEAK
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
@@ -80,11 +80,13 @@ def propose(
     search = _Search(observations, residual, turn, floor)
     proposals = ParticleState.empty(observations.exposures, observations.cameras)
     travel = 0.0 if guidance is None else guidance.flow.longest(observations.domain)
+    # One exposure alone must show a point clearly. Where little is left, half a faint tracer's light is clear.
+    clear = float(np.clip(max(CLEAR_PEAK * observations.noise.max(), 2 * rms), FAINTEST_TRACER / 2, FAINTEST_TRACER))
     for kind in kinds:
         guided = search.seen_in_all_views(kind, effort, guidance and guidance.flow, travel)
         proposals += guided
         if guidance and guidance.elastic:
-            lone = search.by_exposure(kind, FAINTEST_TRACER, _SPARING.depths, travel)
+            lone = search.by_exposure(kind, clear, _SPARING.depths, travel)
             if len(observations.shadows.views) and not ambiguous:
                 shaded = _not_among(search.shaded(kind, lone, guidance.flow), guided)
                 guided += shaded

@@ -9,7 +9,7 @@ import numpy as np
 from jointpiv.compute.neighbours import nearest
 from jointpiv.flow.field import Flow
 from jointpiv.flow.local.fit import FRESH_STEPS, Kriging, LocalFlow
-from jointpiv.flow.model import LEAST_SCATTER, MEDIUM, Assumptions, FlowModel, Measurements, outlier_variances
+from jointpiv.flow.model import LEAST_SCATTER, MEDIUM, Assumptions, FlowModel, Measurements, variances_against_flow
 from jointpiv.volume import Volume
 
 FEWEST_LINKS = 30  # fewer cannot teach one patch its prior
@@ -35,7 +35,7 @@ class PatchModel(FlowModel):
         points, displacements, _, noise = data
         spacing = assumed.particle_spacing
         start = previous.patches if previous else None
-        outlying = outlier_variances(displacements - previous.flow(points)) if previous else None
+        outlying = variances_against_flow(previous.flow, points, displacements, spacing) if previous else None
         variances = np.maximum(noise, LEAST_SCATTER**2)
         patches = Kriging.under(assumed).fit(points, displacements, variances, steps, start, outlying)
         box = Volume(points.min(axis=0) - spacing, points.max(axis=0) + spacing)  # the flow is constant beyond it
