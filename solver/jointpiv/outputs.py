@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -166,6 +166,22 @@ class Loads:
         return None if self.pressure_force is None else self.viscous_force + self.pressure_force
 
 
+class Closeup(NamedTuple):
+    """The middle of the first image of the `camera` that the particles explain least, as report.html shows it.
+
+    explained          each camera's share, as in `Report`
+    window             the first and the end of its rows on the sensor, and those of its columns
+    cleaned, residual  base64 of `columns` float16 values a row, in typical peaks
+    """
+
+    camera: int
+    explained: list[float]
+    window: list[int]
+    columns: int
+    cleaned: str
+    residual: str
+
+
 @dataclass(frozen=True)
 class Report:
     """How a solve went.
@@ -184,6 +200,7 @@ class Report:
     held_out_errors    the mean error of the velocity at tracks that were left out: of each frame's own fit, and of
                        the flow that is given. Only tracks that were fitted over many frames together have them.
     missed_share  the estimated share of the particles in the volume that were not found, if measured
+    closeup       the picture of the residual in report.html; its layout may change
     """
 
     explained: float
@@ -199,6 +216,7 @@ class Report:
     unexplained_share: float | None = None
     held_out_errors: tuple[float, float] | None = None
     missed_share: float | None = None
+    closeup: Closeup | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -240,6 +258,7 @@ def report_from_json(values: dict[str, Any]) -> Report:
         report,
         disparity=values["disparity"] and tuple(values["disparity"]),
         held_out_errors=values["held_out_errors"] and tuple(values["held_out_errors"]),
+        closeup=report.closeup and Closeup._make(report.closeup),
         iterations=list(map(tuple, values["iterations"])),
         energy_terms=list(map(tuple, report.energy_terms)),
     )

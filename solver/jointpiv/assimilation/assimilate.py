@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jointpiv.assimilation.fit import QUICK, THOROUGH, WindowFit, is_small
-from jointpiv.assimilation.held_out import HeldOut, held_out_of
+from jointpiv.assimilation.held_out import MEAN_PER_DEVIATION, HeldOut, held_out_of
 from jointpiv.assimilation.stored_tile import Judgement, StoredTile, write_tile
 from jointpiv.assimilation.tiles import Tile, smooth_step, tiles_of
 from jointpiv.assimilation.trust import TrustMap
@@ -26,7 +26,6 @@ _log = logging.getLogger(__name__)
 
 FEWEST_FRAMES = 7  # with fewer, no track's velocity is independent of its own at another time
 FEWEST_TRACKS = 150  # at each frame: 15 are then held out, and fewer would judge nothing
-_MEAN_PER_DEVIATION = 1.6  # the length of a normal vector of three components
 _LEAST_ERROR = 1e-4  # voxels per frame, for tracks in a uniform stream without noise
 _HOPELESS = 1.2  # times a single frame's error, after the first descent; the search gains less than that
 _LEAST_LEFT = 0.5  # of the mean square error; a tenth more tracks cannot take away more
@@ -66,7 +65,7 @@ class Assimilation:
         held_out, chosen = held_out_of(frames, new_fit, progress.part(0, 0.05))
         single = new_fit().velocity
         spacing = occupied_spacing(frames[len(frames) // 2].points, single.domain)
-        error = max(held_out.errors()[0] / _MEAN_PER_DEVIATION, _LEAST_ERROR)
+        error = max(held_out.errors()[0] / MEAN_PER_DEVIATION, _LEAST_ERROR)
         window = Window(frames, single.domain, spacing, single.geometry, chosen.prior, chosen.scatter, error)
         self._geometry = window.geometry
         self._spacing = spacing

@@ -18,6 +18,8 @@ _FEWEST_FRAMES = 3  # they show how the error grows towards the window's ends
 _MOST_FRAMES = 8  # each costs a fit
 _APART = 3  # frames; closer ones repeat each other
 _RESOLVED = 0.025  # of the velocity's variation: about as near as a quick fit gets to any flow
+_MOSTLY_SCATTER = 0.7  # of the error, or half of its square; a quick fit takes under a tenth off such an error
+MEAN_PER_DEVIATION = 1.6  # the length of a normal vector of three components
 _LEAST_GAIN = 0.01  # of the error; choosing the share and the weights on the same tracks gains that much by chance
 _SHARES = np.linspace(0, 1, 21)
 
@@ -75,11 +77,17 @@ def held_out_of(
     return HeldOut(*map(np.concatenate, zip(*rows, strict=True))), chosen[count // 2]
 
 
-def is_resolved(frames: Sequence[Motion], fit: FrameFit) -> bool:
-    """Whether a new `fit` of the middle frame leaves too little for a quick fit of all frames to gain."""
-    middle = len(frames) // 2
-    variation = np.sqrt(frames[middle].velocities.var(axis=0).sum())
-    return bool(_at_frame(frames, middle, fit)[0].errors()[0] < _RESOLVED * variation)
+def may_gain(frames: Sequence[Motion], fit: FrameFit) -> bool:
+    """Whether a new `fit` of the middle frame leaves enough for a quick fit of all frames to gain.
+
+    That fit fills the gaps between the tracks. It cannot lower their scatter, which is noise or far finer eddies.
+    """
+    frame = frames[len(frames) // 2]._replace(accelerations=None)
+    held = is_held_out(frame.ids)
+    fit.advance(frame.of_rows(~held))
+    error = np.linalg.norm(frame.velocities[held] - fit.velocity.model.at(frame.points[held]), axis=1).mean()
+    variation = np.sqrt(frame.velocities.var(axis=0).sum())
+    return bool(error > _RESOLVED * variation and MEAN_PER_DEVIATION * fit.velocity.scatter < _MOSTLY_SCATTER * error)
 
 
 def _at_frame(frames: Sequence[Motion], number: int, fit: FrameFit) -> tuple[HeldOut, Hyperparameters]:

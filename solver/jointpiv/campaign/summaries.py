@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -28,8 +27,6 @@ from jointpiv.outputs import Result
 from jointpiv.recording.recording import Recording, axes_of
 from jointpiv.stage import stage
 from jointpiv.tracking.series import Tracking
-
-_log = logging.getLogger(__name__)
 
 _POINTS_PER_FILE = 10_000_000  # about a gigabyte while it is written, and still quick to draw
 
@@ -106,7 +103,6 @@ def write_report(ledger: Ledger, job: Job, records: dict[int, Record], failures:
     """The page on all pairs."""
 
     def write(draft: Path) -> None:
-        _log.info("the report: drawing the reported particles of one pair")
         with stage("", None):
             write_text(draft / REPORT, report_page(job, records, failures))
 

@@ -15,6 +15,7 @@ from typing import Any
 
 from jointpiv import __version__
 from jointpiv.cli.log import logging_to_stderr
+from jointpiv.compute.heap import reuse_freed_memory
 from jointpiv.errors import JointPivError
 from jointpiv.limits import MOST_THREADS
 from jointpiv.settings import Settings
@@ -32,6 +33,7 @@ _VISCOSITY = "the dynamic one: water, air, a number with its unit such as '1 mPa
 def command() -> int:
     """The program. Its imports make many lasting objects, which the garbage collector need not look at."""
     gc.set_threshold(100_000, 20, 20)
+    reuse_freed_memory()
     try:
         return main()
     finally:

@@ -23,6 +23,12 @@ def filtered(images: np.ndarray, taps: np.ndarray, down: np.ndarray | None = Non
     return np.ascontiguousarray(out[..., : images.shape[-1]]).reshape(images.shape)
 
 
+def gaussian_filtered(images: np.ndarray, deviation: float) -> np.ndarray:
+    """float32: the images under a Gaussian of that standard deviation in pixels, cut off at three. Edges repeat."""
+    taps = np.exp(-((np.arange(-round(3 * deviation), round(3 * deviation) + 1) / deviation) ** 2) / 2)
+    return filtered(images, taps / taps.sum())
+
+
 def box_mean(images: np.ndarray, side: int) -> np.ndarray:
     """float32: the mean over a square of an odd `side` around each pixel. Edges repeat."""
     return filtered(images, np.full(side, 1 / side))

@@ -18,6 +18,13 @@ from jointpiv.energy.total import Energy
 # which start at 0.3 of their intensity.
 _HIGHEST_RMS = 0.2
 
+# A descent has converged when a step gains this many r^2 for each particle, and this share of them fades in it.
+_SMALL_GAIN = 0.08  # that is a move of about a sixth of a deviation along each axis, which the next round makes up for
+_FEW_FADE = 0.002
+_FINEST_RMS = (
+    0.005  # of a typical peak; in images that are cleaner, smaller gains move a particle by thousandths of a pixel
+)
+
 
 def particle_steps(
     data: DataTerm, particles: ParticleState, coupling: FlowCoupling | PositionPrior | None, norm: str,
@@ -38,7 +45,7 @@ def descend(
     steps: int, mean_squares: np.ndarray, *, smoothness: float = 0.0, lipschitz: float = FIRST_LIPSCHITZ,
     buffer: np.ndarray | None = None, sparsity_share: float = 1.0,
 ) -> Fit:  # fmt: skip
-    """The fit after `steps` of iPALM from `particles`, under the sparsity `norm`.
+    """The fit after at most `steps` of iPALM from `particles`, under the sparsity `norm`.
 
     `mean_squares` sets the weights, as in `particle_steps`. `smoothness` is the flow's E_S, which these steps do not
     change. The fit's residual is drawn into `buffer`, if one is lent. `sparsity_share` is a factor on the
@@ -48,13 +55,28 @@ def descend(
     solver = particle_steps(data, particles, coupling, norm, mean_squares, lipschitz, sparsity_share)
     weighted_smoothness = smoothness * float(solver.coupling.weights.sum(dtype=float)) / max(len(particles), 1)
     view_gains = particles.view_gains
-    history = []
+    history = [Step(Energy(*solver.term_values(), weighted_smoothness), len(particles))]
     for remaining in reversed(range(steps)):
-        solver.step(INERTIA if remaining else 0.0)  # so that the residual ends as that of the particles returned
+        is_last = not remaining or _has_converged(history, solver)
+        solver.step(0.0 if is_last else INERTIA)  # so that the residual ends as that of the particles returned
         energy = Energy(*solver.term_values(), weighted_smoothness)
         history.append(Step(energy, int(np.count_nonzero(solver.current.intensities))))
-        if remaining and (rows := solver.drop_faded()) is not None:
+        if is_last:
+            break
+        if (rows := solver.drop_faded()) is not None:
             view_gains = view_gains.take(rows, 0)
     ended = ParticleState(*solver.current, view_gains, data.decoys)
     mean_squares = residual.mean_square_around(data.squares)
-    return Fit(ended, data, solver.gradient, mean_squares, solver.lipschitz, history)
+    return Fit(ended, data, solver.gradient, mean_squares, solver.lipschitz, history[1:])
+
+
+def _has_converged(history: list[Step], solver: ParticleSteps) -> bool:
+    """Judge the last two steps, as inertia may waste one. `history` begins before the first."""
+    if len(history) < 3:
+        return False
+    before, middle, last = history[-3:]
+    unit = float(np.maximum(solver.coupling.weights, _FINEST_RMS**2).mean()) if last.particles else 0.0
+    gain = max(abs(before.energy.total - middle.energy.total), abs(middle.energy.total - last.energy.total))
+    return (
+        gain <= _SMALL_GAIN * unit * last.particles and middle.particles - last.particles <= _FEW_FADE * last.particles
+    )

@@ -86,6 +86,11 @@ class FlowEstimator:
         """Whether the settings leave the smoothness to the data."""
         return self.prior.has_cutoff and not self._length_is_fixed
 
+    @property
+    def has_patches(self) -> bool:
+        """Whether the model has a prior for each patch."""
+        return isinstance(self.model, PatchModel)
+
     def scatter_at(self, points: np.ndarray) -> np.ndarray:
         """Return the (n,) scatter at (n, 3) points. It is more than `scatter` where the particles stray further."""
         least = np.full(len(points), self.scatter, np.float32)

@@ -39,8 +39,11 @@ class FlowFit(NamedTuple):
     smoothness: float
 
 
-def fit_flow(flow: Flow, prior: Prior, terms: Sequence[FlowTerm], iterations: int) -> FlowFit:
-    """Lower the sum of the `terms` and the prior's smoothness term, starting from `flow` and on its grid."""
+def fit_flow(flow: Flow, prior: Prior, terms: Sequence[FlowTerm], iterations: int, enough: float = 0.0) -> FlowFit:
+    """Lower the sum of the `terms` and the prior's smoothness term, starting from `flow` and on its grid.
+
+    It ends early once an iteration lowers that sum by less than `enough`.
+    """
     smoothness = SmoothnessTerm(flow, prior, sum(term.total_weight for term in terms))
 
     def summed_modes(grids: Iterable[np.ndarray]) -> np.ndarray:
@@ -68,6 +71,8 @@ def fit_flow(flow: Flow, prior: Prior, terms: Sequence[FlowTerm], iterations: in
         previous = square
         square = sum(over_modes(_cg_step, by, step, residual, response))
         over_modes(_cg_direction, step, square / previous, as_planes(unknowns), direction, residual)
+        if step * previous / 2 < enough:
+            break
     return FlowFit(smoothness.flow(unknowns), smoothness.value(unknowns))
 
 

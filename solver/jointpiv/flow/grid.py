@@ -9,15 +9,20 @@ from functools import cached_property
 import numpy as np
 
 from jointpiv import limits
+from jointpiv.flow.seeding import mean_spacing
 from jointpiv.units import Units
 from jointpiv.volume import Volume
 from jointpiv.walls.geometry import Geometry
 from jointpiv.walls.wall import Wall, axis_and_side
 
-_STEP = 0.27  # of the distance between the particles that an image shows apart; a finer grid gains under 1 %
+# Steps of the grid, over the distance between the particles that an image shows apart. The coarsest adds 1 % to the
+# error of turbulence and 5 % to that of a thin jet, with a third of the nodes. Below the finest, nothing is gained.
+_FINEST_STEP = 0.27
+_COARSEST_STEP = 0.4
+_SMALL_GRID = 200_000  # nodes: about 6 MB and a tenth of a second, which are not worth any loss
 _FEWEST_CELLS = 12  # along the longest side, so that streamlines are smooth
 
-# Shares of that step. Particles lie at all heights above a wall, so they show a layer thinner than their distance.
+# Shares of the finest step. Particles lie at all heights above a wall, so they show a layer thinner than their distance.
 _ACROSS_A_FACE = 0.5
 _AROUND_A_BODY = 0.7  # along all axes, which makes three times the nodes
 
@@ -59,7 +64,9 @@ class GridSpec:
 
 def flow_grid(volume: Volume, particles: float, spacing: float | None, walls: Sequence[Wall] = ()) -> GridSpec:
     """The grid of the given `spacing`, or else one that carries all that so many particles can show."""
-    step = spacing or min(_STEP * (np.prod(volume.size) / particles) ** (1 / 3), volume.size.max() / _FEWEST_CELLS)
+    finest, coarsest = np.array([_FINEST_STEP, _COARSEST_STEP]) * mean_spacing(particles, volume)
+    wanted = finest if walls else float(np.clip(mean_spacing(_SMALL_GRID, volume), finest, coarsest))
+    step = spacing or min(wanted, volume.size.max() / _FEWEST_CELLS)
     shares = np.ones(3)
     if not spacing:
         shares *= _AROUND_A_BODY if any(wall.surface for wall in walls) else 1

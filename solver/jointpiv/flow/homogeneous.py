@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from jointpiv.compute.jit import inline, kernel, span
+from jointpiv.compute.jit import inline, kernel, signed, span
 from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.compute.threads import in_pieces
 from jointpiv.flow.local.patches import centres_among
@@ -25,6 +25,9 @@ _OVERLAP = 3  # patches that a particle belongs to; more would add nothing
 _FEWEST = 8  # particles; fewer cannot tell scatter from flow
 _UNKNOWN_SCATTER = 1.0  # voxels: loose, as so few particles say little
 _FREE_MEAN = 1e3  # a patch's mean has this many times the variance across the patch, so it is as good as free
+
+_VECTOR = 16  # float64 values in one pass of LLVM's unrolled loops; a remainder would take as long as the rest
+_QUERIES_AT_ONCE = 64  # their columns then just fit into the first caches
 
 # The search is over log(scatter^2 / the flow's variance between neighbours) and log(cut-off length / their distance).
 # It starts from a scatter of a fifth of that change and a cut-off near the distance, and stops within 10 %.
@@ -64,10 +67,10 @@ def fit_hyperparameters(
     def judged(logs: np.ndarray) -> tuple[float, Hyperparameters]:
         cutoff_length = neighbour_distance * np.exp(logs[1]) if free_cutoff else prior.cutoff_length
         trial = replace(prior, strength=1.0, cutoff_length=cutoff_length)
-        isotropic, _ = table(trial)
-        unit = isotropic[0] - np.interp(neighbour_distance, table.distances, isotropic)
+        covariances = np.array(table(trial))
+        unit = covariances[0, 0] - np.interp(neighbour_distance, table.distances, covariances[0])
         noise = np.full(members.shape, np.exp(logs[0]))
-        scores, _ = _posterior(replace(trial, strength=1 / unit), table, places, values, noise)
+        scores, _ = _posterior(covariances / unit, table, places, values, noise)
         freedom = 3 * size - 3
         amplitude = np.exp(np.log(scores[:, 1] / freedom).mean())
         cost = (scores[:, 0] + freedom * np.log(scores[:, 1].copy())).mean()
@@ -102,24 +105,24 @@ def flow_variances_at(
     apart, owners = (column[:, 0] for column in nearest_rows(centres, points, 1))
     table = CovarianceTable(2 * distances.max() + apart.max() + grid_spacing, np.pi / grid_spacing)
     places, values, noise = (array[members].astype(float) for array in data[:3])
-    scores, variances = _posterior(prior, table, places, values, noise, (owners, points))
+    scores, variances = _posterior(np.array(table(prior)), table, places, values, noise, (owners, points))
     amplitudes = (scores[:, 1] + 3) / (3 * size)  # the three degrees of freedom of the mean count as the prior expects
     return amplitudes[owners] * (np.maximum(variances, 0) + 3 * scatter**2)
 
 
 def _posterior(
-    prior: Prior, table: CovarianceTable, places: np.ndarray, values: np.ndarray, noise: np.ndarray,
+    covariances: np.ndarray, table: CovarianceTable, places: np.ndarray, values: np.ndarray, noise: np.ndarray,
     queries: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """Return log det C and v^T C^-1 v for each of p patches, and the (m,) posterior variances at any `queries`.
 
-    The patches have (p, k, 3) `values` v at (p, k, 3) `places`, with the (p, k) variances of their `noise`. The
-    queries are (m,) patches and (m, 3) points.
+    The two `covariances` are from the `table`. The patches have (p, k, 3) `values` v at (p, k, 3) `places`, with the
+    (p, k) variances of their `noise`. The queries are (m,) patches and (m, 3) points.
     """
     owners, points = queries or (np.empty(0, int), np.empty((0, 3)))
     order = np.argsort(owners, kind="stable")
     starts = np.searchsorted(owners[order], np.arange(len(places) + 1))
-    isotropic, longitudinal = table(prior)
+    isotropic, longitudinal = covariances
     free_mean = _FREE_MEAN * (isotropic[0] - isotropic[-1] + noise.max())
     covariance = np.c_[isotropic - isotropic[0] + free_mean, longitudinal]
     scores = np.empty((len(places), 2))
@@ -142,20 +145,38 @@ def _write_block(
     longitudinal = (covariance[n, 1] + (place - n) * (covariance[n + 1, 1] - covariance[n, 1])) / (square + 1e-12)
     for c in range(3):
         for d in range(3):
-            out[i + c, j + d] = longitudinal * apart[c] * apart[d] + (isotropic if c == d else 0.0)
+            out[np.uint64(i + c), np.uint64(j + d)] = longitudinal * apart[c] * apart[d] + (
+                isotropic if c == d else 0.0
+            )
 
 
 @inline
-def _substitute(matrix: np.ndarray, row: int, size: int) -> float:
-    """Solve L x = the first `size` entries of a row in place, where L lies above that row. Returns |x|^2."""
-    square = 0.0
-    for j in span(0, size):
-        rest = matrix[row, j]
-        for k in range(j):
-            rest -= matrix[row, k] * matrix[j, k]
-        matrix[row, j] = rest / matrix[j, j]
-        square += matrix[row, j] ** 2
-    return square
+def _factorise(matrix: np.ndarray, size: int, width: int, noise: np.ndarray) -> float:
+    """Turn the rows [C, B] into [L^T, L^-1 B], where C = L L^T has `size` columns. Returns log det C.
+
+    Only C's upper triangle counts. Each pass takes one particle's three rows off all later ones, in whole vectors.
+    """
+    logarithm = 0.0
+    for k in range(0, size, 3):
+        determinant = 1.0
+        for i in span(k, k + 3):
+            for m in span(k, i):
+                factor = matrix[m, i]
+                for j in span(i, width):
+                    matrix[i, j] -= factor * matrix[m, j]
+            pivot = max(matrix[i, i] + noise[k // 3], noise[k // 3] / 2)
+            determinant *= pivot
+            scale = 1 / np.sqrt(pivot)
+            for j in span(i, width):
+                matrix[i, j] *= scale
+        logarithm += np.log(determinant)
+        first, second, third = matrix[k], matrix[k + 1], matrix[k + 2]
+        for i in span(k + 3, size):
+            a, b, c = first[i], second[i], third[i]
+            row = matrix[i]
+            for j in span(width - (width - signed(i) + _VECTOR - 1) // _VECTOR * _VECTOR, width):
+                row[j] -= a * first[j] + b * second[j] + c * third[j]
+    return logarithm
 
 
 @kernel
@@ -163,24 +184,28 @@ def _solve(
     start: int, stop: int, places: np.ndarray, values: np.ndarray, noise: np.ndarray, covariance: np.ndarray,
     reach: float, starts: np.ndarray, order: np.ndarray, points: np.ndarray, scores: np.ndarray, variances: np.ndarray,
 ) -> None:  # fmt: skip
-    """Factorise C = L L^T row by row. Three further rows hold v, and then each query's covariance with the patch."""
+    """Beside C stand v, and each query's covariance with the patch. Many queries take several turns."""
     count = places.shape[1]
     size = 3 * count
-    matrix = np.zeros((size + 3, size))
+    matrix = np.zeros((size, size + 3 * _QUERIES_AT_ONCE + _VECTOR + 1))
     for patch in range(start, stop):
-        scores[patch, 0] = 0
-        for a in range(count):
-            for b in range(a + 1):
-                _write_block(covariance, reach, places[patch, a], places[patch, b], matrix, 3 * a, 3 * b)
-            for i in range(3 * a, 3 * a + 3):
-                rest = max(matrix[i, i] + noise[patch, a] - _substitute(matrix, i, i), noise[patch, a] / 2)
-                matrix[i, i] = np.sqrt(rest)
-                matrix[size, i] = values[patch, a, i - 3 * a]
-                scores[patch, 0] += np.log(rest)
-        scores[patch, 1] = _substitute(matrix, size, size) + 1e-12
-        for query in order[starts[patch] : starts[patch + 1]]:
+        for first in range(starts[patch], max(starts[patch + 1], starts[patch] + 1), _QUERIES_AT_ONCE):
+            queries = order[first : min(first + _QUERIES_AT_ONCE, starts[patch + 1])]
+            width = (size + 3 * len(queries) + _VECTOR) // _VECTOR * _VECTOR
             for a in range(count):
-                _write_block(covariance, reach, points[query], places[patch, a], matrix, size, 3 * a)
-            variances[query] = 3 * covariance[0, 0]
-            for i in range(size, size + 3):
-                variances[query] -= _substitute(matrix, i, size)
+                for i in span(3 * a, 3 * a + 3):
+                    for j in span(0, width):
+                        matrix[i, j] = 0
+                    matrix[i, size] = values[patch, a, signed(i) - 3 * a]
+                for b in range(a, count):
+                    _write_block(covariance, reach, places[patch, a], places[patch, b], matrix, 3 * a, 3 * b)
+                for q, query in enumerate(queries):
+                    _write_block(covariance, reach, places[patch, a], points[query], matrix, 3 * a, size + 1 + 3 * q)
+            scores[patch, 0] = _factorise(matrix, size, width, noise[patch])
+            squares = np.zeros(width - size)
+            for i in span(0, size):
+                for j in span(0, len(squares)):
+                    squares[j] += matrix[i, np.uint64(size) + j] ** 2
+            scores[patch, 1] = squares[0] + 1e-12
+            for q, query in enumerate(queries):
+                variances[query] = 3 * covariance[0, 0] - squares[3 * q + 1 : 3 * q + 4].sum()

@@ -12,6 +12,7 @@ from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.flow.field import Flow
 from jointpiv.flow.grid import GridSpec
 from jointpiv.flow.projection import project_field
+from jointpiv.flow.rounding import rounded
 from jointpiv.flow.seeding import Voids, relative_density
 from jointpiv.outputs import Grid
 from jointpiv.units import Units
@@ -19,7 +20,7 @@ from jointpiv.volume import Volume
 from jointpiv.walls.cells import solid_cells, with_face_conditions
 from jointpiv.walls.wall import name_of
 
-_VARIANCE_STEP = 0.7  # particle spacings between the places where the error is computed; it changes over about one
+_VARIANCE_STEP = 0.85  # particle spacings between the places where the error is computed; it changes over about one
 _CONTINUED = 1.5  # cells' diagonals into a body: the corners of cut cells, and the neighbours that their gradients need
 # That share, by the depth into a void in particle spacings, as measured around an undeclared cylinder. It begins where
 # patches first reach the void, and is the whole change two spacings inside, where nothing is left to go by.
@@ -66,16 +67,19 @@ def sample_flow(
     if project:
         field = project_field(field, spacing, grid.walls, distances, blanked)
     vorticity, q = flow.rotation_on_grid(volume, grid.shape)
-    vorticity /= np.float32(units.dt)
-    q /= np.float32(units.dt**2)
+    of_gradient = uncertainty / np.float32(estimator.particle_spacing)
+    of_q = of_gradient * np.sqrt(np.einsum("ijkc,ijkc->ijk", vorticity, vorticity) / 4 + np.abs(q))
+    vorticity = rounded(vorticity / np.float32(units.dt), of_gradient / np.float32(units.dt))
+    q = rounded(q / np.float32(units.dt**2), of_q / np.float32(units.dt**2))
     marked = None
     if unmatched is not None and unmatched.any():
         marked = unmatched[nearest_rows(points, volume.nodes(grid.shape), 1)[1]].reshape(grid.shape)
         # A partner that is chosen by chance is about a particle spacing from the right one.
         uncertainty[marked] = np.maximum(uncertainty[marked], estimator.particle_spacing)
+    uncertainty *= np.float32(units.speed)
     sampled = Grid(
         field, grid.origin, grid.spacing, relative_density(points, volume, grid.shape), vorticity, q,
-        uncertainty=uncertainty * np.float32(units.speed), blanked=blanked,
+        uncertainty=rounded(uncertainty, uncertainty), blanked=blanked,
         unmatched=marked, walls=grid.walls, wall_distance=distances,
     )  # fmt: skip
     if not grid.walls:

@@ -13,6 +13,9 @@ from jointpiv.flow.model import FINE, LEAST_SCATTER, Assumptions, FlowModel, Mea
 from jointpiv.flow.terms import Displacements, FlowTerm, WallCondition
 
 REGRID = 0.12  # change of log spacing that is worth a new grid; half of the step from COARSE to MEDIUM
+_SMALL_GAIN = (
+    0.001  # of the energy, for each particle: such an iteration moves the flow by a fortieth of their deviation
+)
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class SpectralModel(FlowModel):
         terms: list[FlowTerm] = [particles]
         if assumed.walls is not None:
             terms.append(WallCondition(assumed.walls, 1 / float(np.min(data.variances))))
-        flow, smoothness = fit_flow(flow, prior, terms, iterations)
+        flow, smoothness = fit_flow(flow, prior, terms, iterations, _SMALL_GAIN * len(data.points))
         return SpectralModel(flow, self.scatter, smoothness + sum(term.value(flow) for term in terms[1:]), data)
 
     def restarted(self) -> SpectralModel:

@@ -16,6 +16,8 @@ _LAGS = 10  # pixels to either side: the widest pair that can be drawn
 _ROUND = 0.1  # of the autocorrelation; if a quarter turn changes it by less, it shows no pair
 _RESOLVED = 1.7  # sigmas apart: the dip between two points is then 8 % deep, and below 1.4 there is none
 _CLEARLY_BETTER = 0.5  # of the single hill's squared error, which has as many parameters
+_CLOSE_ENOUGH = 1e-3  # of the squared error: the step between the points is then right to a hundredth of a pixel
+_MOST_TRIALS = 100  # two points that are there take a few dozen
 
 
 def glare_points(image: np.ndarray) -> tuple[float, np.ndarray] | None:
@@ -42,7 +44,7 @@ def glare_points(image: np.ndarray) -> tuple[float, np.ndarray] | None:
             terms = np.c_[model(p), np.ones(len(x))]  # the constant is what a smooth background adds
             return terms @ np.linalg.lstsq(terms, values, rcond=None)[0] - values
 
-        return optimize.least_squares(errors, start)
+        return optimize.least_squares(errors, start, method="lm", ftol=_CLOSE_ENOUGH, max_nfev=_MOST_TRIALS)
 
     farthest = np.argmax((correlation - turned)[lags])
     pair = fitted(two_points, [1.0, x[farthest], y[farthest]])

@@ -31,11 +31,16 @@ def sample_rows(fit: Fit, tracers: np.ndarray) -> np.ndarray:
     return rows[:: 1 + len(rows) // _MOST_SAMPLES] if len(rows) >= _FEWEST_SAMPLES else rows[:0]
 
 
-def with_refined_psf(observations: Observations, sample: CalibrationSample, learns_shape: bool) -> Observations:
-    """Return the observations with a PSF whose gains, and perhaps whose shape, explain the sample better."""
+def with_refined_psf(
+    observations: Observations, sample: CalibrationSample, learns_shape: bool, is_gaussian: bool
+) -> Observations:
+    """Return the observations with a PSF whose gains, and perhaps whose shape, explain the sample better.
+
+    If the PSF `is_gaussian` for certain, no free shape is tried.
+    """
     psf = observations.psf
-    if not learns_shape:
-        return replace(observations, psf=psf.refined(sample, keep_widths=True))
+    if is_gaussian or not learns_shape:
+        return replace(observations, psf=psf.refined(sample, keep_widths=not learns_shape))
     return replace(observations, psf=refined_psf(psf, sample, observations.cameras, depth_axis(observations.rig)))
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jointpiv.compute.threads import thread_map
 from jointpiv.energy.data_term import DataTerm
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.state import ParticleState
@@ -19,7 +20,6 @@ from jointpiv.particles.shade import is_shaded
 
 _ANOTHER_IMAGE = 2.0  # voxels from where the flow leads; a particle that is nearer slides there by itself
 _ALIKE = 0.3  # of its intensity, that every camera must show there: brightness differs, and the flow is a little off
-_NO_LIGHT = 1e-6  # an intensity that draws nothing, and is still correlated
 
 
 def relinked(particles: ParticleState, fit: Fit, flow: Flow) -> ParticleState:
@@ -31,14 +31,19 @@ def relinked(particles: ParticleState, fit: Fit, flow: Flow) -> ParticleState:
     rows = np.flatnonzero(far & (particles.intensities > 0))
     if not len(rows):
         return particles
-    free = fit.residual.copy()
-    for view, image in enumerate(free):
-        drawn = (fit.data.centres[view, rows], fit.data.parameters[view, rows], -particles.intensities[rows])
-        observations.psf.subtract(image, *drawn)
     trials = replace(particles[rows], positions=positions[rows])
-    data = DataTerm(replace(observations, images=free, weights=None), trials, free)
-    data(trials.positions, np.full(len(rows), _NO_LIGHT, np.float32))
-    shown = data.correlations[..., 0] / observations.psf.norms(data.parameters)[..., 0]
+    data = DataTerm(replace(observations, weights=None), trials, fit.residual)  # it only projects them
+    products = np.zeros((len(observations.images), len(rows), 3), np.float32)
+
+    def correlate(view: int) -> None:
+        free = fit.residual[view].copy()
+        observations.psf.subtract(
+            free, fit.data.centres[view, rows], fit.data.parameters[view, rows], -trials.intensities
+        )
+        observations.psf.correlate(free, data.centres[view], data.parameters[view], trials.intensities, products[view])
+
+    thread_map(correlate, range(observations.cameras, len(products)))
+    shown = products[..., 0] / observations.psf.norms(data.parameters)[..., 0]
     second = np.s_[:, observations.cameras :]
     shares = (shown / trials.intensities).T[second]
     dark = (shares <= _ALIKE) & data.seen[second]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, spatial
 
+from jointpiv.compute.neighbours import nearest
 from jointpiv.compute.statistics import ABOVE_NOISE
 from jointpiv.energy.state import ParticleState
 
@@ -41,15 +42,16 @@ def cluster_radius(particle_spacing: float, points: np.ndarray, bright: np.ndarr
     """
     radius = min(_RADIUS * particle_spacing, _LARGEST_RADIUS)
     counted = np.argsort(points[:, 0], kind="stable")[:_MOST_COUNTED]
-    centres = points[counted[bright[counted]]]
-    if len(centres) < 2:
+    if (centres := np.count_nonzero(bright[counted])) < 2:
         return radius
     shells = np.arange(_SMALLEST_RADIUS, _LARGEST_RADIUS + _SHELL, _SHELL)
     edges = np.r_[0, shells, _REFERENCE_SHELL]
-    pairs = np.diff(spatial.KDTree(centres).count_neighbors(spatial.KDTree(points[counted]), edges)) / 2
+    near = spatial.KDTree(points[counted]).query_pairs(edges[-1], output_type="ndarray")
+    distances = np.linalg.norm(points[counted[near[:, 0]]] - points[counted[near[:, 1]]], axis=1)
+    pairs = np.histogram(distances, edges, weights=bright[counted][near].mean(axis=1))[0]
     volumes = np.diff(edges**3)
     allowed = _EXCESS * volumes * (pairs[-1] + 1) / volumes[-1]
-    by_chance = 2 * np.cumsum(allowed)[: len(shells)] / _EXCESS / len(centres)
+    by_chance = 2 * np.cumsum(allowed)[: len(shells)] / _EXCESS / centres
     surplus = np.cumsum(pairs - allowed)[: len(shells)] * (by_chance < _MOST_BY_CHANCE)
     best = surplus.argmax()
     significant = surplus[best] > ABOVE_NOISE * np.sqrt(allowed[: best + 1].sum() + 1)
@@ -65,15 +67,20 @@ def find_clusters(particles: ParticleState, radius: float) -> Clusters:
     parts = particles[alive]
     if radius < _SMALLEST_RADIUS or len(parts) < 2:
         return Clusters(parts, alive)
-    a, b = spatial.KDTree(parts.first_positions).query_pairs(radius, output_type="ndarray").T
+    points = parts.first_positions
+    near = np.flatnonzero(nearest(points, points, radius, others=True) >= 0)
+    a, b = near[spatial.KDTree(points[near]).query_pairs(radius, output_type="ndarray").T]
     together = np.linalg.norm(parts.positions[a, -1] - parts.positions[b, -1], axis=1) < 2 * radius
     together &= parts.decoys[a] == parts.decoys[b]
     links = sparse.coo_matrix((np.ones(np.count_nonzero(together)), (a[together], b[together])), (len(parts),) * 2)
-    count, labels = sparse.csgraph.connected_components(links, directed=False)
+    _, labels = sparse.csgraph.connected_components(links, directed=False)
     intensities = np.bincount(labels, parts.intensities)
-    moments = np.zeros((count, *parts.positions.shape[1:]))
-    np.add.at(moments, labels, parts.positions * parts.intensities[:, None, None].astype(float))
-    brightest = np.lexsort((parts.intensities, labels))[np.cumsum(np.bincount(labels)) - 1]
+    weighted = (parts.positions * parts.intensities[:, None, None].astype(float)).reshape(len(parts), -1)
+    moments = np.stack([np.bincount(labels, column) for column in weighted.T], axis=1).reshape(len(intensities), -1, 3)
+    brightest = np.empty(len(intensities), int)
+    brightest[labels] = np.arange(len(parts))
+    rising = near[np.argsort(parts.intensities[near], kind="stable")]
+    brightest[labels[rising]] = rising
     positions = (moments / intensities[:, None, None]).astype(np.float32)
     joined = ParticleState(
         positions, intensities.astype(np.float32), parts.view_gains[brightest], parts.decoys[brightest]

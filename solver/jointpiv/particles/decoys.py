@@ -26,7 +26,8 @@ _NEIGHBOURS = 12  # their distance gives a density to a third, and still shows t
 # its fourth power, as they do in drawn images. Each weight is unsure by 1, and the constant by much more.
 _ASSUMED_WEIGHTS = (5.0, 4.0)
 _CONSTANT_SPREAD = 5.0
-_MOST_TARGETS = 20_000  # in the fit; the decoys are far fewer, and they limit it
+_FEWEST_TARGETS = 4000  # in the fit, unless there are no more
+_TARGETS_PER_DECOY = 20  # beyond those; the decoys limit the fit
 
 
 def decoy_stride(peaks: float) -> int:
@@ -63,7 +64,7 @@ def ghost_shares_by_traits(traits: np.ndarray, decoys: np.ndarray, stride: int) 
     terms = np.c_[np.ones(len(traits)), traits]
     assumed = np.pad(_ASSUMED_WEIGHTS, (0, terms.shape[1] - len(_ASSUMED_WEIGHTS)))
     precisions = np.r_[_CONSTANT_SPREAD**-2, np.ones(traits.shape[1])]
-    step = 1 + len(terms) // _MOST_TARGETS
+    step = 1 + len(terms) // max(_FEWEST_TARGETS, _TARGETS_PER_DECOY * np.count_nonzero(decoys))
     targets = terms[~decoys][::step]
     some = np.r_[terms[decoys], targets]
     is_decoy = np.arange(len(some)) < len(some) - len(targets)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,24 +31,28 @@ SHARE = 0.3  # of its score, that a proposal starts with: about three proposals 
 _DECOY_TILE = 8  # pixels: larger than a particle image, and far smaller than anything that the light varies over
 _FAINTEST_PEAK = 0.008  # of a typical one; the sparsity term removes anything fainter even from perfect images
 _PEAK_SIGNIFICANCE = 3.5  # noise deviations: chance gives 2 such peaks in 10,000 pixels, far fewer than any seeding
+_FALSE_ALARMS = 3e-6  # from noise, per step along a line of sight: one in some hundred lines then gets a false point
+_MEAN_SIGNIFICANCE = 4.0  # standard errors of the other views' mean; with the peak's own, that is about a particle's 5
+_LEAST_VIEW = 0.4  # noise deviations; a particle that is barely significant shows that much in nine views of ten
+_NEAR = 3.0  # sigmas: a particle's image, or a streak's brightest part, has its peak within that
+_OVER_LOCAL_NOISE = 0.7  # of that significance, against a pixel's own variance, which the peak's own light has raised
 _LOWEST_FLOOR = 0.003  # of a score; below it lies the round-off of drawing
 
 
 class _Effort(NamedTuple):
-    """The proposals per line of sight, the lowest score over r, and the false alarms from noise per step along it."""
+    """The proposals per line of sight, and the lowest score over r."""
 
     depths: int
     floor: float
-    false_alarms: float
 
 
 # In ambiguous images the true depth is seldom the best, so many are offered and left to compete. Later most
 # peaks are what is left beside particles that are known, and each proposal there only costs time.
-_BOLD = _Effort(5, 0.1, 3e-6)  # noise then gives one in some hundred lines a false point
-_SPARING = _Effort(2, 0.4, 3e-6)
+_BOLD = _Effort(5, 0.1)
+_SPARING = _Effort(2, 0.4)
 # In noisy images that are mostly explained, few peaks are left, and their particles may be lost in the noise of their
-# faintest view. So about every line gets a point, and the energy decides, which sums the views.
-_THOROUGH = _Effort(3, 0.1, 3e-3)
+# faintest view. So the views' mean decides, and that seldom ranks the true depth below the second.
+_BY_MEAN = _Effort(2, 0.1)
 
 
 class Guidance(NamedTuple):
@@ -65,24 +70,27 @@ class Guidance(NamedTuple):
 
 def propose(
     observations: Observations, residual: np.ndarray, rms: float, turn: int, ambiguous: bool, guidance: Guidance | None,
-    kinds: Sequence[int] = (TRUE_RIG,),
+    kinds: Sequence[int] = (TRUE_RIG,), near: np.ndarray | None = None,
 ) -> ParticleState:  # fmt: skip
     """Candidates in the observations' domain, from (views, rows, columns) residual images of about this `rms`.
 
     `turn` chooses the cameras whose peaks are followed. `guidance` is None for a single exposure.
-    Each of `kinds` is TRUE_RIG, or else n for decoys from every n-th peak.
+    Each of `kinds` is TRUE_RIG, or else n for decoys from every n-th peak. Given (m, exposures, 3) positions, only the
+    peaks `near` their images are followed, and those of all cameras in turn.
     """
-    effort = _BOLD if ambiguous else _SPARING if observations.weights is None else _THOROUGH
+    effort = _BOLD if ambiguous else _SPARING if observations.weights is None else _BY_MEAN
     floor = max(effort.floor * rms, _LOWEST_FLOOR)
-    if effort is _THOROUGH:  # the filter blurs dense images, so it serves only once noise is what hides particles
+    if effort is _BY_MEAN:  # the filter blurs dense images, so it serves only once noise is what hides particles
         residual, factors = matched_filter(residual, observations.psf, observations.volume.centre)
         observations = replace(observations, noise=observations.noise * factors)
-    search = _Search(observations, residual, turn, floor)
+    marked = with_masks_marked(residual, observations.flags)
+    turns = [turn] if near is None else range(observations.cameras)
+    searches = [_Search(observations, residual, marked, turn, floor, near) for turn in turns]
     proposals = ParticleState.empty(observations.exposures, observations.cameras)
     travel = 0.0 if guidance is None else guidance.flow.longest(observations.domain)
     # One exposure alone must show a point clearly. Where little is left, half a faint tracer's light is clear.
     clear = float(np.clip(max(CLEAR_PEAK * observations.noise.max(), 2 * rms), FAINTEST_TRACER / 2, FAINTEST_TRACER))
-    for kind in kinds:
+    for search, kind in itertools.product(searches, kinds):
         guided = search.seen_in_all_views(kind, effort, guidance and guidance.flow, travel)
         proposals += guided
         if guidance and guidance.elastic:
@@ -100,7 +108,8 @@ def propose(
 
 def unlinked_candidates(observations: Observations, floor: float, depths: int) -> list[np.ndarray]:
     """For each exposure alone, (n, 4) rows of x, y, z and score: up to `depths` per peak, all above `floor`."""
-    return _Search(observations, observations.images, 0, floor).by_exposure(TRUE_RIG, floor, depths)
+    marked = with_masks_marked(observations.images, observations.flags)
+    return _Search(observations, observations.images, marked, 0, floor).by_exposure(TRUE_RIG, floor, depths)
 
 
 def _not_among(proposals: ParticleState, others: ParticleState) -> ParticleState:
@@ -109,19 +118,37 @@ def _not_among(proposals: ParticleState, others: ParticleState) -> ParticleState
 
 
 class _Search:
-    """One set of residual images, made ready for marching from its peaks above `floor`."""
+    """One set of residual images, as they are and with their masks `marked`, and their peaks above `floor`."""
 
-    def __init__(self, observations: Observations, residual: np.ndarray, turn: int, floor: float) -> None:
+    def __init__(
+        self,
+        observations: Observations,
+        residual: np.ndarray,
+        marked: np.ndarray,
+        turn: int,
+        floor: float,
+        near: np.ndarray | None = None,
+    ) -> None:
         cameras = observations.cameras
         self._observations = observations
         self._floor = floor
-        self._marked = with_masks_marked(residual, observations.flags)
+        self._marked = marked
         self._noise = float(observations.noise.mean())
         # The exposures follow opposite cameras, so that a peak hidden in one is seen in the other.
         self._views = [t * cameras + (turn + t * (cameras // 2)) % cameras for t in range(observations.exposures)]
 
         def peaks_of(view: int) -> np.ndarray:
-            return find_peaks(residual[view], max(floor, _FAINTEST_PEAK, _PEAK_SIGNIFICANCE * observations.noise[view]))
+            least = _PEAK_SIGNIFICANCE * observations.noise[view]
+            peaks = find_peaks(residual[view], max(floor, _FAINTEST_PEAK, least))
+            if observations.weights is not None:  # what is left beside a bright particle is mostly its own noise
+                columns, rows = np.rint(peaks[:, :2]).astype(int).T
+                peaks = peaks[
+                    peaks[:, 2] * np.sqrt(observations.weights[view, rows, columns]) > _OVER_LOCAL_NOISE * least
+                ]
+            if near is not None:
+                places = np.pad(observations.project(near)[view], ((0, 0), (0, 1)))
+                peaks = peaks[nearest(peaks * np.array([1, 1, 0]), places, _NEAR * observations.psf.sigma) >= 0]
+            return peaks
 
         self._peaks = thread_map(peaks_of, self._views)
 
@@ -129,17 +156,22 @@ class _Search:
         """Many weak proposals. Two exposures are joined by `flow`, whose longest displacement is `travel`."""
         observations = self._observations
         proposals = ParticleState.empty(observations.exposures, observations.cameras)
-        least = self._above_noise(self._floor, len(observations.images), effort)
+        least, mean = self._above_noise(self._floor, len(observations.images)), 0.0
+        if effort is _BY_MEAN:
+            least = max(self._floor, _LEAST_VIEW * self._noise)
+            mean = _MEAN_SIGNIFICANCE * self._noise / np.sqrt(len(observations.images) - 1)
         for view, peaks in zip(self._views, self._peaks, strict=True):
             along = (self._rig(kind), view, self._some(peaks, kind), least, observations.domain, effort.depths)
-            positions, scores = march_rays(self._marked, *along, flow, travel, observations.shake, observations.shadows)
+            positions, scores = march_rays(
+                self._marked, *along, flow, travel, observations.shake, observations.shadows, mean
+            )
             proposals += ParticleState.of(positions, SHARE * scores, observations.cameras, kind != TRUE_RIG)
         return proposals
 
     def by_exposure(self, kind: int, floor: float, depths: int, travel: float = 0.0) -> list[np.ndarray]:
         """For each exposure alone, (n, 4) rows of x, y, z and score. The second may lie `travel` outside the domain."""
         observations = self._observations
-        least = max(self._above_noise(floor, observations.cameras, _SPARING), ABOVE_NOISE * self._noise)
+        least = max(self._above_noise(floor, observations.cameras), ABOVE_NOISE * self._noise)
         found = []
         for exposure, (view, peaks) in enumerate(zip(self._views, self._peaks, strict=True)):
             high = peaks[peaks[:, 2] > floor]
@@ -179,6 +211,6 @@ class _Search:
             return peaks
         return peaks[(peaks[:, 0] // _DECOY_TILE + 3 * (peaks[:, 1] // _DECOY_TILE)) % kind == 0]
 
-    def _above_noise(self, floor: float, views: int, effort: _Effort) -> float:
-        """`floor`, or the score that noise reaches in all other views as often as the effort allows, if higher."""
-        return max(floor, -special.ndtri(effort.false_alarms ** (1 / (views - 1))) * self._noise)
+    def _above_noise(self, floor: float, views: int) -> float:
+        """`floor`, or the score that noise reaches in all other views as seldom as is allowed, if higher."""
+        return max(floor, -special.ndtri(_FALSE_ALARMS ** (1 / (views - 1))) * self._noise)

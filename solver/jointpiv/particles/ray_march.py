@@ -2,6 +2,9 @@
 
 A point's score is its min-LOS intensity: the least that any view shows where the point projects. Unlike the
 paper's triangulation (its section 3.2), this needs no peak in the other cameras, where particle images overlap.
+
+Noise often darkens a faint particle's darkest view. So a search may ask for the mean of the other views instead, in
+which none counts for more than the peak itself.
 """
 
 from __future__ import annotations
@@ -27,6 +30,7 @@ _UNSEEN = np.float32(1e9)  # stands at a masked pixel, so that it is never the d
 _ANY_UNSEEN = np.float32(1e3)  # above any intensity; an interpolated value above it has touched a masked pixel
 _STRIDE = 1.0  # pixels per step, in the camera where the line is longest: no particle image fits between two steps
 _LENIENCE = np.float32(1.3)  # the flow is off by about half a voxel, where a particle image has 1 / 1.3 of its peak
+_OF_PEAK = np.float32(0.25)  # the least mean: speckle seldom makes one view four times as bright as the others
 _MOST_STEPS = 1 << 14  # the diagonal of the largest image that the limits allow
 _TILE = 32.0  # pixels: what the lines of sight of such a square cross fits into a processor's second cache
 _SCORE = 6  # the column after a candidate's two positions
@@ -62,6 +66,7 @@ class _Search(NamedTuple):
     camera: int
     exposure: int
     floor: np.float32
+    least_mean: np.float32
     reach: np.ndarray
     domain: np.ndarray
     guided: bool
@@ -90,15 +95,18 @@ def _mark(image: np.ndarray, flags: np.ndarray, out: np.ndarray) -> None:
 def march_rays(
     images: np.ndarray, rig: Rig, view: int, peaks: np.ndarray, floor: float, domain: Volume, depths: int,
     flow: Flow | None = None, longest: float = 0.0, shake: np.ndarray | None = None,
-    shadows: Shadows = NO_SHADOWS,
+    shadows: Shadows = NO_SHADOWS, least_mean: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """The best `depths` points above `floor` on the line of sight of each of one view's (m, 3) peaks.
 
     `images` come from `with_masks_marked`. Returns (n, exposures, 3) positions in voxels, and their (n,) scores. With a
     `flow`, whose `longest` displacement is given, both exposures count; without, only the view's own. `shake` and
-    `shadows` are as in `Observations`.
+    `shadows` are as in `Observations`. With a `least_mean`, the score is the mean, and must reach that. So must that of
+    the view's own exposure alone, whose views must each reach the `floor` too.
     """
-    rows = candidates_by_peak(images, rig, view, peaks, floor, domain, depths, flow, longest, shake, shadows)
+    rows = candidates_by_peak(
+        images, rig, view, peaks, floor, domain, depths, flow, longest, shake, shadows, least_mean
+    )
     rows = rows.reshape(-1, 7)
     rows = rows[rows[:, 6] > 0]
     return rows[:, :6].reshape(-1, 2, 3)[:, : 2 if flow else 1], rows[:, 6]
@@ -107,7 +115,7 @@ def march_rays(
 def candidates_by_peak(
     images: np.ndarray, rig: Rig, view: int, peaks: np.ndarray, floor: float, domain: Volume, depths: int,
     flow: Flow | None = None, longest: float = 0.0, shake: np.ndarray | None = None,
-    shadows: Shadows = NO_SHADOWS,
+    shadows: Shadows = NO_SHADOWS, least_mean: float = 0.0,
 ) -> np.ndarray:  # fmt: skip
     """March as `march_rays` does. Return (m, depths, 7) positions and scores, best first, and zero for none."""
     exposure, camera = divmod(view, len(rig.matrices))
@@ -122,8 +130,9 @@ def candidates_by_peak(
     sure = min(limits.SURE_CAMERAS, len(rig.matrices))
     # In a body's shadow two cameras must do. The other exposure then takes the place of a third.
     fewest = limits.FEWEST_CAMERAS if flow and len(shadows.views) else sure
+    floors = np.float32(floor), np.float32(least_mean)
     search = _Search(
-        images, rig, camera, exposure, np.float32(floor), *boxes, bool(flow), sure, fewest, spline, to_other, shadows
+        images, rig, camera, exposure, *floors, *boxes, bool(flow), sure, fewest, spline, to_other, shadows
     )
     found = np.zeros((len(peaks), depths, 7), np.float32)
     in_pieces(_march, len(peaks), search, _screens(search), peaks, _by_tile(peaks), found, grain=256)
@@ -204,7 +213,23 @@ def _is_shaded(search: _Search, k: int, curves: np.ndarray, s: Real) -> bool:
 
 
 @inline
-def _bright_steps(search: _Search, screens: np.ndarray, curves: np.ndarray, steps: _Steps, count: int) -> int:
+def _needed(search: _Search, height: Real) -> Real:
+    """The least score on the line of sight of a peak of this height."""
+    return max(search.least_mean, _OF_PEAK * height) if search.least_mean > 0 else search.floor
+
+
+@inline
+def _with_view(search: _Search, score: Real, value: Real, height: Real) -> Real:
+    """The score after one more view. A mean starts at what is needed, so a view that is not seen leaves it alone."""
+    others = np.float32(len(search.rig.matrices) * (1 + search.guided) - 1)
+    change = (min(value, height) - _needed(search, height)) * np.float32(value < _ANY_UNSEEN) / others
+    return score + change if search.least_mean > 0 else min(score, value)
+
+
+@inline
+def _bright_steps(
+    search: _Search, screens: np.ndarray, curves: np.ndarray, steps: _Steps, count: int, height: Real
+) -> int:
     """Of `count` even steps, keep those that reach the floor in all other cameras, and return their number.
 
     Each camera thins them out, without a branch to mispredict: first by its screen, and then by its values.
@@ -225,7 +250,7 @@ def _bright_steps(search: _Search, screens: np.ndarray, curves: np.ndarray, step
         count = signed(kept)
 
     for n in span(0, count):
-        steps.least[n] = _ANY_UNSEEN
+        steps.least[n] = _needed(search, height) if search.least_mean > 0 else _ANY_UNSEEN
         steps.unseen[n] = 0
     for other in range(1, cameras):
         k = (search.camera + other) % cameras
@@ -239,7 +264,7 @@ def _bright_steps(search: _Search, screens: np.ndarray, curves: np.ndarray, step
             value = _UNSEEN if _is_shaded(search, k, curves, step * stride) else steps.values[n]
             masked = steps.unseen[n] + (value > _ANY_UNSEEN)
             steps.alive[kept] = step
-            steps.least[kept] = min(steps.least[n], value)
+            steps.least[kept] = _with_view(search, steps.least[n], value, height)
             steps.unseen[kept] = masked
             kept += np.uint64((value >= search.floor) & (masked <= cameras - search.fewest_cameras))
         count = signed(kept)
@@ -248,9 +273,9 @@ def _bright_steps(search: _Search, screens: np.ndarray, curves: np.ndarray, step
 
 @inline
 def _list_maxima(
-    search: _Search, curves: np.ndarray, steps: _Steps, count: int, stride: Real, points: np.ndarray
+    search: _Search, curves: np.ndarray, steps: _Steps, count: int, stride: Real, least: Real, points: np.ndarray
 ) -> int:
-    """points <- the local maxima among the living steps, each at the vertex of a parabola. Returns their number."""
+    """points <- the living steps' local maxima from `least` on, each at a parabola's vertex. Returns their number."""
     zero = np.float32(0)
     one = np.uint64(1)
     listed = np.uint64(0)
@@ -266,7 +291,7 @@ def _list_maxima(
         )
         steps.unseen[listed] = steps.unseen[n]
         points[_SCORE, listed] = score
-        listed += np.uint64((score > before) & (score >= after))
+        listed += np.uint64((score > before) & (score >= after) & (score >= least))
         before = score if adjacent else zero
     for at in range(0, signed(listed), WIDE):
         s = load_wide(steps.values, at) * stride
@@ -302,8 +327,8 @@ def _follow_flow(search: _Search, points: np.ndarray, count: int) -> None:
 
 
 @inline
-def _score_other_exposure(search: _Search, points: np.ndarray, count: int, steps: _Steps) -> None:
-    """Lower each score to that of the exposure that is not marched in, or to 0 if too few cameras see it there."""
+def _score_other_exposure(search: _Search, points: np.ndarray, count: int, steps: _Steps, height: Real) -> None:
+    """Let each score take in the exposure that is not marched in. It is 0 if too few cameras see it there."""
     cameras = len(search.rig.matrices)
     first = 3 - 3 * search.exposure
     length = points.shape[1]
@@ -324,18 +349,18 @@ def _score_other_exposure(search: _Search, points: np.ndarray, count: int, steps
                 search.shadows, k, points[first, n], points[first + 1, n], points[first + 2, n]
             ):
                 value = _UNSEEN
-            points[_SCORE, n] = min(points[_SCORE, n], _LENIENCE * value)
+            points[_SCORE, n] = _with_view(search, points[_SCORE, n], _LENIENCE * value, height)
             steps.unseen[n] += not value < _ANY_UNSEEN
     for n in span(0, count):
         points[_SCORE, n] *= cameras - steps.unseen[n] >= 2
 
 
 @inline
-def _keep_best(search: _Search, points: np.ndarray, count: int, found: np.ndarray, peak: int) -> None:
+def _keep_best(search: _Search, points: np.ndarray, count: int, found: np.ndarray, peak: int, height: Real) -> None:
     """Sort the points that lie in the domain and reach the floor into a peak's rows of `found`."""
     for n in span(0, count):
         score = points[_SCORE, n]
-        passes = (score >= search.floor) & (score > found[peak, -1, _SCORE])
+        passes = (score >= _needed(search, height)) & (score > found[peak, -1, _SCORE])
         for axis in range(3):
             passes &= (search.domain[0, axis] <= points[axis, n]) & (points[axis, n] <= search.domain[1, axis])
         if passes:
@@ -351,7 +376,7 @@ def _keep_best(search: _Search, points: np.ndarray, count: int, found: np.ndarra
 @inline
 def _march_one(
     search: _Search, screens: np.ndarray, curves: np.ndarray, steps: _Steps, points: np.ndarray, found: np.ndarray,
-    peak: int,
+    peak: int, height: Real,
 ) -> None:  # fmt: skip
     """Each stage takes all of the line's points, so that their waits for memory overlap."""
     longest = 0.0
@@ -359,12 +384,12 @@ def _march_one(
         across = cubic(curves, curve, 1.0) - curves[curve, 0]
         longest = max(longest, across**2 + (cubic(curves, curve + 1, 1.0) - curves[curve + 1, 0]) ** 2)
     length = int(clamp(np.sqrt(longest) / _STRIDE + 2, 2.0, _MOST_STEPS))
-    count = _bright_steps(search, screens, curves, steps, length)
-    count = _list_maxima(search, curves, steps, count, np.float32(1 / (length - 1)), points)
+    count = _bright_steps(search, screens, curves, steps, length, height)
+    count = _list_maxima(search, curves, steps, count, np.float32(1 / (length - 1)), _needed(search, height), points)
     if search.guided:
         _follow_flow(search, points, count)
-        _score_other_exposure(search, points, count, steps)
-    _keep_best(search, points, count, found, peak)
+        _score_other_exposure(search, points, count, steps, height)
+    _keep_best(search, points, count, found, peak, height)
 
 
 @kernel
@@ -381,6 +406,6 @@ def _march(
     for place in span(start, stop):
         peak = order[place]
         if trace(search.rig, search.camera, peaks[peak, 0], peaks[peak, 1], search.reach, room, curves):
-            _march_one(search, screens, curves, steps, points, found, peak)
+            _march_one(search, screens, curves, steps, points, found, peak, peaks[peak, 2])
             for slot in range(found.shape[1]):
                 found[peak, slot, _SCORE] = min(found[peak, slot, _SCORE], peaks[peak, 2])

@@ -23,7 +23,7 @@ from jointpiv.compute.threads import thread_map
 from jointpiv.psf.base import LARGEST_CHANGE, CalibrationSample, PointSpreadFunction
 from jointpiv.psf.filters import narrowing_taps
 from jointpiv.psf.shapes import orthonormal, shape_norms
-from jointpiv.psf.spline_kernels import correlate_splines, subtract_splines, tables_of
+from jointpiv.psf.spline_kernels import correlate_splines, height_limits, subtract_splines, tables_of
 from jointpiv.psf.stacking import improved_shapes
 from jointpiv.volume import Volume
 
@@ -35,11 +35,12 @@ _WIDEST = 3.0  # sigma in pixels, of a Gaussian that has faded to 0.4 % at the l
 
 
 class _Lattice(NamedTuple):
-    """Each camera's (3,) `sizes` in nodes, its first node, and all nodes' `tables` and (nodes, 3) `norms`."""
+    """Each camera's (3,) `sizes` in nodes, its first node, and all nodes' `tables`, `limits` and `norms`."""
 
     sizes: list[np.ndarray]
     starts: np.ndarray
     tables: np.ndarray
+    limits: np.ndarray
     norms: np.ndarray
 
 
@@ -97,12 +98,12 @@ class SplinePsf(PointSpreadFunction):
         return norms
 
     def subtract(self, image: np.ndarray, centres: np.ndarray, parameters: np.ndarray, intensities: np.ndarray) -> None:
-        subtract_splines(image, self._lattice.tables, centres, parameters, intensities)
+        subtract_splines(image, self._lattice.tables, self._lattice.limits, centres, parameters, intensities)
 
     def correlate(
         self, image: np.ndarray, centres: np.ndarray, parameters: np.ndarray, intensities: np.ndarray, out: np.ndarray
     ) -> None:
-        correlate_splines(image, self._lattice.tables, centres, parameters, intensities, out)
+        correlate_splines(image, self._lattice.tables, self._lattice.limits, centres, parameters, intensities, out)
 
     def refined(self, sample: CalibrationSample, keep_widths: bool) -> SplinePsf:
         """The shapes take on what the stacked residuals show, and the gains take a damped Gauss-Newton step."""
@@ -175,7 +176,7 @@ class SplinePsf(PointSpreadFunction):
             norms[nodes, 0] = fixed
 
         thread_map(tabulate, range(len(sizes)))
-        return _Lattice(sizes, starts, tables, norms)
+        return _Lattice(sizes, starts, tables, height_limits(tables), norms)
 
     def _nodes_needed(self, shapes: np.ndarray) -> np.ndarray:
         """(3,) nodes along each axis, in proportion to how far one camera's H changes along it."""

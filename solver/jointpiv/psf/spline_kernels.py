@@ -6,9 +6,12 @@ in one SIMD vector each, where pixel i finds its three among lanes i and i + 1. 
 
     image        (rows, columns)
     tables       (nodes, 34, 2, 16), from `tables_of`
+    limits       (nodes, 5), from `height_limits`
     centres      (n, 2) x and y
     parameters   (n, 2) the gain, and the node whose table is drawn
     intensities  (n,)
+
+A faint particle's outer rows are lost in any noise, so they are neither drawn nor correlated.
 """
 
 from __future__ import annotations
@@ -26,6 +29,9 @@ _MARGIN = 2  # knots of zero before the first, which the stamp's first pixel may
 _ROWS = 2 * _STAMP + 2  # of knots in a table, with the margins
 _ROW = 2 * WIDE
 _TABLE = _ROWS * _ROW
+_MOST_CUT = 5  # rows at the top and at the bottom; the 6 that are left hold the narrowest image
+_NEGLIGIBLE = 0.004  # of a typical peak, at one pixel: under half of any camera's noise
+_RIM_SHARE = 0.005  # of |h|^2, that may be cut from the faintest image
 
 Three = tuple[Real, Real, Real]
 Four = tuple[Real, Real, Real, Real]
@@ -38,6 +44,19 @@ def tables_of(coefficients: np.ndarray) -> np.ndarray:
         knots = coefficients[..., parity::2]
         tables[:, _MARGIN : _MARGIN + KNOTS, parity, 1 : 1 + knots.shape[2]] = knots
     return tables
+
+
+def height_limits(tables: np.ndarray) -> np.ndarray:
+    """Return the (nodes, 5) heights c * gain, below which an image loses 1 to 5 rows at its top and at its bottom."""
+    rows = tables[:, _MARGIN : _MARGIN + KNOTS].reshape(len(tables), KNOTS, -1)
+    peaks = np.abs(rows).max(axis=2)
+    squares = np.einsum("nji,nji->nj", rows, rows)
+    limits = np.empty((len(tables), _MOST_CUT), np.float32)
+    for cut in range(_MOST_CUT):
+        outer = np.abs(np.arange(KNOTS) - KNOTS // 2) >= 2 * (_BEFORE - cut) - 1
+        is_rim = squares[:, outer].sum(axis=1) < _RIM_SHARE * squares.sum(axis=1)
+        limits[:, cut] = is_rim * _NEGLIGIBLE / np.maximum(peaks[:, outer].max(axis=1), 1e-9)
+    return limits
 
 
 def stacked(
@@ -60,6 +79,14 @@ def _on_image(image: np.ndarray, column: float, row: float) -> bool:
     x = column + _LEAD
     y = row + _LEAD
     return (x >= _BEFORE) & (x < image.shape[1] - after) & (y >= _BEFORE) & (y < image.shape[0] - after)
+
+
+@inline
+def _rows_cut(limits: np.ndarray, node: int, height: Real) -> int:
+    cut = 0
+    for k in range(_MOST_CUT):
+        cut += abs(height) < limits[np.uint64(node), k]
+    return cut
 
 
 @inline
@@ -107,8 +134,9 @@ def _down(lines: Three, weights: Three) -> Real:
 
 @kernel
 def subtract_splines(
-    image: np.ndarray, tables: np.ndarray, centres: np.ndarray, parameters: np.ndarray, intensities: np.ndarray
-) -> None:
+    image: np.ndarray, tables: np.ndarray, limits: np.ndarray, centres: np.ndarray, parameters: np.ndarray,
+    intensities: np.ndarray,
+) -> None:  # fmt: skip
     """image <- image - sum of c_i h_i. The knots below one row of pixels are those above the next."""
     width = image.shape[1]
     for n in span(0, len(intensities)):
@@ -119,8 +147,9 @@ def subtract_splines(
         height = intensities[n] * parameters[n, 0]
         a, b, c, d = _by_lane(odd_column, (height * across[0], height * across[1], height * across[2]))
         first = int(parameters[n, 1]) * _TABLE + odd_row * _ROW
-        above = _knots(tables, first)
-        for j in range(_STAMP):
+        cut = _rows_cut(limits, int(parameters[n, 1]), height)
+        above = _knots(tables, first + 2 * cut * _ROW)
+        for j in range(cut, _STAMP - cut):
             middle = _knots(tables, first + (2 * j + 1) * _ROW)
             below = _knots(tables, first + (2 * j + 2) * _ROW)
             even = _down((above[0], middle[0], below[0]), down)
@@ -132,8 +161,8 @@ def subtract_splines(
 
 @kernel
 def correlate_splines(
-    image: np.ndarray, tables: np.ndarray, centres: np.ndarray, parameters: np.ndarray, intensities: np.ndarray,
-    out: np.ndarray,
+    image: np.ndarray, tables: np.ndarray, limits: np.ndarray, centres: np.ndarray, parameters: np.ndarray,
+    intensities: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
     """out (n, 3) <- the image's scalar product with each h_i, and with its derivatives by its centre's x and y.
 
@@ -152,8 +181,9 @@ def correlate_splines(
         above = (zero, zero, zero, zero)
         middle = above
         below = above
-        knots = _knots(tables, first)
-        for j in range(_STAMP):
+        cut = _rows_cut(limits, int(parameters[n, 1]), intensities[n] * parameters[n, 0])
+        knots = _knots(tables, first + 2 * cut * _ROW)
+        for j in range(cut, _STAMP - cut):
             pixels = load_wide(image, (top + j) * width + left)
             before = previous_lanes(pixels)
             above = _plus_products(above, pixels, before, knots)

@@ -83,8 +83,7 @@ class StreakedPsf(PointSpreadFunction):
         places, sharp, owners, shares = _along(centres, parameters, _STEP * self.sigma, _RESOLUTION)
         products = np.empty((len(places), 3), np.float32)
         self.sharp.correlate(image, places, sharp, intensities[owners], products)
-        for column, values in enumerate(products.T):
-            out[:, column] = np.bincount(owners, values * shares, len(out))
+        _sum_along(products, owners, shares, out)
 
     def refined(self, sample: CalibrationSample, keep_widths: bool) -> StreakedPsf:
         return replace(self, sharp=self.sharp.refined(self.for_sharp(sample), keep_widths))
@@ -139,7 +138,7 @@ def _along(
     sharp = parameters.shape[1] - 3
     counts = np.ones(len(centres), np.int64)
     for n in span(0, len(centres)):
-        steps = np.hypot(parameters[n, sharp], parameters[n, sharp + 1]) / step + 0.5
+        steps = np.sqrt(parameters[n, sharp] ** 2 + parameters[n, sharp + 1] ** 2) / step + 0.5
         counts[n] += int(steps) if steps >= 1 else 0  # false for NaN
     owners = np.repeat(np.arange(len(centres)), counts)
     places = np.empty((len(owners), 2), np.float32)
@@ -157,3 +156,12 @@ def _along(
             shares[m] = parameters[n, sharp + 2] / counts[n]
             m += 1
     return places, copies, owners, shares
+
+
+@kernel
+def _sum_along(products: np.ndarray, owners: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
+    """out (n, 3) <- each particle's sum of the (m, 3) products at its places, times their shares."""
+    out[:] = 0
+    for m in span(0, len(owners)):
+        for k in range(3):
+            out[np.uint64(owners[m]), k] += shares[m] * products[m, k]

@@ -39,7 +39,8 @@ _AROUND = 3.0  # voxels around a probe in which proposals are kept; the solve ha
 _LEAST_RECOVERED = 0.25  # a smaller p is extrapolated, so a particle stands for at most three that are missed
 _WINNERS_CURSE = 1.27  # deviations: the mean of a normal error among the quarter of the particles that it favours most
 _STEEPEST = 10.0  # of the log odds by the log intensity: noise alone spreads the threshold that much
-_STEPS = 8  # with all particles free, in which the neighbours take up what they can of a probe's light
+_OTHERS = 2000  # particles that are judged beside the probes; they give the medians that the selection needs
+_STEPS = 3  # with all particles free, in which the neighbours take up most of what they can of a probe's light
 
 
 def missed_share(solution: Solution, reported: ParticleState, rows: np.ndarray, sparsity: str) -> float:
@@ -90,17 +91,15 @@ def _probes(solution: Solution, reported: ParticleState) -> ParticleState:
 
 
 def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarray:
-    """(m, 3) the positions that would be reported, had the images shown the probes too."""
+    """(m, 3) positions that would be reported, had the images shown the probes too: all near those, and some others."""
     fit = solution.fit
     observations = fit.observations
     flow = solution.flow
     light = _drawn(observations, probes)
     residual = fit.residual + light
     guidance, coupling = (None, None) if flow is None else (flow.guidance(), flow.coupling())
-    new = ParticleState.empty(observations.exposures, observations.cameras)
-    for turn in range(observations.cameras):  # as in a solve, each camera leads the search in each exposure
-        proposals = propose(observations, residual, fit.median_rms, turn, False, guidance)
-        new += proposals[nearest(proposals.first_positions, probes.first_positions, _AROUND) >= 0]
+    proposals = propose(observations, residual, fit.median_rms, 0, False, guidance, near=probes.positions)
+    new = distinct(proposals[nearest(proposals.first_positions, probes.first_positions, _AROUND) >= 0])
     alone = replace(observations, images=residual)
     for _ in range(2):  # the first run lets the proposals of one probe meet, and the second fits what they merge into
         fitted = descend(alone, distinct(new), coupling, sparsity, SETTLING.iterations, fit.mean_squares)
@@ -111,10 +110,13 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
     whole = descend(shown, fit.particles + new, coupling, sparsity, _STEPS, fit.mean_squares)
     if not shown.background_free:  # a probe's own light adds to the noise under it
         shown = with_haze_and_noise(shown, whole, finds_dirt=True)
-        whole = descend(shown, whole.particles, coupling, sparsity, _STEPS // 4, whole.mean_squares)
+        whole = descend(shown, whole.particles, coupling, sparsity, 1, whole.mean_squares)
     clusters = find_clusters(whole.particles, solution.cluster_radius)
     residuals = flow.relative_residuals(clusters.particles) if flow else None
     kept = ghost_probabilities(whole, clusters, solution.decoy_stride, residuals) < LIKELIEST_GHOST
+    kept &= (nearest(clusters.particles.first_positions, probes.first_positions, _FOUND) >= 0) | (
+        np.arange(len(kept)) % (1 + len(kept) // _OTHERS) == 0
+    )
     return select(whole, clusters.of_rows(kept), 1, solution.scatter, None).particles.first_positions
 
 

@@ -24,14 +24,16 @@ class FlowPlan(NamedTuple):
     grid          in particle spacings
     iterations    of conjugate gradients
     relaxation    the factor on the step; above 1, the particles also count by their brightness
-    prior_every   the rounds from one choice of the prior to the next; 0 holds it
+    refit_after   the `drift` of the tracers since the last fit, below which the flow is left as it is
+    prior_after   the same for choosing the prior
     amid_ghosts   whether many particles are ghosts; the prior then follows the brighter half, and keeps its length
     """
 
     grid: float
     iterations: int
     relaxation: float = 1.0
-    prior_every: int = 0
+    refit_after: float = 0.0
+    prior_after: float = np.inf
     amid_ghosts: bool = False
 
 
@@ -63,8 +65,8 @@ class FlowBlock:
         squares = np.square(particles.displacements - self.estimator.flow(particles.first_positions)).sum(axis=1)
         return squares / (np.median(squares) + 1e-9) if len(squares) else squares
 
-    def step(self, fit: Fit, tracers: Clusters, typical: float, plan: FlowPlan, rounds: int) -> None:
-        """Fit the flow to the `tracers`, among which the `typical` intensity is given, after so many `rounds`.
+    def step(self, fit: Fit, tracers: Clusters, typical: float, plan: FlowPlan, chooses_prior: bool) -> None:
+        """Fit the flow to the `tracers`, among which the `typical` intensity is given.
 
         The displacements are eliminated along with it: each counts as what the images alone would make it, with the
         variance that they leave. Held fixed, they would hand the old flow back, and a rigid tie would never move.
@@ -77,7 +79,7 @@ class FlowBlock:
         targets = particles.displacements + fit.gauss_newton_correction(rows)
         position_variances = fit.position_variances(rows)
         noise = _BOTH_EXPOSURES * position_variances
-        if plan.prior_every and (rounds - 1) % plan.prior_every == 0 and len(rows):
+        if chooses_prior and len(rows):
             sure = fit.significances[rows] >= np.quantile(fit.significances[rows], 0.5 if plan.amid_ghosts else 0)
             known = 0.0 if plan.amid_ghosts else 2 * float(np.median(position_variances))
             self.estimator.fit_hyperparameters(points[sure], targets[sure], plan.amid_ghosts, known)

@@ -12,9 +12,11 @@ import numpy as np
 from jointpiv.compute.neighbours import nearest
 from jointpiv.compute.statistics import ABOVE_NOISE
 from jointpiv.energy.observations import Observations
+from jointpiv.flow.field import Flow
 from jointpiv.flow.local.model import SAME_PLACE
 from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.images.peaks import find_peaks
+from jointpiv.particles.selection import CLEARLY_SIGNIFICANT
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.phases import Phase, Round
 from jointpiv.reconstruction.schedule import Schedule
@@ -28,7 +30,8 @@ _log = logging.getLogger(__name__)
 _CROWDED = 1.9  # bright particles per peak that an image shows apart; beyond it, ghosts can explain any image
 _VISIBLE = 0.03  # of a typical intensity: three times what is pruned, so a fainter particle is about to go
 _MANY_FAINT = 0.1  # faint particles per bright one; a right solution has next to none
-_PROGRESS_PER_ROUND = 0.12  # of what is left, as a usual solve has about ten rounds
+_FINEST_ERROR = 0.02  # voxels; no calibration is surer
+_PROGRESS_PER_ROUND = 0.2  # of what is left, as a usual solve has about seven rounds
 
 
 def minimise(start: Start, schedule: Schedule, settings: Settings, progress: Progress) -> Solution:
@@ -40,8 +43,9 @@ def minimise(start: Start, schedule: Schedule, settings: Settings, progress: Pro
     while phase is not Phase.POLISHING and len(state.rounds) < settings.max_rounds + schedule.free_rounds:
         counted = f", {len(points):,} particles" if len(points) else ""
         progress(0.9 - 0.9 * (1 - _PROGRESS_PER_ROUND) ** len(state.rounds), f"round {len(state.rounds) + 1}{counted}")
+        flow = state.flow and state.flow.estimator.flow
         _run(state, schedule, phase)
-        state.rounds.append(_outcome(state, phase, points, most_particles))
+        state.rounds.append(_outcome(state, phase, points, flow, most_particles))
         points = state.tracers.particles.first_positions
         _log_state(state, f"round {len(state.rounds)}, {phase.name.lower()}, {state.rounds[-1].changed:.2%} changed")
         phase = schedule.next_phase(state.rounds, start.observations.cameras, settings.pyramid_levels)
@@ -58,21 +62,28 @@ def _run(state: State, schedule: Schedule, phase: Phase) -> None:
         step(state, plan)
 
 
-def _outcome(state: State, phase: Phase, before: np.ndarray, most_particles: float) -> Round:
-    """Describe the round that has just ended. `before` are the (n, 3) positions of the tracers that it began with."""
+def _outcome(state: State, phase: Phase, before: np.ndarray, flow: Flow | None, most_particles: float) -> Round:
+    """Describe the round that has just ended. It began with this `flow`, and with tracers at the (n, 3) places `before`."""
     particles = state.clusters.particles
     is_tracer = state.accepted & ~particles.decoys
     points = particles.first_positions[is_tracer]
-    kept = int(np.count_nonzero(nearest(points, before, max(SAME_PLACE, state.cluster_radius / 2)) >= 0))
+    rows = nearest(points, before, max(SAME_PLACE, state.cluster_radius / 2))
+    kept = int(np.count_nonzero(rows >= 0))
+    parts = state.clusters.brightest[is_tracer]
+    variances = np.maximum(3 * state.fit.position_variances(parts), _FINEST_ERROR**2)
+    moves = np.square(points[rows >= 0] - before[rows[rows >= 0]]).sum(axis=1) / variances[rows >= 0]
+    of_flow = np.square(state.flow.estimator.flow(points) - flow(points)).sum(axis=1) if state.flow and flow else 0
     both = len(points) + len(before)
     return Round(
         phase=phase,
         tracers=len(points),
         changed=max(both - 2 * kept, 0) / max(both, 1),
         ghosts=float(state.ghost_probabilities[is_tracer].sum() / max(len(points), 1)),
+        faint=np.count_nonzero(state.fit.significances[parts] < CLEARLY_SIGNIFICANT) / max(len(points), 1),
+        moved=float(np.sqrt(np.median(moves))) if kept else 0.0,
+        flow_moved=np.count_nonzero(of_flow > 4 * variances) / max(len(points), 1),
         energy=state.history[-1][1].energy.total,
         unexplained=state.unexplained,
-        sigma=state.observations.psf.sigma,
         overcrowded=_is_overcrowded(state, most_particles),
         rematched=(len(state.rounds), True) in state.rematches,
     )

@@ -32,6 +32,7 @@ class Optics:
         """Another pair's problem, which then starts from these optics."""
         if problem.cropping.binning != self.binning:
             return problem
+        problem = replace(problem, is_gaussian=self.psf is None)
         observations = replace(problem.observations, psf=self.psf or problem.observations.psf)
         if not self.correction.any():
             return replace(problem, observations=observations)

@@ -22,6 +22,7 @@ from jointpiv.particles.ray_march import candidates_by_peak, with_masks_marked
 
 _EXPLAINED = 1 / 3  # of a peak, that must be drawn: brightness differs that much between cameras, and places a little
 _NEGLIGIBLE = 0.002  # share of the particle images; it is not worth asking where so few belong
+_MOST_TRIED = 150  # in each camera; they show to a twentieth how many belong outside
 _RIM = 32.0  # voxels around the domain that may be lit, as the domain follows the light only to about that
 
 
@@ -67,10 +68,11 @@ class ParticleImages(NamedTuple):
         """The share of the particle images whose peak is saturated."""
         return _share([self.observations.flags[k][pixels] == SATURATED for k, pixels in enumerate(self.pixels)])
 
-    def unexplained_shares(self, fit: Fit, tracers: Clusters) -> tuple[float, float]:
+    def unexplained_shares(self, fit: Fit, tracers: Clusters) -> tuple[float, float, np.ndarray]:
         """The share of them where the fit's `tracers` draw too little, and the same without specks and outsiders.
 
         What ghosts explain is unexplained. A speck, of dirt or a reflection, is left over in the second exposure too.
+        Last comes what the tracers leave of the first exposure's (cameras, rows, columns) images.
         """
         observations = self.observations
         residual = np.empty_like(observations.images[: observations.cameras])
@@ -90,11 +92,18 @@ class ParticleImages(NamedTuple):
             return unexplained, unexplained & ~is_speck
 
         unexplained, moving = zip(*thread_map(of_camera, range(len(self.pixels))), strict=True)
+        within = 1.0
         if _share(moving) > _NEGLIGIBLE:
             marked = with_masks_marked(residual, observations.flags[: observations.cameras])
-            for k, left_over in enumerate(moving):
-                left_over[left_over] = ~self._lie_beside(marked, fit.observations.first_rig, k, left_over)
-        return _share(unexplained), _share(moving)
+            tried = (np.flatnonzero(left)[:: 1 + np.count_nonzero(left) // _MOST_TRIED] for left in moving)
+            within = 1 - _share(
+                [self._lie_beside(marked, observations.first_rig, k, rows) for k, rows in enumerate(tried)]
+            )
+        return (
+            _share(unexplained),
+            within * _share(moving),
+            residual * (observations.flags[: observations.cameras] != MASKED),
+        )
 
     def _lie_beside(self, residual: np.ndarray, cameras: rig.Rig, k: int, chosen: np.ndarray) -> np.ndarray:
         """For some of camera k's peaks: whether the other cameras' `residual` shows them only outside the volume."""

@@ -17,13 +17,16 @@ CALM = 0.02  # what is still missing is faint or hidden, and no longer disturbs 
 _FEW = 0.01  # the most that the last round may change, whatever else speaks for ending
 SETTLED = 0.001  # about the share that lies too close to another particle to be resolved at all
 
-# What two rounds must bring for the learning to go on. Below these, more rounds change no figure much.
-_ENERGY_GAIN = 0.04  # share of the residual's energy
-_WIDTH_CHANGE = 0.02  # share of the PSF's width
-_TRACER_GAIN = 0.003  # share of the tracers; faint ones come slowly, as the haze must first give up their light
+_LEARNT = 0.25  # deviations by which a round moves the tracers; a further one would take under 2 % off their errors
+_STILL_FINDING = 0.006  # share of the tracers that a round adds; faint ones come as the haze gives up their light
+_OF_THE_FAINT = 0.05  # share of the barely significant tracers, which any change of the noise brings or takes
+_PART_OF_FLOW = 0.025  # share of the tracers; a body or a jet has more around it
+_AROUND_A_TRACER = 4  # others, at which its coming or going moves the flow
+_ENERGY_GAIN = 0.04  # share of the residual's energy, that two rounds of thinning must take off
 
 _EXACT = 4e-4  # share of the images' energy: a misfit of 2 %, which hides under the shot noise of 2,500 electrons
 _ROUNDS_TO_THIN = 20  # the right solution grows inward from the volume's edges, at first without lowering the energy
+_ROUNDS_TO_CALM = 8  # each camera has then led the search twice
 _ROUNDS_PER_FRAME = 6  # a tracked frame that needs more has lost its tracks, and is better solved as a pair
 
 
@@ -45,9 +48,11 @@ class Round(NamedTuple):
     tracers      the number of particles that are accepted
     changed      the share of them that came or went; 1 in the first round
     ghosts       the share of them that is expected to be ghosts
+    faint        the share of them that is barely significant
+    moved        the median distance that those who stayed have moved, in their own deviations
+    flow_moved   the share of them at which the flow has moved by over two of those deviations
     energy       the sum of all terms, as a share of the data term with no particles
     unexplained  the residual's energy, as a share of the images'
-    sigma        the PSF's width in pixels
     overcrowded  whether there are so many particles that ghosts can explain the images
     rematched    whether a region was matched again, so that the flow has a new start
     """
@@ -56,9 +61,11 @@ class Round(NamedTuple):
     tracers: int
     changed: float
     ghosts: float
+    faint: float
+    moved: float
+    flow_moved: float
     energy: float
     unexplained: float
-    sigma: float
     overcrowded: bool
     rematched: bool
 
@@ -70,10 +77,11 @@ def next_for_pair(rounds: Sequence[Round], cameras: int, pyramid_levels: int) ->
     if last.phase is Phase.SETTLING:
         return Phase.POLISHING if _has_settled(rounds, spent) else Phase.SETTLING
     if last.phase is Phase.LEARNING:
-        learns = last.rematched or (last.unexplained > _EXACT and (spent < 2 or _still_gains(rounds)))
-        return Phase.LEARNING if learns else Phase.SETTLING
+        learns = last.rematched or (last.unexplained > _EXACT and (spent < 2 or _still_learns(rounds, spent)))
+        is_done = last.unexplained <= _EXACT and last.changed < SETTLED
+        return Phase.LEARNING if learns else Phase.POLISHING if is_done else Phase.SETTLING
     if last.phase is Phase.THINNING:
-        thins = last.overcrowded and last.changed > CALM and (spent < _ROUNDS_TO_THIN or _still_gains(rounds))
+        thins = last.overcrowded and last.changed > CALM and (spent < _ROUNDS_TO_THIN or _still_thins(rounds))
         return Phase.THINNING if thins else Phase.LEARNING
     if len(rounds) < pyramid_levels - 1:
         return Phase.BLURRED
@@ -97,24 +105,50 @@ def next_for_given(rounds: Sequence[Round], cameras: int, pyramid_levels: int) -
     return Phase.LEARNING if len(rounds) == 1 else Phase.POLISHING
 
 
-def _still_gains(rounds: Sequence[Round]) -> bool:
+def drift(rounds: Sequence[Round]) -> float:
+    """Return how far some rounds have changed the tracers. It is 1 for a tenth of them, or for a deviation's move."""
+    return sum(past.changed / MOSTLY_FOUND + past.moved for past in rounds)
+
+
+def flow_is_moving(rounds: Sequence[Round]) -> bool:
+    """Whether the last round moved the flow in more places than tracers that came or went explain.
+
+    Tied particles show only part of a flow's error, so a thin layer takes several fits to come out.
+    """
+    return bool(rounds) and rounds[-1].flow_moved > max(_PART_OF_FLOW, _AROUND_A_TRACER * rounds[-1].changed)
+
+
+def _still_learns(rounds: Sequence[Round], spent: int) -> bool:
+    """Whether the last change of the imaging has moved the tracers noticeably, or has brought more of them.
+
+    In cluttered images some tracers always come and go, and move their neighbours. Only what exceeds that counts.
+    """
+    before, last = rounds[-2:]
+    churn = last.changed / MOSTLY_FOUND
+    gain = last.tracers / max(before.tracers, 1) - 1
+    is_calm = churn < 0.5 or spent >= _ROUNDS_TO_CALM
+    return last.moved > max(_LEARNT, 2 * churn) or gain > max(_STILL_FINDING, last.changed) or not is_calm
+
+
+def _still_thins(rounds: Sequence[Round]) -> bool:
     """Whether the last two rounds, in which four cameras have led the search, have changed the solution much."""
     before, _, last = rounds[-3:]
     return (
         last.unexplained < (1 - _ENERGY_GAIN) * before.unexplained
-        or abs(last.sigma / before.sigma - 1) > _WIDTH_CHANGE
-        or last.tracers > (1 + _TRACER_GAIN) * before.tracers
+        or last.tracers > (1 + _STILL_FINDING / 2) * before.tracers
     )
 
 
 def _has_settled(rounds: Sequence[Round], spent: int) -> bool:
     """Whether the last round changed next to no tracers, or a few to no gain.
 
-    There is no gain if the energy has not fallen, or if far more tracers are ghosts than have changed.
-    One quiet round may only have followed a poor camera, so the first counts only if the one before it was quiet too.
+    There is no gain if the energy has not fallen, or if far more tracers are ghosts or faint than have changed.
+    One quiet round may only have followed a poor camera, so the first counts only if the one before it was calm.
     """
     before, last = rounds[-2:]
+    if flow_is_moving(rounds) and spent < _ROUNDS_TO_CALM:
+        return False
+    immaterial = max(last.ghosts / 10, _OF_THE_FAINT * last.faint, SETTLED)
     if spent == 1:
-        return max(last.changed, before.changed) < SETTLED
-    to_no_gain = last.energy >= before.energy or last.changed < last.ghosts / 4
-    return last.changed < (_FEW if to_no_gain else SETTLED)
+        return before.changed < _FEW and last.changed < min(immaterial, _FEW)
+    return last.changed < (_FEW if last.energy >= before.energy else min(immaterial, _FEW))

@@ -46,6 +46,7 @@ class Problem:
     particle_spacing  a first guess of the distance between particles, in voxels
     grid              on which the flow is wanted
     seen_share        of the volume, that enough cameras see
+    is_gaussian       whether the recording's first pair has shown that the particle images need no free shape
     """
 
     observations: Observations
@@ -58,6 +59,7 @@ class Problem:
     particle_spacing: float
     grid: GridSpec
     seen_share: float
+    is_gaussian: bool = False
 
     @property
     def particle_images(self) -> float:

@@ -15,6 +15,7 @@ from jointpiv.linking.strays import is_stray, is_unmatched, stray_share
 from jointpiv.outputs import Grid, Particles, Report, Result
 from jointpiv.particles.selection import select
 from jointpiv.reconstruction import verdict
+from jointpiv.reconstruction.closeup import closeup_of
 from jointpiv.reconstruction.completeness import missed_share, unreported_light
 from jointpiv.reconstruction.mismatches import refuse_swapped
 from jointpiv.reconstruction.particle_images import ParticleImages
@@ -54,7 +55,7 @@ def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessme
     fit = solution.fit
     tracers = solution.tracers
     images = ParticleImages.of(fit.observations)
-    unexplained, overlooked = images.unexplained_shares(fit, tracers)
+    unexplained, overlooked, left = images.unexplained_shares(fit, tracers)
     sample = tracers.brightest[:: 1 + len(tracers.brightest) // _DISPARITY_SAMPLE]
     before, after = median_disparity(fit, sample, solution.correction) if len(sample) else (0.0, 0.0)
     binning = problem.cropping.binning
@@ -74,6 +75,9 @@ def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessme
         iterations=[(number, step.energy.data, step.particles) for number, step in solution.history],
         energy_terms=[step.energy[:] for _, step in solution.history],
         unexplained_share=unexplained,
+        closeup=closeup_of(
+            fit.observations.images[: len(left)], left, fit.data.centres[: len(left), sample], problem.cropping
+        ),
     )
     failed = verdict.check_rivals(images) + verdict.check_walls(trespassers(fit, tracers))
     failed += verdict.check_explained(unexplained, images, cause)

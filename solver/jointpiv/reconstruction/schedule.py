@@ -27,6 +27,10 @@ class Schedule(NamedTuple):
     free_rounds: int = 0
 
 
+# The `drift` of the tracers that is worth a fit. The flow is a mean over many, and only guides and loosely holds them.
+_REFIT_AFTER = 0.6
+_PRIOR_AFTER = 2.0  # three numbers that all tracers share change still less
+
 _FIT_BRIGHT = (steps.descend, steps.follow_residual, steps.accept_bright)
 _JUDGE = (steps.measure_clusters, steps.accept_unlike_decoys)
 _FIT = (steps.descend, steps.follow_residual, *_JUDGE)
@@ -39,7 +43,7 @@ _STARTING = Plan(
     # clearly tell apart is merged, and both exposures resolve close pairs well once it is small.
     merging=MergeTolerance(per_rms=4.0, least=0.015),
     # The next round moves the particles again, and starts from this flow. Choosing its prior costs as much as a step.
-    flow=FlowPlan(COARSE, iterations=7, prior_every=2, amid_ghosts=True),
+    flow=FlowPlan(COARSE, iterations=7, prior_after=_PRIOR_AFTER, amid_ghosts=True),
     is_bold=True,
     width=1.5,  # more blur would merge most peaks at usual seedings
 )
@@ -61,14 +65,14 @@ _THINNING = replace(
 )
 _LEARNING = replace(
     _SEARCHING,
-    on_entry=(steps.set_width, *_JUDGE),
+    on_entry=(steps.set_width, *_JUDGE, steps.forget_flow),
     steps=(
         *(steps.fit_flow, steps.rematch),
         *(steps.refine_optics, steps.refine_streaks, steps.refine_view_gains),
         *(steps.find_shadows, steps.refine_noise_and_dirt),
         *(steps.mend_links, steps.narrow_search, steps.prune, steps.propose, *_FIT),
     ),
-    flow=FlowPlan(MEDIUM, iterations=7, prior_every=2),
+    flow=FlowPlan(MEDIUM, iterations=7, refit_after=_REFIT_AFTER, prior_after=_PRIOR_AFTER),
     is_bold=False,
     margin=ABOVE_NOISE,  # a true particle at this level is not reported, but still shapes its neighbours' images
 )
@@ -80,14 +84,14 @@ SETTLING = replace(
         *(steps.prune, steps.propose_untried, *_FIT_HELD),
     ),
     iterations=12,  # few ghosts are left to fade
-    flow=FlowPlan(MEDIUM, iterations=7),
+    flow=FlowPlan(MEDIUM, iterations=7, refit_after=_REFIT_AFTER),
 )
 _POLISHING = replace(
     SETTLING,
     on_entry=(steps.set_width,),  # the setting max_rounds may have ended the search on blurred or sharpened images
     steps=(steps.prune, *_FIT_HELD, steps.fit_flow, steps.follow_flow),
     iterations=6,  # only the few particles that the last pruning touched have far to go
-    flow=FlowPlan(FINE, iterations=30, prior_every=1),  # the flow that is reported has to converge
+    flow=FlowPlan(FINE, iterations=30, prior_after=0),  # the flow that is reported has to converge
 )
 
 PAIR = Schedule(
@@ -95,9 +99,10 @@ PAIR = Schedule(
     phases.next_for_pair,
 )
 
+_FIT_FRAME = (steps.descend, steps.follow_residual, steps.accept_unlike_decoys)  # the cluster radius is the pair's
 _PREDICTED = replace(
     _STARTING,
-    steps=_FIT,
+    steps=_FIT_FRAME,
     iterations=10,  # predictions are within a fraction of a voxel, and few ghosts need to fade
     # Two close tracks are known to be two, so noise alone should not merge them. One exposure resolves less than
     # two, though, so the least tolerance is higher.
@@ -107,12 +112,12 @@ _PREDICTED = replace(
 )
 # The PSF's shape is not learnt: the background holds a trace of where the particles were a frame ago, which the shape
 # would take for its own tail. The cameras are refined once, when the particles that have entered are drawn.
-_LAST_OF_FRAME = (steps.refine_cameras, steps.refine_view_gains, steps.refine_noise, steps.prune, *_FIT)
+_LAST_OF_FRAME = (steps.refine_cameras, steps.refine_view_gains, steps.refine_noise, steps.prune, *_FIT_FRAME)
 
 NEXT_FRAME = Schedule(
     {
         Phase.STARTING: _PREDICTED,
-        Phase.SEARCHING: replace(_PREDICTED, steps=(steps.refine_noise, steps.prune, steps.propose, *_FIT)),
+        Phase.SEARCHING: replace(_PREDICTED, steps=(steps.refine_noise, steps.prune, steps.propose, *_FIT_FRAME)),
         Phase.POLISHING: replace(_PREDICTED, steps=_LAST_OF_FRAME, iterations=_POLISHING.iterations),
     },
     phases.next_for_frame,
@@ -120,7 +125,7 @@ NEXT_FRAME = Schedule(
 )
 
 # Only the intensities move, from a solve's own, and each step halves their error.
-_GIVEN = replace(_PREDICTED, iterations=3)
+_GIVEN = replace(_PREDICTED, steps=_FIT, iterations=3)
 _EXPLAINING = replace(
     _GIVEN, steps=(steps.refine_optics, steps.refine_streaks, steps.refine_view_gains, steps.refine_noise, *_FIT)
 )

@@ -57,6 +57,8 @@ class Start:
     proposal_domain   where new particles are sought; by default the whole domain
     first_turn        chooses the camera that proposes first
     decoy_stride      the peaks per one that proposes decoys; None for no decoys
+    is_gaussian       as in `Problem`
+    cluster_radius    within which particles are taken for parts of one, if that is known
     """
 
     observations: Observations
@@ -70,6 +72,8 @@ class Start:
     proposal_domain: Volume | None = None
     first_turn: int = 0
     decoy_stride: int | None = None
+    is_gaussian: bool = False
+    cluster_radius: float | None = None
 
 
 def new_estimator(problem: Problem, settings: Settings) -> FlowEstimator:
@@ -150,7 +154,15 @@ def pair_start(problem: Problem, settings: Settings, given: Particles | None, pr
     guidance = None if flow is None else flow.guidance()
     decoys = propose(observations, observations.images, _FIRST_RMS, 0, True, guidance, [stride])
     particles = distinct(particles[particles.intensities > 0] + decoys)
-    return Start(observations, particles, problem.correction, problem.particle_spacing, flow=flow, decoy_stride=stride)
+    return Start(
+        observations,
+        particles,
+        problem.correction,
+        problem.particle_spacing,
+        flow=flow,
+        decoy_stride=stride,
+        is_gaussian=problem.is_gaussian,
+    )
 
 
 def starting_intensities(given: Particles) -> np.ndarray:

@@ -57,7 +57,9 @@ class State:
         self.particles = start.particles
         self.tried = ParticleState.empty(observations.exposures, observations.cameras)
         self.proposal_domain = start.proposal_domain
-        self.cluster_radius = cluster_radius(start.particle_spacing, np.empty((0, 3)), np.empty(0, bool))
+        self.cluster_radius = start.cluster_radius or cluster_radius(
+            start.particle_spacing, np.empty((0, 3)), np.empty(0, bool)
+        )
         of_images = residual.local_mean_square(observations.images)
         self.mean_squares = of_images if start.mean_squares is None else start.mean_squares
         self.initial_energy = residual.half_sum_of_squares(of_images)
@@ -65,6 +67,8 @@ class State:
         self.buffer = np.empty_like(observations.images)  # every descent's residual; only the last is read
         self.may_carve = not len(observations.shadows.views)  # until shadows are declared, or have proved false
         self.rematches: list[tuple[int, bool]] = []  # the rounds that tried, and whether each succeeded
+        self.flow_round = 0  # the number of rounds before the last fit of the flow
+        self.prior_round = 0  # and before the last choice of its prior
         self.rounds: list[Round] = []
         self.history: list[tuple[int, Step]] = []
 
@@ -96,7 +100,7 @@ class Plan:
     """What a round does in one phase.
 
     steps           in their order
-    iterations      of iPALM
+    iterations      of iPALM, at most
     merging         when two particles are one
     flow            how the flow is fitted
     on_entry        the steps that come before the phase's first round

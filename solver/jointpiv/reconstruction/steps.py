@@ -27,6 +27,7 @@ from jointpiv.particles import proposals, selection
 from jointpiv.particles.clusters import cluster_radius, find_clusters
 from jointpiv.particles.decoys import LIKELIEST_GHOST
 from jointpiv.particles.pruning import distinct, pruned, untried
+from jointpiv.reconstruction.phases import drift, flow_is_moving
 from jointpiv.reconstruction.state import Plan, State
 from jointpiv.selfcal.refinement import refined_correction, refined_shake
 
@@ -146,9 +147,21 @@ def mend_links(state: State, _: Plan) -> None:
 
 
 def fit_flow(state: State, plan: Plan) -> None:
-    """Take the flow's block of the energy."""
-    if state.flow:
-        state.flow.step(state.fit, state.tracers, state.typical, plan.flow, len(state.rounds))
+    """Take the flow's block of the energy, unless the flow is at rest and the tracers have hardly changed since."""
+    is_moving = flow_is_moving(state.rounds)
+    if state.flow and (is_moving or drift(state.rounds[state.flow_round :]) >= plan.flow.refit_after):
+        chooses_prior = (is_moving and state.flow.estimator.has_patches) or drift(
+            state.rounds[state.prior_round :]
+        ) >= plan.flow.prior_after
+        state.flow.step(state.fit, state.tracers, state.typical, plan.flow, chooses_prior)
+        state.flow_round = len(state.rounds)
+        if chooses_prior:
+            state.prior_round = state.flow_round
+
+
+def forget_flow(state: State, _: Plan) -> None:
+    """Make the flow and its prior due, as the tracers are now chosen in another way."""
+    state.flow_round = state.prior_round = 0
 
 
 def follow_flow(state: State, plan: Plan) -> None:
@@ -183,9 +196,10 @@ def refine_optics(state: State, _: Plan) -> None:
 
 
 def refine_streaks(state: State, _: Plan) -> None:
-    """Measure how far the particles move during an exposure, and draw them along the current flow."""
+    """Measure how far the particles move during an exposure, and draw them along a new flow."""
     motion = state.flow.estimator.flow if state.flow else state.start.motion
-    if motion and len(rows := refining.sample_rows(state.fit, state.tracers.brightest)):
+    is_new = not state.flow or state.flow_round == len(state.rounds)
+    if motion and is_new and len(rows := refining.sample_rows(state.fit, state.tracers.brightest)):
         sample = refining.calibration_sample(state.fit, rows)
         state.observations = replace(
             state.observations, psf=with_streaks(state.observations.psf, state.fit, sample, motion)
@@ -241,7 +255,7 @@ def _refine_optics(state: State, learns_shape: bool) -> None:
     if not len(rows := refining.sample_rows(fit, state.tracers.brightest)):
         return
     sample = refining.calibration_sample(fit, rows)
-    observations = refining.with_refined_psf(state.observations, sample, learns_shape)
+    observations = refining.with_refined_psf(state.observations, sample, learns_shape, state.start.is_gaussian)
     if state.settings.self_calibration == "auto":
         state.correction = refined_correction(state.correction, fit, rows, sample.weights)
         observations = replace(observations, rig=state.correction.rig, shake=refined_shake(fit, rows, sample.weights))

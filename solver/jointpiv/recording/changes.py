@@ -8,9 +8,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from jointpiv.cameras.coverage import Window
+from jointpiv.compute.filters import gaussian_filtered
 
 _LARGEST_SIDE = 1024  # pixels that are looked at, along each axis; they hold thousands of particles
 _SCALES = 5  # of 2, 4, 8, 16 and 32 pixels; the coarsest still tells steps of 30 pixels from longer ones
@@ -30,12 +30,13 @@ class Bands(NamedTuple):
         """Take the bands of the middle of a (rows, columns) image's `window`."""
         seen = image[window]
         top, left = (max(side - _LARGEST_SIDE, 0) // 2 for side in seen.shape)
-        level = np.nan_to_num(seen[top:, left:][:_LARGEST_SIDE, :_LARGEST_SIDE].astype(np.float32), posinf=0, neginf=0)
+        level = seen[top:, left:][:_LARGEST_SIDE, :_LARGEST_SIDE].astype(np.float32)
+        level[~np.isfinite(level)] = 0
         details: list[np.ndarray] = []
         while not details or (len(details) < _SCALES and min(level.shape) >= 4 * _TILES):
             level = level[:-1:2] + level[1::2]
-            level = ndimage.gaussian_filter(level[:, :-1:2] + level[:, 1::2], 0.7)
-            details.append(level - ndimage.gaussian_filter(level, 1.5))
+            level = gaussian_filtered(level[:, :-1:2] + level[:, 1::2], 0.7)
+            details.append(level - gaussian_filtered(level, 1.5))
         norms = [float(np.sqrt(np.square(detail).sum(dtype=float))) for detail in details]
         contrast = norms[0] / np.sqrt(max(details[0].size, 1))
         return cls([detail / np.float32(norm or 1) for detail, norm in zip(details, norms, strict=True)], contrast)
@@ -50,11 +51,11 @@ def change(first: Bands, second: Bands) -> np.ndarray:
     """(scales, tiles) sums of (first - second)^2. At each scale they add up to 2 (1 - correlation)."""
     sums = []
     for one, other in zip(first.details, second.details, strict=True):
-        squares = np.square(one - other, dtype=float)
-        for axis in (0, 1):
+        squares = np.square(one - other)
+        for axis in (1, 0):
             squares = np.add.reduceat(squares, np.arange(_TILES) * squares.shape[axis] // _TILES, axis)
         sums.append(squares.ravel())
-    return np.array(sums)
+    return np.array(sums, float)
 
 
 def exceeds(larger: np.ndarray, smaller: np.ndarray, factor: float) -> np.ndarray:

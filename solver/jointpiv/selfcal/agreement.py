@@ -84,6 +84,8 @@ class CameraAgreement:
 
         Each `changed` camera must count in it. One that no longer sees the volume would just cease to object.
         """
+        if (glance := significance(self.scores(rig, _GLANCE) - self.own_scores[::_GLANCE])) < 0:
+            return glance
         scores = self.scores(rig)
         if (gain := significance(scores - self.own_scores)) <= least:
             return gain

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from jointpiv.cameras import rig as rigs
-from jointpiv.compute.filters import filtered
+from jointpiv.compute.filters import gaussian_filtered
 from jointpiv.compute.neighbours import nearest
 from jointpiv.compute.statistics import ABOVE_NOISE
 from jointpiv.compute.threads import thread_map
@@ -122,8 +122,7 @@ def _bright_peaks(observations: Observations, view: int) -> np.ndarray:
     """(n, 2) x and y, brightest first."""
     image = observations.images[view]
     floor = max(ABOVE_NOISE * observations.noise[view], _FAINTEST_PEAK)
-    taps = np.exp(-((np.arange(-2, 3) / _PEAK_SMOOTHING) ** 2) / 2)
-    peaks = find_peaks(filtered(image, taps / taps.sum()), floor)
+    peaks = find_peaks(gaussian_filtered(image, _PEAK_SMOOTHING), floor)
     count = min(_MOST_PEAKS, int(_PEAKS_PER_PIXEL * image.size))
     return peaks[np.argsort(-peaks[:, 2], kind="stable")[:count], :2].astype(float)
 

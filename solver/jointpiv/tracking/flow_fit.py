@@ -9,12 +9,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jointpiv.assimilation.assimilate import FEWEST_FRAMES, FEWEST_TRACKS, Assimilation, can_be_judged
-from jointpiv.assimilation.held_out import is_resolved
+from jointpiv.assimilation.held_out import may_gain
 from jointpiv.compute.cells import sort_into_cells
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.field import Flow
 from jointpiv.flow.frame_fit import FrameFit, Motion
 from jointpiv.flow.grid import GridSpec
+from jointpiv.flow.rounding import rounded
 from jointpiv.flow.seeding import mean_spacing
 from jointpiv.linking.strays import is_debris
 from jointpiv.outputs import Particles, Report, Result
@@ -32,6 +33,7 @@ _KEPT_SINGLE = (
     "the momentum equation. Check that kinematic_viscosity is in world units. If it is, the tracks are dense enough "
     "already, or forces other than the pressure act."
 )
+_BEST_DERIVATIVE = 10.0  # times as sure as the difference of two frames
 _NOTICEABLE = 0.1  # of the tracks; a smaller part of the volume is a thinly seeded corner
 
 
@@ -115,7 +117,8 @@ class SegmentFlows:
         if together:
             acceleration = together.improved(acceleration, frame, box, spacing, derivative=1)
         field = acceleration.on_grid(box, self._grid.shape) * np.float32(units.speed / units.dt)
-        return replace(result, flow=replace(result.flow, acceleration=field))
+        errors = np.asarray(result.flow.uncertainty) / np.float32(_BEST_DERIVATIVE * units.dt)
+        return replace(result, flow=replace(result.flow, acceleration=rounded(field, errors)))
 
     def _assimilation(self, progress: Progress) -> Assimilation | str:
         """The fit of all frames together, or else a remark on why there is none."""
@@ -129,7 +132,7 @@ class SegmentFlows:
         frames = list(map(self._motion, self._segment.frames))
         if not all(map(can_be_judged, frames)):
             return _TOO_FEW
-        if not settings.kinematic_viscosity and is_resolved(frames, self._new_fit()):
+        if not settings.kinematic_viscosity and not may_gain(frames, self._new_fit()):
             return ""
         unit = self._units.speed * self._units.voxel
         viscosity = settings.kinematic_viscosity and settings.kinematic_viscosity / unit

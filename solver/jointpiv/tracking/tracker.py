@@ -99,6 +99,7 @@ class Tracker:
         self._mean_squares = solution.fit.mean_squares[second.cameras :]
         self._background = RunningBackground(*self._recorded(frames.exposure(1)), second.images, second.flags)
         self._turn = 0
+        self._cluster_radius = solution.cluster_radius
 
         detections = Detections.of(solution)
         count = len(detections[0])
@@ -168,6 +169,7 @@ class Tracker:
             proposal_domain=self._lit,
             first_turn=self._turn,
             decoy_stride=self._stride,
+            cluster_radius=self._cluster_radius,
         )
         solution = minimise(start, NEXT_FRAME, self._settings, Progress())
         self._observations = solution.fit.observations

@@ -24,12 +24,12 @@ from jointpiv.export.summary import describe_estimates, describe_held_out
 from jointpiv.export.vtk.arrays import get_array
 from jointpiv.export.vtk.files import read_field_data, read_flow, read_points, vtk_version
 from jointpiv.files.text import read_text
-from jointpiv.outputs import Report
+from jointpiv.outputs import Closeup, Report
 from jointpiv.progress import Progress
+from jointpiv.reconstruction.closeup import closeup_of, images_of
+from jointpiv.recording.frames import Frames
 from jointpiv.settings import UNITS
 from jointpiv.world_units import WorldUnits
-
-_CROP = 200  # pixels
 
 
 def report_page(job: Job, records: dict[int, Record], failures: dict[int, JointPivError]) -> str:
@@ -129,18 +129,12 @@ def _calibration(job: Job, report: Report) -> str:
 def _images(job: Job, pair: int, record: Record) -> str:
     try:
         frames = job.recording[pair]
-        particles = read_points(result_path(job.folder, "particles", pair))
-        corrected = with_packed_corrections(frames.cameras, record.facts["corrections"])
-        cameras = explain(frames, particles, job.settings, Progress(), corrected)
+        closeup = record.report.closeup or _drawn_anew(job, frames, pair, record)
     except JointPivError as error:
         return f"<p>They cannot be shown. {escape(str(error))}</p>"
-    shares = [camera.explained for camera in cameras]
-    k = int(np.argmin(shares))
-    left, top = np.clip(np.median(cameras[k].pixels, axis=0) - _CROP // 2, 0, None).astype(int)
-    raw, cleaned, residual = (
-        image[top : top + _CROP, left : left + _CROP]
-        for image in (frames.images[k][0], cameras[k].cleaned, cameras[k].residual)
-    )
+    k, shares, (top, bottom, left, right), *_ = closeup
+    raw = frames.images[k][0, top:bottom, left:right]
+    cleaned, residual = images_of(closeup)
     raw = np.nan_to_num(raw.astype(float))
     black, white = np.quantile(raw, [0.001, 0.999])
     views = (
@@ -150,11 +144,19 @@ def _images(job: Job, pair: int, record: Record) -> str:
     )
     return (
         markup.row(*((f'<img alt="{name}" src="{source}">', f"{name} {bar}") for source, name, bar in views))
-        + f"<p>The middle of camera {k + 1}, which the reported particles explain least. By camera, they explain "
+        + f"<p>The middle of camera {k + 1}, which the particles explain least. By camera, they explain "
         + ", ".join(f"{share:.0%}" for share in shares)
-        + ". A typical particle peaks at 1. A good residual is only noise. Orange spots are particles that are not "
-        "reported: missed, faint, or outside the volume. Orange beside blue is a calibration error.</p>"
+        + ". A typical particle peaks at 1. A good residual is only noise. Orange spots are particles that were "
+        "missed, or that are too faint to be told from ghosts. Orange beside blue is a calibration error.</p>"
     )
+
+
+def _drawn_anew(job: Job, frames: Frames, pair: int, record: Record) -> Closeup:
+    """The tomographic methods have no residual of their own, so their particles are fitted to the images."""
+    particles = read_points(result_path(job.folder, "particles", pair))
+    corrected = with_packed_corrections(frames.cameras, record.facts["corrections"])
+    cameras = explain(frames, particles, job.settings, Progress(), corrected)
+    return closeup_of(*zip(*((camera.cleaned, camera.residual, camera.pixels) for camera in cameras), strict=True))
 
 
 def _convergence(job: Job, pair: int, records: dict[int, Record]) -> str:

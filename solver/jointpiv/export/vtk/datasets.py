@@ -30,6 +30,7 @@ from jointpiv.export.vtk.arrays import (
 )  # fmt: skip
 from jointpiv.export.vtk.surfaces import add_walls, triangles_to_vtk
 from jointpiv.export.vtk.vector_field import VectorField
+from jointpiv.flow.rounding import rounded
 from jointpiv.outputs import Grid, Loads, Particles, Report, Tracks
 
 _POINT_ARRAYS = {
@@ -78,7 +79,12 @@ def grid_to_vtk(grid: Grid, report: Report | None = None) -> Any:
     image.SetSpacing(*grid.spacing)
     if grid.values.ndim == 4:
         add_array(image.GetPointData(), "velocity", velocities := flattened(grid.values))
-        add_array(image.GetPointData(), "speed", lengths(velocities))
+        speeds = lengths(velocities)
+        add_array(
+            image.GetPointData(),
+            "speed",
+            speeds if grid.uncertainty is None else rounded(speeds, flattened(grid.uncertainty)),
+        )
         image.GetPointData().SetActiveVectors("velocity")
         image.GetPointData().SetActiveScalars("speed")  # so that ParaView colours and scales at once
     else:

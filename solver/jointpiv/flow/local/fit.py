@@ -17,6 +17,8 @@ from jointpiv.walls.geometry import WallPoints
 
 # A patch's cost grows with the cube of its particles. With 32 the flow is 6 % worse, and with 64 hardly better.
 _PATCH_SIZE = 53
+_ROUGH_SIZE = 30  # for the first steps from assumed priors, which have far to go
+_EXACT_STEPS = 1  # the last ones, which have whole patches
 _SHARE = 14  # particles per patch: a patch then reaches about 1.5 times as far as its weight
 _POINTS_AT_ONCE = 200_000  # to bound the memory of a blend
 FRESH_STEPS = 6  # of learning; the flow's error then changes by under 1 % per step
@@ -82,7 +84,7 @@ class LocalFlow:
     def held_out(self) -> HeldOut:
         """Each particle as the patch predicts it whose centre it is most nearly at. One in no patch has no residual."""
         count = self.samples.particles
-        size = min(_PATCH_SIZE, count)
+        size = int(np.count_nonzero((self.samples.members[0] >= 0) & (self.samples.members[0] < count)))
         by_rank = self.samples.members[:, :size].T.ravel()
         rows, firsts = np.unique(by_rank, return_index=True)
         ranks, patches = np.divmod(firsts, len(self.centres))
@@ -124,13 +126,18 @@ class Kriging:
         The priors start from the nearest of a `previous` flow. Given `centres`, it holds only around those.
         """
         centres = self.centres_among(points) if centres is None else centres
-        samples = samples_around(centres, _PATCH_SIZE, points, displacements, variances, self.walls)
-        assumed = assumed_parameters(samples)
+        around = partial(
+            samples_around, centres, points=points, values=displacements, variances=variances, walls=self.walls
+        )
+        whole = around(_PATCH_SIZE)
+        rough = around(_ROUGH_SIZE) if previous is None and steps > _EXACT_STEPS else whole
+        assumed = assumed_parameters(whole)
         parameters = assumed
         if previous is not None:
             parameters = previous.parameters[nearest_rows(previous.centres, centres, 1)[1][:, 0]]
         outlier_variances = np.zeros(len(points)) if outlier_variances is None else outlier_variances
         for remaining in reversed(range(steps + 1)):
+            samples = rough if remaining > _EXACT_STEPS else whole
             noise = samples.noise.copy()
             noise[: len(points)] += outlier_variances[:, None, None] * np.eye(3)
             inflated = samples._replace(noise=noise)

@@ -15,7 +15,8 @@ from jointpiv.volume import Volume
 FEWEST_LINKS = 30  # fewer cannot teach one patch its prior
 
 _GRID = 0.8  # of the spectral model's grid, as patches may hold thinner layers
-_ITERATIONS_PER_STEP = 10  # that the spectral model would take, for each further step of learning the priors
+_FINEST = 0.65  # of that grid, or a third of a particle spacing
+_ITERATIONS_PER_STEP = 14  # that the spectral model would take, for each further step of learning the priors
 SAME_PLACE = 0.5  # voxels: a converged tracer moves far less in a round, and a replaced one more
 
 
@@ -62,7 +63,12 @@ class PatchModel(FlowModel):
         return self.patches(points)
 
     def flow_for(self, box: Volume, spacing: np.ndarray) -> Flow:
-        return Flow.through(self.patches, box, spacing)
+        """Away from walls, a spline on a coarser lattice than the grid's already holds all that the patches show."""
+        samples = self.patches.samples
+        has_walls = len(samples.points) > samples.particles
+        return Flow.through(
+            self.patches, box, spacing if has_walls else np.maximum(spacing, _FINEST * self.flow.spacing)
+        )
 
     def residuals(self, points: np.ndarray, displacements: np.ndarray) -> np.ndarray:
         """Patches can bend to any link, so a particle that they were fitted to is held out."""
