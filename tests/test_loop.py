@@ -28,7 +28,7 @@ from support import SMALL, after, fitted, moved_in_image, reader_of
 def phases_after(outcomes, next_phase=next_for_pair, pyramid_levels=1):
     """The first letters of the phases of four cameras' rounds, each of which changes some of `Round`'s fields."""
     rounds = []
-    last = Round(Phase.STARTING, 1000, 1.0, 0.0, 1.0, 0.5, 1.0, False, False)
+    last = Round(Phase.STARTING, 1000, 1.0, 0.05, 0.0, 0.0, 0.0, 1.0, 0.5, False, False)
     for changes in outcomes:
         rounds.append(last._replace(**changes))
         last = rounds[-1]._replace(
@@ -39,22 +39,31 @@ def phases_after(outcomes, next_phase=next_for_pair, pyramid_levels=1):
     return " ".join(each.phase.name[:3].lower() for each in (*rounds[1:], last))
 
 
-FOUND = [{}, {"changed": 0.05}]
+FOUND = [{}, {"changed": 0.04, "ghosts": 0.0}]
 CROWDED = [{"overcrowded": True}, {"changed": 0.3}]
 
 
 @pytest.mark.parametrize(
     ("outcomes", "expected"),
     [
-        ([*FOUND, {"unexplained": 1e-5, "changed": 0}, {}], "sea lea set pol"),
+        ([*FOUND, {"unexplained": 1e-5, "changed": 0}], "sea lea pol"),
+        ([*FOUND, {"unexplained": 1e-5}], "sea lea set"),
         ([{}, {"changed": 0.3}, {}, {}], "sea sea sea lea"),
+        ([{"ghosts": 0.01}, {"changed": 0.3}], "sea lea"),
         ([*FOUND, {}, {}], "sea lea lea set"),
-        ([*FOUND, {}, {"unexplained": 0.45}, {}, {}], "sea lea lea lea lea set"),
-        ([*FOUND, {}, {"tracers": 1030}, {}, {}], "sea lea lea lea lea set"),
-        ([*FOUND, {}, {"sigma": 0.95}, {}, {}], "sea lea lea lea lea set"),
+        ([*FOUND, {"changed": 0.01}, {"moved": 0.4}, {"moved": 0.2}], "sea lea lea lea set"),
+        ([*FOUND, {}, {"moved": 0.4}], "sea lea lea set"),
+        ([*FOUND, {"changed": 0.01}, {"tracers": 1020}, {}], "sea lea lea lea set"),
+        ([*FOUND, {}, {"tracers": 1020}], "sea lea lea set"),
+        ([*FOUND, {"changed": 0.07}] + [{}] * 7, "sea" + " lea" * 8 + " set"),
         ([*FOUND, {}, {"rematched": True}, {}], "sea lea lea lea set"),
         ([*FOUND, {}, {}, {"changed": 0}, {}], "sea lea lea set set pol"),
-        ([*FOUND, {}, {}, {"changed": 0.005}, {}, {"ghosts": 0.03}], "sea lea lea set set set pol"),
+        ([*FOUND, {}, {"changed": 0.005}, {"changed": 0}], "sea lea lea set pol"),
+        ([*FOUND, {}, {}, {"changed": 0, "flow_moved": 0.05}, {}, {"flow_moved": 0}], "sea lea lea set set set pol"),
+        ([*FOUND, {}, {}, {"changed": 0.005}, {"faint": 0.2}], "sea lea lea set set pol"),
+        ([*FOUND, {}, {}, {"changed": 0.005}, {"ghosts": 0.06}], "sea lea lea set set pol"),
+        ([*FOUND, {}, {}, {"changed": 0.005}, {}, {}], "sea lea lea set set set pol"),
+        ([*FOUND, {}, {}, {"changed": 0.009}, {}, {"changed": 0.004}], "sea lea lea set set set set"),
         ([*FOUND, {}, {}, {"changed": 0.005}, {"energy": 2.0}], "sea lea lea set set pol"),
         ([*CROWDED, {}, {"changed": 0.01}], "sea thi thi lea"),
         ([*CROWDED, {}, {"overcrowded": False}], "sea thi thi lea"),

@@ -122,7 +122,11 @@ class FlowEstimator:
         """Choose the prior and the scatter for (n, 3) displacements at (n, 3) points.
 
         `noise` is a variance that the fit will add by itself, so it is taken off the scatter's, down to a quarter.
+        Patches learn their own priors, in their next fit.
         """
+        if self.has_patches:
+            self.model = self.model.relearning(self.scatter)
+            return
         grid_spacing = FINE * self._spacing_of(points)
         keep_cutoff = keep_length or self._length_is_fixed
         chosen = fit_hyperparameters(self.prior, points, displacements, grid_spacing, keep_cutoff)

@@ -16,7 +16,7 @@ from jointpiv.walls.geometry import Geometry
 from jointpiv.walls.wall import Wall, axis_and_side
 
 # Steps of the grid, over the distance between the particles that an image shows apart. The coarsest adds 1 % to the
-# error of turbulence and 5 % to that of a thin jet, with a third of the nodes. Below the finest, nothing is gained.
+# error of turbulence and 5 % to that of a thin jet, with a third of the nodes. Finer grids gain nothing.
 _FINEST_STEP = 0.27
 _COARSEST_STEP = 0.4
 _SMALL_GRID = 200_000  # nodes: about 6 MB and a tenth of a second, which are not worth any loss

@@ -64,7 +64,7 @@ def ghost_shares_by_traits(traits: np.ndarray, decoys: np.ndarray, stride: int) 
     terms = np.c_[np.ones(len(traits)), traits]
     assumed = np.pad(_ASSUMED_WEIGHTS, (0, terms.shape[1] - len(_ASSUMED_WEIGHTS)))
     precisions = np.r_[_CONSTANT_SPREAD**-2, np.ones(traits.shape[1])]
-    step = 1 + len(terms) // max(_FEWEST_TARGETS, _TARGETS_PER_DECOY * np.count_nonzero(decoys))
+    step = 1 + len(terms) // max(_FEWEST_TARGETS, _TARGETS_PER_DECOY * int(decoys.sum()))
     targets = terms[~decoys][::step]
     some = np.r_[terms[decoys], targets]
     is_decoy = np.arange(len(some)) < len(some) - len(targets)

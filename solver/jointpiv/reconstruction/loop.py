@@ -43,7 +43,7 @@ def minimise(start: Start, schedule: Schedule, settings: Settings, progress: Pro
     while phase is not Phase.POLISHING and len(state.rounds) < settings.max_rounds + schedule.free_rounds:
         counted = f", {len(points):,} particles" if len(points) else ""
         progress(0.9 - 0.9 * (1 - _PROGRESS_PER_ROUND) ** len(state.rounds), f"round {len(state.rounds) + 1}{counted}")
-        flow = state.flow and state.flow.estimator.flow
+        flow = state.flow.estimator.flow if state.flow else None
         _run(state, schedule, phase)
         state.rounds.append(_outcome(state, phase, points, flow, most_particles))
         points = state.tracers.particles.first_positions
@@ -63,7 +63,7 @@ def _run(state: State, schedule: Schedule, phase: Phase) -> None:
 
 
 def _outcome(state: State, phase: Phase, before: np.ndarray, flow: Flow | None, most_particles: float) -> Round:
-    """Describe the round that has just ended. It began with this `flow`, and with tracers at the (n, 3) places `before`."""
+    """Describe the last round, which began with this `flow` and with tracers at the (n, 3) places `before`."""
     particles = state.clusters.particles
     is_tracer = state.accepted & ~particles.decoys
     points = particles.first_positions[is_tracer]

@@ -17,11 +17,13 @@ CALM = 0.02  # what is still missing is faint or hidden, and no longer disturbs 
 _FEW = 0.01  # the most that the last round may change, whatever else speaks for ending
 SETTLED = 0.001  # about the share that lies too close to another particle to be resolved at all
 
+_FEW_GHOSTS = 0.02  # share of the bright particles; the others can then teach the imaging, however many are missing
 _LEARNT = 0.25  # deviations by which a round moves the tracers; a further one would take under 2 % off their errors
 _STILL_FINDING = 0.006  # share of the tracers that a round adds; faint ones come as the haze gives up their light
 _OF_THE_FAINT = 0.05  # share of the barely significant tracers, which any change of the noise brings or takes
 _PART_OF_FLOW = 0.025  # share of the tracers; a body or a jet has more around it
 _AROUND_A_TRACER = 4  # others, at which its coming or going moves the flow
+_DYING_AWAY = 0.6  # of the changes two rounds before; particles that were missed are found much faster
 _ENERGY_GAIN = 0.04  # share of the residual's energy, that two rounds of thinning must take off
 
 _EXACT = 4e-4  # share of the images' energy: a misfit of 2 %, which hides under the shot noise of 2,500 electrons
@@ -88,7 +90,8 @@ def next_for_pair(rounds: Sequence[Round], cameras: int, pyramid_levels: int) ->
     if last.overcrowded:  # one round of searching comes first, as sharpened images must not teach the cameras
         return Phase.THINNING if last.phase is Phase.SEARCHING else Phase.SEARCHING
     # Real images may never calm down before their imaging is learnt, so each camera leads the search only once.
-    return Phase.LEARNING if last.changed < MOSTLY_FOUND or len(rounds) >= cameras else Phase.SEARCHING
+    is_clear = last.changed < MOSTLY_FOUND or (last.ghosts < _FEW_GHOSTS and last.phase is Phase.SEARCHING)
+    return Phase.LEARNING if is_clear or len(rounds) >= cameras else Phase.SEARCHING
 
 
 def next_for_frame(rounds: Sequence[Round], cameras: int, pyramid_levels: int) -> Phase:
@@ -142,8 +145,9 @@ def _still_thins(rounds: Sequence[Round]) -> bool:
 def _has_settled(rounds: Sequence[Round], spent: int) -> bool:
     """Whether the last round changed next to no tracers, or a few to no gain.
 
-    There is no gain if the energy has not fallen, or if far more tracers are ghosts or faint than have changed.
-    One quiet round may only have followed a poor camera, so the first counts only if the one before it was calm.
+    There is no gain if the energy has not fallen, if the changes do not die away, or if far more tracers are ghosts or
+    faint than have changed. One quiet round may only have followed a poor camera, so the first counts only if the one
+    before it was calm.
     """
     before, last = rounds[-2:]
     if flow_is_moving(rounds) and spent < _ROUNDS_TO_CALM:
@@ -151,4 +155,5 @@ def _has_settled(rounds: Sequence[Round], spent: int) -> bool:
     immaterial = max(last.ghosts / 10, _OF_THE_FAINT * last.faint, SETTLED)
     if spent == 1:
         return before.changed < _FEW and last.changed < min(immaterial, _FEW)
-    return last.changed < (_FEW if last.energy >= before.energy else min(immaterial, _FEW))
+    stalls = last.energy >= before.energy or (spent > 2 and last.changed > _DYING_AWAY * rounds[-3].changed)
+    return last.changed < (_FEW if stalls else min(immaterial, _FEW))

@@ -25,7 +25,7 @@ from jointpiv.linking.pairing import likeliest_pairing
 from jointpiv.linking.relinking import relinked
 from jointpiv.particles import proposals, selection
 from jointpiv.particles.clusters import cluster_radius, find_clusters
-from jointpiv.particles.decoys import LIKELIEST_GHOST
+from jointpiv.particles.decoys import LIKELIEST_GHOST, ghost_share
 from jointpiv.particles.pruning import distinct, pruned, untried
 from jointpiv.reconstruction.phases import drift, flow_is_moving
 from jointpiv.reconstruction.state import Plan, State
@@ -98,7 +98,10 @@ def measure_clusters(state: State, _: Plan) -> None:
 def accept_bright(state: State, _: Plan) -> None:
     """Take the bright clusters for tracers, as the sparsity term presses the ghosts down."""
     state.accepted = _are_bright(state)
-    state.ghost_probabilities = np.where(state.accepted, 0.0, 1.0)
+    targets, decoys = np.bincount(state.clusters.particles.decoys[state.accepted], minlength=2)
+    state.ghost_probabilities = np.where(
+        state.accepted, ghost_share(targets, decoys, state.start.decoy_stride or 1), 1.0
+    )
 
 
 def accept_unlike_decoys(state: State, _: Plan) -> None:
