@@ -43,7 +43,7 @@ def test_a_new_flow_term_acts_in_a_solve(frames, solved, monkeypatch):
     monkeypatch.setattr(
         spectral,
         "fit_flow",
-        lambda flow, prior, terms, steps: fit_flow(flow, prior, [*terms, SlipWall(plane, 1e3)], steps),
+        lambda flow, prior, terms, *rest: fit_flow(flow, prior, [*terms, SlipWall(plane, 1e3)], *rest),
     )
     one_prior = jointpiv.solve(frames, jointpiv.Settings(smoothness=solved.report.chosen["smoothness"]))
     held, free = (np.abs(result.flow.at(plane * VOXEL)).mean(axis=0) for result in (one_prior, solved))

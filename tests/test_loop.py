@@ -178,7 +178,10 @@ def calls(monkeypatch):
 
 def test_one_loop_serves_pairs_tracking_and_the_report(calls, tmp_path):
     users = [calls(module, "minimise") for module in (joint, tracker, explanation)]
-    jointpiv.run(jointpiv.open_recording(replace(SMALL, exposures=3).write(tmp_path)), tmp_path / "out")
+    recording = jointpiv.open_recording(replace(SMALL, exposures=3).write(tmp_path))
+    jointpiv.run(recording, tmp_path / "out")
+    assert not users[2], "the report takes the picture that the solve has left"
+    jointpiv.run(recording, tmp_path / "later", pairs=slice(1, 2))
     schedules = [schedule.PAIR, schedule.NEXT_FRAME, schedule.GIVEN_PARTICLES]
     assert [{id(call[1]) for call in seen} for seen in users] == [{id(each)} for each in schedules]
 

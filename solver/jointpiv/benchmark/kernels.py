@@ -14,7 +14,7 @@ from jointpiv.energy.state import ParticleState
 from jointpiv.progress import Progress
 from jointpiv.psf.gaussian_kernels import BY_CENTRE, correlate_gaussians, subtract_gaussians
 from jointpiv.psf.shapes import gaussian_shape
-from jointpiv.psf.spline_kernels import correlate_splines, subtract_splines, tables_of
+from jointpiv.psf.spline_kernels import correlate_splines, height_limits, subtract_splines, tables_of
 from jointpiv.reconstruction.preparation import prepare_problem
 from jointpiv.settings import Settings
 from jointpiv.synthetic.case import Case
@@ -39,12 +39,12 @@ class PsfKernel(NamedTuple):
 
 
 # A Gaussian has 16 exponentials of 8 each, and one or two for each of its 8 x 8 pixels. A learnt shape has 3 x 3 knots
-# for each of its 16 x 16.
+# for each of its 16 x 16, of which a faint particle skips some.
 PSF_KERNELS = (
     PsfKernel("drawing", "Gaussian", subtract_gaussians, 3, 128 + 64),
     PsfKernel("gradient", "Gaussian", correlate_gaussians, 3, 128 + 128),
-    PsfKernel("drawing", "learnt", subtract_splines, 4, 9 * 256),
-    PsfKernel("gradient", "learnt", correlate_splines, 4, 9 * 256),
+    PsfKernel("drawing", "learnt", subtract_splines, 5, 9 * 256),
+    PsfKernel("gradient", "learnt", correlate_splines, 5, 9 * 256),
 )
 
 
@@ -69,7 +69,13 @@ def kernel_rates(case: Case) -> list[dict[str, Any]]:
     gaussians = (image, centres, observations.psf.parameters(particles.positions, particles.view_gains)[0])
     nodes = (particles.first_positions[:, 2] - observations.volume.min[2]) / observations.volume.size[2] * (_NODES - 1)
     tables = tables_of(gaussian_shape(np.ones((_NODES, 2))))
-    splines = (image, tables, centres, np.c_[np.ones(len(nodes)), nodes.clip(0, _NODES - 1)].astype(np.float32))
+    splines = (
+        image,
+        tables,
+        height_limits(tables),
+        centres,
+        np.c_[np.ones(len(nodes)), nodes.clip(0, _NODES - 1)].astype(np.float32),
+    )
     calls = (
         (*gaussians, particles.intensities),
         (*gaussians, particles.intensities, BY_CENTRE, out),

@@ -134,7 +134,7 @@ def _marching(images: Any, rig: Any, view: int, peaks: np.ndarray, floor: float,
     return len(peaks) * domain.size.min() * _PER_STEP, 0
 
 
-def _fitting(flow: Any, prior: Any, terms: Any, iterations: int) -> Work:
+def _fitting(flow: Any, prior: Any, terms: Any, iterations: int, *_: Any) -> Work:
     """Each iteration has two real transforms of 1.25 N log2 N, and visits each point twice."""
     nodes = np.prod(flow.shape)
     points = sum(len(term.points) for term in terms)

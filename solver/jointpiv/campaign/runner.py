@@ -7,7 +7,6 @@ summarises all that the folder holds, and all write the tables.
 from __future__ import annotations
 
 import json
-import math
 import re
 import shutil
 from abc import ABC, abstractmethod
@@ -83,7 +82,6 @@ class Runner(ABC, Generic[Plan]):
         self._formats = formats
         self._written = 0
         self._listed = 0
-        self._shown: tuple[bool, float] = (True, math.inf)
 
     @abstractmethod
     def key_of(self, number: int, facts: Facts) -> str | None:
@@ -135,12 +133,9 @@ class Runner(ABC, Generic[Plan]):
             self.skip(number, error)
             return
 
-        # The report shows the first unreliable result, or else the first, so only those need their closeup.
-        closeup = result.report.closeup if (result.report.reliable, number) < self._shown else None
-        self._shown = min(self._shown, (result.report.reliable, number))
-
         def files(draft: Path) -> Facts:
             write_result(draft, number, result)
+            closeup = None if number else result.report.closeup  # the report usually shows the first
             report = asdict(replace(result.report, iterations=[], energy_terms=[], closeup=closeup))
             return {"count": len(result.particles), "report": report, "labels": self._labels(number), "own": facts}
 

@@ -169,8 +169,9 @@ class _Run(Runner[_Plan]):
         return result, str(self.key_of(pair, facts)), facts
 
     def _follow(self, tracking: Tracking, todo: list[int]) -> None:
-        """In waves of up to one chunk per rank: ids pass from each chunk to the next, so all track before any writes.
+        """In waves of chunks: ids pass from each chunk to the next, so all of a wave are tracked before any is written.
 
+        A wave has one chunk for each rank or, in a lone process, two for each thread beside the one that goes alone.
         Where chunks are fewer than ranks, a team has each. Its first rank tracks, and all share the flows.
         """
         ranks = self.ranks
@@ -186,8 +187,8 @@ class _Run(Runner[_Plan]):
 
         def track(wave: range) -> None:
             with ranks.dealt(wave) as own:
-                for number in own:
-                    self._track(tracking, number, bool(wanted(number)) and len(ranks.team(len(wave))[1]) > 1)
+                has_mates = len(ranks.team(len(wave))[1]) > 1
+                self._track(tracking, own, has_mates and any(map(wanted, own)))
 
         def result(pair: int) -> tuple[Result, str, Facts]:
             with self.listener.working(f"pair {pair}") as callback, stage("", callback) as progress:
@@ -202,23 +203,30 @@ class _Run(Runner[_Plan]):
         self._any_solved |= ranks.rank > 0  # only the run's own first pairs can stop it
         if not ranks.rank and todo:
             self._advise_on_chunks(tracking)
-        for start in numbers[:: ranks.size]:
-            wave = numbers[start : start + ranks.size]
+        length = ranks.size if ranks.size > 1 else 1 if _at_once() == 1 else 1 + 2 * _at_once()
+        for start in numbers[::length]:
+            wave = numbers[start : start + length]
             for digests in ranks.together(partial(look, wave)):  # or each rank would read the images of all chunks
                 self._images.known |= digests
-            for task in (track, write):
-                ranks.together(partial(task, wave))
+            ranks.together(partial(track, wave))
+            for first in range(0, len(wave), ranks.size):
+                ranks.together(partial(write, wave[first : first + ranks.size]))
 
-    def _track(self, tracking: Tracking, number: int, for_a_team: bool) -> None:
+    def _track(self, tracking: Tracking, numbers: Sequence[int], for_a_team: bool) -> None:
         """For a team it also makes the fit of all frames, which each of them would repeat."""
-        if not (tracking.missing([number]) or for_a_team):
-            return
-        core = tracking.chunks[number]
-        with self.listener.working(f"pairs {core[0]} to {core[-1]}") as callback, stage("", callback) as progress:
-            tracking.track([number], progress.part(0, 0.8 if for_a_team else 1))
-            if for_a_team:
-                with suppress(InputError, ReconstructionError):  # it is reported when a pair's flow is fitted
-                    tracking.assimilate(number, progress.part(0.8, 1))
+
+        def track(number: int, callback: ProgressCallback | None) -> None:
+            with stage("", callback) as progress:
+                tracking.track([number], progress.part(0, 0.8 if for_a_team else 1))
+                if for_a_team:
+                    with suppress(InputError, ReconstructionError):  # it is reported when a pair's flow is fitted
+                        tracking.assimilate(number, progress.part(0.8, 1))
+
+        todo = numbers if for_a_team else tracking.missing(numbers)
+        with solved_in_order(todo, lambda number: partial(track, number), _at_once()) as tracked:
+            for core in (tracking.chunks[number] for number in todo):
+                with self.listener.working(f"pairs {core[0]} to {core[-1]}") as callback:
+                    next(tracked)(callback)
 
     def _advise_on_chunks(self, tracking: Tracking) -> None:
         """Cores can be lent only within a machine."""
@@ -233,7 +241,7 @@ class _Run(Runner[_Plan]):
     def _solve_each(self, pairs: Sequence[int]) -> None:
         settings = self.settings
 
-        def read(pair: int) -> Solve:
+        def read(pair: int) -> Solve[Result]:
             self._images.of(range(pair, pair + 1))
             with serial_blas():
                 frames = self.recording[pair]
@@ -253,10 +261,14 @@ class _Run(Runner[_Plan]):
             with self.listener.working(f"pair {pair}") as callback:
                 return self._keyed(pair, next(solves)(callback), None)
 
-        threads = 1 if _log.isEnabledFor(logging.INFO) else thread_count()  # a log of several at once is unreadable
-        with solved_in_order(pairs, read, threads, self.ranks.on_this_host) as solves:
+        with solved_in_order(pairs, read, _at_once(), self.ranks.on_this_host) as solves:
             for pair in pairs:
                 self.write(pair, partial(result, pair))
+
+
+def _at_once() -> int:
+    """Return the threads among which pairs or chunks are shared out. A log of several at once would be unreadable."""
+    return 1 if _log.isEnabledFor(logging.INFO) else thread_count()
 
 
 def _series_in(records: dict[int, Record]) -> list[range]:

@@ -1,7 +1,7 @@
 """Solving independent pairs side by side, while the next ones are read and the last ones are written.
 
 One pair cannot keep many cores busy, as part of its work is serial. The first goes alone: it teaches the others the
-optics, and shows how much memory a pair takes.
+optics, and shows how much memory a pair takes. The chunks of a series are tracked in the same way.
 """
 
 from __future__ import annotations
@@ -13,13 +13,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 from queue import Empty, SimpleQueue
+from typing import Any, Generic, TypeVar
 
 from jointpiv.compute.grants import memory_held, memory_left
 from jointpiv.compute.threads import serial_blas, with_threads
-from jointpiv.outputs import Result
 from jointpiv.progress import Progress, ProgressCallback
 
-Solve = Callable[[ProgressCallback | None], Result]
+Outcome = TypeVar("Outcome")
+Solve = Callable[[ProgressCallback | None], Outcome]
 """The rest of a pair's work, once it has been read."""
 
 _MOST_AT_ONCE = 8  # Python runs one thread at a time between the kernels, so more would only wait for their turn
@@ -35,8 +36,8 @@ def pairs_that_fit(needed: int, left: int) -> int:
 
 @contextmanager
 def solved_in_order(
-    pairs: Sequence[int], read: Callable[[int], Solve], threads: int, processes: int = 1
-) -> Iterator[Iterator[Solve]]:
+    pairs: Sequence[int], read: Callable[[int], Solve[Outcome]], threads: int, processes: int = 1
+) -> Iterator[Iterator[Solve[Outcome]]]:
     """For each pair, a function that waits for its result, and meanwhile passes its progress to the caller's thread.
 
     Each must be called before the next is asked for. `processes` such as this one share the machine's memory.
@@ -52,17 +53,17 @@ def solved_in_order(
             queue.stop()
 
 
-class _Task:
+class _Task(Generic[Outcome]):
     """One pair on its way. Its `reports` are its progress, and end with None. `most_held` is in bytes."""
 
-    def __init__(self, executor: ThreadPoolExecutor, work: Callable[[_Task], Result]) -> None:
+    def __init__(self, executor: ThreadPoolExecutor, work: Callable[[Any], Outcome]) -> None:
         self.reports: SimpleQueue[tuple[float, str] | None] = SimpleQueue()
         self.turn = threading.Event()
         self.most_held = memory_held()
         self.future = executor.submit(work, self)
         self.future.add_done_callback(lambda _: self.reports.put(None))
 
-    def result(self, callback: ProgressCallback | None) -> Result:
+    def result(self, callback: ProgressCallback | None) -> Outcome:
         progress = Progress(callback)
         while True:
             self.most_held = max(self.most_held, memory_held())
@@ -72,25 +73,25 @@ class _Task:
                 progress(*report)
 
 
-class _Queue:
+class _Queue(Generic[Outcome]):
     """Pairs get their turns in order. The threads are divided anew among those at work, so a last one gets all."""
 
     def __init__(
-        self, executor: ThreadPoolExecutor, read: Callable[[int], Solve], threads: int, processes: int
+        self, executor: ThreadPoolExecutor, read: Callable[[int], Solve[Outcome]], threads: int, processes: int
     ) -> None:
         self._executor = executor
         self._read = read
         self._threads = threads
         self._processes = processes
         self._lock = threading.Lock()
-        self._waiting: deque[_Task] = deque()
+        self._waiting: deque[_Task[Outcome]] = deque()
         self._solving = 0
         self._unsolved = 0
         self._fitting = 0  # the pairs that the memory has room for; 0 until one has been solved
         self._stopped = False
 
-    def results(self, pairs: Sequence[int]) -> Iterator[Solve]:
-        started: deque[_Task] = deque()
+    def results(self, pairs: Sequence[int]) -> Iterator[Solve[Outcome]]:
+        started: deque[_Task[Outcome]] = deque()
         todo = deque(pairs)
         self._unsolved = len(pairs)
         while started or todo:
@@ -111,7 +112,7 @@ class _Queue:
         wanted = self._unsolved if self._unsolved < 2 * self._threads else self._threads
         return max(min(wanted, self._fitting), 1)
 
-    def _start(self, pair: int) -> _Task:
+    def _start(self, pair: int) -> _Task[Outcome]:
         with self._lock:
             task = _Task(self._executor, lambda own: self._work(own, pair))
             self._waiting.append(task)
@@ -123,7 +124,7 @@ class _Queue:
             self._solving += 1
             self._waiting.popleft().turn.set()
 
-    def _work(self, task: _Task, pair: int) -> Result:
+    def _work(self, task: _Task[Outcome], pair: int) -> Outcome:
         def report(share: float, message: str) -> bool:
             task.reports.put((share, message))
             return not self._stopped

@@ -104,7 +104,9 @@ class Comparison:
         np.copyto(self.squares[view, band], squares[inner], where=wanted[inner])
         self._stale[view, band] = touched[inner]
         if residual is not None:
-            residual[view, TILE * band.start : TILE * band.stop] = canvas[TILE * inner.start : TILE * inner.stop]
+            own = slice(TILE * inner.start, TILE * inner.stop)
+            plain = residual[view, TILE * band.start : TILE * band.stop]
+            np.divide(canvas[own], 1 if weights is None else weights[own], out=plain)
 
 
 @kernel

@@ -52,11 +52,11 @@ class DataTerm:
 
     Each call overwrites these, which then belong to the point that was given:
 
-    residual          (views, rows, columns) the images less the particles, times w; in `buffer`, if one was lent.
+    residual          (views, rows, columns) the images less the particles; in `buffer`, if one was lent.
                       A call that is not `with_residual` leaves it as it was
     squares           as in `Comparison`
     centres           (views, n, 2) x and y of the particles' images
-    correlations      (views, n, 3) of the residual, as `PointSpreadFunction.correlate` gives them
+    correlations      (views, n, 3) of w times the residual, as `PointSpreadFunction.correlate` gives them
     """
 
     def __init__(self, observations: Observations, particles: ParticleState, buffer: np.ndarray | None = None) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jointpiv import limits
 from jointpiv.energy import residual
 from jointpiv.energy.coupling import CouplingTerm, FlowCoupling, PositionPrior
 from jointpiv.energy.data_term import DataTerm
@@ -71,8 +72,12 @@ def descend(
 
 
 def _has_converged(history: list[Step], solver: ParticleSteps) -> bool:
-    """Judge the last two steps, as inertia may waste one. `history` begins before the first."""
-    if len(history) < 3:
+    """Judge the last two steps, as inertia may waste one. `history` begins before the first.
+
+    In two cameras, ghosts explain the images nearly as well as tracers do. They fade slowly and for little gain, so
+    such a descent takes all its steps.
+    """
+    if len(history) < 3 or solver.data.observations.cameras < limits.SURE_CAMERAS:
         return False
     before, middle, last = history[-3:]
     unit = float(np.maximum(solver.coupling.weights, _FINEST_RMS**2).mean()) if last.particles else 0.0

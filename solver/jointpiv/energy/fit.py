@@ -38,7 +38,7 @@ class Step(NamedTuple):
 class Fit:
     """Particles, with the data term evaluated exactly there. `rows` below are (m,) indices of particles.
 
-    If the descent was lent a buffer, `data.residual` holds only until that is lent again.
+    If the descent was lent a buffer, `residual` holds only until that is lent again.
 
     mean_squares  the residual's `local_mean_square`
     lipschitz     the constant at which iPALM ended
@@ -57,15 +57,10 @@ class Fit:
         """What the particles were compared with."""
         return self.data.observations
 
-    @cached_property
+    @property
     def residual(self) -> np.ndarray:
         """(views, rows, columns) the images less the particles, without the pixels' weights."""
-        weights = self.observations.weights
-        if weights is None:
-            return self.data.residual
-        plain = np.empty_like(weights)
-        thread_map(lambda view: np.divide(self.data.residual[view], weights[view], out=plain[view]), range(len(plain)))
-        return plain
+        return self.data.residual
 
     @cached_property
     def residual_rms(self) -> np.ndarray:

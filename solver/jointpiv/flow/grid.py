@@ -15,14 +15,14 @@ from jointpiv.volume import Volume
 from jointpiv.walls.geometry import Geometry
 from jointpiv.walls.wall import Wall, axis_and_side
 
-# Steps of the grid, over the distance between the particles that an image shows apart. The coarsest adds 1 % to the
-# error of turbulence and 5 % to that of a thin jet, with a third of the nodes. Finer grids gain nothing.
+# Steps of the grid, over the distance between the particles that an image shows apart. The coarsest has a third of the
+# nodes, and adds 1 % to the error of turbulence and 5 % to that of a thin jet.
 _FINEST_STEP = 0.27
 _COARSEST_STEP = 0.4
 _SMALL_GRID = 200_000  # nodes: about 6 MB and a tenth of a second, which are not worth any loss
 _FEWEST_CELLS = 12  # along the longest side, so that streamlines are smooth
 
-# Shares of the finest step. Particles lie at all heights above a wall, so they show a layer thinner than their distance.
+# Shares of the finest step. Particles lie at all heights above a wall, so they show a layer thinner than their spacing.
 _ACROSS_A_FACE = 0.5
 _AROUND_A_BODY = 0.7  # along all axes, which makes three times the nodes
 

@@ -170,9 +170,13 @@ def _factorise(matrix: np.ndarray, size: int, width: int, noise: np.ndarray) -> 
             for j in span(i, width):
                 matrix[i, j] *= scale
         logarithm += np.log(determinant)
-        first, second, third = matrix[k], matrix[k + 1], matrix[k + 2]
+        first = matrix[k]
+        second = matrix[k + 1]
+        third = matrix[k + 2]
         for i in span(k + 3, size):
-            a, b, c = first[i], second[i], third[i]
+            a = first[i]
+            b = second[i]
+            c = third[i]
             row = matrix[i]
             for j in span(width - (width - signed(i) + _VECTOR - 1) // _VECTOR * _VECTOR, width):
                 row[j] -= a * first[j] + b * second[j] + c * third[j]

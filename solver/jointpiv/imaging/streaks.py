@@ -77,7 +77,8 @@ def with_streaks(
         return replace(refined, motion=motion, duty=duty) if duty else refined.sharp
     if duty * np.median(lengths) < psf.sigma / 2:
         return refined
-    return StreakedPsf(without_elongation(refined), observations.rig, motion, duty)
+    # The refinement that was just made has taken the streaks for a part of the shape, so it is dropped.
+    return StreakedPsf(without_elongation(psf), observations.rig, motion, duty)
 
 
 def _profile(

@@ -83,9 +83,10 @@ def propose(
     if effort is _BY_MEAN:  # the filter blurs dense images, so it serves only once noise is what hides particles
         residual, factors = matched_filter(residual, observations.psf, observations.volume.centre)
         observations = replace(observations, noise=observations.noise * factors)
-    marked = with_masks_marked(residual, observations.flags)
     turns = [turn] if near is None else range(observations.cameras)
-    searches = [_Search(observations, residual, marked, turn, floor, near) for turn in turns]
+    peaks = [_leading_peaks(observations, residual, turn, floor, near) for turn in turns]
+    marked = with_masks_marked(residual, observations.flags, in_place=effort is _BY_MEAN)
+    searches = [_Search(observations, marked, of_turn, floor) for of_turn in peaks]
     proposals = ParticleState.empty(observations.exposures, observations.cameras)
     travel = 0.0 if guidance is None else guidance.flow.longest(observations.domain)
     # One exposure alone must show a point clearly. Where little is left, half a faint tracer's light is clear.
@@ -109,7 +110,9 @@ def propose(
 def unlinked_candidates(observations: Observations, floor: float, depths: int) -> list[np.ndarray]:
     """For each exposure alone, (n, 4) rows of x, y, z and score: up to `depths` per peak, all above `floor`."""
     marked = with_masks_marked(observations.images, observations.flags)
-    return _Search(observations, observations.images, marked, 0, floor).by_exposure(TRUE_RIG, floor, depths)
+    return _Search(
+        observations, marked, _leading_peaks(observations, observations.images, 0, floor), floor
+    ).by_exposure(TRUE_RIG, floor, depths)
 
 
 def _not_among(proposals: ParticleState, others: ParticleState) -> ParticleState:
@@ -117,40 +120,39 @@ def _not_among(proposals: ParticleState, others: ParticleState) -> ParticleState
     return proposals[~(taken[0] | taken[1])]
 
 
+def _leading_peaks(
+    observations: Observations, residual: np.ndarray, turn: int, floor: float, near: np.ndarray | None = None
+) -> dict[int, np.ndarray]:
+    """Return the (m, 3) peaks above `floor` of the views that lead in this `turn`. `near` is as in `propose`."""
+    cameras = observations.cameras
+    # The exposures follow opposite cameras, so that a peak hidden in one is seen in the other.
+    views = [t * cameras + (turn + t * (cameras // 2)) % cameras for t in range(observations.exposures)]
+
+    def peaks_of(view: int) -> np.ndarray:
+        least = _PEAK_SIGNIFICANCE * observations.noise[view]
+        peaks = find_peaks(residual[view], max(floor, _FAINTEST_PEAK, least))
+        if observations.weights is not None:  # what is left beside a bright particle is mostly its own noise
+            columns, rows = np.rint(peaks[:, :2]).astype(int).T
+            peaks = peaks[peaks[:, 2] * np.sqrt(observations.weights[view, rows, columns]) > _OVER_LOCAL_NOISE * least]
+        if near is not None:
+            places = np.pad(observations.project(near)[view], ((0, 0), (0, 1)))
+            peaks = peaks[nearest(peaks * np.array([1, 1, 0]), places, _NEAR * observations.psf.sigma) >= 0]
+        return peaks
+
+    return dict(zip(views, thread_map(peaks_of, views), strict=True))
+
+
 class _Search:
-    """One set of residual images, as they are and with their masks `marked`, and their peaks above `floor`."""
+    """Residual images with their masks `marked`, and the `peaks` from which they are marched, by their views."""
 
     def __init__(
-        self,
-        observations: Observations,
-        residual: np.ndarray,
-        marked: np.ndarray,
-        turn: int,
-        floor: float,
-        near: np.ndarray | None = None,
+        self, observations: Observations, marked: np.ndarray, peaks: dict[int, np.ndarray], floor: float
     ) -> None:
-        cameras = observations.cameras
         self._observations = observations
-        self._floor = floor
         self._marked = marked
+        self._peaks = peaks
+        self._floor = floor
         self._noise = float(observations.noise.mean())
-        # The exposures follow opposite cameras, so that a peak hidden in one is seen in the other.
-        self._views = [t * cameras + (turn + t * (cameras // 2)) % cameras for t in range(observations.exposures)]
-
-        def peaks_of(view: int) -> np.ndarray:
-            least = _PEAK_SIGNIFICANCE * observations.noise[view]
-            peaks = find_peaks(residual[view], max(floor, _FAINTEST_PEAK, least))
-            if observations.weights is not None:  # what is left beside a bright particle is mostly its own noise
-                columns, rows = np.rint(peaks[:, :2]).astype(int).T
-                peaks = peaks[
-                    peaks[:, 2] * np.sqrt(observations.weights[view, rows, columns]) > _OVER_LOCAL_NOISE * least
-                ]
-            if near is not None:
-                places = np.pad(observations.project(near)[view], ((0, 0), (0, 1)))
-                peaks = peaks[nearest(peaks * np.array([1, 1, 0]), places, _NEAR * observations.psf.sigma) >= 0]
-            return peaks
-
-        self._peaks = thread_map(peaks_of, self._views)
 
     def seen_in_all_views(self, kind: int, effort: _Effort, flow: Flow | None, travel: float) -> ParticleState:
         """Many weak proposals. Two exposures are joined by `flow`, whose longest displacement is `travel`."""
@@ -160,7 +162,7 @@ class _Search:
         if effort is _BY_MEAN:
             least = max(self._floor, _LEAST_VIEW * self._noise)
             mean = _MEAN_SIGNIFICANCE * self._noise / np.sqrt(len(observations.images) - 1)
-        for view, peaks in zip(self._views, self._peaks, strict=True):
+        for view, peaks in self._peaks.items():
             along = (self._rig(kind), view, self._some(peaks, kind), least, observations.domain, effort.depths)
             positions, scores = march_rays(
                 self._marked, *along, flow, travel, observations.shake, observations.shadows, mean
@@ -173,7 +175,7 @@ class _Search:
         observations = self._observations
         least = max(self._above_noise(floor, observations.cameras), ABOVE_NOISE * self._noise)
         found = []
-        for exposure, (view, peaks) in enumerate(zip(self._views, self._peaks, strict=True)):
+        for exposure, (view, peaks) in enumerate(self._peaks.items()):
             high = peaks[peaks[:, 2] > floor]
             along = (self._rig(kind), view, high if exposure else self._some(high, kind), least)
             domain = observations.domain.grown(exposure * travel)

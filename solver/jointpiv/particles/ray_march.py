@@ -4,7 +4,7 @@ A point's score is its min-LOS intensity: the least that any view shows where th
 paper's triangulation (its section 3.2), this needs no peak in the other cameras, where particle images overlap.
 
 Noise often darkens a faint particle's darkest view. So a search may ask for the mean of the other views instead, in
-which none counts for more than the peak itself.
+which none counts for much more than the peak itself.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ _ANY_UNSEEN = np.float32(1e3)  # above any intensity; an interpolated value abov
 _STRIDE = 1.0  # pixels per step, in the camera where the line is longest: no particle image fits between two steps
 _LENIENCE = np.float32(1.3)  # the flow is off by about half a voxel, where a particle image has 1 / 1.3 of its peak
 _OF_PEAK = np.float32(0.25)  # the least mean: speckle seldom makes one view four times as bright as the others
+_BEYOND_PEAK = np.float32(0.15)  # of a view's light above the peak's: enough to give a bright point a top
 _MOST_STEPS = 1 << 14  # the diagonal of the largest image that the limits allow
 _TILE = 32.0  # pixels: what the lines of sight of such a square cross fits into a processor's second cache
 _SCORE = 6  # the column after a candidate's two positions
@@ -77,9 +78,9 @@ class _Search(NamedTuple):
     shadows: Shadows
 
 
-def with_masks_marked(images: np.ndarray, flags: np.ndarray) -> np.ndarray:
-    """A copy of (views, rows, columns) images to march on, in which masked pixels count neither for nor against."""
-    marked = np.empty_like(images)
+def with_masks_marked(images: np.ndarray, flags: np.ndarray, in_place: bool = False) -> np.ndarray:
+    """Return (views, rows, columns) images to march on, in which masked pixels count neither for nor against."""
+    marked = images if in_place else np.empty_like(images)
     thread_map(lambda view: _mark(images[view], flags[view], marked[view]), range(len(images)))
     return marked
 
@@ -222,7 +223,11 @@ def _needed(search: _Search, height: Real) -> Real:
 def _with_view(search: _Search, score: Real, value: Real, height: Real) -> Real:
     """The score after one more view. A mean starts at what is needed, so a view that is not seen leaves it alone."""
     others = np.float32(len(search.rig.matrices) * (1 + search.guided) - 1)
-    change = (min(value, height) - _needed(search, height)) * np.float32(value < _ANY_UNSEEN) / others
+    change = (
+        (min(value, height + _BEYOND_PEAK * (value - height)) - _needed(search, height))
+        * np.float32(value < _ANY_UNSEEN)
+        / others
+    )
     return score + change if search.least_mean > 0 else min(score, value)
 
 

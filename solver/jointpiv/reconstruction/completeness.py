@@ -95,18 +95,17 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
     fit = solution.fit
     observations = fit.observations
     flow = solution.flow
-    light = _drawn(observations, probes)
-    residual = fit.residual + light
+    residual = _with_probes(fit.residual, observations, probes)
     guidance, coupling = (None, None) if flow is None else (flow.guidance(), flow.coupling())
     proposals = propose(observations, residual, fit.median_rms, 0, False, guidance, near=probes.positions)
     new = distinct(proposals[nearest(proposals.first_positions, probes.first_positions, _AROUND) >= 0])
+    new = replace(new, intensities=new.intensities / np.float32(observations.cameras))  # each camera has proposed them
     alone = replace(observations, images=residual)
     for _ in range(2):  # the first run lets the proposals of one probe meet, and the second fits what they merge into
         fitted = descend(alone, distinct(new), coupling, sparsity, SETTLING.iterations, fit.mean_squares)
         new = pruned(fitted.particles, fitted.image_noise, alone, SETTLING.merging)
     del alone, fitted, residual  # each is as large as the images
-    light += observations.images
-    shown = replace(observations, images=light)
+    shown = replace(observations, images=_with_probes(observations.images, observations, probes))
     whole = descend(shown, fit.particles + new, coupling, sparsity, _STEPS, fit.mean_squares)
     if not shown.background_free:  # a probe's own light adds to the noise under it
         shown = with_haze_and_noise(shown, whole, finds_dirt=True)
@@ -120,9 +119,9 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
     return select(whole, clusters.of_rows(kept), 1, solution.scatter, None).particles.first_positions
 
 
-def _drawn(observations: Observations, particles: ParticleState) -> np.ndarray:
-    """(views, rows, columns) the images of these particles alone."""
-    images = np.zeros_like(observations.images)
+def _with_probes(images: np.ndarray, observations: Observations, particles: ParticleState) -> np.ndarray:
+    """Return a copy of (views, rows, columns) images, with these particles drawn into it."""
+    images = images.copy()
     centres = observations.project(particles.positions)
     parameters = observations.psf.parameters(particles.positions, particles.view_gains)
     intensities = -particles.intensities

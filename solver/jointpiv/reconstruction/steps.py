@@ -27,6 +27,7 @@ from jointpiv.particles import proposals, selection
 from jointpiv.particles.clusters import cluster_radius, find_clusters
 from jointpiv.particles.decoys import LIKELIEST_GHOST, ghost_share
 from jointpiv.particles.pruning import distinct, pruned, untried
+from jointpiv.psf.streaks import StreakedPsf
 from jointpiv.reconstruction.phases import drift, flow_is_moving
 from jointpiv.reconstruction.state import Plan, State
 from jointpiv.selfcal.refinement import refined_correction, refined_shake
@@ -199,10 +200,17 @@ def refine_optics(state: State, _: Plan) -> None:
 
 
 def refine_streaks(state: State, _: Plan) -> None:
-    """Measure how far the particles move during an exposure, and draw them along a new flow."""
+    """Measure how far the particles move during an exposure, and draw them along the current flow.
+
+    If one flow has shown no streaks, they are sought again only under the next.
+    """
     motion = state.flow.estimator.flow if state.flow else state.start.motion
     is_new = not state.flow or state.flow_round == len(state.rounds)
-    if motion and is_new and len(rows := refining.sample_rows(state.fit, state.tracers.brightest)):
+    if (
+        motion
+        and (is_new or isinstance(state.observations.psf, StreakedPsf))
+        and len(rows := refining.sample_rows(state.fit, state.tracers.brightest))
+    ):
         sample = refining.calibration_sample(state.fit, rows)
         state.observations = replace(
             state.observations, psf=with_streaks(state.observations.psf, state.fit, sample, motion)

@@ -77,6 +77,10 @@ def segment_of(run: TrackedRun, core: range, threshold: float | None) -> Segment
     inside = max(np.count_nonzero(volume.contains(particles[first + number].positions)) for number in (0, 1))
     missed = max(1 - int(inside) / present, 0.0)
     reports = [_judged(frames[number], tracks, number, len(particles[first + number]), missed) for number in kept]
+    reports = [
+        replace(report, closeup=None) if first + number else report
+        for number, report in zip(kept, reports, strict=True)
+    ]
     corners = np.concatenate([volume.lattice(2), *(frame.positions for frame in particles.values())])
     bounds = np.array([corners.min(axis=0), corners.max(axis=0)])
     corrections = [frames[number].corrections for number in kept]

@@ -146,13 +146,13 @@ def _images(job: Job, pair: int, record: Record) -> str:
         markup.row(*((f'<img alt="{name}" src="{source}">', f"{name} {bar}") for source, name, bar in views))
         + f"<p>The middle of camera {k + 1}, which the particles explain least. By camera, they explain "
         + ", ".join(f"{share:.0%}" for share in shares)
-        + ". A typical particle peaks at 1. A good residual is only noise. Orange spots are particles that were "
-        "missed, or that are too faint to be told from ghosts. Orange beside blue is a calibration error.</p>"
+        + ". A typical particle peaks at 1. A good residual is only noise. Orange spots are particles that are left "
+        "out: missed, faint, or outside the volume. Orange beside blue is a calibration error.</p>"
     )
 
 
 def _drawn_anew(job: Job, frames: Frames, pair: int, record: Record) -> Closeup:
-    """The tomographic methods have no residual of their own, so their particles are fitted to the images."""
+    """Only pair 0 keeps its closeup, and the other methods have none. So fit the reported particles to the images."""
     particles = read_points(result_path(job.folder, "particles", pair))
     corrected = with_packed_corrections(frames.cameras, record.facts["corrections"])
     cameras = explain(frames, particles, job.settings, Progress(), corrected)
