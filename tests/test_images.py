@@ -46,6 +46,14 @@ def test_peaks_are_found_to_a_tenth_of_a_pixel():
     assert find_peaks(image, 0.2)[:, :2] == pytest.approx(centres[:2], abs=0.1)
 
 
+def test_a_peak_on_a_plateau_stays_within_its_pixel():
+    image = np.full((40, 40), 3, np.float32)
+    image[np.random.default_rng(0).random(image.shape) < 0.3] = np.nextafter(np.float32(3), np.float32(0))
+    places = find_peaks(image, 1)[:, :2]
+    assert len(places) > 20
+    assert ((places >= 0.5) & (places <= 38.5)).all()
+
+
 @given(seed=seeds, sigma=st.floats(0.8, 3), noise=st.floats(0.01, 0.05))
 def test_size_and_noise_are_estimated(seed, sigma, noise):
     image = noisy(particles(1, sigma, 0.02 / sigma**2, seed)[0], noise)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jointpiv.compute.jit import kernel, span
+from jointpiv.compute.jit import Real, clamp, inline, kernel, span
 
 
 def find_peaks(image: np.ndarray, floor: float) -> np.ndarray:
@@ -14,6 +14,12 @@ def find_peaks(image: np.ndarray, floor: float) -> np.ndarray:
     """
     out = np.empty((image.size // 2 + 1, 3), np.float32)
     return out[: _find_peaks(image, np.float32(floor), out)].copy()
+
+
+@inline
+def _vertex(before: Real, top: Real, after: Real) -> float:
+    """The parabola's offset from the top. On a plateau, round-off could put it anywhere."""
+    return clamp((before - after) / (2 * ((before - top) + (after - top))), -0.5, 0.5)
 
 
 @kernel
@@ -36,8 +42,8 @@ def _find_peaks(image: np.ndarray, floor: float, out: np.ndarray) -> int:
             columns[found] = i
             found += np.uint64(tops[i])
         for i in columns[:found]:
-            out[count, 0] = i + (row[i - 1] - row[i + 1]) / (2 * ((row[i - 1] - row[i]) + (row[i + 1] - row[i])))
-            out[count, 1] = j + (above[i] - below[i]) / (2 * ((above[i] - row[i]) + (below[i] - row[i])))
+            out[count, 0] = i + _vertex(row[i - 1], row[i], row[i + 1])
+            out[count, 1] = j + _vertex(above[i], row[i], below[i])
             out[count, 2] = row[i]
             count += 1
     return count

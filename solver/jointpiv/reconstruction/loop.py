@@ -72,7 +72,9 @@ def _outcome(state: State, phase: Phase, before: np.ndarray, flow: Flow | None, 
     parts = state.clusters.brightest[is_tracer]
     variances = np.maximum(3 * state.fit.position_variances(parts), _FINEST_ERROR**2)
     moves = np.square(points[rows >= 0] - before[rows[rows >= 0]]).sum(axis=1) / variances[rows >= 0]
-    of_flow = np.square(state.flow.estimator.flow(points) - flow(points)).sum(axis=1) if state.flow and flow else 0
+    of_flow = np.zeros(len(points))
+    if flow and state.flow and state.flow.estimator.has_patches:  # under one prior, the last fit makes up for all
+        of_flow = np.square(state.flow.estimator.flow(points) - flow(points)).sum(axis=1)
     both = len(points) + len(before)
     return Round(
         phase=phase,

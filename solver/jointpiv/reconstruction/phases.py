@@ -19,6 +19,9 @@ SETTLED = 0.001  # about the share that lies too close to another particle to be
 
 _FEW_GHOSTS = 0.02  # share of the bright particles; the others can then teach the imaging, however many are missing
 _LEARNT = 0.25  # deviations by which a round moves the tracers; a further one would take under 2 % off their errors
+_LEAST_FALL = (
+    0.01  # of the residual's energy in such a round; without it, the PSF and the particles only drift together
+)
 _STILL_FINDING = 0.006  # share of the tracers that a round adds; faint ones come as the haze gives up their light
 _OF_THE_FAINT = 0.05  # share of the barely significant tracers, which any change of the noise brings or takes
 _PART_OF_FLOW = 0.025  # share of the tracers; a body or a jet has more around it
@@ -52,7 +55,7 @@ class Round(NamedTuple):
     ghosts       the share of them that is expected to be ghosts
     faint        the share of them that is barely significant
     moved        the median distance that those who stayed have moved, in their own deviations
-    flow_moved   the share of them at which the flow has moved by over two of those deviations
+    flow_moved   the share of them at which a flow of patches has moved by over two of those deviations
     energy       the sum of all terms, as a share of the data term with no particles
     unexplained  the residual's energy, as a share of the images'
     overcrowded  whether there are so many particles that ghosts can explain the images
@@ -122,7 +125,7 @@ def flow_is_moving(rounds: Sequence[Round]) -> bool:
 
 
 def _still_learns(rounds: Sequence[Round], spent: int) -> bool:
-    """Whether the last change of the imaging has moved the tracers noticeably, or has brought more of them.
+    """Whether the last change of the imaging has moved the tracers to a better fit, or has brought more of them.
 
     In cluttered images some tracers always come and go, and move their neighbours. Only what exceeds that counts.
     """
@@ -130,7 +133,8 @@ def _still_learns(rounds: Sequence[Round], spent: int) -> bool:
     churn = last.changed / MOSTLY_FOUND
     gain = last.tracers / max(before.tracers, 1) - 1
     is_calm = churn < 0.5 or spent >= _ROUNDS_TO_CALM
-    return last.moved > max(_LEARNT, 2 * churn) or gain > max(_STILL_FINDING, last.changed) or not is_calm
+    improves = last.moved > max(_LEARNT, 2 * churn) and last.unexplained < (1 - _LEAST_FALL) * before.unexplained
+    return improves or gain > max(_STILL_FINDING, last.changed) or not is_calm
 
 
 def _still_thins(rounds: Sequence[Round]) -> bool:

@@ -154,9 +154,7 @@ def fit_flow(state: State, plan: Plan) -> None:
     """Take the flow's block of the energy, unless the flow is at rest and the tracers have hardly changed since."""
     is_moving = flow_is_moving(state.rounds)
     if state.flow and (is_moving or drift(state.rounds[state.flow_round :]) >= plan.flow.refit_after):
-        chooses_prior = (is_moving and state.flow.estimator.has_patches) or drift(
-            state.rounds[state.prior_round :]
-        ) >= plan.flow.prior_after
+        chooses_prior = is_moving or drift(state.rounds[state.prior_round :]) >= plan.flow.prior_after
         state.flow.step(state.fit, state.tracers, state.typical, plan.flow, chooses_prior)
         state.flow_round = len(state.rounds)
         if chooses_prior:
