@@ -13,6 +13,7 @@ from scipy import fft, ndimage
 
 from jointpiv.compute.conjugate_gradients import conjugate_gradients
 from jointpiv.errors import ReconstructionError
+from jointpiv.flow.projection import transformed
 from jointpiv.outputs import Grid
 from jointpiv.walls.cells import cell_means, shown_nodes
 
@@ -74,9 +75,10 @@ def pressure_of(flow: Grid, acceleration: np.ndarray, density: float, viscosity:
         eigenvalues += (waves**2).reshape([-1 if other == axis else 1 for other in range(3)])
     eigenvalues[0, 0, 0] = np.inf
     wet = shown_nodes(~shown)
+    forward, backward = ([way(np.eye(count), 1, axis=0) for count in shape] for way in (fft.dct, fft.idct))
 
     def solve(right: np.ndarray) -> np.ndarray:
-        return wet * fft.idctn(fft.dctn(right / volumes, 1) / eigenvalues, 1)
+        return wet * transformed(transformed(right / volumes, forward) / eigenvalues, backward)
 
     def laplacian(values: np.ndarray) -> np.ndarray:
         parts = (_gathered(weights[k] * np.diff(values, axis=k) / flow.spacing[k] ** 2, k) for k in range(3))

@@ -10,7 +10,7 @@ _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
 
 _LARGEST_REUSED = (128 << 20, 32 << 20)  # bytes: eight views of 4 megapixels; and the most that glibc before 2.35 takes
-_MOST_KEPT = 512 << 20  # bytes that are free at the heap's end: a round's temporary images
+_MOST_KEPT = 256 << 20  # bytes that are free at the heap's end: a round's temporary images
 
 
 def reuse_freed_memory() -> None:

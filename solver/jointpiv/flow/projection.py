@@ -88,7 +88,7 @@ def _direct_solver(field: np.ndarray, spacing: np.ndarray, walls: Sequence[Wall]
         averages.append(((1 - values) / 4).astype(field.dtype).reshape(shape))
     eigenvalues = sum(differences[axis] * averages[axis - 1] * averages[axis - 2] for axis in _spanned(field.shape))
     eigenvalues = np.where(eigenvalues > _NULL * np.max(eigenvalues), eigenvalues, np.inf)
-    return lambda cells: _transformed(_transformed(cells, [basis.T for basis in bases]) / eigenvalues, bases)
+    return lambda cells: transformed(transformed(cells, [basis.T for basis in bases]) / eigenvalues, bases)
 
 
 def _spanned(shape: tuple[int, ...]) -> list[int]:
@@ -103,7 +103,7 @@ def _stencil(values: np.ndarray, axes: Sequence[int], differenced: int) -> np.nd
     return values * 0.5 ** (len(axes) - 1)
 
 
-def _transformed(cells: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+def transformed(cells: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
     """Each matrix applied along its axis. As matrix products, the transform is fast for any grid size."""
     planes = np.stack(thread_map(lambda plane: matrices[1] @ plane @ matrices[2].T, cells), axis=1)
     return np.stack(thread_map(lambda plane: matrices[0] @ plane, planes), axis=1)

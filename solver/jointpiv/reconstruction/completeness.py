@@ -104,12 +104,12 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
     for _ in range(2):  # the first run lets the proposals of one probe meet, and the second fits what they merge into
         fitted = descend(alone, distinct(new), coupling, sparsity, SETTLING.iterations, fit.mean_squares)
         new = pruned(fitted.particles, fitted.image_noise, alone, SETTLING.merging)
-    del alone, fitted, residual  # each is as large as the images
+    del alone, fitted  # its residual is as large as the images
     shown = replace(observations, images=_with_probes(observations.images, observations, probes))
-    whole = descend(shown, fit.particles + new, coupling, sparsity, _STEPS, fit.mean_squares)
+    whole = descend(shown, fit.particles + new, coupling, sparsity, _STEPS, fit.mean_squares, buffer=residual)
     if not shown.background_free:  # a probe's own light adds to the noise under it
         shown = with_haze_and_noise(shown, whole, finds_dirt=True)
-        whole = descend(shown, whole.particles, coupling, sparsity, 1, whole.mean_squares)
+        whole = descend(shown, whole.particles, coupling, sparsity, 1, whole.mean_squares, buffer=residual)
     clusters = find_clusters(whole.particles, solution.cluster_radius)
     residuals = flow.relative_residuals(clusters.particles) if flow else None
     kept = ghost_probabilities(whole, clusters, solution.decoy_stride, residuals) < LIKELIEST_GHOST

@@ -93,7 +93,7 @@ def next_for_pair(rounds: Sequence[Round], cameras: int, pyramid_levels: int) ->
     if last.overcrowded:  # one round of searching comes first, as sharpened images must not teach the cameras
         return Phase.THINNING if last.phase is Phase.SEARCHING else Phase.SEARCHING
     # Real images may never calm down before their imaging is learnt, so each camera leads the search only once.
-    is_clear = last.changed < MOSTLY_FOUND or (last.ghosts < _FEW_GHOSTS and last.phase is Phase.SEARCHING)
+    is_clear = last.changed < MOSTLY_FOUND or (ghosts_are_few(rounds) and last.phase is Phase.SEARCHING)
     return Phase.LEARNING if is_clear or len(rounds) >= cameras else Phase.SEARCHING
 
 
@@ -114,6 +114,11 @@ def next_for_given(rounds: Sequence[Round], cameras: int, pyramid_levels: int) -
 def drift(rounds: Sequence[Round]) -> float:
     """Return how far some rounds have changed the tracers. It is 1 for a tenth of them, or for a deviation's move."""
     return sum(past.changed / MOSTLY_FOUND + past.moved for past in rounds)
+
+
+def ghosts_are_few(rounds: Sequence[Round]) -> bool:
+    """Whether the decoys of the last round show that the images are not ambiguous."""
+    return bool(rounds) and rounds[-1].ghosts < _FEW_GHOSTS and not rounds[-1].overcrowded
 
 
 def flow_is_moving(rounds: Sequence[Round]) -> bool:

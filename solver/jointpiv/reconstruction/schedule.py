@@ -28,7 +28,7 @@ class Schedule(NamedTuple):
 
 
 # The `drift` of the tracers that is worth a fit. The flow is a mean over many, and only guides and loosely holds them.
-_REFIT_AFTER = 0.6
+_REFIT_AFTER = 0.35
 _PRIOR_AFTER = 2.0  # three numbers that all tracers share change still less
 
 _FIT_BRIGHT = (steps.descend, steps.follow_residual, steps.accept_bright)
@@ -91,7 +91,7 @@ _POLISHING = replace(
     on_entry=(steps.set_width,),  # the setting max_rounds may have ended the search on blurred or sharpened images
     steps=(steps.prune, *_FIT_HELD, steps.fit_flow, steps.follow_flow),
     iterations=6,  # only the few particles that the last pruning touched have far to go
-    flow=FlowPlan(FINE, iterations=30, prior_after=0),  # the flow that is reported has to converge
+    flow=FlowPlan(FINE, iterations=40, prior_after=0),  # the flow that is reported has to converge
 )
 
 PAIR = Schedule(

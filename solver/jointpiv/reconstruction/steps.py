@@ -28,7 +28,7 @@ from jointpiv.particles.clusters import cluster_radius, find_clusters
 from jointpiv.particles.decoys import LIKELIEST_GHOST, ghost_share
 from jointpiv.particles.pruning import distinct, pruned, untried
 from jointpiv.psf.streaks import StreakedPsf
-from jointpiv.reconstruction.phases import drift, flow_is_moving
+from jointpiv.reconstruction.phases import drift, flow_is_moving, ghosts_are_few
 from jointpiv.reconstruction.state import Plan, State
 from jointpiv.selfcal.refinement import refined_correction, refined_shake
 
@@ -255,8 +255,9 @@ def _proposals(state: State, plan: Plan) -> ParticleState:
     searched = replace(observations, domain=state.proposal_domain or observations.domain)
     guidance = state.flow.guidance() if state.flow else None
     kinds = [proposals.TRUE_RIG, start.decoy_stride] if start.decoy_stride else [proposals.TRUE_RIG]
+    is_bold = plan.is_bold and not (plan.width == 1 and ghosts_are_few(state.rounds))
     turn = start.first_turn + len(state.rounds)
-    return distinct(proposals.propose(searched, fit.residual, fit.median_rms, turn, plan.is_bold, guidance, kinds))
+    return distinct(proposals.propose(searched, fit.residual, fit.median_rms, turn, is_bold, guidance, kinds))
 
 
 def _refine_optics(state: State, learns_shape: bool) -> None:
