@@ -188,6 +188,14 @@ def test_a_wrong_viscosity_or_a_missing_force_does_no_harm(flow, factor):
     assert 0.7 < found.flow_ratio < 1.4
 
 
+def test_the_quick_fit_is_left_out_where_noise_makes_most_of_the_error():
+    tracks = true_tracks(replace(THIN, exposures=8))
+    ids, rows = np.unique(tracks.ids, return_inverse=True)
+    slips = np.random.default_rng(0).normal(0, 2 * VOXEL / DT, (len(ids), 3))
+    noisy = replace(tracks, positions=tracks.positions + slips[rows] * (tracks.times[:, None] - 4 * DT))
+    assert jointpiv.TrackFlows(noisy, volume=THIN.volume)[4].report.held_out_errors is None
+
+
 def test_where_it_predicts_worse_the_single_frames_fit_is_kept_and_that_is_said():
     result = fitted(THIN, kinematic_viscosity=1e6 * THIN.viscosity)[0]  # as if in mm^2/s, where metres are the unit
     assert np.array_equal(result.flow.values, fitted(THIN, assimilation="off")[0].flow.values)

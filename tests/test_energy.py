@@ -266,3 +266,12 @@ def test_a_fit_keeps_its_residual_unless_it_was_lent_a_buffer(problem, start, fl
     first = descend(problem.observations, start, *arguments)
     descend(problem.observations, first.particles, *arguments)
     assert np.sum(first.data.residual**2, dtype=float) / 2 == pytest.approx(first.history[-1].energy.data, rel=1e-4)
+
+
+def test_a_descent_ends_when_it_has_converged_and_no_sooner(problem, start, flow):
+    arguments = (FlowCoupling(flow, everywhere(0.1)), "log", 200, uniform_residual(problem.observations, 0.02))
+    first = descend(problem.observations, start, *arguments)
+    second = descend(problem.observations, first.particles, *arguments)
+    assert len(second.history) < len(first.history) < 100
+    assert len(second.particles) == len(first.particles)
+    assert np.median(np.abs(second.particles.positions - first.particles.positions)) < 0.01

@@ -15,6 +15,7 @@ from jointpiv.imaging.domain import search_box
 from jointpiv.imaging.haze import with_haze_and_noise
 from jointpiv.progress import Progress
 from jointpiv.reconstruction import joint, preparation, problem, schedule, verdict
+from jointpiv.reconstruction.closeup import images_of
 from jointpiv.reconstruction.phases import Phase, Round, next_for_frame, next_for_pair
 from jointpiv.recording import sequence, survey
 from jointpiv.synthetic.case import Case
@@ -51,9 +52,10 @@ CROWDED = [{"overcrowded": True}, {"changed": 0.3}]
         ([{}, {"changed": 0.3}, {}, {}], "sea sea sea lea"),
         ([{"ghosts": 0.01}, {"changed": 0.3}], "sea lea"),
         ([*FOUND, {}, {}], "sea lea lea set"),
-        ([*FOUND, {"changed": 0.01}, {"moved": 0.4, "unexplained": 0.4}, {}], "sea lea lea lea set"),
-        ([*FOUND, {"changed": 0.01}, {"moved": 0.2, "unexplained": 0.4}], "sea lea lea set"),
-        ([*FOUND, {}, {"moved": 0.4, "unexplained": 0.4}], "sea lea lea set"),
+        ([*FOUND, {}, {"unexplained": 0.45}, {}], "sea lea lea lea set"),
+        ([*FOUND, {"changed": 0.01}, {"moved": 0.4, "unexplained": 0.49}, {}], "sea lea lea lea set"),
+        ([*FOUND, {"changed": 0.01}, {"moved": 0.2, "unexplained": 0.49}], "sea lea lea set"),
+        ([*FOUND, {}, {"moved": 0.4, "unexplained": 0.49}], "sea lea lea set"),
         ([*FOUND, {"changed": 0.01}, {"tracers": 1020}, {}], "sea lea lea lea set"),
         ([*FOUND, {}, {"tracers": 1020}], "sea lea lea set"),
         ([*FOUND, {"changed": 0.07}] + [{}] * 7, "sea" + " lea" * 8 + " set"),
@@ -239,3 +241,14 @@ def test_moved_cameras_need_one_problem_and_one_test_of_agreement(frames, calls,
     assert report.disparity[0] > 1
     assert not report.reliable  # so it also looked for swapped cameras a second time
     assert (len(problems), len(agreements)) == (1, 1)
+
+
+def test_a_results_closeup_shows_its_window_of_the_sensor(frames, solved):
+    closeup = solved.report.closeup
+    top, bottom, left, right = closeup.window
+    cleaned, residual = images_of(closeup)
+    raw = frames.images[closeup.camera][0, top:bottom, left:right]
+    inner = np.s_[: len(raw) - 20, : raw.shape[1] - 20]
+    assert np.corrcoef(raw[inner].ravel(), cleaned[inner].ravel())[0, 1] > 0.8
+    assert np.sum(residual**2) < 0.05 * np.sum(cleaned**2)
+    assert min(closeup.explained) == closeup.explained[closeup.camera] > 0.95

@@ -193,3 +193,18 @@ def test_the_cluster_radius_reaches_twins_and_ignores_chance(apart):
     tracers = np.random.default_rng(1).uniform(points.min(axis=0), points.max(axis=0), points.shape)
     bright = np.arange(2 * len(points)) < len(points)
     assert cluster_radius(20.0, np.r_[tracers, points], bright) == pytest.approx(1.2)  # only the ghosts are clustered
+
+
+def test_the_views_mean_finds_a_particle_that_one_view_does_not_show(problem):
+    particle = at_rest([[10.2, -20.7, 33.4]], 0.8, exposures=2)
+    observations = showing(problem.observations, particle)
+    images = observations.images.copy()
+    images[6] = 0
+    peak = np.float32([[*project(observations.rig, particle.positions)[0, 0], 0.8]])
+    along = (with_masks_marked(images, observations.flags), observations.rig, 0, peak, 0.05, observations.domain, 2)
+    still = Flow.at_rest(observations.domain, 20, 0.3)
+    assert not len(march_rays(*along, still)[0])
+    assert march_rays(*along, still, least_mean=0.3)[0] == pytest.approx(particle.positions, abs=0.4)
+    assert not len(march_rays(*along, still, least_mean=0.75)[0])
+    along[0][4:] = 0
+    assert not len(march_rays(*along, still, least_mean=0.1)[0]), "one exposure alone makes no link"

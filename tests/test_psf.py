@@ -201,7 +201,7 @@ def test_the_matched_filter_finds_a_bubbles_middle_and_states_its_noise():
 def test_the_kernels_of_both_forms_are_vectorised():
     rows = kernel_rates(Case(size=(64, 64, 64)))
     assert len(rows) == 4
-    assert min(row["packed multiply-adds in its code"] for row in rows) >= 8
+    assert min(row["packed multiply-adds in its code"] for row in rows) >= 7  # one row of a learnt image
 
 
 @pytest.mark.parametrize("sigma", [1.0, 1.4])
@@ -218,3 +218,17 @@ def test_a_narrowed_psf_draws_the_sharpened_image(sigma):
             each.subtract(image, np.float32(centres), parameters[0], np.full(12, -1, np.float32))
         assert np.linalg.norm(filtered(images[0], taps) - images[1]) < error * np.linalg.norm(images[1])
         assert np.linalg.norm(images[0] - images[1]) > 0.3 * np.linalg.norm(images[1])
+
+
+def test_a_faint_image_loses_only_rows_that_noise_would_hide():
+    psf = SplinePsf.uniform(BOX, gaussian_shape(np.array([[1.5, 1.5]])), 1, 2)
+    centre = np.array([[40.3, 30.6]])
+    whole = drawn(psf, centre, np.float32([1e6])) / 1e6
+    heights = (0.01, 0.3, 3.0, 100.0)
+    images = [drawn(psf, centre, np.float32([height])) for height in heights]
+    rows = [np.count_nonzero(image.any(axis=1)) for image in images]
+    assert rows == sorted(rows)
+    assert rows[0] < rows[-1]
+    for height, image in zip(heights, images, strict=True):
+        assert np.abs(image - height * whole).max() < 0.004
+        assert np.sum((image / height - whole) ** 2) < 0.005 * np.sum(whole**2)

@@ -10,6 +10,7 @@ from jointpiv.campaign import side_by_side
 from jointpiv.campaign.side_by_side import pairs_that_fit, solved_in_order
 from jointpiv.compute.threads import thread_count, with_threads
 from jointpiv.progress import Progress
+from jointpiv.tracking.series import Tracking
 from support import SERIES, differing
 
 PATIENCE = 30  # seconds, for what happens at once unless it is broken
@@ -30,6 +31,24 @@ def test_any_number_of_threads_gives_the_same_files_and_words(pairs, cli, tmp_pa
     assert said[1] == said[3]
     assert (tmp_path / "1" / "flow_0004.vti").exists()
     assert differing(tmp_path / "1", tmp_path / "3") == []
+
+
+@pytest.mark.slow
+def test_chunks_that_are_tracked_side_by_side_give_the_same_files(cli, tmp_path, monkeypatch):
+    series = replace(SERIES, size=(64, 64, 48), exposures=19).write(tmp_path / "series")
+    command = ("run", series, "--chunk-length", 8, "--assimilation", "off")
+    assert cli(*command, "--threads", 1, "-o", tmp_path / "1")[0] == 0
+    both = threading.Barrier(2, timeout=10 * PATIENCE)
+    track = Tracking.track
+
+    def meeting(tracking, numbers, progress):
+        if list(numbers) in ([1], [2]) and tracking.missing(numbers):
+            both.wait()
+        track(tracking, numbers, progress)
+
+    monkeypatch.setattr(Tracking, "track", meeting)
+    assert cli(*command, "--threads", 2, "-o", tmp_path / "2")[0] == 0
+    assert differing(tmp_path / "1", tmp_path / "2") == []
 
 
 @pytest.mark.parametrize("count", ["0", "-1", "1.5", "many", "100000"])

@@ -22,7 +22,7 @@ NO_ACCELERATION = (
     "Record three or more consecutive images per camera, or give a time-resolved series of flows."
 )
 _NODES_PER_REACH = 12  # a stencil spans at most a sixth of an axis, so that it still shows the large eddies
-_WIDEST_REACH = 8  # nodes: two particle spacings on our grids, over which the errors of the flow are independent
+_WIDEST_REACH = 8  # nodes: two or three particle spacings, over which the flow's errors are independent
 _TOLERANCE = 1e-5  # of the source; far below any measured acceleration's error
 _MOST_STEPS = 300  # of conjugate gradients; a body takes about twenty
 _MOST_CHANGE = 0.7  # of a field's variation in space, per time step; unrelated flows differ by 1.4

@@ -203,7 +203,7 @@ class _Run(Runner[_Plan]):
         self._any_solved |= ranks.rank > 0  # only the run's own first pairs can stop it
         if not ranks.rank and todo:
             self._advise_on_chunks(tracking)
-        length = ranks.size if ranks.size > 1 else 1 if _at_once() == 1 else 1 + 2 * _at_once()
+        length = 1 + 2 * _at_once() if ranks.size == 1 < _at_once() else ranks.size
         for start in numbers[::length]:
             wave = numbers[start : start + length]
             for digests in ranks.together(partial(look, wave)):  # or each rank would read the images of all chunks

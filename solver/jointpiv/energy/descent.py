@@ -22,9 +22,7 @@ _HIGHEST_RMS = 0.2
 # A descent has converged when a step gains this many r^2 for each particle, and this share of them fades in it.
 _SMALL_GAIN = 0.08  # that is a move of about a sixth of a deviation along each axis, which the next round makes up for
 _FEW_FADE = 0.002
-_FINEST_RMS = (
-    0.005  # of a typical peak; in images that are cleaner, smaller gains move a particle by thousandths of a pixel
-)
+_FINEST_RMS = 0.005  # of a typical peak; below it, a gain moves a particle by thousandths of a pixel
 
 
 def particle_steps(
@@ -74,14 +72,14 @@ def descend(
 def _has_converged(history: list[Step], solver: ParticleSteps) -> bool:
     """Judge the last two steps, as inertia may waste one. `history` begins before the first.
 
-    In two cameras, ghosts explain the images nearly as well as tracers do. They fade slowly and for little gain, so
-    such a descent takes all its steps.
+    Where only two cameras look, as in a shadow, ghosts explain the images nearly as well as tracers do. They fade
+    slowly and for little gain, so such a descent takes all its steps.
     """
-    if len(history) < 3 or solver.data.observations.cameras < limits.SURE_CAMERAS:
+    observations = solver.data.observations
+    if len(history) < 3 or observations.cameras < limits.SURE_CAMERAS or len(observations.shadows.views):
         return False
     before, middle, last = history[-3:]
     unit = float(np.maximum(solver.coupling.weights, _FINEST_RMS**2).mean()) if last.particles else 0.0
     gain = max(abs(before.energy.total - middle.energy.total), abs(middle.energy.total - last.energy.total))
-    return (
-        gain <= _SMALL_GAIN * unit * last.particles and middle.particles - last.particles <= _FEW_FADE * last.particles
-    )
+    faded = middle.particles - last.particles
+    return gain <= _SMALL_GAIN * unit * last.particles and faded <= _FEW_FADE * last.particles

@@ -145,9 +145,8 @@ def _write_block(
     longitudinal = (covariance[n, 1] + (place - n) * (covariance[n + 1, 1] - covariance[n, 1])) / (square + 1e-12)
     for c in range(3):
         for d in range(3):
-            out[np.uint64(i + c), np.uint64(j + d)] = longitudinal * apart[c] * apart[d] + (
-                isotropic if c == d else 0.0
-            )
+            value = longitudinal * apart[c] * apart[d] + (isotropic if c == d else 0.0)
+            out[np.uint64(i + c), np.uint64(j + d)] = value
 
 
 @inline

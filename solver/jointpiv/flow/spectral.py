@@ -13,7 +13,7 @@ from jointpiv.flow.model import FINE, LEAST_SCATTER, Assumptions, FlowModel, Mea
 from jointpiv.flow.terms import Displacements, FlowTerm, WallCondition
 
 REGRID = 0.12  # change of log spacing that is worth a new grid; half of the step from COARSE to MEDIUM
-_SMALL_GAIN = 0.001  # of the energy, for each particle: the flow then moves by a fortieth of their deviation
+_SMALL_GAIN = 3e-4  # of the energy, for each particle: the flow then moves by a seventieth of their deviation
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from jointpiv.compute.jit import Real, clamp, inline, kernel, span
 
 _MOST_PIXELS = 20_000  # of a class; they give its variance to 1 %
 _DARK = 0.02  # of m: dark pixels lie below, and then come octaves up to ten typical peaks
-_CLASSES = 11
+_CLASSES = 11  # the dark one, nine octaves, and all that is brighter
 _PER_OCTAVE = 8  # bins of the squares' histogram, which are the first three bits of a float32's mantissa
 _OCTAVES = (-32, 8)  # of the squares: from far below the least noise to far above any particle
 _RUN = 256  # steps whose pixels are listed at a time, so that the list stays in the cache

@@ -110,9 +110,8 @@ def propose(
 def unlinked_candidates(observations: Observations, floor: float, depths: int) -> list[np.ndarray]:
     """For each exposure alone, (n, 4) rows of x, y, z and score: up to `depths` per peak, all above `floor`."""
     marked = with_masks_marked(observations.images, observations.flags)
-    return _Search(
-        observations, marked, _leading_peaks(observations, observations.images, 0, floor), floor
-    ).by_exposure(TRUE_RIG, floor, depths)
+    peaks = _leading_peaks(observations, observations.images, 0, floor)
+    return _Search(observations, marked, peaks, floor).by_exposure(TRUE_RIG, floor, depths)
 
 
 def _not_among(proposals: ParticleState, others: ParticleState) -> ParticleState:
@@ -158,7 +157,8 @@ class _Search:
         """Many weak proposals. Two exposures are joined by `flow`, whose longest displacement is `travel`."""
         observations = self._observations
         proposals = ParticleState.empty(observations.exposures, observations.cameras)
-        least, mean = self._above_noise(self._floor, len(observations.images)), 0.0
+        least = self._above_noise(self._floor, len(observations.images))
+        mean = 0.0
         if effort is _BY_MEAN:
             least = max(self._floor, _LEAST_VIEW * self._noise)
             mean = _MEAN_SIGNIFICANCE * self._noise / np.sqrt(len(observations.images) - 1)

@@ -35,6 +35,7 @@ _BEYOND_PEAK = np.float32(0.15)  # of a view's light above the peak's: enough to
 _MOST_STEPS = 1 << 14  # the diagonal of the largest image that the limits allow
 _TILE = 32.0  # pixels: what the lines of sight of such a square cross fits into a processor's second cache
 _SCORE = 6  # the column after a candidate's two positions
+_OWN_SCORE = 7  # the next, for the score of the exposure that is marched in
 _NO_FLOW = Spline(np.zeros((3, 8, 8, 8), np.float32), np.zeros(3, np.float32), np.ones(3, np.float32))
 
 
@@ -333,12 +334,18 @@ def _follow_flow(search: _Search, points: np.ndarray, count: int) -> None:
 
 @inline
 def _score_other_exposure(search: _Search, points: np.ndarray, count: int, steps: _Steps, height: Real) -> None:
-    """Let each score take in the exposure that is not marched in. It is 0 if too few cameras see it there."""
+    """Let each score take in the exposure that is not marched in. It is 0 if too few cameras see it there.
+
+    For a mean, that exposure alone must show half of what is needed. Or a wrong flow would link a bright particle to
+    nothing.
+    """
     cameras = len(search.rig.matrices)
     first = 3 - 3 * search.exposure
     length = points.shape[1]
+    slack = _needed(search, height) * np.float32(cameras / 2 / (2 * cameras - 1))
     for n in span(0, count):
         steps.unseen[n] = 0
+        points[_OWN_SCORE, n] = points[_SCORE, n]
     for k in range(cameras):
         for at in range(0, count, WIDE):
             x = load_wide(points, first * length + at)
@@ -357,7 +364,8 @@ def _score_other_exposure(search: _Search, points: np.ndarray, count: int, steps
             points[_SCORE, n] = _with_view(search, points[_SCORE, n], _LENIENCE * value, height)
             steps.unseen[n] += not value < _ANY_UNSEEN
     for n in span(0, count):
-        points[_SCORE, n] *= cameras - steps.unseen[n] >= 2
+        shows = search.least_mean == 0 or points[_SCORE, n] >= points[_OWN_SCORE, n] - slack
+        points[_SCORE, n] *= shows and cameras - steps.unseen[n] >= 2
 
 
 @inline
@@ -407,7 +415,7 @@ def _march(
     whole = np.zeros((2, _MOST_STEPS + 3 * WIDE), np.int32)
     real = np.zeros((4, _MOST_STEPS + 3 * WIDE), np.float32)
     steps = _Steps(whole[0], real[0], whole[1], np.zeros(real.shape[1], np.uint32), real[1], real[2], real[3])
-    points = np.zeros((_SCORE + 1, _MOST_STEPS // 2 + 3 * WIDE), np.float32)
+    points = np.zeros((_OWN_SCORE + 1, _MOST_STEPS // 2 + 3 * WIDE), np.float32)
     for place in span(start, stop):
         peak = order[place]
         if trace(search.rig, search.camera, peaks[peak, 0], peaks[peak, 1], search.reach, room, curves):

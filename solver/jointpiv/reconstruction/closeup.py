@@ -1,4 +1,4 @@
-"""A small picture of what the particles leave of an image, which a result carries so that the report need not solve."""
+"""A small picture of what the particles leave of an image. A result carries it, so the report need not fit them."""
 
 from __future__ import annotations
 

@@ -19,15 +19,13 @@ SETTLED = 0.001  # about the share that lies too close to another particle to be
 
 _FEW_GHOSTS = 0.02  # share of the bright particles; the others can then teach the imaging, however many are missing
 _LEARNT = 0.25  # deviations by which a round moves the tracers; a further one would take under 2 % off their errors
-_LEAST_FALL = (
-    0.01  # of the residual's energy in such a round; without it, the PSF and the particles only drift together
-)
-_STILL_FINDING = 0.006  # share of the tracers that a round adds; faint ones come as the haze gives up their light
+_LEAST_FALL = 0.01  # of the residual's energy; without it, the PSF and the particles only drift together
 _OF_THE_FAINT = 0.05  # share of the barely significant tracers, which any change of the noise brings or takes
 _PART_OF_FLOW = 0.025  # share of the tracers; a body or a jet has more around it
 _AROUND_A_TRACER = 4  # others, at which its coming or going moves the flow
 _DYING_AWAY = 0.6  # of the changes two rounds before; particles that were missed are found much faster
-_ENERGY_GAIN = 0.04  # share of the residual's energy, that two rounds of thinning must take off
+_ENERGY_GAIN = 0.04  # of the residual's energy: worth another round, whatever else has changed
+_TRACER_GAIN = 0.003  # share of the tracers, that two rounds of thinning must add otherwise
 
 _EXACT = 4e-4  # share of the images' energy: a misfit of 2 %, which hides under the shot noise of 2,500 electrons
 _ROUNDS_TO_THIN = 20  # the right solution grows inward from the volume's edges, at first without lowering the energy
@@ -130,24 +128,33 @@ def flow_is_moving(rounds: Sequence[Round]) -> bool:
 
 
 def _still_learns(rounds: Sequence[Round], spent: int) -> bool:
-    """Whether the last change of the imaging has moved the tracers to a better fit, or has brought more of them.
+    """Whether the last round has lowered the residual much, has moved the tracers to a better fit, or has added some.
 
     In cluttered images some tracers always come and go, and move their neighbours. Only what exceeds that counts.
     """
     before, last = rounds[-2:]
     churn = last.changed / MOSTLY_FOUND
-    gain = last.tracers / max(before.tracers, 1) - 1
     is_calm = churn < 0.5 or spent >= _ROUNDS_TO_CALM
-    improves = last.moved > max(_LEARNT, 2 * churn) and last.unexplained < (1 - _LEAST_FALL) * before.unexplained
-    return improves or gain > max(_STILL_FINDING, last.changed) or not is_calm
+    fall = _LEAST_FALL if last.moved > max(_LEARNT, 2 * churn) else _ENERGY_GAIN
+    return last.unexplained < (1 - fall) * before.unexplained or _still_finds(rounds) or not is_calm
+
+
+def _still_finds(rounds: Sequence[Round]) -> bool:
+    """Whether the last round added tracers that matter, and over three times as many as it took away."""
+    before, last = rounds[-2:]
+    return last.tracers / max(before.tracers, 1) - 1 > max(_immaterial(last), last.changed)
+
+
+def _immaterial(last: Round) -> float:
+    """The share of the tracers that is nothing beside those which are ghosts, or which are barely significant."""
+    return max(last.ghosts / 10, _OF_THE_FAINT * last.faint, SETTLED)
 
 
 def _still_thins(rounds: Sequence[Round]) -> bool:
     """Whether the last two rounds, in which four cameras have led the search, have changed the solution much."""
     before, _, last = rounds[-3:]
     return (
-        last.unexplained < (1 - _ENERGY_GAIN) * before.unexplained
-        or last.tracers > (1 + _STILL_FINDING / 2) * before.tracers
+        last.unexplained < (1 - _ENERGY_GAIN) * before.unexplained or last.tracers > (1 + _TRACER_GAIN) * before.tracers
     )
 
 
@@ -161,8 +168,9 @@ def _has_settled(rounds: Sequence[Round], spent: int) -> bool:
     before, last = rounds[-2:]
     if flow_is_moving(rounds) and spent < _ROUNDS_TO_CALM:
         return False
-    immaterial = max(last.ghosts / 10, _OF_THE_FAINT * last.faint, SETTLED)
+    immaterial = _immaterial(last)
     if spent == 1:
         return before.changed < _FEW and last.changed < min(immaterial, _FEW)
-    stalls = last.energy >= before.energy or (spent > 2 and last.changed > _DYING_AWAY * rounds[-3].changed)
+    churns = spent > 2 and last.changed > _DYING_AWAY * rounds[-3].changed and not _still_finds(rounds[-3::2])
+    stalls = last.energy >= before.energy or churns
     return last.changed < (_FEW if stalls else min(immaterial, _FEW))

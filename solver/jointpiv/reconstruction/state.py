@@ -104,7 +104,7 @@ class Plan:
     merging         when two particles are one
     flow            how the flow is fitted
     on_entry        the steps that come before the phase's first round
-    is_bold         whether many depths are proposed for each peak while ghosts abound, as the best is seldom true
+    is_bold         whether many depths are proposed for each peak while noise or ghosts abound
     margin          the deviations of the noise by which a particle must lower the data term to stay
     width           the factor on the particle images' width; one above 1 falls to 1 over the pyramid's levels
     variance_share  the factor on the variance of the coupling

@@ -255,7 +255,8 @@ def _proposals(state: State, plan: Plan) -> ParticleState:
     searched = replace(observations, domain=state.proposal_domain or observations.domain)
     guidance = state.flow.guidance() if state.flow else None
     kinds = [proposals.TRUE_RIG, start.decoy_stride] if start.decoy_stride else [proposals.TRUE_RIG]
-    is_bold = plan.is_bold and not (plan.width == 1 and ghosts_are_few(state.rounds))
+    is_clear = observations.weights is None and plan.width == 1 and ghosts_are_few(state.rounds)
+    is_bold = plan.is_bold and not is_clear
     turn = start.first_turn + len(state.rounds)
     return distinct(proposals.propose(searched, fit.residual, fit.median_rms, turn, is_bold, guidance, kinds))
 

@@ -80,11 +80,9 @@ def grid_to_vtk(grid: Grid, report: Report | None = None) -> Any:
     if grid.values.ndim == 4:
         add_array(image.GetPointData(), "velocity", velocities := flattened(grid.values))
         speeds = lengths(velocities)
-        add_array(
-            image.GetPointData(),
-            "speed",
-            speeds if grid.uncertainty is None else rounded(speeds, flattened(grid.uncertainty)),
-        )
+        if grid.uncertainty is not None:
+            speeds = rounded(speeds, flattened(grid.uncertainty))
+        add_array(image.GetPointData(), "speed", speeds)
         image.GetPointData().SetActiveVectors("velocity")
         image.GetPointData().SetActiveScalars("speed")  # so that ParaView colours and scales at once
     else:

@@ -18,7 +18,7 @@ from jointpiv.walls.geometry import WallPoints
 # A patch's cost grows with the cube of its particles. With 32 the flow is 6 % worse, and with 64 hardly better.
 _PATCH_SIZE = 53
 _ROUGH_SIZE = 30  # for the first steps from assumed priors, which have far to go
-_EXACT_STEPS = 1  # the last ones, which have whole patches
+_EXACT_STEPS = 2  # the last ones, which have whole patches
 _SHARE = 14  # particles per patch: a patch then reaches about 1.5 times as far as its weight
 _POINTS_AT_ONCE = 200_000  # to bound the memory of a blend
 FRESH_STEPS = 6  # of learning; the flow's error then changes by under 1 % per step

@@ -16,7 +16,7 @@ FEWEST_LINKS = 30  # fewer cannot teach one patch its prior
 
 _GRID = 0.8  # of the spectral model's grid, as patches may hold thinner layers
 _FINEST = 0.65  # of that grid, or a third of a particle spacing
-_ITERATIONS_PER_STEP = 14  # that the spectral model would take, for each further step of learning the priors
+_ITERATIONS_PER_STEP = 13  # that the spectral model would take, for each further step of learning the priors
 SAME_PLACE = 0.5  # voxels: a converged tracer moves far less in a round, and a replaced one more
 
 
