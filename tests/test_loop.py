@@ -14,9 +14,11 @@ from jointpiv.export.vtk import recording as vtk_recording
 from jointpiv.imaging.domain import search_box
 from jointpiv.imaging.haze import with_haze_and_noise
 from jointpiv.progress import Progress
-from jointpiv.reconstruction import joint, preparation, problem, schedule, verdict
+from jointpiv.reconstruction import joint, preparation, problem, schedule, steps, verdict
 from jointpiv.reconstruction.closeup import images_of
 from jointpiv.reconstruction.phases import Phase, Round, next_for_frame, next_for_pair
+from jointpiv.reconstruction.start import pair_start
+from jointpiv.reconstruction.state import State
 from jointpiv.recording import sequence, survey
 from jointpiv.synthetic.case import Case
 from jointpiv.synthetic.laboratory import Laboratory
@@ -57,7 +59,7 @@ CROWDED = [{"overcrowded": True}, {"changed": 0.3}]
         ([*FOUND, {"changed": 0.01}, {"moved": 0.2, "unexplained": 0.49}], "sea lea lea set"),
         ([*FOUND, {}, {"moved": 0.4, "unexplained": 0.49}], "sea lea lea set"),
         ([*FOUND, {"changed": 0.01}, {"tracers": 1020}, {}], "sea lea lea lea set"),
-        ([*FOUND, {}, {"tracers": 1020}], "sea lea lea set"),
+        ([*FOUND, {}, {"tracers": 1010}], "sea lea lea set"),
         ([*FOUND, {"changed": 0.07}] + [{}] * 7, "sea" + " lea" * 8 + " set"),
         ([*FOUND, {}, {"rematched": True}, {}], "sea lea lea lea set"),
         ([*FOUND, {}, {}, {"changed": 0}, {}], "sea lea lea set set pol"),
@@ -252,3 +254,14 @@ def test_a_results_closeup_shows_its_window_of_the_sensor(frames, solved):
     assert np.corrcoef(raw[inner].ravel(), cleaned[inner].ravel())[0, 1] > 0.8
     assert np.sum(residual**2) < 0.05 * np.sum(cleaned**2)
     assert min(closeup.explained) == closeup.explained[closeup.camera] > 0.95
+
+
+def test_a_crowded_solve_takes_all_its_steps_however_little_each_gains(problem):
+    state = State(pair_start(problem, Settings(), None, Progress()), Settings())
+    plan = schedule.PAIR.plans[Phase.SEARCHING]
+    for _ in range(3):
+        steps.descend(state, plan)
+    assert len(state.fit.history) < plan.iterations
+    state.rounds.append(Round(Phase.THINNING, 1000, 0.1, 0.4, 0.0, 0.0, 0.0, 1.0, 0.5, True, False))
+    steps.descend(state, plan)
+    assert len(state.fit.history) == plan.iterations

@@ -42,13 +42,13 @@ def particle_steps(
 def descend(
     observations: Observations, particles: ParticleState, coupling: FlowCoupling | PositionPrior | None, norm: str,
     steps: int, mean_squares: np.ndarray, *, smoothness: float = 0.0, lipschitz: float = FIRST_LIPSCHITZ,
-    buffer: np.ndarray | None = None, sparsity_share: float = 1.0,
+    buffer: np.ndarray | None = None, sparsity_share: float = 1.0, all_steps: bool = False,
 ) -> Fit:  # fmt: skip
     """The fit after at most `steps` of iPALM from `particles`, under the sparsity `norm`.
 
     `mean_squares` sets the weights, as in `particle_steps`. `smoothness` is the flow's E_S, which these steps do not
     change. The fit's residual is drawn into `buffer`, if one is lent. `sparsity_share` is a factor on the
-    sparsity's threshold.
+    sparsity's threshold. Unless `all_steps` are asked for, it ends once it has converged.
     """
     data = DataTerm(observations, particles, buffer)
     solver = particle_steps(data, particles, coupling, norm, mean_squares, lipschitz, sparsity_share)
@@ -56,7 +56,7 @@ def descend(
     view_gains = particles.view_gains
     history = [Step(Energy(*solver.term_values(), weighted_smoothness), len(particles))]
     for remaining in reversed(range(steps)):
-        is_last = not remaining or _has_converged(history, solver)
+        is_last = not remaining or (not all_steps and _has_converged(history, solver))
         solver.step(0.0 if is_last else INERTIA)  # so that the residual ends as that of the particles returned
         energy = Energy(*solver.term_values(), weighted_smoothness)
         history.append(Step(energy, int(np.count_nonzero(solver.current.intensities))))

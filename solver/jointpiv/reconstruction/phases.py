@@ -140,9 +140,9 @@ def _still_learns(rounds: Sequence[Round], spent: int) -> bool:
 
 
 def _still_finds(rounds: Sequence[Round]) -> bool:
-    """Whether the last round added tracers that matter, and over three times as many as it took away."""
+    """Whether the last round added tracers that matter, and clearly more than it took away."""
     before, last = rounds[-2:]
-    return last.tracers / max(before.tracers, 1) - 1 > max(_immaterial(last), last.changed)
+    return last.tracers / max(before.tracers, 1) - 1 > max(_immaterial(last), last.changed / 2)
 
 
 def _immaterial(last: Round) -> float:

@@ -53,6 +53,7 @@ def descend(state: State, plan: Plan) -> None:
         lipschitz=state.lipschitz,
         buffer=state.buffer,
         sparsity_share=plan.sparsity_share,
+        all_steps=bool(state.rounds) and state.rounds[-1].overcrowded,  # ghosts then fade for next to no gain
     )
     state.particles = state.fit.particles
     state.lipschitz = state.fit.lipschitz
@@ -163,7 +164,8 @@ def fit_flow(state: State, plan: Plan) -> None:
 
 def forget_flow(state: State, _: Plan) -> None:
     """Make the flow and its prior due, as the tracers are now chosen in another way."""
-    state.flow_round = state.prior_round = 0
+    state.flow_round = 0
+    state.prior_round = 0
 
 
 def follow_flow(state: State, plan: Plan) -> None:
