@@ -81,7 +81,7 @@ def next_for_pair(rounds: Sequence[Round], cameras: int, pyramid_levels: int) ->
         return Phase.POLISHING if _has_settled(rounds, spent) else Phase.SETTLING
     if last.phase is Phase.LEARNING:
         learns = last.rematched or (last.unexplained > _EXACT and (spent < 2 or _still_learns(rounds, spent)))
-        is_done = last.unexplained <= _EXACT and last.changed < SETTLED
+        is_done = last.unexplained <= _EXACT and last.changed < SETTLED and not was_crowded(rounds)
         return Phase.LEARNING if learns else Phase.POLISHING if is_done else Phase.SETTLING
     if last.phase is Phase.THINNING:
         thins = last.overcrowded and last.changed > CALM and (spent < _ROUNDS_TO_THIN or _still_thins(rounds))
@@ -112,6 +112,11 @@ def next_for_given(rounds: Sequence[Round], cameras: int, pyramid_levels: int) -
 def drift(rounds: Sequence[Round]) -> float:
     """Return how far some rounds have changed the tracers. It is 1 for a tenth of them, or for a deviation's move."""
     return sum(past.changed / MOSTLY_FOUND + past.moved for past in rounds)
+
+
+def was_crowded(rounds: Sequence[Round]) -> bool:
+    """Whether ghosts have crowded the images. Particles overlap so much there that they converge for little gain."""
+    return any(past.overcrowded for past in rounds)
 
 
 def ghosts_are_few(rounds: Sequence[Round]) -> bool:
@@ -146,8 +151,8 @@ def _still_finds(rounds: Sequence[Round]) -> bool:
 
 
 def _immaterial(last: Round) -> float:
-    """The share of the tracers that is nothing beside those which are ghosts, or which are barely significant."""
-    return max(last.ghosts / 10, _OF_THE_FAINT * last.faint, SETTLED)
+    """The share of the tracers that is nothing beside those which are ghosts, or barely significant in noise."""
+    return max(last.ghosts / 10, _OF_THE_FAINT * last.faint * (last.unexplained > _EXACT), SETTLED)
 
 
 def _still_thins(rounds: Sequence[Round]) -> bool:

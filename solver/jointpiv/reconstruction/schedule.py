@@ -91,7 +91,7 @@ _POLISHING = replace(
     on_entry=(steps.set_width,),  # the setting max_rounds may have ended the search on blurred or sharpened images
     steps=(steps.prune, *_FIT_HELD, steps.fit_flow, steps.follow_flow),
     iterations=6,  # only the few particles that the last pruning touched have far to go
-    flow=FlowPlan(FINE, iterations=40, prior_after=0),  # the flow that is reported has to converge
+    flow=FlowPlan(FINE, iterations=70, prior_after=0),  # the flow that is reported has to converge
 )
 
 PAIR = Schedule(

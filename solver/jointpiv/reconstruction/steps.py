@@ -28,7 +28,7 @@ from jointpiv.particles.clusters import cluster_radius, find_clusters
 from jointpiv.particles.decoys import LIKELIEST_GHOST, ghost_share
 from jointpiv.particles.pruning import distinct, pruned, untried
 from jointpiv.psf.streaks import StreakedPsf
-from jointpiv.reconstruction.phases import drift, flow_is_moving, ghosts_are_few
+from jointpiv.reconstruction.phases import drift, flow_is_moving, ghosts_are_few, was_crowded
 from jointpiv.reconstruction.state import Plan, State
 from jointpiv.selfcal.refinement import refined_correction, refined_shake
 
@@ -53,7 +53,7 @@ def descend(state: State, plan: Plan) -> None:
         lipschitz=state.lipschitz,
         buffer=state.buffer,
         sparsity_share=plan.sparsity_share,
-        all_steps=bool(state.rounds) and state.rounds[-1].overcrowded,  # ghosts then fade for next to no gain
+        all_steps=was_crowded(state.rounds),
     )
     state.particles = state.fit.particles
     state.lipschitz = state.fit.lipschitz

@@ -45,7 +45,7 @@ class PatchModel(FlowModel):
         return cls(flow, max(scatter, LEAST_SCATTER), smoothness, patches)
 
     def fit(self, data: Measurements, assumed: Assumptions, grid: float, iterations: int) -> PatchModel:
-        steps = self.steps + iterations // _ITERATIONS_PER_STEP
+        steps = self.steps + min(iterations // _ITERATIONS_PER_STEP, FRESH_STEPS // 2)
         if steps >= FRESH_STEPS:
             return PatchModel.of(data, assumed, grid, self.smoothness)
         return PatchModel.of(data, assumed, grid, self.smoothness, steps, self)
