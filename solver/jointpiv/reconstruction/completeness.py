@@ -34,13 +34,15 @@ from jointpiv.reconstruction.solution import Solution
 
 _PROBES = (60, 600)  # the fewest give a share to 6 % at worst, and the most to 2 %
 _PER_PROBE = 10  # particles; more probes would crowd the images noticeably
+_FOR_ONE_BATCH = 2000  # particles; fewer get a second batch of probes, as one lost probe would be half a percent
 _FOUND = 1.0  # voxels: a particle that is further off lies beside its own images
 _AROUND = 3.0  # voxels around a probe in which proposals are kept; the solve has already tried those elsewhere
 _LEAST_RECOVERED = 0.25  # a smaller p is extrapolated, so a particle stands for at most three that are missed
 _WINNERS_CURSE = 1.27  # deviations: the mean of a normal error among the quarter of the particles that it favours most
 _STEEPEST = 10.0  # of the log odds by the log intensity: noise alone spreads the threshold that much
 _OTHERS = 2000  # particles that are judged beside the probes; they give the medians that the selection needs
-_STEPS = 3  # with all particles free, in which the neighbours take up most of what they can of a probe's light
+_FIRST_STEPS = 3  # in which the neighbours take up most of what they can of a probe's light
+_STEPS = 8  # at most, with all particles free
 
 
 def missed_share(solution: Solution, reported: ParticleState, rows: np.ndarray, sparsity: str) -> float:
@@ -51,9 +53,10 @@ def missed_share(solution: Solution, reported: ParticleState, rows: np.ndarray, 
     dimming = np.maximum(fit.gradient.by_intensity[rows] / fit.data.hessian_diagonal[rows, 3], 0)
     favour = 1 - _WINNERS_CURSE / fit.significances[rows]
     reported = replace(reported, intensities=(reported.intensities + dimming) * favour)
-    probes = _probes(solution, reported)
-    recovered = nearest(probes.first_positions, _found(solution, probes, sparsity), _FOUND) >= 0
-    chances = _recovery(np.log(probes.intensities), recovered, np.log(reported.intensities))
+    batches = [_probes(solution, reported, seed) for seed in range(1 + (len(reported) < _FOR_ONE_BATCH))]
+    recovered = [nearest(probes.first_positions, _found(solution, probes, sparsity), _FOUND) >= 0 for probes in batches]
+    logs = np.log(np.concatenate([probes.intensities for probes in batches]))
+    chances = _recovery(logs, np.concatenate(recovered), np.log(reported.intensities))
     return float(1 - 1 / np.mean(1 / np.maximum(chances, _LEAST_RECOVERED)))
 
 
@@ -69,11 +72,11 @@ def unreported_light(fit: Fit, reported: ParticleState, least: float = 0.0) -> f
     return float(1 - reported.intensities.sum(dtype=float) / max(light, 1e-30))
 
 
-def _probes(solution: Solution, reported: ParticleState) -> ParticleState:
+def _probes(solution: Solution, reported: ParticleState, seed: int) -> ParticleState:
     """Copies of some particles, each moved by about their spacing, and as far off the flow as its model is."""
     observations = solution.fit.observations
     flow = solution.flow
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     count = int(np.clip(len(reported) // _PER_PROBE, *_PROBES))
     # Half of them are from the faintest quarter, where p changes most.
     ranks = (len(reported) * rng.random(4 * count) ** 2).astype(int)
@@ -91,31 +94,33 @@ def _probes(solution: Solution, reported: ParticleState) -> ParticleState:
 
 
 def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarray:
-    """(m, 3) positions that would be reported, had the images shown the probes too: all near those, and some others."""
-    fit = solution.fit
-    observations = fit.observations
+    """(m, 3) positions that would be reported, had the images shown the probes too: those near them, and some others.
+
+    As with any faint particle, the neighbours take up part of a probe's light before it is sought.
+    """
     flow = solution.flow
-    residual = _with_probes(fit.residual, observations, probes)
     guidance, coupling = (None, None) if flow is None else (flow.guidance(), flow.coupling())
-    proposals = propose(observations, residual, fit.median_rms, 0, False, guidance, near=probes.positions)
+    shown = solution.fit.observations
+    shown = replace(shown, images=_with_probes(shown.images, shown, probes))
+    whole = descend(shown, solution.fit.particles, coupling, sparsity, _FIRST_STEPS, solution.fit.mean_squares)
+    proposals = propose(shown, whole.residual, solution.fit.median_rms, 0, False, guidance, near=probes.positions)
     new = distinct(proposals[nearest(proposals.first_positions, probes.first_positions, _AROUND) >= 0])
-    new = replace(new, intensities=new.intensities / np.float32(observations.cameras))  # each camera has proposed them
-    alone = replace(observations, images=residual)
+    new = replace(new, intensities=new.intensities / np.float32(shown.cameras))  # each camera has proposed them
+    alone = replace(shown, images=whole.residual)
+    mean_squares = solution.fit.mean_squares
     for _ in range(2):  # the first run lets the proposals of one probe meet, and the second fits what they merge into
-        fitted = descend(alone, distinct(new), coupling, sparsity, SETTLING.iterations, fit.mean_squares)
+        fitted = descend(alone, distinct(new), coupling, sparsity, SETTLING.iterations, mean_squares)
         new = pruned(fitted.particles, fitted.image_noise, alone, SETTLING.merging)
     del alone, fitted  # its residual is as large as the images
-    shown = replace(observations, images=_with_probes(observations.images, observations, probes))
-    whole = descend(shown, fit.particles + new, coupling, sparsity, _STEPS, fit.mean_squares, buffer=residual)
+    whole = descend(shown, whole.particles + new, coupling, sparsity, _STEPS, mean_squares, buffer=whole.residual)
     if not shown.background_free:  # a probe's own light adds to the noise under it
         shown = with_haze_and_noise(shown, whole, finds_dirt=True)
-        whole = descend(shown, whole.particles, coupling, sparsity, 1, whole.mean_squares, buffer=residual)
+        whole = descend(shown, whole.particles, coupling, sparsity, _STEPS, whole.mean_squares, buffer=whole.residual)
     clusters = find_clusters(whole.particles, solution.cluster_radius)
     residuals = flow.relative_residuals(clusters.particles) if flow else None
     kept = ghost_probabilities(whole, clusters, solution.decoy_stride, residuals) < LIKELIEST_GHOST
-    kept &= (nearest(clusters.particles.first_positions, probes.first_positions, _FOUND) >= 0) | (
-        np.arange(len(kept)) % (1 + len(kept) // _OTHERS) == 0
-    )
+    is_near = nearest(clusters.particles.first_positions, probes.first_positions, _FOUND) >= 0
+    kept &= is_near | (np.arange(len(kept)) % (1 + len(kept) // _OTHERS) == 0)
     return select(whole, clusters.of_rows(kept), 1, solution.scatter, None).particles.first_positions
 
 
