@@ -84,7 +84,8 @@ def propose(
         residual, factors = matched_filter(residual, observations.psf, observations.volume.centre)
         observations = replace(observations, noise=observations.noise * factors)
     turns = [turn] if near is None else range(observations.cameras)
-    peaks = [_leading_peaks(observations, residual, turn, floor, near) for turn in turns]
+    centres = None if near is None else observations.project(near)
+    peaks = [_leading_peaks(observations, residual, turn, floor, centres) for turn in turns]
     marked = with_masks_marked(residual, observations.flags, in_place=effort is _BY_MEAN)
     searches = [_Search(observations, marked, of_turn, floor) for of_turn in peaks]
     proposals = ParticleState.empty(observations.exposures, observations.cameras)
@@ -122,7 +123,10 @@ def _not_among(proposals: ParticleState, others: ParticleState) -> ParticleState
 def _leading_peaks(
     observations: Observations, residual: np.ndarray, turn: int, floor: float, near: np.ndarray | None = None
 ) -> dict[int, np.ndarray]:
-    """Return the (m, 3) peaks above `floor` of the views that lead in this `turn`. `near` is as in `propose`."""
+    """Return the (m, 3) peaks above `floor` of the views that lead in this `turn`.
+
+    Given the (views, n, 2) centres of some particle images, only the peaks `near` those count.
+    """
     cameras = observations.cameras
     # The exposures follow opposite cameras, so that a peak hidden in one is seen in the other.
     views = [t * cameras + (turn + t * (cameras // 2)) % cameras for t in range(observations.exposures)]
@@ -134,7 +138,7 @@ def _leading_peaks(
             columns, rows = np.rint(peaks[:, :2]).astype(int).T
             peaks = peaks[peaks[:, 2] * np.sqrt(observations.weights[view, rows, columns]) > _OVER_LOCAL_NOISE * least]
         if near is not None:
-            places = np.pad(observations.project(near)[view], ((0, 0), (0, 1)))
+            places = np.pad(near[view], ((0, 0), (0, 1)))
             peaks = peaks[nearest(peaks * np.array([1, 1, 0]), places, _NEAR * observations.psf.sigma) >= 0]
         return peaks
 

@@ -100,8 +100,7 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
     """
     flow = solution.flow
     guidance, coupling = (None, None) if flow is None else (flow.guidance(), flow.coupling())
-    shown = solution.fit.observations
-    shown = replace(shown, images=_with_probes(shown.images, shown, probes))
+    shown = _with_probes(solution.fit.observations, probes)
     whole = descend(shown, solution.fit.particles, coupling, sparsity, _FIRST_STEPS, solution.fit.mean_squares)
     proposals = propose(shown, whole.residual, solution.fit.median_rms, 0, False, guidance, near=probes.positions)
     new = distinct(proposals[nearest(proposals.first_positions, probes.first_positions, _AROUND) >= 0])
@@ -124,16 +123,16 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
     return select(whole, clusters.of_rows(kept), 1, solution.scatter, None).particles.first_positions
 
 
-def _with_probes(images: np.ndarray, observations: Observations, particles: ParticleState) -> np.ndarray:
-    """Return a copy of (views, rows, columns) images, with these particles drawn into it."""
-    images = images.copy()
+def _with_probes(observations: Observations, particles: ParticleState) -> Observations:
+    """Return the observations with these particles drawn into a copy of their images."""
+    images = observations.images.copy()
     centres = observations.project(particles.positions)
     parameters = observations.psf.parameters(particles.positions, particles.view_gains)
     intensities = -particles.intensities
     thread_map(
         lambda v: observations.psf.subtract(images[v], centres[v], parameters[v], intensities), range(len(images))
     )
-    return images
+    return replace(observations, images=images)
 
 
 def _recovery(logs: np.ndarray, recovered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
