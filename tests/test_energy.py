@@ -17,7 +17,7 @@ from jointpiv.energy.descent import descend, particle_steps
 from jointpiv.energy.sparsity import KNEE, NORMS, SparsityTerm, shrink
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import FlowEstimator
-from jointpiv.flow.model import FINE
+from jointpiv.flow.model import FINE, Effort
 from jointpiv.images.flags import MASKED, SATURATED
 from jointpiv.particles.clusters import find_clusters
 from jointpiv.progress import Progress
@@ -225,7 +225,7 @@ def test_the_flows_block_lowers_the_sum_where_the_particles_alone_cannot(problem
         totals.append(fit.history[-1].energy.total)
         clusters = find_clusters(particles, 0.0)
         if turn:
-            block.step(fit, clusters, 1.0, FlowPlan(FINE, 30), False)
+            block.step(fit, clusters, 1.0, FlowPlan(Effort(FINE, 30)), False)
     assert fit.history[-1].energy.smoothness > 0
     assert totals[1] == pytest.approx(totals[0], rel=0.01)
     assert totals[2] < 0.9 * totals[1]

@@ -15,7 +15,7 @@ from jointpiv.flow.field import Flow
 from jointpiv.flow.fit import fit_flow
 from jointpiv.flow.fourier import to_modes
 from jointpiv.flow.homogeneous import fit_hyperparameters, flow_variances_at
-from jointpiv.flow.model import FINE, TAIL, Measurements, variances_against_flow
+from jointpiv.flow.model import FINE, TAIL, Effort, Measurements, variances_against_flow
 from jointpiv.flow.prior import COMPRESSIBILITY, SPECTRA, CovarianceTable, Prior
 from jointpiv.flow.seeding import occupied_spacing, relative_density
 from jointpiv.flow.smoothness import SmoothnessTerm
@@ -180,7 +180,7 @@ def test_the_cutoff_of_a_flow_that_is_drawn_from_the_prior_is_found(length):
 def test_under_the_gradient_prior_a_wave_of_the_given_length_is_halved():
     points = scattered(WIDE, 20_000)
     estimator = FlowEstimator(WIDE, 9.0, "gradient", "hard", fixed_length=10.0)
-    estimator.fit(points, waves(points, 20 * np.pi), np.full(20_000, 0.01), FINE, 60)
+    estimator.fit(points, waves(points, 20 * np.pi), np.full(20_000, 0.01), Effort(FINE, 60))
     inner = points[WIDE.grown(-30).contains(points)]
     truth = waves(inner, 20 * np.pi)
     assert np.vdot(estimator.flow(inner), truth) / np.vdot(truth, truth) == pytest.approx(0.5, abs=0.03)

@@ -12,7 +12,7 @@ from jointpiv.energy.descent import descend
 from jointpiv.energy.ipalm import FIRST_LIPSCHITZ
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import FlowEstimator
-from jointpiv.flow.model import COARSE
+from jointpiv.flow.model import COARSE, Effort
 from jointpiv.outputs import Particles, Result
 from jointpiv.progress import Progress
 from jointpiv.reconstruction.joint import reconstruct
@@ -114,4 +114,4 @@ def _voted(problem: Problem, settings: Settings, *exposures: Particles) -> FlowE
 
 
 def _fit_roughly(estimator: FlowEstimator, points: np.ndarray, displacements: np.ndarray) -> None:
-    estimator.fit(points, displacements, np.full(len(points), _ROUGH_VARIANCE), COARSE, _ROUGH_ITERATIONS)
+    estimator.fit(points, displacements, np.full(len(points), _ROUGH_VARIANCE), Effort(COARSE, _ROUGH_ITERATIONS))

@@ -18,7 +18,7 @@ from jointpiv.energy.observations import SKIN, Observations
 from jointpiv.errors import ReconstructionError
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.grid import GridSpec
-from jointpiv.flow.model import COARSE, FINE
+from jointpiv.flow.model import COARSE, FINE, Effort
 from jointpiv.images.estimates import typical
 from jointpiv.images.flags import MASKED
 from jointpiv.outputs import Grid, Particles, Report, Result
@@ -82,7 +82,7 @@ def solve_variationally(
             estimator.fit_hyperparameters(points[relative < 1], targets[relative < 1])
         grid = FINE if 2 * warp >= _WARPS else COARSE
         # The scatter is that of the surer half, whose relative variance is about a half.
-        estimator.fit(points, targets, (2 * estimator.scatter * relative) ** 2, grid, _WARP_ITERATIONS)
+        estimator.fit(points, targets, (2 * estimator.scatter * relative) ** 2, Effort(grid, _WARP_ITERATIONS))
     return carried_by_flow(result, estimator, problem, settings)
 
 

@@ -7,7 +7,16 @@ import numpy as np
 from jointpiv.flow.field import Flow
 from jointpiv.flow.homogeneous import assumed_hyperparameters, fit_hyperparameters
 from jointpiv.flow.local.model import FEWEST_LINKS, PatchModel
-from jointpiv.flow.model import COARSE, FINE, Assumptions, FlowModel, Measurements, variances_against_flow
+from jointpiv.flow.model import (
+    COARSE,
+    FINE,
+    IN_FULL,
+    Assumptions,
+    Effort,
+    FlowModel,
+    Measurements,
+    variances_against_flow,
+)
 from jointpiv.flow.prior import COMPRESSIBILITY, Prior
 from jointpiv.flow.scatter import ScatterMap
 from jointpiv.flow.seeding import occupied_spacing
@@ -27,9 +36,9 @@ _WALL_STEP = 0.7  # particle spacings between the points that hold the flow to a
 
 TYPICAL_CHANGE = 0.5  # voxels between neighbours' displacements, in a usual recording; other data are scaled to it
 
-# The passes of a robust fit: the grid, the scatter that is added in typical changes, and the iterations.
+# The passes of a robust fit, each with the scatter that it adds in typical changes.
 # Loose passes settle the large scales and show the outliers, and only the last needs to converge.
-_PASSES = ((COARSE, 0.5, 25), (FINE, 0.12, 15), (FINE, 0.0, 45))
+_PASSES = ((Effort(COARSE, 25), 0.5), (Effort(FINE, 15), 0.12), (IN_FULL, 0.0))
 
 
 class FlowEstimator:
@@ -134,16 +143,16 @@ class FlowEstimator:
         self.model = self.model.relearning(float(np.sqrt(max(chosen.scatter**2 - noise, chosen.scatter**2 / 4))))
 
     def fit(
-        self, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, grid: float, iterations: int,
+        self, points: np.ndarray, displacements: np.ndarray, variances: np.ndarray, effort: Effort,
         noise: np.ndarray | None = None,
     ) -> None:  # fmt: skip
-        """Step towards the data, as in `Measurements`, on a grid of about `grid` particle spacings."""
+        """Step towards the data, as in `Measurements`."""
         if not len(points):
             return
         self.particle_spacing = self._spacing_of(points)
         self._lay_out_walls()
         data = Measurements(points, displacements, variances, np.zeros(len(points)) if noise is None else noise)
-        self._take(self.model.fit(data, self.assumptions, grid, iterations), data)
+        self._take(self.model.fit(data, self.assumptions, effort), data)
 
     def adapt(self) -> None:
         """Go over to patches for good, if there are walls or one prior has fitted unevenly."""
@@ -165,18 +174,18 @@ class FlowEstimator:
         padding = np.clip(_SMOOTH_PADDING * self.prior.cutoff_length / self.domain.size, _PADDING, 1)
         self.model = SpectralModel(Flow.at_rest(self.domain, self._coarsest, padding), self.scatter, 0.0).restarted()
         outlying = np.zeros(len(points), np.float32)
-        for number, (grid, looseness, iterations) in enumerate(_PASSES):
+        for number, (effort, looseness) in enumerate(_PASSES):
             progress(number / len(_PASSES), "fitting the flow")
             if number:
                 outlying = self.outlier_variances(points, displacements)
             variances = self.scatter**2 + (looseness * TYPICAL_CHANGE) ** 2 + outlying
-            self.fit(points, displacements, variances, self._coarsest_sufficient(max(grid, finest)), iterations)
+            self.fit(points, displacements, variances, self._sufficient(effort._replace(grid=max(effort.grid, finest))))
         self.adapt()
 
-    def follow(self, points: np.ndarray, displacements: np.ndarray, grid: float, iterations: int) -> None:
+    def follow(self, points: np.ndarray, displacements: np.ndarray, effort: Effort) -> None:
         """Move on from a robust fit to similar (n, 3) displacements, such as the next frame's."""
         variances = self.scatter**2 + self.outlier_variances(points, displacements)
-        self.fit(points, displacements, variances, self._coarsest_sufficient(grid), iterations)
+        self.fit(points, displacements, variances, self._sufficient(effort))
         self.adapt()
 
     def _take(self, model: FlowModel, data: Measurements) -> None:
@@ -191,11 +200,10 @@ class FlowEstimator:
             self._walls = walls if len(walls.points) else None
             self._wall_spacing = self.particle_spacing
 
-    def _coarsest_sufficient(self, grid: float) -> float:
-        """Return a grid in particle spacings, made coarser if the prior leaves it nothing to resolve."""
-        if not self.prior.has_cutoff:
-            return grid
-        return min(max(grid, _RESOLVED * self.prior.cutoff_length / self.particle_spacing), _COARSEST)
+    def _sufficient(self, effort: Effort) -> Effort:
+        """Return the effort with a coarser grid, if the prior leaves its own nothing to resolve."""
+        resolved = _RESOLVED * self.prior.cutoff_length / self.particle_spacing if self.prior.has_cutoff else 0.0
+        return effort._replace(grid=min(max(effort.grid, resolved), _COARSEST))
 
     def _spacing_of(self, points: np.ndarray) -> float:
         return max(occupied_spacing(points, self.domain), _CLOSEST_SPACING) if len(points) else self.particle_spacing

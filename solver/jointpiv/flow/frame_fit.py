@@ -8,7 +8,7 @@ import numpy as np
 
 from jointpiv.flow.estimator import TYPICAL_CHANGE, FlowEstimator
 from jointpiv.flow.field import Flow
-from jointpiv.flow.model import COARSE, FINE
+from jointpiv.flow.model import COARSE, FINE, Effort
 from jointpiv.progress import Progress
 from jointpiv.volume import Volume
 
@@ -73,4 +73,4 @@ class FrameFit:
             return
         if self.frames % _CHOOSE_EVERY == _FIRST_SMOOTHED:
             estimator.fit_hyperparameters(points, values)
-        estimator.follow(points, values, grid, _ITERATIONS)
+        estimator.follow(points, values, Effort(grid, _ITERATIONS, steps=1))

@@ -66,6 +66,26 @@ class Measurements(NamedTuple):
     noise: np.ndarray
 
 
+class Effort(NamedTuple):
+    """How far a fit goes.
+
+    grid        the spline's, in particle spacings
+    iterations  of conjugate gradients under one prior, at most
+    steps       of learning the priors of patches
+    tolerance   the gain of energy for each particle below which an iteration is the last; the default is a move by a
+                seventieth of their deviation, on average over the volume
+    """
+
+    grid: float
+    iterations: int = 100  # where tracers are missing, the flow needs up to about that many
+    steps: int = 0
+    tolerance: float = 3e-4
+
+
+# A small region without tracers hardly counts in an average, so a flow that is reported has to converge everywhere.
+IN_FULL = Effort(FINE, steps=3, tolerance=0.0)
+
+
 class Assumptions(NamedTuple):
     """What a fit takes as given. `length_is_fixed` says whether the user has set the prior's smoothing length."""
 
@@ -89,8 +109,8 @@ class FlowModel(ABC):
     smoothness: float
 
     @abstractmethod
-    def fit(self, data: Measurements, assumed: Assumptions, grid: float, iterations: int) -> FlowModel:
-        """Return the model after some `iterations` towards the data, on a grid of about `grid` particle spacings."""
+    def fit(self, data: Measurements, assumed: Assumptions, effort: Effort) -> FlowModel:
+        """Return the model after a step towards the data."""
 
     @abstractmethod
     def restarted(self) -> FlowModel:

@@ -1,9 +1,9 @@
 """The divergence-free projection of a field on a regular grid (the paper's equations 12, 20 and 21).
 
-D is the mean divergence of the trilinear field in each cell, and M leaves out the values that walls hold. The
-projection solves D M D^T phi = D u and returns u - M D^T phi. Along each axis D is a difference or an average of
-neighbours, and one transform diagonalises both, so the solve is direct and exact. Around a body it preconditions
-conjugate gradients. `spacing` is (3,), in any unit.
+D is the mean divergence of the trilinear field in each cell. M has each value's variance on its diagonal, and 0 for
+those that walls hold. The projection solves D M D^T phi = D u and returns u - M D^T phi. Along each axis D is a
+difference or an average of neighbours, and one transform diagonalises both. So for equal variances the solve is direct
+and exact, and otherwise it preconditions conjugate gradients. `spacing` is (3,), in any unit.
 """
 
 from __future__ import annotations
@@ -20,9 +20,11 @@ from jointpiv.walls.wall import Wall, axis_and_side
 
 _NULL = 1e-12  # of the largest eigenvalue; walls on opposite faces leave patterns that no free value can change
 
-# Around a body. The direct solve removes the rest of the divergence, so only that share may pass through the surface.
+# Of conjugate gradients. The direct solve removes the rest of the divergence, and spreads that share evenly.
 _TOLERANCE = 1e-2
 _MOST_ITERATIONS = 40
+_NEGLIGIBLE = 0.2  # of the median error, per axis; a smaller correction adds at most 6 % to it, wherever it is put
+_UNSUREST = 30.0  # median errors; such a node gives way fully, and a higher ratio would only slow the solve
 
 
 def divergence(field: np.ndarray, spacing: np.ndarray) -> np.ndarray:
@@ -41,29 +43,47 @@ def divergence_adjoint(cells: np.ndarray, spacing: np.ndarray, axes: Sequence[in
 
 def project_field(
     field: np.ndarray, spacing: np.ndarray, walls: Sequence[Wall] = (), wall_distance: np.ndarray | None = None,
-    blanked: np.ndarray | None = None,
+    blanked: np.ndarray | None = None, errors: np.ndarray | None = None,
 ) -> np.ndarray:  # fmt: skip
-    """The nearest (nx, ny, nz, 3) field with no divergence in any cell, in the field's own precision.
+    """Return the nearest (nx, ny, nz, 3) field with no divergence in any cell, in the field's own precision.
 
-    It meets the conditions of the `walls` that are faces, and nearly keeps its values where the (nx, ny, nz) distance
-    is negative. `blanked` cells keep their divergence, which would otherwise spread a guess's errors all around.
+    Distances count in units of the nodes' (nx, ny, nz) `errors`, if those are known. So a guess gives way, and does not
+    spread its errors over what was measured. The result meets the conditions of the `walls` that are faces, and nearly
+    keeps its values where the (nx, ny, nz) distance is negative. `blanked` cells may keep a divergence.
     """
     field = with_face_conditions(field, walls)
+    axes = _spanned(field.shape)
     solve = _direct_solver(field, spacing, walls)
     free = np.isnan(with_face_conditions(np.full_like(field, np.nan), walls)) if walls else True
-    shown = True if blanked is None else ~blanked
-    if wall_distance is not None and any(wall.surface for wall in walls):
-        wet = free & (wall_distance[..., None] >= 0)
+    shown = np.ones([max(count - 1, 1) for count in field.shape[:3]], bool) if blanked is None else ~blanked
+    tight = shown
+    variances = np.ones(field.shape[:3], field.dtype)
+
+    def correction(field: np.ndarray) -> np.ndarray:
+        return free * divergence_adjoint(solve(shown * divergence(field, spacing)), spacing, axes)
+
+    has_body = wall_distance is not None and any(wall.surface for wall in walls)
+    if not has_body:
+        even = correction(field)
+        if errors is None or np.mean(np.square(even)) <= (_NEGLIGIBLE * np.median(errors[::3, ::3, ::3])) ** 2:
+            return field - even
+    if errors is not None:
+        variances = np.clip(errors / np.median(errors), 1, _UNSUREST).astype(field.dtype) ** 2
+    scales = cell_means(variances) ** -0.5
+    if wall_distance is not None and has_body:
+        variances *= wall_distance >= 0
         solid = solid_cells(wall_distance)
         # Blanked cells that the surface cuts count too, or the flow would vanish into them.
-        tight = (shown | solid) & (cell_means((wall_distance >= 0).astype(np.float32)) > 0)
+        tight = (shown | solid) & (cell_means(variances) > 0)
         shown = shown & ~solid
-        potential = conjugate_gradients(
-            lambda cells: tight * divergence(wet * divergence_adjoint(cells, spacing), spacing),
-            tight * divergence(field, spacing), lambda cells: tight * solve(cells), _TOLERANCE, _MOST_ITERATIONS,
-        )  # fmt: skip
-        field = field - wet * divergence_adjoint(potential, spacing)
-    return field - free * divergence_adjoint(solve(shown * divergence(field, spacing)), spacing, _spanned(field.shape))
+    mobility = free * variances[..., None]
+    scales *= tight
+    potential = conjugate_gradients(
+        lambda cells: tight * divergence(mobility * divergence_adjoint(cells, spacing), spacing),
+        tight * divergence(field, spacing), lambda cells: scales * solve(scales * cells), _TOLERANCE, _MOST_ITERATIONS,
+    )  # fmt: skip
+    field = field - mobility * divergence_adjoint(potential, spacing)
+    return field - correction(field)
 
 
 def _direct_solver(field: np.ndarray, spacing: np.ndarray, walls: Sequence[Wall]) -> Callable[[np.ndarray], np.ndarray]:

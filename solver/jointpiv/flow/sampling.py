@@ -65,7 +65,7 @@ def sample_flow(
     blanked = voids.cells(grid.shape)
     field = with_face_conditions(field, grid.walls)
     if project:
-        field = project_field(field, spacing, grid.walls, distances, blanked)
+        field = project_field(field, spacing, grid.walls, distances, blanked, uncertainty * np.float32(units.speed))
     vorticity, q = flow.rotation_on_grid(volume, grid.shape)
     of_gradient = uncertainty / np.float32(estimator.particle_spacing)
     of_q = of_gradient * np.sqrt(np.einsum("ijkc,ijkc->ijk", vorticity, vorticity) / 4 + np.abs(q))

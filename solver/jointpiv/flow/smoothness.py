@@ -22,9 +22,9 @@ from jointpiv.flow.field import Flow
 from jointpiv.flow.fourier import from_modes, to_modes
 from jointpiv.flow.prior import Prior
 
-# Scattered points pin a mode down less than their total weight suggests, and the box's padding has none.
-# This only preconditions: it changes how fast a fit converges, and not where to.
-_PINNED_SHARE = 0.02
+# Scattered points pin a mode down less than their total weight suggests, and the box's padding has none. This only
+# preconditions: anything from 0.1 to 1 converges about as fast, for full volumes and for half empty ones.
+_PINNED_SHARE = 0.3
 _LEAST_POWER = 1e-4  # of what the data can resolve: such a mode stays at rest, and G stays invertible in float32
 _FREE_POWER = 1e9  # of the same, for the mean flow: as good as infinite in float32
 _LEAST_TRANSFER = 0.01  # squared; undoing more of the spline's damping would amplify round-off

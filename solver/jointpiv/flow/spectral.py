@@ -9,11 +9,11 @@ import numpy as np
 from jointpiv.flow.field import Flow
 from jointpiv.flow.fit import fit_flow, fresh_flow
 from jointpiv.flow.homogeneous import flow_variances_at
-from jointpiv.flow.model import FINE, LEAST_SCATTER, Assumptions, FlowModel, Measurements
+from jointpiv.flow.model import FINE, LEAST_SCATTER, Assumptions, Effort, FlowModel, Measurements
 from jointpiv.flow.terms import Displacements, FlowTerm, WallCondition
 
 REGRID = 0.12  # change of log spacing that is worth a new grid; half of the step from COARSE to MEDIUM
-_SMALL_GAIN = 3e-4  # of the energy, for each particle: the flow then moves by a seventieth of their deviation
+_LEAST_GAIN = 1.0  # of the energy; no point of the flow can then move by over 1.4 of its own deviations
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,9 @@ class SpectralModel(FlowModel):
     data: Measurements | None = None
     fresh_grid: Flow | None = None
 
-    def fit(self, data: Measurements, assumed: Assumptions, grid: float, iterations: int) -> SpectralModel:
+    def fit(self, data: Measurements, assumed: Assumptions, effort: Effort) -> SpectralModel:
         flow = self.fresh_grid or self.flow
-        spacing = grid * assumed.particle_spacing
+        spacing = effort.grid * assumed.particle_spacing
         if abs(np.log(spacing / flow.spacing.max())) > REGRID:
             flow = flow.regridded(spacing)
         prior = assumed.prior
@@ -41,7 +41,8 @@ class SpectralModel(FlowModel):
         terms: list[FlowTerm] = [particles]
         if assumed.walls is not None:
             terms.append(WallCondition(assumed.walls, 1 / float(np.min(data.variances))))
-        flow, smoothness = fit_flow(flow, prior, terms, iterations, _SMALL_GAIN * len(data.points))
+        enough = max(effort.tolerance * len(data.points), _LEAST_GAIN)
+        flow, smoothness = fit_flow(flow, prior, terms, effort.iterations, enough)
         return SpectralModel(flow, self.scatter, smoothness + sum(term.value(flow) for term in terms[1:]), data)
 
     def restarted(self) -> SpectralModel:

@@ -11,6 +11,7 @@ from jointpiv.energy.coupling import FlowCoupling, flow_variances
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import FlowEstimator
+from jointpiv.flow.model import Effort
 from jointpiv.linking.strays import is_debris
 from jointpiv.particles.clusters import Clusters
 from jointpiv.particles.proposals import Guidance
@@ -21,16 +22,14 @@ _BOTH_EXPOSURES = 3.0  # a displacement has two positions' variance, and overlap
 class FlowPlan(NamedTuple):
     """How the flow is fitted.
 
-    grid          in particle spacings
-    iterations    of conjugate gradients
+    effort        how far the fit goes
     relaxation    the factor on the step; above 1, the particles also count by their brightness
     refit_after   the `drift` of the tracers since the last fit, below which the flow is left as it is
     prior_after   the same for choosing the prior
     amid_ghosts   whether many particles are ghosts; the prior then follows the brighter half, and keeps its length
     """
 
-    grid: float
-    iterations: int
+    effort: Effort
     relaxation: float = 1.0
     refit_after: float = 0.0
     prior_after: float = np.inf
@@ -89,4 +88,4 @@ class FlowBlock:
         if plan.relaxation > 1:  # the faint ones are mostly ghosts, which only hand the old flow back
             variances *= (typical / particles.intensities) ** 2
             targets += (plan.relaxation - 1) * (targets - self.estimator.flow(points))
-        self.estimator.fit(points, targets, variances, plan.grid, plan.iterations, noise)
+        self.estimator.fit(points, targets, variances, plan.effort, noise)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jointpiv.compute.statistics import ABOVE_NOISE
 from jointpiv.energy.observations import SHARPENING
-from jointpiv.flow.model import COARSE, FINE, MEDIUM
+from jointpiv.flow.model import COARSE, IN_FULL, MEDIUM, Effort
 from jointpiv.particles.pruning import MergeTolerance
 from jointpiv.reconstruction import phases, steps
 from jointpiv.reconstruction.flow_block import FlowPlan
@@ -43,7 +43,7 @@ _STARTING = Plan(
     # clearly tell apart is merged, and both exposures resolve close pairs well once it is small.
     merging=MergeTolerance(per_rms=4.0, least=0.015),
     # The next round moves the particles again, and starts from this flow. Choosing its prior costs as much as a step.
-    flow=FlowPlan(COARSE, iterations=7, prior_after=_PRIOR_AFTER, amid_ghosts=True),
+    flow=FlowPlan(Effort(COARSE), prior_after=_PRIOR_AFTER, amid_ghosts=True),
     is_bold=True,
     width=1.5,  # more blur would merge most peaks at usual seedings
 )
@@ -72,7 +72,7 @@ _LEARNING = replace(
         *(steps.find_shadows, steps.refine_noise_and_dirt),
         *(steps.mend_links, steps.narrow_search, steps.prune, steps.propose, *_FIT),
     ),
-    flow=FlowPlan(MEDIUM, iterations=7, refit_after=_REFIT_AFTER, prior_after=_PRIOR_AFTER),
+    flow=FlowPlan(Effort(MEDIUM), refit_after=_REFIT_AFTER, prior_after=_PRIOR_AFTER),
     is_bold=False,
     margin=ABOVE_NOISE,  # a true particle at this level is not reported, but still shapes its neighbours' images
 )
@@ -84,14 +84,14 @@ SETTLING = replace(
         *(steps.prune, steps.propose_untried, *_FIT_HELD),
     ),
     iterations=12,  # few ghosts are left to fade
-    flow=FlowPlan(MEDIUM, iterations=7, refit_after=_REFIT_AFTER),
+    flow=FlowPlan(Effort(MEDIUM), refit_after=_REFIT_AFTER),
 )
 _POLISHING = replace(
     SETTLING,
     on_entry=(steps.set_width,),  # the setting max_rounds may have ended the search on blurred or sharpened images
     steps=(steps.prune, *_FIT_HELD, steps.fit_flow, steps.follow_flow),
     iterations=6,  # only the few particles that the last pruning touched have far to go
-    flow=FlowPlan(FINE, iterations=70, prior_after=0),  # the flow that is reported has to converge
+    flow=FlowPlan(IN_FULL, prior_after=0),
 )
 
 PAIR = Schedule(

@@ -13,7 +13,7 @@ from jointpiv.energy.observations import SHARPENING, Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.errors import InputError, ReconstructionError
 from jointpiv.flow.estimator import FlowEstimator
-from jointpiv.flow.model import COARSE
+from jointpiv.flow.model import COARSE, Effort
 from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.linking.first_guess import voted_flow
 from jointpiv.outputs import Particles
@@ -186,5 +186,5 @@ def _first_motion(
     some = slice(None, None, 1 + int(per_particle))  # as many as there are true particles, which sets the grid
     variances = np.full(len(points[some]), _START_VARIANCE)
     estimator.restart()
-    estimator.fit(points[some], displacements[some], variances, COARSE, _START_ITERATIONS)
+    estimator.fit(points[some], displacements[some], variances, Effort(COARSE, _START_ITERATIONS))
     return estimator, displacements

@@ -13,7 +13,7 @@ from jointpiv.compute.threads import thread_map
 from jointpiv.energy.coupling import PositionPrior
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
-from jointpiv.flow.model import COARSE
+from jointpiv.flow.model import COARSE, Effort
 from jointpiv.images.background import RunningBackground
 from jointpiv.images.binning import binned_pixels
 from jointpiv.images.cleaning import rescaled
@@ -209,4 +209,4 @@ class Tracker:
     def _update_flow(self) -> None:
         points, displacements = self._tracks.last_displacements()
         variances = np.full(len(points), self._estimator.scatter**2 + _FLOW_SLACK**2)
-        self._estimator.fit(points, displacements, variances, COARSE, _FLOW_STEPS)
+        self._estimator.fit(points, displacements, variances, Effort(COARSE, _FLOW_STEPS))

@@ -9,14 +9,21 @@ import numpy as np
 from jointpiv.compute.neighbours import nearest
 from jointpiv.flow.field import Flow
 from jointpiv.flow.local.fit import FRESH_STEPS, Kriging, LocalFlow
-from jointpiv.flow.model import LEAST_SCATTER, MEDIUM, Assumptions, FlowModel, Measurements, variances_against_flow
+from jointpiv.flow.model import (
+    LEAST_SCATTER,
+    MEDIUM,
+    Assumptions,
+    Effort,
+    FlowModel,
+    Measurements,
+    variances_against_flow,
+)
 from jointpiv.volume import Volume
 
 FEWEST_LINKS = 30  # fewer cannot teach one patch its prior
 
 _GRID = 0.8  # of the spectral model's grid, as patches may hold thinner layers
 _FINEST = 0.65  # of that grid, or a third of a particle spacing
-_ITERATIONS_PER_STEP = 13  # that the spectral model would take, for each further step of learning the priors
 SAME_PLACE = 0.5  # voxels: a converged tracer moves far less in a round, and a replaced one more
 
 
@@ -44,11 +51,11 @@ class PatchModel(FlowModel):
         scatter = float(np.sqrt(np.median(patches.covariances.nuggets)))
         return cls(flow, max(scatter, LEAST_SCATTER), smoothness, patches)
 
-    def fit(self, data: Measurements, assumed: Assumptions, grid: float, iterations: int) -> PatchModel:
-        steps = self.steps + min(iterations // _ITERATIONS_PER_STEP, FRESH_STEPS // 2)
+    def fit(self, data: Measurements, assumed: Assumptions, effort: Effort) -> PatchModel:
+        steps = self.steps + effort.steps
         if steps >= FRESH_STEPS:
-            return PatchModel.of(data, assumed, grid, self.smoothness)
-        return PatchModel.of(data, assumed, grid, self.smoothness, steps, self)
+            return PatchModel.of(data, assumed, effort.grid, self.smoothness)
+        return PatchModel.of(data, assumed, effort.grid, self.smoothness, steps, self)
 
     def restarted(self) -> PatchModel:
         return replace(self, steps=FRESH_STEPS)
