@@ -36,7 +36,7 @@ class Optics:
         observations = replace(problem.observations, psf=self.psf or problem.observations.psf)
         if not self.correction.any():
             return replace(problem, observations=observations)
-        correction = problem.correction.added(self.correction)
+        correction = problem.correction.with_coefficients(self.correction)
         observations = replace(observations, rig=correction.rig)
         agreement = CameraAgreement(observations, problem.cropping.shifts)
         return replace(problem, observations=observations, correction=correction, agreement=agreement)

@@ -89,7 +89,7 @@ SETTLING = replace(
 _POLISHING = replace(
     SETTLING,
     on_entry=(steps.set_width,),  # the setting max_rounds may have ended the search on blurred or sharpened images
-    steps=(steps.prune, *_FIT_HELD, steps.fit_flow, steps.follow_flow),
+    steps=(steps.prune, *_FIT_HELD, steps.fit_flow, steps.follow_flow, steps.place_large_particles),
     iterations=6,  # only the few particles that the last pruning touched have far to go
     flow=FlowPlan(IN_FULL, prior_after=0),
 )
@@ -112,7 +112,10 @@ _PREDICTED = replace(
 )
 # The PSF's shape is not learnt: the background holds a trace of where the particles were a frame ago, which the shape
 # would take for its own tail. The cameras are refined once, when the particles that have entered are drawn.
-_LAST_OF_FRAME = (steps.refine_cameras, steps.refine_view_gains, steps.refine_noise, steps.prune, *_FIT_FRAME)
+_LAST_OF_FRAME = (
+    *(steps.refine_cameras, steps.refine_view_gains, steps.refine_noise),
+    *(steps.prune, *_FIT_FRAME, steps.place_large_particles),
+)
 
 NEXT_FRAME = Schedule(
     {

@@ -26,6 +26,7 @@ from jointpiv.linking.relinking import relinked
 from jointpiv.particles import proposals, selection
 from jointpiv.particles.clusters import cluster_radius, find_clusters
 from jointpiv.particles.decoys import LIKELIEST_GHOST, ghost_share
+from jointpiv.particles.large import fitted_as_one
 from jointpiv.particles.pruning import distinct, pruned, untried
 from jointpiv.psf.streaks import StreakedPsf
 from jointpiv.reconstruction.phases import drift, flow_is_moving, ghosts_are_few, was_crowded
@@ -112,6 +113,16 @@ def accept_unlike_decoys(state: State, _: Plan) -> None:
     stride = state.start.decoy_stride
     state.ghost_probabilities = selection.ghost_probabilities(state.fit, state.clusters, stride, residuals)
     state.accepted = state.ghost_probabilities < LIKELIEST_GHOST
+
+
+def place_large_particles(state: State, _: Plan) -> None:
+    """Fit each tracer as one particle, if many are drawn in parts."""
+    particles = state.clusters.particles
+    rows = np.flatnonzero(state.accepted & ~particles.decoys)
+    coupling = state.flow.coupling() if state.flow else state.start.prior
+    positions = particles.positions.copy()
+    positions[rows] = fitted_as_one(state.fit, particles[rows], state.cluster_radius, coupling)
+    state.clusters = state.clusters._replace(particles=replace(particles, positions=positions))
 
 
 def prune(state: State, plan: Plan) -> None:

@@ -10,6 +10,7 @@ from jointpiv.cameras import rig
 from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.corrected import CorrectedCamera
 from jointpiv.cameras.polynomial import PolynomialCamera, all_exponents, monomials
+from jointpiv.compute.statistics import RIDGE
 from jointpiv.units import Units
 from jointpiv.volume import Volume
 
@@ -61,8 +62,23 @@ class CameraCorrection:
     def added(self, coefficients: np.ndarray) -> CameraCorrection:
         """This correction plus the disparities of further offsets. The world stays where the calibration put it."""
         inverse = np.linalg.pinv(self.terms(self._samples))
+        return self.with_coefficients(self.coefficients + np.tensordot(inverse, self.disparities(coefficients), 1))
+
+    def anchored(self, points: np.ndarray, jacobians: np.ndarray) -> CameraCorrection:
+        """Return this correction, less what moves the world at (n, 3) points with (n, cameras, 2, 3) Jacobians.
+
+        A quadratic holds the world still only on average over the domain, and the particles may fill a part of it.
+        """
+        terms = self.terms(points)
+        offsets = self.at(points)
+        moves = np.tensordot(terms.T, offsets - observable(offsets, jacobians), 1)
+        inverse = np.linalg.inv(terms.T @ terms + RIDGE * len(terms) * np.eye(len(EXPONENTS)))
+        return self.with_coefficients(self.coefficients - np.tensordot(inverse, moves, 1))
+
+    def with_coefficients(self, coefficients: np.ndarray) -> CameraCorrection:
+        """Return the correction with these `coefficients`, in the place of its own."""
         other = copy.copy(self)
-        other.coefficients = self.coefficients + np.tensordot(inverse, self.disparities(coefficients), 1)
+        other.coefficients = coefficients
         other.rig = rig.fit_rig(self._samples, list(self._pixels + other.at(self._samples).transpose(1, 0, 2)))
         return other
 

@@ -45,14 +45,15 @@ def refined_correction(
     """
     if len(rows) < FEWEST_FOR_CORRECTION:
         return correction
-    terms = correction.terms(fit.particles.first_positions[rows])
+    points = fit.particles.first_positions[rows]
+    terms = correction.terms(points)
     offsets = image_offsets(fit, rows).mean(axis=0)
     trends = [smooth_trend(terms, of_camera, weights[k]) for k, of_camera in enumerate(offsets)]
     change = np.stack(trends, axis=1)
     largest = np.abs(correction.disparities(change)).mean(axis=0).max()
     if correction.is_zero and largest < _least_error(len(rows)):
         return correction
-    return correction.added(change)
+    return correction.added(change).anchored(points, fit.data.jacobians[rows])
 
 
 def refined_shake(fit: Fit, rows: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
