@@ -23,6 +23,7 @@ from jointpiv.flow.fourier import to_modes
 from jointpiv.flow.prior import Prior
 from jointpiv.flow.smoothness import Scaling, SmoothnessTerm, as_planes, multiplicity, scaled_mode
 from jointpiv.flow.terms import Displacements, FlowTerm
+from jointpiv.volume import Volume
 
 _CONVERGED = 1e-12  # of the first residual's square: the precision of float32
 
@@ -39,10 +40,14 @@ class FlowFit(NamedTuple):
     smoothness: float
 
 
-def fit_flow(flow: Flow, prior: Prior, terms: Sequence[FlowTerm], iterations: int, enough: float = 0.0) -> FlowFit:
+def fit_flow(
+    flow: Flow, prior: Prior, terms: Sequence[FlowTerm], iterations: int, tolerance: float = 0.0,
+    within: Volume | None = None,
+) -> FlowFit:  # fmt: skip
     """Lower the sum of the `terms` and the prior's smoothness term, starting from `flow` and on its grid.
 
-    It ends early once an iteration lowers that sum by less than `enough`.
+    It ends early once two iterations in a row move no node `within` a box by more than the `tolerance`, in voxels.
+    The sum itself cannot tell: where there are no data, the flow converges last, and gains next to nothing by it.
     """
     smoothness = SmoothnessTerm(flow, prior, sum(term.total_weight for term in terms))
 
@@ -62,6 +67,10 @@ def fit_flow(flow: Flow, prior: Prior, terms: Sequence[FlowTerm], iterations: in
     response = np.empty_like(residual)
     square = sum(over_modes(_cg_step, by, 0.0, residual, direction))
     goal = _CONVERGED * square
+    box = within or flow.box
+    low, high = (((corner - flow.box.min) / flow.spacing).astype(int) for corner in (box.min, box.max))
+    nodes = (slice(None), *(slice(max(first, 0), last + 1, 2) for first, last in zip(low, high, strict=True)))
+    moves = [np.inf]
     for _ in range(iterations):
         if square <= goal:
             break
@@ -71,7 +80,8 @@ def fit_flow(flow: Flow, prior: Prior, terms: Sequence[FlowTerm], iterations: in
         previous = square
         square = sum(over_modes(_cg_step, by, step, residual, response))
         over_modes(_cg_direction, step, square / previous, as_planes(unknowns), direction, residual)
-        if step * previous / 2 < enough:
+        moves.append(step * np.abs(trial.spline.coefficients[nodes]).max(initial=0))
+        if max(moves[-2:]) < tolerance:
             break
     return FlowFit(smoothness.flow(unknowns), smoothness.value(unknowns))
 

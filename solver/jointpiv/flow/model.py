@@ -72,18 +72,14 @@ class Effort(NamedTuple):
     grid        the spline's, in particle spacings
     iterations  of conjugate gradients under one prior, at most
     steps       of learning the priors of patches
-    tolerance   the gain of energy for each particle below which an iteration is the last; the default is a move by a
-                seventieth of their deviation, on average over the volume
     """
 
     grid: float
     iterations: int = 100  # where tracers are missing, the flow needs up to about that many
     steps: int = 0
-    tolerance: float = 3e-4
 
 
-# A small region without tracers hardly counts in an average, so a flow that is reported has to converge everywhere.
-IN_FULL = Effort(FINE, steps=3, tolerance=0.0)
+IN_FULL = Effort(FINE, steps=3)  # for a flow that is reported
 
 
 class Assumptions(NamedTuple):
