@@ -31,12 +31,10 @@ from support import SMALL, after, fitted, moved_in_image, reader_of
 def phases_after(outcomes, next_phase=next_for_pair, pyramid_levels=1):
     """The first letters of the phases of four cameras' rounds, each of which changes some of `Round`'s fields."""
     rounds = []
-    last = Round(Phase.STARTING, 1000, 1.0, 0.05, 0.0, 0.0, 0.0, 1.0, 0.5, False, False)
+    last = Round(Phase.STARTING, 1000, 1.0, 0.05, 0.0, 0.0, 0.0, 0.5, False, False)
     for changes in outcomes:
         rounds.append(last._replace(**changes))
-        last = rounds[-1]._replace(
-            phase=next_phase(rounds, 4, pyramid_levels), rematched=False, energy=0.5 ** len(rounds)
-        )
+        last = rounds[-1]._replace(phase=next_phase(rounds, 4, pyramid_levels), rematched=False)
         if last.phase is Phase.POLISHING:
             break
     return " ".join(each.phase.name[:3].lower() for each in (*rounds[1:], last))
@@ -54,7 +52,7 @@ CROWDED = [{"overcrowded": True}, {"changed": 0.3}]
         ([{}, {"changed": 0.3}, {}, {}], "sea sea sea lea"),
         ([{"ghosts": 0.01}, {"changed": 0.3}], "sea lea"),
         ([*FOUND, {}, {}], "sea lea lea set"),
-        ([*FOUND, {}, {"unexplained": 0.45}, {}], "sea lea lea lea set"),
+        ([*FOUND, {}, {"unexplained": 0.45}], "sea lea lea set"),
         ([*FOUND, {"changed": 0.01}, {"moved": 0.4, "unexplained": 0.49}, {}], "sea lea lea lea set"),
         ([*FOUND, {"changed": 0.01}, {"moved": 0.2, "unexplained": 0.49}], "sea lea lea set"),
         ([*FOUND, {}, {"moved": 0.4, "unexplained": 0.49}], "sea lea lea set"),
@@ -62,14 +60,11 @@ CROWDED = [{"overcrowded": True}, {"changed": 0.3}]
         ([*FOUND, {}, {"tracers": 1010}], "sea lea lea set"),
         ([*FOUND, {"changed": 0.07}] + [{}] * 7, "sea" + " lea" * 8 + " set"),
         ([*FOUND, {}, {"rematched": True}, {}], "sea lea lea lea set"),
-        ([*FOUND, {}, {}, {"changed": 0}, {}], "sea lea lea set set pol"),
-        ([*FOUND, {}, {"changed": 0.005}, {"changed": 0}], "sea lea lea set pol"),
+        ([*FOUND, {}, {}, {}, {"changed": 0.009}], "sea lea lea set set pol"),
         ([*FOUND, {}, {}, {"changed": 0, "flow_moved": 0.05}, {}, {"flow_moved": 0}], "sea lea lea set set set pol"),
-        ([*FOUND, {}, {}, {"changed": 0.005}, {"faint": 0.2}], "sea lea lea set set pol"),
-        ([*FOUND, {}, {}, {"changed": 0.005}, {"ghosts": 0.06}], "sea lea lea set set pol"),
-        ([*FOUND, {}, {}, {"changed": 0.005}, {}, {}], "sea lea lea set set set pol"),
-        ([*FOUND, {}, {}, {"changed": 0.009}, {}, {"changed": 0.004}], "sea lea lea set set set set"),
-        ([*FOUND, {}, {}, {"changed": 0.005}, {"energy": 2.0}], "sea lea lea set set pol"),
+        ([*FOUND, {}, {}, {"changed": 0.004, "tracers": 1008}, {}], "sea lea lea set set pol"),
+        ([*FOUND, {}, {}, {"changed": 0.004, "tracers": 1008, "faint": 0.2}], "sea lea lea set pol"),
+        ([*FOUND, {}, {}, {"changed": 0.004, "tracers": 1008, "ghosts": 0.1}], "sea lea lea set pol"),
         ([*CROWDED, {}, {"changed": 0.01}], "sea thi thi lea"),
         ([*CROWDED, {}, {"overcrowded": False}], "sea thi thi lea"),
         (CROWDED + [{}] * 20, "sea" + " thi" * 20 + " lea"),
@@ -262,6 +257,6 @@ def test_a_crowded_solve_takes_all_its_steps_however_little_each_gains(problem):
     for _ in range(3):
         steps.descend(state, plan)
     assert len(state.fit.history) < plan.iterations
-    state.rounds.append(Round(Phase.THINNING, 1000, 0.1, 0.4, 0.0, 0.0, 0.0, 1.0, 0.5, True, False))
+    state.rounds.append(Round(Phase.THINNING, 1000, 0.1, 0.4, 0.0, 0.0, 0.0, 0.5, True, False))
     steps.descend(state, plan)
     assert len(state.fit.history) == plan.iterations

@@ -22,7 +22,24 @@ _DIRT_MARGIN = 4.0  # on its square: averaging has about halved a speck's peak
 
 
 def with_haze_and_noise(observations: Observations, fit: Fit, finds_dirt: bool) -> Observations:
-    """The observations with the haze and the pixels' weights that a fit's residual shows.
+    """Return the observations with the haze and the pixels' weights that a fit's residual shows.
+
+    Observations that have a haze already come from here. Their images, haze and weights are overwritten, as a second
+    set of them would be the peak of a solve's memory.
+    """
+    if observations.haze is None or observations.weights is None:
+        images = observations.images.copy()
+        observations = replace(observations, images=images, haze=np.zeros_like(images), weights=np.empty_like(images))
+    return _refined(observations, fit, finds_dirt, observations.haze)
+
+
+def with_noise(observations: Observations, fit: Fit, finds_dirt: bool) -> Observations:
+    """Return the observations with new weights alone."""
+    return _refined(replace(observations, weights=np.empty_like(observations.images)), fit, finds_dirt, None)
+
+
+def _refined(observations: Observations, fit: Fit, finds_dirt: bool, haze: np.ndarray | None) -> Observations:
+    """Overwrite the observations' weights. If their `haze` is given, exchange it for a better one in their images.
 
     The noise model is fitted to the light that is drawn, and is applied to the light that is recorded. So a weight does
     not depend on whether a particle has been found there. If it did, the weights would confirm whatever the first
@@ -32,42 +49,45 @@ def with_haze_and_noise(observations: Observations, fit: Fit, finds_dirt: bool) 
     noise there, so it neither draws particles nor makes them.
     """
     flags = observations.flags
-    images = np.empty_like(observations.images)
-    haze = np.empty_like(images)
-    weights = np.empty_like(images)
-    before = np.zeros(images.shape, np.float32) if observations.haze is None else observations.haze
+    weights = observations.weights
+    assert weights is not None
     noise = observations.noise.copy()
-    left = fit.residual
 
     def refine(camera: int) -> float:
         views = slice(camera, None, observations.cameras)
-        residual = left[views].copy()
+        residual = fit.residual[views].copy()
         recorded = fit.observations.images[views]
         model = NoiseModel.fitted(local_light(recorded - residual), residual, flags[views] == VALID)
         light = local_light(recorded)
         specks = local_light(residual, passes=1) if finds_dirt and observations.exposures == 2 else light[:0]
         sums = np.zeros(2)
-        for t, view in enumerate(range(len(images))[views]):
-            sums += _weigh(light[t], residual[t], flags[view], before[view], specks, model, weights[view])
-            smooth = haze_of(residual[t], light[t], observations.psf.sigma)
-            _exchange_haze(observations.images[view], flags[view], before[view], smooth, images[view], haze[view])
+        for t, view in enumerate(range(len(flags))[views]):
+            sums += _weigh(light[t], residual[t], flags[view], specks, model, weights[view])
+            if haze is not None:
+                residual[t] += haze[view]
+                smooth = haze_of(residual[t], light[t], observations.psf.sigma)
+                _exchange_haze(smooth, flags[view], observations.images[view], haze[view])
         noise[views] = np.minimum(noise[views], model.floor)
         _log.debug("camera %d: %s", camera + 1, model)
         return float(sums[0] / sums[1])
 
     usual = np.float32(np.mean(thread_map(refine, range(observations.cameras))))
     thread_map(lambda view: np.multiply(view, usual, out=view), weights)
-    return replace(observations, images=images, haze=haze, noise=noise, weights=weights)
+    return replace(observations, noise=noise)
 
 
 @kernel
 def _weigh(
-    light: np.ndarray, left: np.ndarray, flags: np.ndarray, haze: np.ndarray, specks: np.ndarray, model: NoiseModel,
+    light: np.ndarray,
+    left: np.ndarray,
+    flags: np.ndarray,
+    specks: np.ndarray,
+    model: NoiseModel,
     precisions: np.ndarray,
-) -> tuple[float, float]:  # fmt: skip
+) -> tuple[float, float]:
     """One view's `precisions` <- 1 / variance, by the `model` and any two exposures' `specks`.
 
-    For the haze, `left` <- the unexplained light, and `light` <- its weight. Returns the sum of the variances of the
+    For the haze, the residual `left` is capped, and `light` <- its weight. Returns the sum of the variances of the
     pixels that count, as far as a typical peak's, and their number.
     """
     zero = np.float32(0)
@@ -88,7 +108,7 @@ def _weigh(
             precisions[j, i] = max(precisions[j, i], np.float32(_DIRT_MARGIN) * dirt * dirt)
         for i in span(0, light.shape[1]):
             limit = np.float32(_MISSING_PARTICLE) * np.sqrt(precisions[j, i])
-            left[j, i] = haze[j, i] + min(max(left[j, i], -limit), limit)
+            left[j, i] = min(max(left[j, i], -limit), limit)
         for i in span(0, light.shape[1]):
             precision = np.float32(1) / precisions[j, i]
             precisions[j, i] = precision
@@ -99,11 +119,10 @@ def _weigh(
 
 
 @kernel
-def _exchange_haze(
-    image: np.ndarray, flags: np.ndarray, before: np.ndarray, smooth: np.ndarray, cleaned: np.ndarray, haze: np.ndarray
-) -> None:
+def _exchange_haze(smooth: np.ndarray, flags: np.ndarray, image: np.ndarray, haze: np.ndarray) -> None:
+    """Give one view's `haze` back to its `image`, and take the `smooth` one off instead."""
     for j in span(0, len(image)):
         for i in span(0, image.shape[1]):
-            haze[j, i] = smooth[j, i] * np.float32(flags[j, i] != MASKED)
-        for i in span(0, image.shape[1]):
-            cleaned[j, i] = image[j, i] + (before[j, i] - haze[j, i])
+            new = smooth[j, i] * np.float32(flags[j, i] != MASKED)
+            image[j, i] += haze[j, i] - new
+            haze[j, i] = new

@@ -39,6 +39,7 @@ def reconstruct(
     problem: Problem, settings: Settings, given: Particles | None, progress: Progress
 ) -> tuple[Solution, FlowEstimator | None]:
     """Run the loop, and return where it ends before any particle is selected. A single exposure has no flow."""
-    start = pair_start(problem, settings, given, progress.part(0.0, 0.15))
-    solution = minimise(start, PAIR, settings, progress.part(0.15, 1.0))
-    return solution, None if start.flow is None else start.flow.estimator
+    solution = minimise(
+        pair_start(problem, settings, given, progress.part(0, 0.15)), PAIR, settings, progress.part(0.15, 1)
+    )
+    return solution, None if solution.flow is None else solution.flow.estimator

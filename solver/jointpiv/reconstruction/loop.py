@@ -37,7 +37,8 @@ _PROGRESS_PER_ROUND = 0.2  # of what is left, as a usual solve has about seven r
 def minimise(start: Start, schedule: Schedule, settings: Settings, progress: Progress) -> Solution:
     """Run rounds until the schedule has nothing left to gain, or the setting `max_rounds` ends them."""
     state = State(start, settings)
-    most_particles = _CROWDED * _distinct_peaks(start.observations)
+    del start
+    most_particles = _CROWDED * _distinct_peaks(state.observations)
     points = np.empty((0, 3), np.float32)
     phase = Phase.STARTING
     while phase is not Phase.POLISHING and len(state.rounds) < settings.max_rounds + schedule.free_rounds:
@@ -48,7 +49,7 @@ def minimise(start: Start, schedule: Schedule, settings: Settings, progress: Pro
         state.rounds.append(_outcome(state, phase, points, flow, most_particles))
         points = state.tracers.particles.first_positions
         _log_state(state, f"round {len(state.rounds)}, {phase.name.lower()}, {state.rounds[-1].changed:.2%} changed")
-        phase = schedule.next_phase(state.rounds, start.observations.cameras, settings.pyramid_levels)
+        phase = schedule.next_phase(state.rounds, state.observations.cameras, settings.pyramid_levels)
     progress(0.9, "polishing")
     _run(state, schedule, Phase.POLISHING)
     _log_state(state, "polished")
@@ -84,7 +85,6 @@ def _outcome(state: State, phase: Phase, before: np.ndarray, flow: Flow | None, 
         faint=np.count_nonzero(state.fit.significances[parts] < CLEARLY_SIGNIFICANT) / max(len(points), 1),
         moved=float(np.sqrt(np.median(moves))) if kept else 0.0,
         flow_moved=np.count_nonzero(of_flow > 4 * variances) / max(len(points), 1),
-        energy=state.history[-1][1].energy.total,
         unexplained=state.unexplained,
         overcrowded=_is_overcrowded(state, most_particles),
         rematched=(len(state.rounds), True) in state.rematches,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 # Shares of the tracers that come or go in a round.
 MOSTLY_FOUND = 0.1  # nine in ten stay, so a median over the particles is a tracer's
 CALM = 0.02  # what is still missing is faint or hidden, and no longer disturbs its neighbours
-_FEW = 0.01  # the most that the last round may change, whatever else speaks for ending
+_FEW = 0.01  # what the last round may change at most; in cluttered images some tracers always come and go
 SETTLED = 0.001  # about the share that lies too close to another particle to be resolved at all
 
 _FEW_GHOSTS = 0.02  # share of the bright particles; the others can then teach the imaging, however many are missing
@@ -23,9 +23,8 @@ _LEAST_FALL = 0.01  # of the residual's energy; without it, the PSF and the part
 _OF_THE_FAINT = 0.05  # share of the barely significant tracers, which any change of the noise brings or takes
 _PART_OF_FLOW = 0.025  # share of the tracers; a body or a jet has more around it
 _AROUND_A_TRACER = 4  # others, at which its coming or going moves the flow
-_DYING_AWAY = 0.6  # of the changes two rounds before; particles that were missed are found much faster
-_ENERGY_GAIN = 0.04  # of the residual's energy: worth another round, whatever else has changed
-_TRACER_GAIN = 0.003  # share of the tracers, that two rounds of thinning must add otherwise
+_THINNING_FALL = 0.04  # of the residual's energy, in two rounds: worth another, whatever else has changed
+_THINNING_GAIN = 0.003  # share of the tracers, that two rounds of thinning must add otherwise
 
 _EXACT = 4e-4  # share of the images' energy: a misfit of 2 %, which hides under the shot noise of 2,500 electrons
 _ROUNDS_TO_THIN = 20  # the right solution grows inward from the volume's edges, at first without lowering the energy
@@ -54,7 +53,6 @@ class Round(NamedTuple):
     faint        the share of them that is barely significant
     moved        the median distance that those who stayed have moved, in their own deviations
     flow_moved   the share of them at which a flow of patches has moved by over two of those deviations
-    energy       the sum of all terms, as a share of the data term with no particles
     unexplained  the residual's energy, as a share of the images'
     overcrowded  whether there are so many particles that ghosts can explain the images
     rematched    whether a region was matched again, so that the flow has a new start
@@ -67,7 +65,6 @@ class Round(NamedTuple):
     faint: float
     moved: float
     flow_moved: float
-    energy: float
     unexplained: float
     overcrowded: bool
     rematched: bool
@@ -78,7 +75,7 @@ def next_for_pair(rounds: Sequence[Round], cameras: int, pyramid_levels: int) ->
     last = rounds[-1]
     spent = sum(past.phase is last.phase for past in rounds)
     if last.phase is Phase.SETTLING:
-        return Phase.POLISHING if _has_settled(rounds, spent) else Phase.SETTLING
+        return Phase.SETTLING if _still_settles(rounds, spent) else Phase.POLISHING
     if last.phase is Phase.LEARNING:
         learns = last.rematched or (last.unexplained > _EXACT and (spent < 2 or _still_learns(rounds, spent)))
         is_done = last.unexplained <= _EXACT and last.changed < SETTLED and not was_crowded(rounds)
@@ -133,49 +130,33 @@ def flow_is_moving(rounds: Sequence[Round]) -> bool:
 
 
 def _still_learns(rounds: Sequence[Round], spent: int) -> bool:
-    """Whether the last round has lowered the residual much, has moved the tracers to a better fit, or has added some.
+    """Whether the last round has moved the tracers to a better fit, has added some, or has changed many.
 
     In cluttered images some tracers always come and go, and move their neighbours. Only what exceeds that counts.
     """
     before, last = rounds[-2:]
     churn = last.changed / MOSTLY_FOUND
-    is_calm = churn < 0.5 or spent >= _ROUNDS_TO_CALM
-    fall = _LEAST_FALL if last.moved > max(_LEARNT, 2 * churn) else _ENERGY_GAIN
-    return last.unexplained < (1 - fall) * before.unexplained or _still_finds(rounds) or not is_calm
+    improves = last.moved > max(_LEARNT, 2 * churn) and last.unexplained < (1 - _LEAST_FALL) * before.unexplained
+    return improves or _still_finds(rounds) or (churn > 0.5 and spent < _ROUNDS_TO_CALM)
+
+
+def _still_settles(rounds: Sequence[Round], spent: int) -> bool:
+    """Whether the last round has changed more than a few tracers, has added some, or has moved the flow."""
+    return rounds[-1].changed >= _FEW or _still_finds(rounds) or (flow_is_moving(rounds) and spent < _ROUNDS_TO_CALM)
 
 
 def _still_finds(rounds: Sequence[Round]) -> bool:
-    """Whether the last round added tracers that matter, and clearly more than it took away."""
+    """Whether the last round added clearly more tracers than it took away, and so many that they matter.
+
+    They do not matter beside those which are ghosts, or which are barely significant in noise.
+    """
     before, last = rounds[-2:]
-    return last.tracers / max(before.tracers, 1) - 1 > max(_immaterial(last), last.changed / 2)
-
-
-def _immaterial(last: Round) -> float:
-    """The share of the tracers that is nothing beside those which are ghosts, or barely significant in noise."""
-    return max(last.ghosts / 10, _OF_THE_FAINT * last.faint * (last.unexplained > _EXACT), SETTLED)
+    immaterial = max(last.ghosts / 10, _OF_THE_FAINT * last.faint * (last.unexplained > _EXACT), SETTLED)
+    return last.tracers / max(before.tracers, 1) - 1 > max(immaterial, last.changed / 2)
 
 
 def _still_thins(rounds: Sequence[Round]) -> bool:
     """Whether the last two rounds, in which four cameras have led the search, have changed the solution much."""
     before, _, last = rounds[-3:]
-    return (
-        last.unexplained < (1 - _ENERGY_GAIN) * before.unexplained or last.tracers > (1 + _TRACER_GAIN) * before.tracers
-    )
-
-
-def _has_settled(rounds: Sequence[Round], spent: int) -> bool:
-    """Whether the last round changed next to no tracers, or a few to no gain.
-
-    There is no gain if the energy has not fallen, if the changes do not die away, or if far more tracers are ghosts or
-    faint than have changed. One quiet round may only have followed a poor camera, so the first counts only if the one
-    before it was calm.
-    """
-    before, last = rounds[-2:]
-    if flow_is_moving(rounds) and spent < _ROUNDS_TO_CALM:
-        return False
-    immaterial = _immaterial(last)
-    if spent == 1:
-        return before.changed < _FEW and last.changed < min(immaterial, _FEW)
-    churns = spent > 2 and last.changed > _DYING_AWAY * rounds[-3].changed and not _still_finds(rounds[-3::2])
-    stalls = last.energy >= before.energy or churns
-    return last.changed < (_FEW if stalls else min(immaterial, _FEW))
+    falls = last.unexplained < (1 - _THINNING_FALL) * before.unexplained
+    return falls or last.tracers > (1 + _THINNING_GAIN) * before.tracers

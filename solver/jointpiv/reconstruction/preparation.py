@@ -32,6 +32,7 @@ def prepare_problem(
     progress(0.0, "cleaning the images")
     problem = build_problem(frames, cameras or frames.cameras, settings)
     problem = align_cameras(frames, optics.applied_to(problem) if optics else problem, settings, progress)[0]
+    problem.agreement.free_memory()
     if settings.self_calibration == "off" or frames.exposures == 1:
         return problem
     shifts = problem.cropping.shifts

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,7 +48,6 @@ class State:
 
     def __init__(self, start: Start, settings: Settings) -> None:
         observations = start.observations
-        self.start = start
         self.settings = settings
         self.flow = start.flow
         self.observations = observations
@@ -56,6 +55,7 @@ class State:
         self.width = 1.0
         self.particles = start.particles
         self.tried = ParticleState.empty(observations.exposures, observations.cameras)
+        self.start = replace(start, particles=self.tried)  # the first proposals are many, and are not kept
         self.proposal_domain = start.proposal_domain
         self.cluster_radius = start.cluster_radius or cluster_radius(
             start.particle_spacing, np.empty((0, 3)), np.empty(0, bool)

@@ -38,11 +38,19 @@ class CameraAgreement:
         self._sigma = first.psf.sigma
         self._shifts = shifts
         self._lead = lead
-        self._marked = with_masks_marked(first.images, first.flags)
+        self._first = first
         self._floor = max(_FLOOR, ABOVE_NOISE * float(observations.noise.max()))
         peaks = find_peaks(first.images[lead], _BRIGHT_PEAK * self._floor)
         self._peaks = np.ascontiguousarray(peaks[:: 1 + len(peaks) // _MOST_PEAKS])
         self.own_scores = self.scores(self._rig)
+
+    @cached_property
+    def _marked(self) -> np.ndarray:
+        return with_masks_marked(self._first.images, self._first.flags)
+
+    def free_memory(self) -> None:
+        """Drop the copy of the images that scores are read from. A further score makes it again."""
+        vars(self).pop("_marked", None)
 
     @cached_property
     def is_aligned(self) -> bool:
