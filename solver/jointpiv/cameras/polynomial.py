@@ -21,6 +21,9 @@ def soloff_exponents(thin_axis: int = 2) -> np.ndarray:
     return powers[powers[:, thin_axis] < 3]
 
 
+QUADRATIC = all_exponents(2)  # how the imaging varies over a volume: by defocus, or by a small turn of a camera
+
+
 def monomials(points: np.ndarray, exponents: np.ndarray) -> np.ndarray:
     """(n, terms) values of the terms at (n, 3) points."""
     x, y, z = (np.vander(column, exponents.max() + 1, increasing=True) for column in points.T)

@@ -12,6 +12,7 @@ from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy import residual
 from jointpiv.energy.data_term import DataTerm, NegativeGradient
+from jointpiv.energy.ipalm import LEAST_LIPSCHITZ
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.energy.total import Energy
@@ -23,7 +24,6 @@ LOWEST_RMS = 1e-3  # of a typical peak: about what drawing on a few pixels in fl
 _OTHERS_ERROR = 0.1
 _WITH_GAINS = 0.15
 _AT_FACE = 0.01  # voxels: more than the round-off of a position
-_OVERLAP = 1.5  # by how much overlapping images stiffen the data term beyond its diagonal, as in iPALM's least L
 _LARGEST_CORRECTION = 0.5  # voxels: half a particle image's width, beyond which a Gauss-Newton step means little
 
 
@@ -147,5 +147,5 @@ class Fit:
     def gauss_newton_correction(self, rows: np.ndarray) -> np.ndarray:
         """(m, 3) voxels: the change of some displacements that the images would ask for without the coupling."""
         descent = self.gradient.by_position[rows]
-        metric = _OVERLAP * self.data.hessian_diagonal[rows, :3] * self.particles.intensities[rows, None]
+        metric = LEAST_LIPSCHITZ * self.data.hessian_diagonal[rows, :3] * self.particles.intensities[rows, None]
         return np.clip((descent[:, -1] - descent[:, 0]) / metric, -_LARGEST_CORRECTION, _LARGEST_CORRECTION)

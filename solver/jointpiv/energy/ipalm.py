@@ -27,7 +27,7 @@ INERTIA = 0.9
 
 # In the metric, a lone particle has L = 1, and two whose images coincide have 2.
 FIRST_LIPSCHITZ = 2.0
-_LEAST_LIPSCHITZ = 1.5  # under this inertia, steps beyond 1.36 / L diverge; so this leaves room for such a pair
+LEAST_LIPSCHITZ = 1.5  # under this inertia, steps beyond 1.36 / L diverge; so this leaves room for such a pair
 _RELAXATION = 0.95  # of L after each step: one drawing in nine is then spent on a rejected step, at most
 _BACKTRACKING = 1.5  # factor on L after a rejected step; the paper's 2 would shorten the next steps more than needed
 _MOST_TRIALS = 12  # L has grown 130-fold by then, so the step is too short to do harm
@@ -86,7 +86,7 @@ class ParticleSteps:
         self.current = new
         self.extrapolated = extrapolated
         self.gradient = gradient
-        self.lipschitz = max(self.lipschitz * _RELAXATION, _LEAST_LIPSCHITZ)
+        self.lipschitz = max(self.lipschitz * _RELAXATION, LEAST_LIPSCHITZ)
 
     def drop_faded(self) -> np.ndarray | None:
         """If many particles have faded to zero, forget them. Returns the rows that remain, or None if all do."""

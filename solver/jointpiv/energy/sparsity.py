@@ -27,7 +27,7 @@ KNEE = 0.2  # of a typical intensity: the logarithm bends between the ghosts and
 # The threshold over r. In eight views, the residual alone fakes an intensity of about 0.3 r. The paper's norms bias
 # or cut all particles alike, so they go just above that. The log spares bright ones, so it can afford three times it.
 _THRESHOLDS = {"log": 1.0, "l1": 0.35, "l0": 0.35}
-_LEAST_RMS = 0.008  # on perfect images too, three particles must not stand in for two
+LEAST_RMS = 0.008  # on perfect images too, three particles must not stand in for two
 
 
 class SparsityTerm(NamedTuple):
@@ -40,7 +40,7 @@ class SparsityTerm(NamedTuple):
     @classmethod
     def of(cls, norm: str, residual_rms: np.ndarray, weights: np.ndarray) -> SparsityTerm:
         """The term for particles with the (n,) residual r around them."""
-        thresholds = _THRESHOLDS[norm] * np.maximum(residual_rms, _LEAST_RMS)
+        thresholds = _THRESHOLDS[norm] * np.maximum(residual_rms, LEAST_RMS)
         return cls(NORMS.index(norm), thresholds, np.ascontiguousarray(weights))
 
     def value(self, intensities: np.ndarray) -> float:

@@ -12,7 +12,7 @@ from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.volume import Volume
 from jointpiv.walls.cells import cell_means
 
-_OUTER = 0.02  # share of the points, beyond each face, that may be strays
+OUTERMOST = 0.02  # share of the points, beyond each face, that may be strays
 _WIDE_GAP = 0.25  # of the others' extent; among the 50 or more that this takes, chance leaves next to none so wide
 
 _EMPTY_CELL = 2.0  # spacings wide: such a cell holds 8 particles, and is empty by chance once in 3,000 times
@@ -36,7 +36,7 @@ def mean_spacing(count: float, box: Volume) -> float:
 def bulk_bounds(points: np.ndarray) -> np.ndarray:
     """(2, 3) the corners of the box around (n, 3) points, without the few that a wide gap parts from the rest."""
     bounds = np.empty((2, 3))
-    outer = int(_OUTER * len(points))
+    outer = int(OUTERMOST * len(points))
     for axis, values in enumerate(np.sort(points, axis=0).T):
         gaps = np.flatnonzero(np.diff(values) > _WIDE_GAP * (values[-1 - outer] - values[outer]))
         bounds[0, axis] = values[gaps[gaps < outer].max(initial=-1) + 1]

@@ -14,6 +14,7 @@ from jointpiv.cameras.coverage import in_image
 from jointpiv.compute.statistics import CLEAR_PEAK
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.comparison import TILE
+from jointpiv.flow.seeding import OUTERMOST
 from jointpiv.images.cleaning import CleanImages
 from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.volume import Volume
@@ -27,7 +28,6 @@ _PUSHES = 12  # trial distances for each face, which puts them about one tile ap
 _WIDEST_MARGIN = 0.5  # of the volume's thinnest side; ghosts grow with the depth, and this already doubles it
 _NARROWEST_MARGIN = 100.0  # voxels that are searched around even a small volume: a light sheet's usual thickness
 
-_OUTERMOST = 0.02  # share of the tracers beyond a face, which may be the ghosts among them
 _BEYOND_OUTERMOST = 1.5  # times the layer that those fill, which varies by chance
 
 
@@ -81,7 +81,7 @@ def _lit_tiles(cleaned: CleanImages) -> np.ndarray:
 
 def tracers_box(domain: Volume, points: np.ndarray, margin: float | np.ndarray) -> Volume:
     """Return the part of the domain that holds nearly all (n, 3) tracers, with a `margin` around them."""
-    low, high = np.quantile(points, [_OUTERMOST, 1 - _OUTERMOST], axis=0)
+    low, high = np.quantile(points, [OUTERMOST, 1 - OUTERMOST], axis=0)
     return Volume(np.maximum(low - margin, domain.min), np.minimum(high + margin, domain.max))
 
 
@@ -90,5 +90,5 @@ def search_box(domain: Volume, points: np.ndarray, particle_spacing: float) -> V
 
     Its margin is wider than the layer that the outermost tracers fill, or the box would shrink in every round.
     """
-    layer = _BEYOND_OUTERMOST * _OUTERMOST * tracers_box(domain, points, particle_spacing).size
+    layer = _BEYOND_OUTERMOST * OUTERMOST * tracers_box(domain, points, particle_spacing).size
     return tracers_box(domain, points, np.maximum(layer, particle_spacing))

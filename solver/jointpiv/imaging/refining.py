@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jointpiv.cameras.rig import depth_axis
+from jointpiv.compute.statistics import thinned
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.observations import SKIN, Observations
 from jointpiv.imaging.domain import tracers_box
@@ -28,7 +29,7 @@ def sample_rows(fit: Fit, tracers: np.ndarray) -> np.ndarray:
     A particle that has barely passed owes that partly to the noise under it, which it would teach the PSF.
     """
     rows = tracers[fit.particles.view_gains[tracers].all(axis=1) & (fit.significances[tracers] > CLEARLY_SIGNIFICANT)]
-    return rows[:: 1 + len(rows) // _MOST_SAMPLES] if len(rows) >= _FEWEST_SAMPLES else rows[:0]
+    return thinned(rows, _MOST_SAMPLES) if len(rows) >= _FEWEST_SAMPLES else rows[:0]
 
 
 def with_refined_psf(

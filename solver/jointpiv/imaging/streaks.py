@@ -17,7 +17,7 @@ import numpy as np
 from scipy import optimize, special
 
 from jointpiv.cameras.rig import jacobians
-from jointpiv.compute.statistics import SIGNIFICANT
+from jointpiv.compute.statistics import SIGNIFICANT, thinned
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.fit import Fit
 from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
@@ -42,7 +42,7 @@ def with_streaks(
     duty = psf.duty if isinstance(psf, StreakedPsf) else 0.0
     displacements = motion(sample.positions)
     rows = np.argsort(np.linalg.norm(displacements, axis=1), kind="stable")[len(displacements) // 2 :]
-    rows = rows[:: 1 + len(rows) // _MOST_PARTICLES]
+    rows = thinned(rows, _MOST_PARTICLES)
     slopes = jacobians(observations.rig, sample.positions[rows, None])
     moves = np.tile(np.einsum("nkij,nj->kni", slopes, displacements[rows]), (observations.exposures, 1, 1))
     lengths = np.linalg.norm(moves, axis=2)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse, spatial
 
 from jointpiv.cameras import rig
-from jointpiv.compute.statistics import MAD_TO_SIGMA
+from jointpiv.compute.statistics import MAD_TO_SIGMA, SMALL_SAMPLE, thinned
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import FlowEstimator
@@ -25,7 +25,6 @@ _FLOOR = 0.05  # of a typical peak, which its image still has 1.7 pixels from it
 _SAME_IMAGE = 1.5  # pixels from a line of sight; a rival that is farther could not have taken the image
 _LONGEST_SHIFT = 0.7  # pixels, beyond which one Gauss-Newton step on an image's centre means nothing
 _FREEDOM = 4.0  # of the Student distributions; overlapping images give the misfits long tails
-_FLOW_SAMPLE = 200  # places at which the flow's error is asked for; their median is good to a tenth
 
 # The least deviations that are assumed, so that noiseless images do not decide by their round-off.
 _LEAST_RESIDUAL = 0.01  # pixels
@@ -76,9 +75,7 @@ class _Rivals:
             self._costs += _student(np.square(misfits / deviation), 1).sum(axis=1)
         if estimator is not None:
             points = self._positions[:, 0]
-            variance = np.median(
-                estimator.variances_at(points[:: 1 + len(points) // _FLOW_SAMPLE] + estimator.particle_spacing / 3)
-            )
+            variance = np.median(estimator.variances_at(thinned(points, SMALL_SAMPLE) + estimator.particle_spacing / 3))
             strays = self._positions[:, 1] - points - estimator.flow(points)
             self._costs += _student(np.square(strays).sum(axis=1) / (variance + estimator.scatter**2), 3)
 

@@ -16,10 +16,8 @@ from jointpiv.energy.fit import Fit
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.field import Flow
 from jointpiv.images.estimates import FAINTEST_TRACER
-from jointpiv.particles.shade import is_shaded
-
-_ANOTHER_IMAGE = 2.0  # voxels from where the flow leads; a particle that is nearer slides there by itself
-_ALIKE = 0.3  # of its intensity, that every camera must show there: brightness differs, and the flow is a little off
+from jointpiv.particles.pruning import RESOLVED
+from jointpiv.particles.shade import DARK, is_shaded
 
 
 def relinked(particles: ParticleState, fit: Fit, flow: Flow) -> ParticleState:
@@ -27,7 +25,7 @@ def relinked(particles: ParticleState, fit: Fit, flow: Flow) -> ParticleState:
     observations = fit.observations
     positions = particles.positions.copy()
     positions[:, 1] = positions[:, 0] + flow(particles.first_positions)
-    far = np.linalg.norm(positions[:, 1] - particles.positions[:, 1], axis=1) > _ANOTHER_IMAGE
+    far = np.linalg.norm(positions[:, 1] - particles.positions[:, 1], axis=1) > RESOLVED
     rows = np.flatnonzero(far & (particles.intensities > 0))
     if not len(rows):
         return particles
@@ -46,7 +44,7 @@ def relinked(particles: ParticleState, fit: Fit, flow: Flow) -> ParticleState:
     shown = products[..., 0] / observations.psf.norms(data.parameters)[..., 0]
     second = np.s_[:, observations.cameras :]
     shares = (shown / trials.intensities).T[second]
-    dark = (shares <= _ALIKE) & data.seen[second]
+    dark = (shares <= DARK) & data.seen[second]
     shaded = (
         is_shaded(shares, data.seen[second]) & (trials.intensities > FAINTEST_TRACER) & trials.view_gains.all(axis=1)
     )

@@ -10,8 +10,8 @@ from scipy import sparse, spatial
 from jointpiv.compute.neighbours import nearest
 from jointpiv.compute.statistics import ABOVE_NOISE
 from jointpiv.energy.state import ParticleState
+from jointpiv.particles.pruning import RESOLVED
 
-_SMALLEST_RADIUS = 2.0  # voxels; closer particles are merged during the solve
 _RADIUS = 0.06  # particle spacings: one true particle in a thousand has a neighbour this close
 _LARGEST_RADIUS = 8.0  # voxels: the width of a drawn image, so parts that are farther apart do not even touch
 
@@ -44,7 +44,7 @@ def cluster_radius(particle_spacing: float, points: np.ndarray, bright: np.ndarr
     counted = np.argsort(points[:, 0], kind="stable")[:_MOST_COUNTED]
     if (centres := np.count_nonzero(bright[counted])) < 2:
         return radius
-    shells = np.arange(_SMALLEST_RADIUS, _LARGEST_RADIUS + _SHELL, _SHELL)
+    shells = np.arange(RESOLVED, _LARGEST_RADIUS + _SHELL, _SHELL)
     edges = np.r_[0, shells, _REFERENCE_SHELL]
     near = spatial.KDTree(points[counted]).query_pairs(edges[-1], output_type="ndarray")
     distances = np.linalg.norm(points[counted[near[:, 0]]] - points[counted[near[:, 1]]], axis=1)
@@ -65,7 +65,7 @@ def find_clusters(particles: ParticleState, radius: float) -> Clusters:
     """
     alive = np.flatnonzero(particles.intensities > 0)
     parts = particles[alive]
-    if radius < _SMALLEST_RADIUS or len(parts) < 2:
+    if radius < RESOLVED or len(parts) < 2:
         return Clusters(parts, alive)
     points = parts.first_positions
     near = np.flatnonzero(nearest(points, points, radius, others=True) >= 0)

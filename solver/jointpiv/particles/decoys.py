@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from jointpiv.compute.neighbours import nearest_rows
+from jointpiv.compute.statistics import SAMPLES_PER_TERM
 
 _DECOY_PEAKS = 1500  # per round: 15 % ghosts, which make a result worthless, then show as about 200 decoys
 _MOST_STRIDE = 12  # decoys then cost a twelfth more time, and a larger recording gets more of them
@@ -19,7 +20,6 @@ _MOST_STRIDE = 12  # decoys then cost a twelfth more time, and a larger recordin
 # then has about one ghost in a thousand, and a cluttered one three in a hundred.
 LIKELIEST_GHOST = 0.15
 
-_FEWEST_FOR_CROWDING = 30  # decoys; fewer do not show where ghosts gather
 _NEIGHBOURS = 12  # their distance gives a density to a third, and still shows the edge of a light sheet
 
 # The odds against a ghost before any decoy is counted: 150 to 1 at twice the least significance, and growing with
@@ -40,7 +40,7 @@ def crowding(points: np.ndarray, significances: np.ndarray, decoys: np.ndarray) 
 
     Ghosts lie anywhere along the lines of sight, and tracers only where the fluid is lit. It is 0 if decoys are few.
     """
-    if min(np.count_nonzero(decoys), np.count_nonzero(~decoys)) < _FEWEST_FOR_CROWDING:
+    if min(np.count_nonzero(decoys), np.count_nonzero(~decoys)) < SAMPLES_PER_TERM:
         return np.zeros(len(points))
     clear = ~decoys & (significances >= np.median(significances[~decoys]))
     distances = nearest_rows(points[clear], points, _NEIGHBOURS + 1)[0]

@@ -15,6 +15,7 @@ from jointpiv.compute.neighbours import mutually_nearest, nearest
 from jointpiv.compute.statistics import ABOVE_NOISE, CLEAR_PEAK
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.observations import Observations
+from jointpiv.energy.sparsity import LEAST_RMS
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.field import USUAL_REACH, Flow
 from jointpiv.flow.seeding import mean_spacing
@@ -29,7 +30,6 @@ TRUE_RIG = 0  # as a kind of proposal: through the true rig, from every peak
 SHARE = 0.3  # of its score, that a proposal starts with: about three proposals compete for each peak's light
 
 _DECOY_TILE = 8  # pixels: larger than a particle image, and far smaller than anything that the light varies over
-_FAINTEST_PEAK = 0.008  # of a typical one; the sparsity term removes anything fainter even from perfect images
 _PEAK_SIGNIFICANCE = 3.5  # noise deviations: chance gives 2 such peaks in 10,000 pixels, far fewer than any seeding
 _FALSE_ALARMS = 3e-6  # from noise, per step along a line of sight: one in some hundred lines then gets a false point
 _MEAN_SIGNIFICANCE = 4.0  # standard errors of the other views' mean; with the peak's own, that is about a particle's 5
@@ -133,7 +133,7 @@ def _leading_peaks(
 
     def peaks_of(view: int) -> np.ndarray:
         least = _PEAK_SIGNIFICANCE * observations.noise[view]
-        peaks = find_peaks(residual[view], max(floor, _FAINTEST_PEAK, least))
+        peaks = find_peaks(residual[view], max(floor, LEAST_RMS, least))
         if observations.weights is not None:  # what is left beside a bright particle is mostly its own noise
             columns, rows = np.rint(peaks[:, :2]).astype(int).T
             peaks = peaks[peaks[:, 2] * np.sqrt(observations.weights[view, rows, columns]) > _OVER_LOCAL_NOISE * least]

@@ -15,7 +15,7 @@ _FADED = 0.01  # of a typical intensity: at the sparsity term's least threshold,
 _OUTSIDE = 1.0  # voxels; steps keep a particle in the domain, so one beyond this was left out when that shrank
 SAME_PROPOSAL = 1.3  # voxels: both exposures' proposals of one particle differ by a marching step and the flow's error
 _GROWN = 1.5  # of a score; another camera's line of sight through the same point finds less of a difference
-_WIDEST_MERGE = 2.0  # voxels; farther apart, two particle images have a dip between them
+RESOLVED = 2.0  # voxels; farther apart, two particle images have a dip between them
 
 
 class MergeTolerance(NamedTuple):
@@ -39,7 +39,7 @@ def pruned(
     particles = particles[alive]
     psf = observations.psf
     return merged(
-        particles, _WIDEST_MERGE, largest_change * psf.sigma**2, psf.streaks(particles.first_positions) / psf.sigma
+        particles, RESOLVED, largest_change * psf.sigma**2, psf.streaks(particles.first_positions) / psf.sigma
     )
 
 
@@ -53,9 +53,9 @@ def untried(proposals: ParticleState, tried: ParticleState) -> tuple[ParticleSta
 
     One that was tried at the same place is worth another only if the residual there has clearly grown.
     """
-    rows = nearest(proposals.first_positions, tried.first_positions, _WIDEST_MERGE)
+    rows = nearest(proposals.first_positions, tried.first_positions, RESOLVED)
     new = proposals[proposals.intensities > _GROWN * np.r_[tried.intensities, 0][rows]]
-    return new, new + tried[nearest(tried.first_positions, new.first_positions, _WIDEST_MERGE) < 0]
+    return new, new + tried[nearest(tried.first_positions, new.first_positions, RESOLVED) < 0]
 
 
 def merged(

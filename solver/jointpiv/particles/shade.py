@@ -21,12 +21,12 @@ from jointpiv.images.flags import MASKED
 
 # Shares of the particle's brightness at its clear exposure. Between them, a view decides nothing.
 _LIT = 0.5
-_DARK = 0.3
+DARK = 0.3
 
 
 def is_shaded(shares: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """(n,) bool, from the (n, cameras) shares of their light that particles show where they are `seen`."""
-    return (((shares > _LIT) & seen).sum(axis=1) >= limits.FEWEST_CAMERAS) & ((shares <= _DARK) & seen).any(axis=1)
+    return (((shares > _LIT) & seen).sum(axis=1) >= limits.FEWEST_CAMERAS) & ((shares <= DARK) & seen).any(axis=1)
 
 
 def shaded_particles(
@@ -46,5 +46,5 @@ def shaded_particles(
     shares = sampled(residual, 1) / scores
     seen = sampled(observations.flags, 0) != MASKED
     gains = particles.view_gains
-    gains[:, views] = (shares > _DARK) | ~seen
+    gains[:, views] = (shares > DARK) | ~seen
     return replace(particles, view_gains=gains)[is_shaded(shares, seen) & observations.domain.contains(first)]

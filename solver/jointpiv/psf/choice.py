@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jointpiv.compute.statistics import SAMPLE
 from jointpiv.psf.base import CalibrationSample, PointSpreadFunction
 from jointpiv.psf.gaussian import GaussianPsf
 from jointpiv.psf.shapes import OFFSETS, gaussian_shape, orthonormal
@@ -15,7 +16,6 @@ from jointpiv.volume import Volume
 
 _WORTH_A_SPLINE = 0.02  # of |h|, that no Gaussian explains; less hides under the shot noise of 2,500 electrons
 _FEWEST_FOR_SPLINE = 40  # particles; the stack of fewer shows their own sizes and neighbours
-_MOST_FOR_TRIAL = 1500  # particles: enough to see that misfit at any usable signal-to-noise ratio
 _LATTICE = 5  # points per axis at which the two are compared, which determine a quartic
 _OUTERMOST = 0.005  # share of the particles beyond each face of the spline's volume, so that strays do not stretch it
 
@@ -44,7 +44,7 @@ def refined_psf(
     if not isinstance(psf, GaussianPsf) or len(sample.intensities) < _FEWEST_FOR_SPLINE or _fits_exactly(sample):
         return refined
     spline = _as_spline(psf, sample, cameras, depth_axis)
-    trial = sample.thinned(_MOST_FOR_TRIAL)
+    trial = sample.thinned(SAMPLE)
     trial = trial._replace(parameters=spline.parameters(trial.positions[:, None], trial.view_gains))
     learnt = spline.refined(trial, keep_widths=False)
     return learnt if _beyond_gaussian(spline, learnt, trial.positions) > _WORTH_A_SPLINE else refined

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jointpiv.cameras.polynomial import all_exponents, monomials
+from jointpiv.cameras.polynomial import QUADRATIC, monomials
 from jointpiv.compute.jit import kernel, span
 from jointpiv.compute.statistics import DAMPING, smooth_trend
 from jointpiv.compute.threads import in_pieces, thread_map
@@ -22,7 +22,6 @@ from jointpiv.volume import Volume
 NARROWEST = 0.45  # pixels; below it the neighbouring pixels get under 1 %, and no longer show the position
 WIDEST = 1.9  # pixels; the 8 x 8 pixels that are drawn cut a wider image off above about 1 % of its peak
 
-_EXPONENTS = all_exponents(2)  # quadratic, as defocus grows to both sides of the focal plane
 
 # Scalar products of h's derivatives by log gain, log sigma_x and log sigma_y, over |h|^2.
 _NORMAL_MATRIX = np.array([[1, 0.5, 0.5], [0.5, 0.75, 0.25], [0.5, 0.25, 0.75]])
@@ -42,7 +41,7 @@ class GaussianPsf(PointSpreadFunction):
     @classmethod
     def uniform(cls, volume: Volume, sigmas: np.ndarray) -> GaussianPsf:
         """The PSF with a gain of 1 and the (views, 2) `sigmas` everywhere."""
-        coefficients = np.zeros((len(_EXPONENTS), len(sigmas), 3))
+        coefficients = np.zeros((len(QUADRATIC), len(sigmas), 3))
         coefficients[0, :, 1:] = np.log(np.maximum(sigmas, NARROWEST))
         return cls(volume, coefficients)
 
@@ -62,7 +61,7 @@ class GaussianPsf(PointSpreadFunction):
     def parameters(self, positions: np.ndarray, view_gains: np.ndarray) -> np.ndarray:
         out = np.empty((self.coefficients.shape[1], len(positions), 3), np.float32)
         frame = np.array([self.volume.centre, 2 / self.volume.size], np.float32)
-        coefficients = self.coefficients.reshape(len(_EXPONENTS), -1).astype(np.float32)
+        coefficients = self.coefficients.reshape(len(QUADRATIC), -1).astype(np.float32)
         in_pieces(_parameters, len(positions), positions, view_gains, frame, coefficients, self._varies, out)
         return out
 
@@ -84,7 +83,7 @@ class GaussianPsf(PointSpreadFunction):
     def refined(self, sample: CalibrationSample, keep_widths: bool) -> GaussianPsf:
         """A damped Gauss-Newton step for each particle image, of which the smooth trend over the volume is kept."""
         local = (sample.positions - self.volume.centre) / (self.volume.size / 2)
-        terms = monomials(np.clip(local, -1, 1), _EXPONENTS)
+        terms = monomials(np.clip(local, -1, 1), QUADRATIC)
         norms = self.norms(sample.parameters)[..., 0]
 
         def change(view: int) -> np.ndarray:
@@ -143,7 +142,7 @@ def _parameters(
             x = local[0]
             y = local[1]
             z = local[2]
-            terms = (np.float32(1), z, z * z, y, y * z, y * y, x, x * z, x * y, x * x)  # as in _EXPONENTS
+            terms = (np.float32(1), z, z * z, y, y * z, y * y, x, x * z, x * y, x * x)  # as in QUADRATIC
             for m in range(len(values)):
                 log = np.float32(0)
                 for t in range(10):

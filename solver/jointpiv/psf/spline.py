@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from jointpiv.cameras.polynomial import all_exponents, monomials
+from jointpiv.cameras.polynomial import QUADRATIC, monomials
 from jointpiv.compute.simd import aligned_zeros
 from jointpiv.compute.statistics import DAMPING, smooth_trend
 from jointpiv.compute.threads import thread_map
@@ -27,7 +27,6 @@ from jointpiv.psf.spline_kernels import correlate_splines, height_limits, subtra
 from jointpiv.psf.stacking import improved_shapes
 from jointpiv.volume import Volume
 
-_QUADRATIC = all_exponents(2)
 _DEPTH_POWERS = (3, 4)  # beyond the quadratic: with growing defocus a spot first widens, and then becomes a ring
 _NODE_CHANGE = 0.02  # of |H| from node to node; the nearest node is then off by 0.6 %, below any shot noise
 _MOST_NODES = 1000  # per camera: 5 MB of tables
@@ -67,11 +66,11 @@ class SplinePsf(PointSpreadFunction):
 
         `depth_axis` is the one that the cameras look along most nearly.
         """
-        exponents = np.r_[_QUADRATIC, np.outer(_DEPTH_POWERS, np.arange(3) == depth_axis)]
+        exponents = np.r_[QUADRATIC, np.outer(_DEPTH_POWERS, np.arange(3) == depth_axis)]
         terms = np.zeros((len(shapes), len(exponents), *shapes.shape[1:]))
         terms[:, 0] = shapes
         view_cameras = np.tile(np.arange(len(shapes)), exposures)
-        return cls(volume, exponents, terms, np.zeros((len(_QUADRATIC), len(view_cameras))), view_cameras)
+        return cls(volume, exponents, terms, np.zeros((len(QUADRATIC), len(view_cameras))), view_cameras)
 
     @cached_property
     def sigmas(self) -> np.ndarray:  # type: ignore[override]
@@ -84,7 +83,7 @@ class SplinePsf(PointSpreadFunction):
     def parameters(self, positions: np.ndarray, view_gains: np.ndarray) -> np.ndarray:
         local = self._local(positions[:, 0]).astype(np.float32)
         out = np.empty((len(self.view_cameras), len(positions), 2), np.float32)
-        out[..., 0] = (np.exp(monomials(local, _QUADRATIC) @ self.log_gains) * view_gains).T
+        out[..., 0] = (np.exp(monomials(local, QUADRATIC) @ self.log_gains) * view_gains).T
         lattice = self._lattice
         for camera, size in enumerate(lattice.sizes):
             cells = np.minimum(((local + 1) * (size / 2).astype(np.float32)).astype(int), size - 1)
@@ -140,7 +139,7 @@ class SplinePsf(PointSpreadFunction):
 
     def _gain_changes(self, sample: CalibrationSample) -> np.ndarray:
         """(10, views) the smooth trend of <residual, h> / (c |h|^2), and of the particles' own gains."""
-        terms = monomials(self._local(sample.positions), _QUADRATIC)
+        terms = monomials(self._local(sample.positions), QUADRATIC)
         own_light = self.norms(sample.parameters)[..., 0] * sample.intensities
 
         def change(view: int) -> np.ndarray:

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import optimize, special
 
 from jointpiv.compute.neighbours import nearest
+from jointpiv.compute.statistics import SAMPLE
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.descent import descend
 from jointpiv.energy.fit import Fit
@@ -40,7 +41,6 @@ _AROUND = 3.0  # voxels around a probe in which proposals are kept; the solve ha
 _LEAST_RECOVERED = 0.25  # a smaller p is extrapolated, so a particle stands for at most three that are missed
 _WINNERS_CURSE = 1.27  # deviations: the mean of a normal error among the quarter of the particles that it favours most
 _STEEPEST = 10.0  # of the log odds by the log intensity: noise alone spreads the threshold that much
-_OTHERS = 2000  # particles that are judged beside the probes; they give the medians that the selection needs
 _FIRST_STEPS = 3  # in which the neighbours take up most of what they can of a probe's light
 _STEPS = 8  # at most, with all particles free
 
@@ -119,7 +119,7 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
     residuals = flow.relative_residuals(clusters.particles) if flow else None
     kept = ghost_probabilities(whole, clusters, solution.decoy_stride, residuals) < LIKELIEST_GHOST
     is_near = nearest(clusters.particles.first_positions, probes.first_positions, _FOUND) >= 0
-    kept &= is_near | (np.arange(len(kept)) % (1 + len(kept) // _OTHERS) == 0)
+    kept &= is_near | (np.arange(len(kept)) % (1 + len(kept) // SAMPLE) == 0)
     return select(whole, clusters.of_rows(kept), 1, solution.scatter, None).particles.first_positions
 
 

@@ -23,6 +23,7 @@ from jointpiv.reconstruction.schedule import Schedule
 from jointpiv.reconstruction.solution import Solution
 from jointpiv.reconstruction.start import Start
 from jointpiv.reconstruction.state import State, Steps
+from jointpiv.selfcal.correction import FINEST_ERROR
 from jointpiv.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -30,7 +31,6 @@ _log = logging.getLogger(__name__)
 _CROWDED = 1.9  # bright particles per peak that an image shows apart; beyond it, ghosts can explain any image
 _VISIBLE = 0.03  # of a typical intensity: three times what is pruned, so a fainter particle is about to go
 _MANY_FAINT = 0.1  # faint particles per bright one; a right solution has next to none
-_FINEST_ERROR = 0.02  # voxels; no calibration is surer
 _PROGRESS_PER_ROUND = 0.2  # of what is left, as a usual solve has about seven rounds
 
 
@@ -71,7 +71,7 @@ def _outcome(state: State, phase: Phase, before: np.ndarray, flow: Flow | None, 
     rows = nearest(points, before, max(SAME_PLACE, state.cluster_radius / 2))
     kept = int(np.count_nonzero(rows >= 0))
     parts = state.clusters.brightest[is_tracer]
-    variances = np.maximum(3 * state.fit.position_variances(parts), _FINEST_ERROR**2)
+    variances = np.maximum(3 * state.fit.position_variances(parts), FINEST_ERROR**2)
     moves = np.square(points[rows >= 0] - before[rows[rows >= 0]]).sum(axis=1) / variances[rows >= 0]
     of_flow = np.zeros(len(points))
     if flow and state.flow and state.flow.estimator.has_patches:  # under one prior, the last fit makes up for all

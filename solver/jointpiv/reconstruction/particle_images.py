@@ -9,7 +9,7 @@ import numpy as np
 
 from jointpiv.cameras import rig
 from jointpiv.cameras.coverage import footprint
-from jointpiv.compute.statistics import CLEAR_PEAK
+from jointpiv.compute.statistics import CLEAR_PEAK, SMALL_SAMPLE, thinned
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.comparison import TILE
 from jointpiv.energy.fit import Fit
@@ -22,7 +22,6 @@ from jointpiv.particles.ray_march import candidates_by_peak, with_masks_marked
 
 _EXPLAINED = 1 / 3  # of a peak, that must be drawn: brightness differs that much between cameras, and places a little
 _NEGLIGIBLE = 0.002  # share of the particle images; it is not worth asking where so few belong
-_MOST_TRIED = 150  # in each camera; they show to a twentieth how many belong outside
 _RIM = 32.0  # voxels around the domain that may be lit, as the domain follows the light only to about that
 
 
@@ -95,7 +94,7 @@ class ParticleImages(NamedTuple):
         within = 1.0
         if _share(moving) > _NEGLIGIBLE:
             marked = with_masks_marked(residual, observations.flags[: observations.cameras])
-            tried = (np.flatnonzero(left)[:: 1 + np.count_nonzero(left) // _MOST_TRIED] for left in moving)
+            tried = (thinned(np.flatnonzero(left), SMALL_SAMPLE) for left in moving)
             within = 1 - _share(
                 [self._lie_beside(marked, observations.first_rig, k, rows) for k, rows in enumerate(tried)]
             )

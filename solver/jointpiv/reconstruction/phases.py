@@ -141,18 +141,25 @@ def _still_learns(rounds: Sequence[Round], spent: int) -> bool:
 
 
 def _still_settles(rounds: Sequence[Round], spent: int) -> bool:
-    """Whether the last round has changed more than a few tracers, has added some, or has moved the flow."""
-    return rounds[-1].changed >= _FEW or _still_finds(rounds) or (flow_is_moving(rounds) and spent < _ROUNDS_TO_CALM)
+    """Whether the last round has changed more than a few tracers, has added some, or has moved the flow.
+
+    A few changes count too while they matter and are dying away.
+    """
+    before, last = rounds[-2:]
+    dies_away = last.changed > _immaterial(last) and (spent == 1 or last.changed < before.changed)
+    flows = flow_is_moving(rounds) and spent < _ROUNDS_TO_CALM
+    return last.changed >= _FEW or dies_away or _still_finds(rounds) or flows
 
 
 def _still_finds(rounds: Sequence[Round]) -> bool:
-    """Whether the last round added clearly more tracers than it took away, and so many that they matter.
-
-    They do not matter beside those which are ghosts, or which are barely significant in noise.
-    """
+    """Whether the last round added tracers that matter, and clearly more than it took away."""
     before, last = rounds[-2:]
-    immaterial = max(last.ghosts / 10, _OF_THE_FAINT * last.faint * (last.unexplained > _EXACT), SETTLED)
-    return last.tracers / max(before.tracers, 1) - 1 > max(immaterial, last.changed / 2)
+    return last.tracers / max(before.tracers, 1) - 1 > max(_immaterial(last), last.changed / 2)
+
+
+def _immaterial(last: Round) -> float:
+    """Return the share of the tracers that is nothing beside those which are ghosts, or barely significant in noise."""
+    return max(last.ghosts / 10, _OF_THE_FAINT * last.faint * (last.unexplained > _EXACT), SETTLED)
 
 
 def _still_thins(rounds: Sequence[Round]) -> bool:

@@ -12,13 +12,12 @@ from jointpiv.reconstruction.mismatches import refuse_copies, refuse_out_of_step
 from jointpiv.reconstruction.optics import Optics
 from jointpiv.reconstruction.problem import Problem, build_problem
 from jointpiv.recording.frames import Frames
+from jointpiv.selfcal.correction import MISALIGNED
 from jointpiv.selfcal.disparity import find_correction
 from jointpiv.selfcal.shake import shake_between_exposures
 from jointpiv.settings import Settings
 
 _log = logging.getLogger(__name__)
-
-_SOLVER_COPES = 0.5  # pixels: images that still overlap this well are left to the solve, which measures them better
 
 
 def prepare_problem(
@@ -66,6 +65,6 @@ def align_cameras(frames: Frames, problem: Problem, settings: Settings, progress
         return problem, False
     largest = abs(correction.at(observations.volume.lattice(3))).mean(axis=0).max()
     _log.info("cameras: the disparity histograms show errors of up to %.2f px", largest)
-    if largest <= _SOLVER_COPES:
+    if largest <= MISALIGNED:  # the solve measures so small an error better
         return problem, True
     return replace(problem, correction=correction, observations=replace(observations, rig=correction.rig)), True

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jointpiv.compute.statistics import thinned
 from jointpiv.errors import ReconstructionError
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.grid import GridSpec
@@ -32,7 +33,6 @@ from jointpiv.walls.cells import cell_means
 
 FEWEST_PARTICLES = 5  # chance alone gives a few matches, and four points are the least that span a volume
 _FEW_IMAGES = 2 * FEWEST_PARTICLES  # particle images in a camera; about half usually lie beside the volume
-_DISPARITY_SAMPLE = 2000  # particles; their median is good to 2 %
 FASTEST = 0.999  # quantile of the particles' speeds, so that a wrong link is not taken for the largest motion
 
 
@@ -56,7 +56,7 @@ def assess(problem: Problem, solution: Solution, settings: Settings) -> Assessme
     tracers = solution.tracers
     images = ParticleImages.of(fit.observations)
     unexplained, overlooked, left = images.unexplained_shares(fit, tracers)
-    sample = tracers.brightest[:: 1 + len(tracers.brightest) // _DISPARITY_SAMPLE]
+    sample = thinned(tracers.brightest)
     before, after = median_disparity(fit, sample, solution.correction) if len(sample) else (0.0, 0.0)
     binning = problem.cropping.binning
     out_of_rounds = solution.out_of_rounds

@@ -18,7 +18,7 @@ from jointpiv.images.estimates import FAINTEST_TRACER
 from jointpiv.linking.first_guess import voted_flow
 from jointpiv.outputs import Particles
 from jointpiv.particles.decoys import decoy_stride
-from jointpiv.particles.proposals import Guidance, propose, unlinked_candidates
+from jointpiv.particles.proposals import SHARE, Guidance, propose, unlinked_candidates
 from jointpiv.particles.pruning import distinct
 from jointpiv.progress import Progress
 from jointpiv.psf.streaks import Motion
@@ -39,7 +39,6 @@ _CROWD_SHARE = 0.7  # of that mean; a faint particle between bright ones lies a 
 _BRIGHTEST_PART = 0.9  # quantile of the image, which leaves out a reflection
 
 _OUTSIDE = 2.0  # voxels beyond the domain; a given particle this close is drawn in by the first step
-_UNKNOWN_INTENSITY = 0.3  # as a proposal of a typical particle has
 _OWN_INTENSITIES = (0.02, 5.0)  # a median outside this range is on another tool's scale, which says nothing here
 _START_VARIANCE = 0.1  # voxels^2: a third of a voxel, as the velocities may be a voted flow's
 _START_ITERATIONS = 3  # the fresh start does the work, and the first round fits again
@@ -170,7 +169,7 @@ def starting_intensities(given: Particles) -> np.ndarray:
     low, high = _OWN_INTENSITIES
     if given.intensities is not None and len(given) and low < np.median(given.intensities) < high:
         return given.intensities
-    return np.full(len(given), _UNKNOWN_INTENSITY)
+    return np.full(len(given), SHARE)
 
 
 def _first_motion(

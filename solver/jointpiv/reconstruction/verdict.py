@@ -16,6 +16,7 @@ from jointpiv.outputs import Grid, Report
 from jointpiv.particles.selection import CLEARLY_SIGNIFICANT
 from jointpiv.reconstruction.particle_images import ParticleImages
 from jointpiv.reconstruction.solution import Solution
+from jointpiv.selfcal.correction import MISALIGNED
 
 MOST_GHOSTS = 0.09  # a result with 3 % wrong particles is fit to publish, and one with 15 % is not
 
@@ -39,7 +40,6 @@ MANY_MISSED = 0.25  # share of the particles or their images; dirt and particles
 MANY_OVEREXPOSED = 0.1  # share of them; a usual spread of brightness saturates a few in any well-lit image
 NOISY = 0.12  # of a typical peak; the faintest tracers, a third as bright, are then under three deviations
 DENSE = 0.05  # distinct particle images per sigma^2: more than half of all then overlap another
-_MISALIGNED = 0.5  # pixels of median disparity; noise gives the faintest particles up to two thirds of that
 _FAR = 10.0  # pixels; a rig that settles or is touched moves by less
 _MANY_BARELY = 0.25  # share of the tracers; about a tenth of all is then missed
 _FEW_PARTICLES = 200  # about six along each axis, which show one large eddy
@@ -69,7 +69,7 @@ def likely_cause(images: ParticleImages, disparity: float, out_of_rounds: bool) 
         return crowded
     if images.observations.noise.max() > NOISY:
         return "The particles are faint beside the noise. Use more light, a wider aperture, or larger tracers."
-    if disparity > _MISALIGNED:
+    if disparity > MISALIGNED:
         return (
             f"The cameras still disagree by {disparity:.1f} px. Calibrate them again, and check that they are in step."
         )

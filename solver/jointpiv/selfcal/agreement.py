@@ -9,16 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from jointpiv.cameras.rig import Rig, shifted
-from jointpiv.compute.statistics import ABOVE_NOISE, SIGNIFICANT
+from jointpiv.compute.statistics import ABOVE_NOISE, SIGNIFICANT, thinned
 from jointpiv.energy.observations import Observations
 from jointpiv.images.peaks import find_peaks
 from jointpiv.particles.ray_march import candidates_by_peak, with_masks_marked
 
-_MOST_PEAKS = 1500  # their mean score is good to about 1 % of a typical peak, and marching them takes milliseconds
 _FLOOR = 0.15  # of a typical peak: the faintest that could be reported as a particle
 _BRIGHT_PEAK = 3.0  # floors; such a particle shows above the floor in every camera, even off its centre
 _DECOY = 2.0  # sigmas along both axes, where a particle image has nothing left of its peak
-_LEAST_STANDARD_ERRORS = 2.5  # standard errors, against each of about ten decoys; a miss only costs a self-calibration
+LEAST_STANDARD_ERRORS = 2.5  # standard errors, against each of about ten decoys; a miss only costs a self-calibration
 _GLANCE = 4  # every so many peaks are tried first: for cameras that agree, those leave no doubt
 _SWAP_DECOY = 5.0  # pixels: beyond the widest particle image that is drawn
 _MOST_FOR_ALL_ORDERS = 4  # cameras, which have 23 other orders; of more, only two at a time are exchanged
@@ -41,7 +40,7 @@ class CameraAgreement:
         self._first = first
         self._floor = max(_FLOOR, ABOVE_NOISE * float(observations.noise.max()))
         peaks = find_peaks(first.images[lead], _BRIGHT_PEAK * self._floor)
-        self._peaks = np.ascontiguousarray(peaks[:: 1 + len(peaks) // _MOST_PEAKS])
+        self._peaks = np.ascontiguousarray(thinned(peaks))
         self.own_scores = self.scores(self._rig)
 
     @cached_property
@@ -58,7 +57,7 @@ class CameraAgreement:
         for moved in (decoy for camera in range(len(self._shifts)) for decoy in self._decoys(camera)):
             if significance(self.own_scores[::_GLANCE] - self.scores(moved, _GLANCE)) > SIGNIFICANT:
                 continue
-            if significance(self.own_scores - self.scores(moved)) < _LEAST_STANDARD_ERRORS:
+            if significance(self.own_scores - self.scores(moved)) < LEAST_STANDARD_ERRORS:
                 return False
         return True
 
@@ -70,7 +69,7 @@ class CameraAgreement:
         """
         decoys = map(self._decoys, range(len(self._shifts)))
         losses = [significance(self.own_scores - np.mean(list(map(self.scores, decoy)), axis=0)) for decoy in decoys]
-        return min(losses) < _LEAST_STANDARD_ERRORS and max(losses) > SIGNIFICANT
+        return min(losses) < LEAST_STANDARD_ERRORS and max(losses) > SIGNIFICANT
 
     @cached_property
     def better_order(self) -> list[int] | None:
@@ -91,6 +90,7 @@ class CameraAgreement:
         """In standard errors, how much better another rig is than this one and, if by `least`, than its own decoys.
 
         Each `changed` camera must count in it. One that no longer sees the volume would just cease to object.
+        The decoys lie to both sides, as the scores of such a camera may well fall towards one.
         """
         if (glance := significance(self.scores(rig, _GLANCE) - self.own_scores[::_GLANCE])) < 0:
             return glance
@@ -99,7 +99,7 @@ class CameraAgreement:
             return gain
         cameras = range(len(self._shifts))
         decoys = [[(k % 2, k // 2) for k in cameras], *([(k == one,) * 2 for k in cameras] for one in changed)]
-        moved = (shifted(rig, _SWAP_DECOY * np.array(offsets)) for offsets in decoys)
+        moved = (shifted(rig, way * _SWAP_DECOY * np.array(offsets)) for offsets in decoys for way in (1, -1))
         return min(gain, *(significance(scores - self.scores(decoy)) for decoy in moved))
 
     def scores(self, rig: Rig, stride: int = 1) -> np.ndarray:

@@ -9,12 +9,13 @@ import numpy as np
 from jointpiv.cameras import rig
 from jointpiv.cameras.camera import Camera
 from jointpiv.cameras.corrected import CorrectedCamera
-from jointpiv.cameras.polynomial import PolynomialCamera, all_exponents, monomials
+from jointpiv.cameras.polynomial import QUADRATIC, PolynomialCamera, monomials
 from jointpiv.compute.statistics import RIDGE
 from jointpiv.units import Units
 from jointpiv.volume import Volume
 
-EXPONENTS = all_exponents(2)  # a small turn or move of a camera shifts its image by about a quadratic
+FINEST_ERROR = 0.02  # pixels; no calibration is surer, and a smaller error changes no result
+MISALIGNED = 0.5  # pixels; images overlap less beyond it, and noise gives the faintest particles two thirds of it
 _MARGIN = 8.0  # voxels around the domain over which the corrected rig is fitted: a usual displacement
 
 
@@ -35,7 +36,7 @@ class CameraCorrection:
 
     def __init__(self, calibrated: rig.Rig, volume: Volume, domain: Volume) -> None:
         self.rig = calibrated
-        self.coefficients = np.zeros((len(EXPONENTS), len(calibrated.matrices), 2))
+        self.coefficients = np.zeros((len(QUADRATIC), len(calibrated.matrices), 2))
         self._volume = volume
         self._samples = rig.rig_samples(domain.grown(_MARGIN))
         positions = np.ascontiguousarray(self._samples[:, None], np.float32)
@@ -49,7 +50,7 @@ class CameraCorrection:
 
     def terms(self, points: np.ndarray) -> np.ndarray:
         """(n, 10) the quadratic's monomials at (n, 3) points."""
-        return monomials((points - self._volume.centre) / (self._volume.size / 2), EXPONENTS)
+        return monomials((points - self._volume.centre) / (self._volume.size / 2), QUADRATIC)
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """(n, cameras, 2) offsets at (n, 3) points."""
@@ -72,7 +73,7 @@ class CameraCorrection:
         terms = self.terms(points)
         offsets = self.at(points)
         moves = np.tensordot(terms.T, offsets - observable(offsets, jacobians), 1)
-        inverse = np.linalg.inv(terms.T @ terms + RIDGE * len(terms) * np.eye(len(EXPONENTS)))
+        inverse = np.linalg.inv(terms.T @ terms + RIDGE * len(terms) * np.eye(len(QUADRATIC)))
         return self.with_coefficients(self.coefficients - np.tensordot(inverse, moves, 1))
 
     def with_coefficients(self, coefficients: np.ndarray) -> CameraCorrection:
@@ -84,7 +85,7 @@ class CameraCorrection:
 
     def shifted(self, offsets: np.ndarray) -> CameraCorrection:
         """This correction `added` to (cameras, 2) offsets that are the same all over the volume."""
-        return self.added(offsets * (np.arange(len(EXPONENTS)) == 0)[:, None, None])
+        return self.added(offsets * (np.arange(len(QUADRATIC)) == 0)[:, None, None])
 
     def applied_to(self, cameras: list[Camera], units: Units, binning: int) -> list[Camera]:
         """The world's cameras with this correction, where the rig's pixels are `binning` of theirs."""
@@ -93,6 +94,6 @@ class CameraCorrection:
         centre = units.to_world(self._volume.centre)
         scale = self._volume.size / 2 * units.voxel
         return [
-            CorrectedCamera(camera, PolynomialCamera(EXPONENTS, binning * coefficients, centre, scale))
+            CorrectedCamera(camera, PolynomialCamera(QUADRATIC, binning * coefficients, centre, scale))
             for camera, coefficients in zip(cameras, self.coefficients.swapaxes(0, 1), strict=True)
         ]

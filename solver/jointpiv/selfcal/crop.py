@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jointpiv.cameras.camera import Camera
+from jointpiv.selfcal.correction import FINEST_ERROR
 
 _ROUNDS = 3  # of Gauss and Newton's method; projection is nearly linear over such shifts
-_FAINTEST = 0.02  # pixels rms of the pattern; self-calibration itself is no more accurate
 _MOST_LEFT = 0.4  # of that rms; three unknowns do not explain so much of a correction with dozens
 _SMALLEST = 6.0  # pixels; sensors are cropped by 8 or more
 _OUTWARD = 0.2  # of the largest shift; a crop has none the other way, but cameras also move a little
@@ -34,7 +34,7 @@ def crops_of(given: Sequence[Camera], corrected: Sequence[Camera], points: np.nd
         if not pattern:
             evident = np.linalg.svd(jacobians.mean(axis=0))[0][:, 3:]  # the shifts that no move of the world resembles
             pattern = _solved(system @ evident, disparities)[1]
-            if pattern < _FAINTEST:
+            if pattern < FINEST_ERROR:
                 return None
         step, left = _solved(system, disparities)
         shifts -= step

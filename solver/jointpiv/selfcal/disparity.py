@@ -15,13 +15,14 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from jointpiv.cameras import rig as rigs
+from jointpiv.cameras.polynomial import QUADRATIC
 from jointpiv.compute.filters import gaussian_filtered
 from jointpiv.compute.neighbours import nearest
-from jointpiv.compute.statistics import ABOVE_NOISE
+from jointpiv.compute.statistics import ABOVE_NOISE, RIDGE
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.observations import Observations
 from jointpiv.images.peaks import find_peaks
-from jointpiv.selfcal.correction import EXPONENTS, CameraCorrection, observable
+from jointpiv.selfcal.correction import CameraCorrection, observable
 
 _PEAK_SMOOTHING = 0.6  # pixels: about a small particle image's own deviation, which is the matched filter
 _FAINTEST_PEAK = 0.05  # of a typical one, for images without noise
@@ -39,7 +40,6 @@ _SURROUNDINGS = 11  # bins: several times the width of a true peak
 
 _FEWEST_MATCHES = 25  # twice what the four terms of a constant offset and a slope would need to be fitted at all
 _MATCHES_PER_TERM = 12  # with fewer, a fit would follow the chance matches among them
-_RIDGE = 0.002  # of the weight; holds the higher terms where the matches fill only part of the volume
 
 # Each pass's tolerance in pixels and its polynomial's degree. The first takes what a constant offset leaves at the
 # volume's faces, and the last is what overlapping peaks scatter by. It shrinks slowly, so that the faces keep up.
@@ -109,11 +109,11 @@ def find_correction(observations: Observations, correction: CameraCorrection) ->
 
 def _robust_fit(terms: np.ndarray, disparities: np.ndarray, tolerance: float, degree: int) -> np.ndarray:
     """(10, cameras, 2) coefficients of (n, cameras, 2) disparities, under Cauchy weights of half the tolerance."""
-    degrees = EXPONENTS.sum(axis=1)
+    degrees = QUADRATIC.sum(axis=1)
     supported = sum(len(terms) >= _MATCHES_PER_TERM * np.count_nonzero(degrees <= order) for order in (1, 2))
     terms = terms * (degrees <= min(degree, supported))
     weighted = terms / (1 + (disparities**2).sum(axis=(1, 2)) / (tolerance / 2) ** 2)[:, None]
-    normal = weighted.T @ terms + _RIDGE * weighted[:, 0].sum() * np.eye(len(degrees))
+    normal = weighted.T @ terms + RIDGE * weighted[:, 0].sum() * np.eye(len(degrees))
     solution = np.linalg.solve(normal, weighted.T @ disparities.reshape(len(terms), -1))
     return solution.reshape(len(degrees), *disparities.shape[1:])
 

@@ -17,11 +17,10 @@ from jointpiv.compute.statistics import SIGNIFICANT
 from jointpiv.energy.observations import Observations
 from jointpiv.images.cleaning import CleanImages
 from jointpiv.images.cropping import BORDER, Cropping
-from jointpiv.selfcal.agreement import CameraAgreement, significance
+from jointpiv.selfcal.agreement import LEAST_STANDARD_ERRORS, CameraAgreement, significance
 
 _FLIPS = [Framing(swap, None, None, x, y) for swap, x, y in itertools.product((False, True), repeat=3)][1:]
 _BINNINGS = [Framing(binning=(factor, factor)) for factor in (2, 4, 0.5)]  # the usual ones
-_NO_WORSE = -2.5  # standard errors against a self-calibration, which has dozens of coefficients to fit with
 
 
 def better_framing(
@@ -74,7 +73,10 @@ def cameras_ahead(observations: Observations, shifts: np.ndarray, corrected: Rig
             gain = significance(mixed.own_scores - agreement.own_scores)
             if gain <= lead or not mixed.is_aligned:
                 continue
-            if corrected is None or significance(mixed.own_scores - agreement.scores(corrected)) > _NO_WORSE:
+            if (
+                corrected is None
+                or significance(mixed.own_scores - agreement.scores(corrected)) > -LEAST_STANDARD_ERRORS
+            ):
                 best = group if exposure else [k for k in range(count) if k not in group]
                 lead = gain
     return best

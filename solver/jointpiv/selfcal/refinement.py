@@ -8,10 +8,9 @@ from jointpiv.compute.neighbours import nearest_rows
 from jointpiv.compute.statistics import smooth_trend
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.fit import Fit
-from jointpiv.selfcal.correction import CameraCorrection, observable
+from jointpiv.selfcal.correction import FINEST_ERROR, CameraCorrection, observable
 
 FEWEST_FOR_CORRECTION = 100  # particles; the mean offset of fewer is no surer than a usual calibration, 0.1 px
-_NOTICEABLE = 0.02  # pixels; smaller errors change no result, and the user's own cameras are then left as they are
 _NEIGHBOUR = 3  # the nearest two may overlap a particle's images, and so share its residual
 _MOST_PRODUCTS = 5000  # particles; they show a shared disparity of a tenth of their own noise
 _LARGEST_OFFSET = 1.0  # pixels, of one image: its gradient shows no more than that
@@ -76,7 +75,7 @@ def refined_shake(fit: Fit, rows: np.ndarray, weights: np.ndarray) -> np.ndarray
 
 
 def _least_error(count: int) -> float:
-    return max(_NOTICEABLE, _LARGEST_OFFSET / np.sqrt(count))
+    return max(FINEST_ERROR, _LARGEST_OFFSET / np.sqrt(count))
 
 
 def median_disparity(fit: Fit, rows: np.ndarray, correction: CameraCorrection) -> tuple[float, float]:

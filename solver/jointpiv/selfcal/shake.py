@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jointpiv.cameras import rig
-from jointpiv.compute.statistics import SIGNIFICANT
+from jointpiv.compute.statistics import SIGNIFICANT, SMALL_SAMPLE
 from jointpiv.compute.threads import thread_map
 from jointpiv.energy.observations import Observations
 from jointpiv.energy.state import ParticleState
@@ -14,7 +14,6 @@ from jointpiv.selfcal.correction import CameraCorrection, observable
 from jointpiv.selfcal.disparity import find_correction
 
 _REACH = 6  # pixels to either side that are searched around predicted particles
-_MOST_PARTICLES = 400  # their summed images show a shift to a twentieth of a pixel
 
 
 def shake_between_exposures(
@@ -46,7 +45,7 @@ def shake_from_prediction(observations: Observations, expected: ParticleState) -
 
     What a motion of the particles would explain as well is left to them.
     """
-    some = expected[np.argsort(-expected.intensities, kind="stable")[:_MOST_PARTICLES]]
+    some = expected[np.argsort(-expected.intensities, kind="stable")[:SMALL_SAMPLE]]
     if len(some) < 2:
         return observations.shake
     centres = observations.project(some.positions)
