@@ -12,7 +12,7 @@ from jointpiv.analysis import explanation
 from jointpiv.cameras import coverage
 from jointpiv.export.vtk import recording as vtk_recording
 from jointpiv.imaging.domain import search_box
-from jointpiv.imaging.haze import with_haze_and_noise
+from jointpiv.imaging.haze import with_haze_and_noise, with_noise
 from jointpiv.progress import Progress
 from jointpiv.reconstruction import joint, preparation, problem, schedule, steps, verdict
 from jointpiv.reconstruction.closeup import images_of
@@ -60,7 +60,7 @@ CROWDED = [{"overcrowded": True}, {"changed": 0.3}]
         ([*FOUND, {}, {"tracers": 1010}], "sea lea lea set"),
         ([*FOUND, {"changed": 0.07}] + [{}] * 7, "sea" + " lea" * 8 + " set"),
         ([*FOUND, {}, {"rematched": True}, {}], "sea lea lea lea set"),
-        ([*FOUND, {}, {}, {}, {"changed": 0.002}], "sea lea lea set set pol"),
+        ([*FOUND, {}, {}, {}, {"changed": 0}], "sea lea lea set set pol"),
         ([*FOUND, {}, {}, {"changed": 0.009}, {"changed": 0.007}, {}], "sea lea lea set set set pol"),
         ([*FOUND, {}, {}, {"changed": 0, "flow_moved": 0.05}, {}, {"flow_moved": 0}], "sea lea lea set set set pol"),
         ([*FOUND, {}, {}, {"changed": 0.004, "tracers": 1008}, {}], "sea lea lea set set pol"),
@@ -93,6 +93,21 @@ def test_a_pixels_weight_does_not_depend_on_whether_its_particle_was_found(obser
     )
     assert whole.max() > 5 * whole.min()
     assert np.abs(np.log(partial / whole)).max() < np.log(whole.max() / whole.min()) / 4
+
+
+def test_the_haze_is_exchanged_in_a_copy_of_the_recorded_images(observations, truth):
+    rng = np.random.default_rng(0)
+    recorded = (rng.normal(observations.images + 0.03, 0.02) * (observations.flags > 0)).astype(np.float32)
+    given = replace(observations, images=recorded.copy())
+    refined = given
+    for _ in range(2):
+        fit = fitted(refined, truth, steps=1)
+        weights = with_noise(refined, fit, False).weights
+        refined = with_haze_and_noise(refined, fit, False)
+        assert np.array_equal(refined.weights, weights)
+        assert np.abs(refined.images + refined.haze - recorded).max() < 1e-5
+    assert np.median(refined.haze[observations.flags > 0]) == pytest.approx(0.03, abs=0.01)
+    assert np.array_equal(given.images, recorded)
 
 
 @pytest.mark.slow

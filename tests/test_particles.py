@@ -8,6 +8,7 @@ from scipy import spatial
 
 from jointpiv.cameras.rig import project
 from jointpiv.compute.statistics import SIGNIFICANT
+from jointpiv.energy.coupling import FlowCoupling
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.estimator import FlowEstimator
 from jointpiv.flow.field import Flow
@@ -15,13 +16,14 @@ from jointpiv.images.flags import MASKED
 from jointpiv.imaging.view_gains import with_view_gains
 from jointpiv.linking.relinking import relinked
 from jointpiv.particles.clusters import cluster_radius, find_clusters
+from jointpiv.particles.large import fitted_as_one, widening
 from jointpiv.particles.proposals import Guidance, propose
 from jointpiv.particles.pruning import MergeTolerance, merged, pruned, untried
 from jointpiv.particles.ray_march import march_rays, with_masks_marked
 from jointpiv.particles.selection import camera_support, ghost_probabilities, select
 from jointpiv.particles.uncertainty import mean_square_errors
 from jointpiv.progress import Progress
-from support import fitted, showing
+from support import everywhere, fitted, showing
 
 TOLERANCE = MergeTolerance(1.5, 0.02)
 
@@ -208,3 +210,31 @@ def test_the_views_mean_finds_a_particle_that_one_view_does_not_show(problem):
     assert not len(march_rays(*along, still, least_mean=0.75)[0])
     along[0][4:] = 0
     assert not len(march_rays(*along, still, least_mean=0.1)[0]), "one exposure alone makes no link"
+
+
+def in_two_parts(particles, apart, rows):
+    """The `rows` of the particles, each as two halves that lie `apart` voxels along a direction of its own."""
+    directions = np.random.default_rng(0).normal(size=(len(rows), 1, 3))
+    steps = (apart / 2 * directions / np.linalg.norm(directions, axis=2, keepdims=True)).astype(np.float32)
+    some = replace(particles[rows], intensities=particles.intensities[rows] / 2)
+    return replace(some, positions=some.positions + steps) + replace(some, positions=some.positions - steps)
+
+
+def test_large_particles_are_placed_as_one_however_their_parts_lie(observations, truth):
+    large = truth[np.arange(0, len(truth), 20)]
+    shown = replace(showing(replace(observations, psf=observations.psf.widened(1.4)), large), psf=observations.psf)
+    errors = np.random.default_rng(1).normal(0, 0.3, large.positions.shape).astype(np.float32)
+    clusters = replace(large, positions=large.positions + errors)
+    fit = fitted(shown, in_two_parts(clusters, 2.4, np.arange(len(large))), steps=0)
+    # Of a direction in space, an image shows two thirds of the square.
+    assert widening(fit, clusters, 3.0) == pytest.approx(np.sqrt(1 + 2 / 3 * (1.2 / shown.psf.sigma) ** 2), rel=0.05)
+    placed = fitted_as_one(fit, clusters, 3.0, FlowCoupling(Flow.at_rest(shown.domain, 30, 0.3), everywhere(100.0)))
+    assert np.median(np.linalg.norm(placed - large.positions, axis=2)) < 0.05
+
+
+def test_a_few_bright_bubbles_move_no_tracer(observations, truth):
+    is_bubble = np.arange(len(truth)) % 100 == 0
+    clusters = replace(truth, intensities=truth.intensities * np.where(is_bubble, 50, 1).astype(np.float32))
+    fit = fitted(observations, clusters[~is_bubble] + in_two_parts(clusters, 5.0, np.flatnonzero(is_bubble)), steps=0)
+    assert widening(fit, clusters, 3.0) > 1.005
+    assert np.array_equal(fitted_as_one(fit, clusters, 3.0, None), clusters.positions)

@@ -4,6 +4,9 @@ import json
 
 import pytest
 
+from jointpiv import Settings, open_recording
+from jointpiv.progress import Progress
+from jointpiv.reconstruction.preparation import prepare_problem
 from support import documented, read_vtk
 
 
@@ -56,3 +59,10 @@ def test_a_thinly_seeded_series_of_the_independent_benchmark(scored):
     assert min(scores["precision"], scores["recall"]) >= 99
     assert scores["aee"] <= 0.58
     assert all(0.6 <= scores[f"flow_sure_{third}"] <= 1.6 for third in (1, 2, 3))
+
+
+def test_cameras_in_a_line_that_have_moved_are_not_taken_for_mirrored(bench, tmp_path):
+    """Turned on its side, a camera sees only a part of the volume, and ceases to object to the rest."""
+    bench("hardships.py", "line+ordinary", "--ppp", "0.16", tmp_path)
+    problem = prepare_problem(open_recording(tmp_path / "experiment.toml")[0], Settings(), Progress())
+    assert not problem.correction.is_zero

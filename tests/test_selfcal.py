@@ -106,3 +106,15 @@ def test_a_camera_that_drifts_during_a_series_is_followed():
         ]
         drift = np.array([[[0, 0], [0, 0.08 * pair], [0, 0], [0, 0]]])
         assert np.swapaxes(found, 0, 1) == pytest.approx(observable(drift, jacobians), abs=0.06)
+
+
+def test_an_anchored_correction_keeps_its_disparities_and_leaves_the_particles_where_they_are(problem, truth):
+    sheet = truth[truth.first_positions[:, 2] > np.quantile(truth.first_positions[:, 2], 0.7)]
+    points, slopes = sheet.first_positions, jacobians(problem.observations.rig, sheet.positions)
+    coefficients = np.zeros_like(problem.correction.coefficients)
+    coefficients[0] = OFFSETS + slopes[0] @ np.array([0.5, 0, 2])
+    given = problem.correction.with_coefficients(coefficients)
+    offsets = given.anchored(points, slopes).at(points)
+    assert observable(offsets, slopes) == pytest.approx(observable(given.at(points), slopes), abs=0.01)
+    assert offsets == pytest.approx(observable(offsets, slopes), abs=0.03)
+    assert np.abs(given.at(points) - offsets).max() > 0.5
