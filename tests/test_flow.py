@@ -272,16 +272,16 @@ def test_the_first_flow_is_good_to_a_voxel_or_is_refused():
 def test_a_fit_converges_where_the_particles_leave_a_gap():
     """The rest is right from the start, so the energy has next to nothing to gain."""
     points = scattered(WIDE, 8000)
-    gap = Volume([-50, -50, 40], [50, 50, 120])
+    gap = Volume([-80, -80, 20], [80, 80, 120])
     inside = scattered(gap.grown(-15), 200, 1)
     estimator = FlowEstimator(WIDE, 12.0, "spectral", "hard")
-    wrong = waves(points, 200) + 2 * gap.grown(-10).contains(points)[:, None] * np.array([0, 0, 1])
+    wrong = waves(points, 200) + 4 * gap.grown(-10).contains(points)[:, None] * np.array([0, 0, 1])
     estimator.fit_hyperparameters(points, waves(points, 200) + np.random.default_rng(0).normal(0, 0.05, points.shape))
     estimator.fit(points, wrong, np.full(8000, 0.01), Effort(FINE))
     points = points[~gap.contains(points)]
-    data = Displacements(points, waves(points, 200), np.full(len(points), 100.0))
+    data = Displacements(points, waves(points, 200), np.full(len(points), 400.0))
     best = fit_flow(estimator.flow, estimator.prior, [data], 400).flow(inside)
     before = np.abs(estimator.flow(inside) - best).mean()
     estimator.fit(points, data.targets, 1 / data.weights, Effort(FINE))
     assert before > 0.3
-    assert np.abs(estimator.flow(inside) - best).mean() < before / 4
+    assert np.abs(estimator.flow(inside) - best).mean() < before / 20

@@ -11,7 +11,7 @@ from jointpiv.energy.data_term import DataTerm
 from jointpiv.energy.fit import LOWEST_RMS, Fit, Step
 from jointpiv.energy.ipalm import FIRST_LIPSCHITZ, INERTIA, Iterate, ParticleSteps
 from jointpiv.energy.observations import Observations
-from jointpiv.energy.sparsity import SparsityTerm
+from jointpiv.energy.sparsity import LEAST_RMS, SparsityTerm
 from jointpiv.energy.state import ParticleState
 from jointpiv.energy.total import Energy
 
@@ -22,7 +22,6 @@ _HIGHEST_RMS = 0.2
 # A descent has converged when a step gains this many r^2 for each particle, and this share of them fades in it.
 _SMALL_GAIN = 0.08  # that is a move of about a sixth of a deviation along each axis, which the next round makes up for
 _FEW_FADE = 0.002
-_FINEST_RMS = 0.005  # of a typical peak; below it, a gain moves a particle by thousandths of a pixel
 
 
 def particle_steps(
@@ -79,7 +78,7 @@ def _has_converged(history: list[Step], solver: ParticleSteps) -> bool:
     if len(history) < 3 or observations.cameras < limits.SURE_CAMERAS or len(observations.shadows.views):
         return False
     before, middle, last = history[-3:]
-    unit = float(np.maximum(solver.coupling.weights, _FINEST_RMS**2).mean()) if last.particles else 0.0
+    unit = float(np.maximum(solver.coupling.weights, LEAST_RMS**2).mean()) if last.particles else 0.0
     gain = max(abs(before.energy.total - middle.energy.total), abs(middle.energy.total - last.energy.total))
     faded = middle.particles - last.particles
     return gain <= _SMALL_GAIN * unit * last.particles and faded <= _FEW_FADE * last.particles

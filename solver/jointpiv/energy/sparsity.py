@@ -27,7 +27,9 @@ KNEE = 0.2  # of a typical intensity: the logarithm bends between the ghosts and
 # The threshold over r. In eight views, the residual alone fakes an intensity of about 0.3 r. The paper's norms bias
 # or cut all particles alike, so they go just above that. The log spares bright ones, so it can afford three times it.
 _THRESHOLDS = {"log": 1.0, "l1": 0.35, "l0": 0.35}
-LEAST_RMS = 0.008  # on perfect images too, three particles must not stand in for two
+# Of a typical peak. On perfect images too, three particles must not stand in for two. So nothing fainter is proposed or
+# kept, and no smaller residual is worth a step.
+LEAST_RMS = 0.008
 
 
 class SparsityTerm(NamedTuple):

@@ -9,9 +9,9 @@ import numpy as np
 
 from jointpiv.compute.neighbours import nearest
 from jointpiv.energy.observations import Observations
+from jointpiv.energy.sparsity import LEAST_RMS
 from jointpiv.energy.state import ParticleState
 
-_FADED = 0.01  # of a typical intensity: at the sparsity term's least threshold, from which none recovers
 _OUTSIDE = 1.0  # voxels; steps keep a particle in the domain, so one beyond this was left out when that shrank
 SAME_PROPOSAL = 1.3  # voxels: both exposures' proposals of one particle differ by a marching step and the flow's error
 _GROWN = 1.5  # of a score; another camera's line of sight through the same point finds less of a difference
@@ -32,7 +32,9 @@ def pruned(
 
     `residual_rms` (n,) is r around each.
     """
-    alive = (particles.intensities > _FADED) & observations.domain.grown(_OUTSIDE).contains(particles.first_positions)
+    alive = (particles.intensities > LEAST_RMS) & observations.domain.grown(_OUTSIDE).contains(
+        particles.first_positions
+    )
     if observations.geometry is not None:
         alive[alive] = ~observations.geometry.in_solid(particles.first_positions[alive], _OUTSIDE)
     largest_change = np.maximum(tolerance.per_rms * residual_rms[alive], tolerance.least)

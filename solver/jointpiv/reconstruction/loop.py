@@ -29,7 +29,7 @@ from jointpiv.settings import Settings
 _log = logging.getLogger(__name__)
 
 _CROWDED = 1.9  # bright particles per peak that an image shows apart; beyond it, ghosts can explain any image
-_VISIBLE = 0.03  # of a typical intensity: three times what is pruned, so a fainter particle is about to go
+_VISIBLE = 0.03  # of a typical intensity: four times what is pruned, so a fainter particle is about to go
 _MANY_FAINT = 0.1  # faint particles per bright one; a right solution has next to none
 _PROGRESS_PER_ROUND = 0.2  # of what is left, as a usual solve has about seven rounds
 

@@ -20,6 +20,7 @@ SETTLED = 0.001  # about the share that lies too close to another particle to be
 _FEW_GHOSTS = 0.02  # share of the bright particles; the others can then teach the imaging, however many are missing
 _LEARNT = 0.25  # deviations by which a round moves the tracers; a further one would take under 2 % off their errors
 _LEAST_FALL = 0.01  # of the residual's energy; without it, the PSF and the particles only drift together
+_LARGE_FALL = 0.1  # of the same: only better imaging gains so much, and faint ghosts gain half of it
 _OF_THE_FAINT = 0.05  # share of the barely significant tracers, which any change of the noise brings or takes
 _PART_OF_FLOW = 0.025  # share of the tracers; a body or a jet has more around it
 _AROUND_A_TRACER = 4  # others, at which its coming or going moves the flow
@@ -130,13 +131,14 @@ def flow_is_moving(rounds: Sequence[Round]) -> bool:
 
 
 def _still_learns(rounds: Sequence[Round], spent: int) -> bool:
-    """Whether the last round has moved the tracers to a better fit, has added some, or has changed many.
+    """Whether the last round has lowered the residual much, has moved the tracers to a better fit, or has added some.
 
     In cluttered images some tracers always come and go, and move their neighbours. Only what exceeds that counts.
     """
     before, last = rounds[-2:]
     churn = last.changed / MOSTLY_FOUND
-    improves = last.moved > max(_LEARNT, 2 * churn) and last.unexplained < (1 - _LEAST_FALL) * before.unexplained
+    fall = _LEAST_FALL if last.moved > max(_LEARNT, 2 * churn) else _LARGE_FALL
+    improves = last.unexplained < (1 - fall) * before.unexplained
     return improves or _still_finds(rounds) or (churn > 0.5 and spent < _ROUNDS_TO_CALM)
 
 
