@@ -285,3 +285,11 @@ def test_a_fit_converges_where_the_particles_leave_a_gap():
     estimator.fit(points, data.targets, 1 / data.weights, Effort(FINE))
     assert before > 0.3
     assert np.abs(estimator.flow(inside) - best).mean() < before / 20
+
+
+def test_a_smooth_flow_is_fitted_far_below_its_particles_noise():
+    points = scattered(WIDE, 4000)
+    noise = np.random.default_rng(0).normal(0, 0.005, points.shape)
+    estimator = FlowEstimator(WIDE, 16.0, "spectral", "hard")
+    estimator.fit_robustly(points, (0.3 * waves(points, 300) + noise).astype(np.float32), Progress())
+    assert np.abs(estimator.flow(points) - 0.3 * waves(points, 300)).mean() < np.abs(noise).mean() / 3

@@ -40,15 +40,21 @@ class FlowFit(NamedTuple):
     smoothness: float
 
 
-def fit_flow(
-    flow: Flow, prior: Prior, terms: Sequence[FlowTerm], iterations: int, tolerance: float = 0.0,
-    within: Volume | None = None,
-) -> FlowFit:  # fmt: skip
-    """Lower the sum of the `terms` and the prior's smoothness term, starting from `flow` and on its grid.
+class Convergence(NamedTuple):
+    """A fit ends once it lowers its sum by under `gain`, and twice in a row moves no node in a `box` by `move` voxels.
 
-    It ends early once two iterations in a row move no node `within` a box by more than the `tolerance`, in voxels.
-    The sum itself cannot tell: where there are no data, the flow converges last, and gains next to nothing by it.
+    The gain alone cannot tell: where there are no data, the flow converges last, and gains next to nothing by it.
     """
+
+    gain: float
+    move: float
+    box: Volume
+
+
+def fit_flow(
+    flow: Flow, prior: Prior, terms: Sequence[FlowTerm], iterations: int, until: Convergence | None = None
+) -> FlowFit:
+    """Lower the sum of the `terms` and the prior's smoothness term, starting from `flow` and on its grid."""
     smoothness = SmoothnessTerm(flow, prior, sum(term.total_weight for term in terms))
 
     def summed_modes(grids: Iterable[np.ndarray]) -> np.ndarray:
@@ -67,7 +73,7 @@ def fit_flow(
     response = np.empty_like(residual)
     square = sum(over_modes(_cg_step, by, 0.0, residual, direction))
     goal = _CONVERGED * square
-    box = within or flow.box
+    gain, move, box = until or Convergence(0.0, 0.0, flow.box)
     low, high = (((corner - flow.box.min) / flow.spacing).astype(int) for corner in (box.min, box.max))
     nodes = (slice(None), *(slice(max(first, 0), last + 1, 2) for first, last in zip(low, high, strict=True)))
     moves = [np.inf]
@@ -81,7 +87,7 @@ def fit_flow(
         square = sum(over_modes(_cg_step, by, step, residual, response))
         over_modes(_cg_direction, step, square / previous, as_planes(unknowns), direction, residual)
         moves.append(step * np.abs(trial.spline.coefficients[nodes]).max(initial=0))
-        if max(moves[-2:]) < tolerance:
+        if step * previous / 2 < gain and max(moves[-2:]) < move:
             break
     return FlowFit(smoothness.flow(unknowns), smoothness.value(unknowns))
 

@@ -7,16 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jointpiv.flow.field import Flow
-from jointpiv.flow.fit import fit_flow, fresh_flow
+from jointpiv.flow.fit import Convergence, fit_flow, fresh_flow
 from jointpiv.flow.homogeneous import flow_variances_at
 from jointpiv.flow.model import FINE, LEAST_SCATTER, Assumptions, Effort, FlowModel, Measurements
 from jointpiv.flow.terms import Displacements, FlowTerm, WallCondition
 from jointpiv.volume import Volume
 
 REGRID = 0.12  # change of log spacing that is worth a new grid; half of the step from COARSE to MEDIUM
+_SMALL_GAIN = 3e-4  # of the energy, for each particle: the flow then moves by a seventieth of their deviation
 
-# A fit has converged when an iteration moves no part of the flow by more than these two together. Where tracers are
-# missing it creeps for dozens of iterations, and they are found only once it is right to half a voxel.
+# A converged fit also moves no part of the flow by more than these two together. Where tracers are missing it creeps
+# for dozens of iterations, and they are found only once it is right to half a voxel.
 _SMALL_MOVE = 0.02  # voxels
 _OF_DEVIATION = 0.05  # of a usual displacement's, so that a rough flow is not fitted as finely
 
@@ -46,9 +47,10 @@ class SpectralModel(FlowModel):
         terms: list[FlowTerm] = [particles]
         if assumed.walls is not None:
             terms.append(WallCondition(assumed.walls, 1 / float(np.min(data.variances))))
-        tolerance = _SMALL_MOVE + _OF_DEVIATION * float(np.sqrt(np.median(data.variances)))
+        move = _SMALL_MOVE + _OF_DEVIATION * float(np.sqrt(np.median(data.variances)))
         seeded = Volume(data.points.min(axis=0), data.points.max(axis=0) + spacing)
-        flow, smoothness = fit_flow(flow, prior, terms, effort.iterations, tolerance, seeded)
+        until = Convergence(_SMALL_GAIN * len(data.points), move, seeded)
+        flow, smoothness = fit_flow(flow, prior, terms, effort.iterations, until)
         return SpectralModel(flow, self.scatter, smoothness + sum(term.value(flow) for term in terms[1:]), data)
 
     def restarted(self) -> SpectralModel:

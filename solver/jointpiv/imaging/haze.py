@@ -78,13 +78,9 @@ def _refined(observations: Observations, fit: Fit, finds_dirt: bool, haze: np.nd
 
 @kernel
 def _weigh(
-    light: np.ndarray,
-    left: np.ndarray,
-    flags: np.ndarray,
-    specks: np.ndarray,
-    model: NoiseModel,
+    light: np.ndarray, left: np.ndarray, flags: np.ndarray, specks: np.ndarray, model: NoiseModel,
     precisions: np.ndarray,
-) -> tuple[float, float]:
+) -> tuple[float, float]:  # fmt: skip
     """One view's `precisions` <- 1 / variance, by the `model` and any two exposures' `specks`.
 
     For the haze, the residual `left` is capped, and `light` <- its weight. Returns the sum of the variances of the

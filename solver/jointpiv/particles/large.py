@@ -17,8 +17,8 @@ from jointpiv.energy.descent import particle_steps
 from jointpiv.energy.fit import Fit
 from jointpiv.energy.state import ParticleState
 
-_LEAST_WIDENING = 1.1  # below it, the few clusters gain less than all the others lose by a blur
-_STEPS = 16  # the places have then converged to a hundredth of a pixel
+_LEAST_WIDENING = 1.1  # tracers of one size give under 1.02, and would only lose by a blur
+_STEPS = 16  # as in a round of the loop; more change nothing
 
 
 def widening(fit: Fit, clusters: ParticleState, radius: float) -> float:

@@ -32,9 +32,8 @@ def pruned(
 
     `residual_rms` (n,) is r around each.
     """
-    alive = (particles.intensities > LEAST_RMS) & observations.domain.grown(_OUTSIDE).contains(
-        particles.first_positions
-    )
+    inside = observations.domain.grown(_OUTSIDE).contains(particles.first_positions)
+    alive = inside & (particles.intensities > LEAST_RMS)
     if observations.geometry is not None:
         alive[alive] = ~observations.geometry.in_solid(particles.first_positions[alive], _OUTSIDE)
     largest_change = np.maximum(tolerance.per_rms * residual_rms[alive], tolerance.least)

@@ -39,6 +39,7 @@ def reconstruct(
     problem: Problem, settings: Settings, given: Particles | None, progress: Progress
 ) -> tuple[Solution, FlowEstimator | None]:
     """Run the loop, and return where it ends before any particle is selected. A single exposure has no flow."""
+    # The start gets no name here, so that the loop can free its proposals.
     solution = minimise(
         pair_start(problem, settings, given, progress.part(0, 0.15)), PAIR, settings, progress.part(0.15, 1)
     )
