@@ -12,7 +12,7 @@ from jointpiv.analysis import explanation
 from jointpiv.cameras import coverage
 from jointpiv.export.vtk import recording as vtk_recording
 from jointpiv.imaging.domain import search_box
-from jointpiv.imaging.haze import with_haze_and_noise, with_noise
+from jointpiv.imaging.haze import with_haze_and_noise
 from jointpiv.progress import Progress
 from jointpiv.reconstruction import joint, preparation, problem, schedule, steps, verdict
 from jointpiv.reconstruction.closeup import images_of
@@ -61,12 +61,12 @@ CROWDED = [{"overcrowded": True}, {"changed": 0.3}]
         ([*FOUND, {}, {"tracers": 1010}], "sea lea lea set"),
         ([*FOUND, {"changed": 0.07}] + [{}] * 7, "sea" + " lea" * 8 + " set"),
         ([*FOUND, {}, {"rematched": True}, {}], "sea lea lea lea set"),
-        ([*FOUND, {}, {}, {}, {"changed": 0}], "sea lea lea set set pol"),
+        ([*FOUND, {}, {}, {}, {"changed": 0}, {}], "sea lea lea set set set pol"),
         ([*FOUND, {}, {}, {"changed": 0.009}, {"changed": 0.007}, {}], "sea lea lea set set set pol"),
         ([*FOUND, {}, {}, {"changed": 0, "flow_moved": 0.05}, {}, {"flow_moved": 0}], "sea lea lea set set set pol"),
         ([*FOUND, {}, {}, {"changed": 0.004, "tracers": 1008}, {}], "sea lea lea set set pol"),
-        ([*FOUND, {}, {}, {"changed": 0.004, "tracers": 1008, "faint": 0.2}], "sea lea lea set pol"),
-        ([*FOUND, {}, {}, {"changed": 0.004, "tracers": 1008, "ghosts": 0.1}], "sea lea lea set pol"),
+        ([*FOUND, {}, {"changed": 0.004}, {"tracers": 1008, "faint": 0.2}], "sea lea lea set pol"),
+        ([*FOUND, {}, {"changed": 0.004}, {"tracers": 1008, "ghosts": 0.1}], "sea lea lea set pol"),
         ([*CROWDED, {}, {"changed": 0.01}], "sea thi thi lea"),
         ([*CROWDED, {}, {"overcrowded": False}], "sea thi thi lea"),
         (CROWDED + [{}] * 20, "sea" + " thi" * 20 + " lea"),
@@ -102,10 +102,7 @@ def test_the_haze_is_exchanged_in_a_copy_of_the_recorded_images(observations, tr
     given = replace(observations, images=recorded.copy())
     refined = given
     for _ in range(2):
-        fit = fitted(refined, truth, steps=1)
-        weights = with_noise(refined, fit, False).weights
-        refined = with_haze_and_noise(refined, fit, False)
-        assert np.array_equal(refined.weights, weights)
+        refined = with_haze_and_noise(refined, fitted(refined, truth, steps=1), False)
         assert np.abs(refined.images + refined.haze - recorded).max() < 1e-5
     assert np.median(refined.haze[observations.flags > 0]) == pytest.approx(0.03, abs=0.01)
     assert np.array_equal(given.images, recorded)

@@ -24,33 +24,24 @@ _DIRT_MARGIN = 4.0  # on its square: averaging has about halved a speck's peak
 def with_haze_and_noise(observations: Observations, fit: Fit, finds_dirt: bool) -> Observations:
     """Return the observations with the haze and the pixels' weights that a fit's residual shows.
 
-    Observations that have a haze already come from here. Their images, haze and weights are overwritten, as a second
-    set of them would be the peak of a solve's memory.
-    """
-    if observations.haze is None or observations.weights is None:
-        images = observations.images.copy()
-        observations = replace(observations, images=images, haze=np.zeros_like(images), weights=np.empty_like(images))
-    return _refined(observations, fit, finds_dirt, observations.haze)
-
-
-def with_noise(observations: Observations, fit: Fit, finds_dirt: bool) -> Observations:
-    """Return the observations with new weights alone."""
-    return _refined(replace(observations, weights=np.empty_like(observations.images)), fit, finds_dirt, None)
-
-
-def _refined(observations: Observations, fit: Fit, finds_dirt: bool, haze: np.ndarray | None) -> Observations:
-    """Overwrite the observations' weights. If their `haze` is given, exchange it for a better one in their images.
-
     The noise model is fitted to the light that is drawn, and is applied to the light that is recorded. So a weight does
     not depend on whether a particle has been found there. If it did, the weights would confirm whatever the first
     rounds had found.
 
     With `finds_dirt`, what both exposures leave at the same pixels is dirt on a window, or a reflection. It counts as
     noise there, so it neither draws particles nor makes them.
+
+    Observations that have a haze already come from here. Their images, haze and weights are overwritten, as a second
+    set of them would be the peak of a solve's memory.
     """
-    flags = observations.flags
+    images = observations.images
+    haze = observations.haze
     weights = observations.weights
-    assert weights is not None
+    if haze is None or weights is None:
+        images = images.copy()
+        haze = np.zeros_like(images)
+        weights = np.empty_like(images)
+    flags = observations.flags
     noise = observations.noise.copy()
 
     def refine(camera: int) -> float:
@@ -63,17 +54,16 @@ def _refined(observations: Observations, fit: Fit, finds_dirt: bool, haze: np.nd
         sums = np.zeros(2)
         for t, view in enumerate(range(len(flags))[views]):
             sums += _weigh(light[t], residual[t], flags[view], specks, model, weights[view])
-            if haze is not None:
-                residual[t] += haze[view]
-                smooth = haze_of(residual[t], light[t], observations.psf.sigma)
-                _exchange_haze(smooth, flags[view], observations.images[view], haze[view])
+            residual[t] += haze[view]
+            smooth = haze_of(residual[t], light[t], observations.psf.sigma)
+            _exchange_haze(smooth, flags[view], images[view], haze[view])
         noise[views] = np.minimum(noise[views], model.floor)
         _log.debug("camera %d: %s", camera + 1, model)
         return float(sums[0] / sums[1])
 
     usual = np.float32(np.mean(thread_map(refine, range(observations.cameras))))
     thread_map(lambda view: np.multiply(view, usual, out=view), weights)
-    return replace(observations, noise=noise)
+    return replace(observations, images=images, haze=haze, noise=noise, weights=weights)
 
 
 @kernel

@@ -11,6 +11,7 @@ Particles that are far fainter than any that was found do not count, and nor do 
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +25,7 @@ from jointpiv.energy.fit import Fit
 from jointpiv.energy.observations import SKIN, Observations
 from jointpiv.energy.state import ParticleState
 from jointpiv.flow.seeding import occupied_spacing
-from jointpiv.imaging.haze import with_noise
+from jointpiv.imaging.haze import with_haze_and_noise
 from jointpiv.particles.clusters import find_clusters
 from jointpiv.particles.decoys import LIKELIEST_GHOST
 from jointpiv.particles.proposals import propose
@@ -113,7 +114,8 @@ def _found(solution: Solution, probes: ParticleState, sparsity: str) -> np.ndarr
     del alone, fitted  # its residual is as large as the images
     whole = descend(shown, whole.particles + new, coupling, sparsity, _STEPS, mean_squares, buffer=whole.residual)
     if not shown.background_free:  # a probe's own light adds to the noise under it
-        shown = with_noise(shown, whole, finds_dirt=True)
+        shown = replace(shown, haze=copy(shown.haze), weights=copy(shown.weights))  # the solution keeps its own
+        shown = with_haze_and_noise(shown, whole, finds_dirt=True)
         whole = descend(shown, whole.particles, coupling, sparsity, _STEPS, whole.mean_squares, buffer=whole.residual)
     clusters = find_clusters(whole.particles, solution.cluster_radius)
     residuals = flow.relative_residuals(clusters.particles) if flow else None

@@ -145,10 +145,10 @@ def _still_learns(rounds: Sequence[Round], spent: int) -> bool:
 def _still_settles(rounds: Sequence[Round], spent: int) -> bool:
     """Whether the last round has changed more than a few tracers, has added some, or has moved the flow.
 
-    A few changes count too while they matter and are dying away.
+    A few changes count too while they matter and are dying away. One quiet round may only have followed a poor camera.
     """
     before, last = rounds[-2:]
-    dies_away = last.changed > _immaterial(last) and (spent == 1 or last.changed < before.changed)
+    dies_away = max(before.changed, last.changed) > _immaterial(last) and (spent == 1 or last.changed < before.changed)
     flows = flow_is_moving(rounds) and spent < _ROUNDS_TO_CALM
     return last.changed >= _FEW or dies_away or _still_finds(rounds) or flows
 
