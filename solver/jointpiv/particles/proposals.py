@@ -35,6 +35,7 @@ _FALSE_ALARMS = 3e-6  # from noise, per step along a line of sight: one in some 
 _MEAN_SIGNIFICANCE = 4.0  # standard errors of the other views' mean; with the peak's own, that is about a particle's 5
 _LEAST_VIEW = 0.4  # noise deviations; a particle that is barely significant shows that much in nine views of ten
 _NEAR = 3.0  # sigmas: a particle's image, or a streak's brightest part, has its peak within that
+_OVER_LOCAL_NOISE = 0.7  # of a peak's least significance, against its pixel's variance, which its own light has raised
 _LOWEST_FLOOR = 0.003  # of a score; below it lies the round-off of drawing
 
 
@@ -131,7 +132,11 @@ def _leading_peaks(
     views = [t * cameras + (turn + t * (cameras // 2)) % cameras for t in range(observations.exposures)]
 
     def peaks_of(view: int) -> np.ndarray:
-        peaks = find_peaks(residual[view], max(floor, LEAST_RMS, _PEAK_SIGNIFICANCE * observations.noise[view]))
+        least = _PEAK_SIGNIFICANCE * observations.noise[view]
+        peaks = find_peaks(residual[view], max(floor, LEAST_RMS, least))
+        if observations.weights is not None:  # what is left beside a bright particle is mostly its own noise
+            columns, rows = np.rint(peaks[:, :2]).astype(int).T
+            peaks = peaks[peaks[:, 2] * np.sqrt(observations.weights[view, rows, columns]) > _OVER_LOCAL_NOISE * least]
         if near is not None:
             places = np.pad(near[view], ((0, 0), (0, 1)))
             peaks = peaks[nearest(peaks * np.array([1, 1, 0]), places, _NEAR * observations.psf.sigma) >= 0]

@@ -20,12 +20,11 @@ SETTLED = 0.001  # about the share that lies too close to another particle to be
 _FEW_GHOSTS = 0.02  # share of the bright particles; the others can then teach the imaging, however many are missing
 _LEARNT = 0.25  # deviations by which a round moves the tracers; a further one would take under 2 % off their errors
 _LEAST_FALL = 0.01  # of the residual's energy; without it, the PSF and the particles only drift together
-_LARGE_FALL = 0.1  # of the same: only better imaging gains so much, and faint ghosts gain half of it
+_LARGE_FALL = 0.04  # of the same: worth another round, whatever else has changed
 _OF_THE_FAINT = 0.05  # share of the barely significant tracers, which any change of the noise brings or takes
 _PART_OF_FLOW = 0.025  # share of the tracers; a body or a jet has more around it
 _AROUND_A_TRACER = 4  # others, at which its coming or going moves the flow
-_THINNING_FALL = 0.04  # of the residual's energy, in two rounds: worth another, whatever else has changed
-_THINNING_GAIN = 0.003  # share of the tracers, that two rounds of thinning must add otherwise
+_THINNING_GAIN = 0.003  # share of the tracers, that two rounds of thinning must add without such a fall
 
 _EXACT = 4e-4  # share of the images' energy: a misfit of 2 %, which hides under the shot noise of 2,500 electrons
 _ROUNDS_TO_THIN = 20  # the right solution grows inward from the volume's edges, at first without lowering the energy
@@ -167,5 +166,5 @@ def _immaterial(last: Round) -> float:
 def _still_thins(rounds: Sequence[Round]) -> bool:
     """Whether the last two rounds, in which four cameras have led the search, have changed the solution much."""
     before, _, last = rounds[-3:]
-    falls = last.unexplained < (1 - _THINNING_FALL) * before.unexplained
+    falls = last.unexplained < (1 - _LARGE_FALL) * before.unexplained
     return falls or last.tracers > (1 + _THINNING_GAIN) * before.tracers
