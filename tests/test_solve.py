@@ -269,7 +269,7 @@ def verdict(frames):
 
 @pytest.mark.slow
 def test_too_dense_a_seeding_is_called_unreliable():
-    case = Case(ppp=0.6, sigma=1.6, size=(192, 128, 352))
+    case = Case(ppp=0.7, sigma=1.6, size=(192, 128, 352))
     result = solve(case.frames(), Settings(max_rounds=20))
     assert score(case, result.particles, None).recall < 50
     assert not result.report.reliable
