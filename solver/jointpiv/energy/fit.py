@@ -147,5 +147,6 @@ class Fit:
     def gauss_newton_correction(self, rows: np.ndarray) -> np.ndarray:
         """(m, 3) voxels: the change of some displacements that the images would ask for without the coupling."""
         descent = self.gradient.by_position[rows]
+        # Overlapping images stiffen the data term beyond its diagonal, by about iPALM's least L.
         metric = LEAST_LIPSCHITZ * self.data.hessian_diagonal[rows, :3] * self.particles.intensities[rows, None]
         return np.clip((descent[:, -1] - descent[:, 0]) / metric, -_LARGEST_CORRECTION, _LARGEST_CORRECTION)

@@ -25,6 +25,7 @@ def relinked(particles: ParticleState, fit: Fit, flow: Flow) -> ParticleState:
     observations = fit.observations
     positions = particles.positions.copy()
     positions[:, 1] = positions[:, 0] + flow(particles.first_positions)
+    # A particle that is nearer to where the flow leads slides there by itself.
     far = np.linalg.norm(positions[:, 1] - particles.positions[:, 1], axis=1) > RESOLVED
     rows = np.flatnonzero(far & (particles.intensities > 0))
     if not len(rows):

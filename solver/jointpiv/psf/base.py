@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jointpiv.compute.statistics import thinned
 from jointpiv.images.cropping import BORDER
 
 LARGEST_CHANGE = 0.5  # of one particle's log gain or log sigma; more is a neighbour's fault, and not linear
@@ -38,7 +39,7 @@ class CalibrationSample(NamedTuple):
 
     def thinned(self, most: int) -> CalibrationSample:
         """An even choice of at most that many of the particles."""
-        rows = np.arange(0, len(self.intensities), 1 + len(self.intensities) // most)
+        rows = thinned(np.arange(len(self.intensities)), most)
         by_particle = (array.take(rows, 0) for array in self[:3])
         by_view = (array.take(rows, 1) for array in self[3:6])
         return CalibrationSample._make((*by_particle, *by_view, *self[6:]))
